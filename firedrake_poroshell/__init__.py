@@ -1,0 +1,1 @@
+"""Thin porous shells, coupled to Stokes flow or pressed against obstacles."""

@@ -1,0 +1,1 @@
+"""Materials, boundary conditions and forms. Nothing here solves a model."""

@@ -1,0 +1,1 @@
+"""Drivers, option presets and results."""

@@ -1,0 +1,1 @@
+"""PETSc Python preconditioners. They know blocks, not models."""
