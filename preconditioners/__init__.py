@@ -1,1 +1,17 @@
 """PETSc Python preconditioners. They know blocks, not models."""
+
+from .augmented_lagrangian import AugmentedLagrangian
+from .block_factorization import BlockDiagonal, BlockTriangular
+from .fields import set_fields
+from .presets import fieldsplit_preset
+from .uzawa import NestedUzawa, Uzawa
+
+__all__ = [
+    "AugmentedLagrangian",
+    "BlockDiagonal",
+    "BlockTriangular",
+    "NestedUzawa",
+    "Uzawa",
+    "fieldsplit_preset",
+    "set_fields",
+]

@@ -1,0 +1,161 @@
+"""What every preconditioner shares: prefixes, set-up, inner solvers, failure, logging and viewing."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import ClassVar
+
+from firedrake.petsc import PETSc
+
+from .options import Options, default_options, names_under
+
+# Pivoting in a saddle-point matrix outgrows MUMPS's default workspace.
+DIRECT: Mapping[str, object] = {
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 200,
+}
+
+
+class InnerSolverError(RuntimeError):
+    """An inner solve broke down. It is raised on every rank."""
+
+
+class InnerSolver:
+    """A KSP whose defaults give way to the options under its prefix, and whose failure raises."""
+
+    def __init__(self, pc: PETSc.PC, prefix: str, defaults: Mapping[str, object]) -> None:
+        self.prefix = prefix
+        self.ksp = PETSc.KSP().create(comm=pc.comm)
+        self.ksp.setOptionsPrefix(prefix)
+        self.ksp.incrementTabLevel(1, parent=pc)
+        self.ksp.pc.incrementTabLevel(1, parent=pc)
+        self.defaults = dict(defaults)
+        if PETSc.Options(prefix).getString("pc_type", "lu") not in ("lu", "cholesky"):
+            # MUMPS has no incomplete factorisations.
+            self.defaults.pop("pc_factor_mat_solver_type", None)
+        self._configured = False
+        self._fresh = True
+
+    def set_operators(self, matrix: PETSc.Mat, approximation: PETSc.Mat | None = None) -> None:
+        """Solve with `matrix` from now on, preconditioned from `approximation` if there is one."""
+        self.ksp.setOperators(matrix, matrix if approximation is None else approximation)
+        self._fresh = True
+        if not self._configured:
+            with default_options(self.prefix, self.defaults):
+                self.ksp.setFromOptions()
+            self._configured = True
+
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        if self._fresh:
+            # Factorisations and multigrid levels read their options only when they are built, in the first solve.
+            with default_options(self.prefix, self.defaults):
+                self.ksp.solve(b, x)
+            self._fresh = False
+        else:
+            self.ksp.solve(b, x)
+        reason = self.ksp.getConvergedReason()
+        # As in PETSc's own nested solvers, a cap on the iterations asks for an inexact solve.
+        if reason < 0 and reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
+            name = next(name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == reason)
+            raise InnerSolverError(f"The inner solver -{self.prefix} failed with {name}")
+
+
+class Preconditioner(ABC):
+    """The context of a PETSc Python preconditioner.
+
+    A subclass sets `name`. Its own options are `-pc_<name>_*`, and those of its inner solvers `-<name>_<label>_*`,
+    both after the outer solver's prefix. Any option there that `initialize` did not ask for is an error.
+
+    If an inner solver fails, a warning names it and the outer solver stops with DIVERGED_PC_FAILED.
+    """
+
+    name: ClassVar[str]
+
+    def __init__(self) -> None:
+        self.solvers: dict[str, InnerSolver] = {}
+        self._initialized = False
+        self._ready = False
+        self._setup_event = PETSc.Log.Event(f"{type(self).__name__}SetUp")
+        self._apply_event = PETSc.Log.Event(f"{type(self).__name__}Apply")
+
+    @abstractmethod
+    def initialize(self, pc: PETSc.PC) -> None:
+        """Read `self.options` and create the inner solvers. Called once."""
+
+    @abstractmethod
+    def update(self, pc: PETSc.PC) -> None:
+        """Build all that depends on the matrix's values. Called after `initialize`, and whenever they change."""
+
+    @abstractmethod
+    def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Overwrite y with the preconditioner applied to x."""
+
+    def describe(self) -> list[str]:
+        """Lines for `view` to print above the inner solvers."""
+        return []
+
+    def inner_solver(self, pc: PETSc.PC, label: str, defaults: Mapping[str, object] = DIRECT) -> InnerSolver:
+        """Create the solver with the prefix `<name>_<label>_`."""
+        self.solvers[label] = InnerSolver(pc, f"{self.prefix}{label}_", defaults)
+        return self.solvers[label]
+
+    # PETSc calls the methods below.
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        self._ready = False
+        with self._setup_event, _reporting_failure(pc):
+            if not self._initialized:
+                outer = pc.getOptionsPrefix() or ""
+                self.prefix = f"{outer}{self.name}_"
+                self.options = Options(f"{outer}pc_{self.name}_")
+                self.initialize(pc)
+                self._reject_unknown_options()
+                self._initialized = True
+            self.update(pc)
+            self._ready = True
+        # In parallel, petsc4py frees the matrices that an update replaced only when asked.
+        PETSc.garbage_cleanup(pc.comm)
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        if self._ready:
+            with self._apply_event, _reporting_failure(pc):
+                self.precondition(x, y)
+                return
+        # Krylov methods look for a failed preconditioner only when they meet a norm that is not finite.
+        y.array_w[:] = float("inf")
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        if viewer.getType() != PETSc.Viewer.Type.ASCII or not self._initialized:
+            return
+        for line in self.describe():
+            viewer.printfASCII(f"  {line}\n")
+        for label, solver in self.solvers.items():
+            viewer.printfASCII(f"  Inner solver {label}:\n")
+            solver.ksp.view(viewer)
+
+    def reset(self, pc: PETSc.PC) -> None:
+        self.solvers = {}
+        self._initialized = False
+
+    def _reject_unknown_options(self) -> None:
+        self.options.reject_unknown()
+        for name in names_under(self.prefix):
+            if not name.startswith(tuple(f"{label}_" for label in self.solvers)):
+                solvers = ", ".join(f"-{solver.prefix}" for solver in self.solvers.values())
+                raise ValueError(
+                    f"Unknown option -{self.prefix}{name}. The inner solvers are {solvers}, "
+                    f"and the preconditioner's own options start with -{self.options.prefix}"
+                )
+
+
+@contextmanager
+def _reporting_failure(pc: PETSc.PC) -> Iterator[None]:
+    pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+    try:
+        yield
+    except InnerSolverError as error:
+        pc.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR)
+        warnings.warn(str(error), RuntimeWarning, stacklevel=1)

@@ -1,0 +1,88 @@
+"""What the preconditioners for two or three blocks share: grouping fields, and a solver for each block."""
+
+from collections.abc import Mapping
+
+from firedrake.petsc import PETSc
+
+from .base import DIRECT, Preconditioner
+from .blocks import Blocks
+from .fields import APPCTX_KEY, find_fields
+from .schur import STAND_INS
+
+MAX_BLOCKS = 3
+JACOBI: Mapping[str, object] = {"ksp_type": "preonly", "pc_type": "jacobi"}
+
+
+class BlockPreconditioner(Preconditioner):
+    """A preconditioner on groups of fields, which `-pc_<name>_<i>_fields` chooses."""
+
+    def default_groups(self, count: int) -> list[list[int]]:
+        return [[field] for field in range(count)]
+
+    def read_groups(self, pc: PETSc.PC) -> None:
+        self.fields = find_fields(pc)
+        groups = [self.options.integers(f"{i}_fields") for i in range(MAX_BLOCKS)]
+        while groups and not groups[-1]:
+            groups.pop()
+        groups = groups or self.default_groups(len(self.fields))
+        listed = sorted(field for group in groups for field in group)
+        if not (2 <= len(groups) <= MAX_BLOCKS and all(groups) and listed == list(range(len(self.fields)))):
+            raise ValueError(
+                f"{type(self).__name__} needs each of the {len(self.fields)} fields in exactly one of two or three "
+                f"blocks, but the blocks are {groups}. Group the fields with -{self.options.prefix}<block>_fields"
+            )
+        self.groups = groups
+
+    def read_stand_in(self, i: int, default: str) -> str:
+        """What stands in for the Schur complement of block i: the user's operators, if there are any."""
+        missing = [field for field in self.groups[i] if field not in self.fields.operators]
+        kind = self.options.choice(f"{i}_operator", STAND_INS, default if missing == self.groups[i] else "user")
+        if kind == "user" and missing:
+            raise ValueError(
+                f"Block {i} of {type(self).__name__} has no operator for field {missing[0]}. "
+                f"Pass one to set_fields, or in Firedrake's appctx[{APPCTX_KEY!r}]"
+            )
+        return kind
+
+    def create_block_solver(self, pc: PETSc.PC, i: int, defaults: Mapping[str, object] = DIRECT) -> None:
+        ksp = self.inner_solver(pc, str(i), defaults).ksp
+        if self.fields.dm is not None:
+            # With the block's function space, Firedrake's multigrid and Python preconditioners work inside.
+            ksp.setDM(self.fields.dm.createSubDM(self.groups[i])[1])
+            ksp.setDMActive(PETSc.KSP.DMActive.ALL, False)
+
+    def set_block_operators(self, i: int, matrix: PETSc.Mat, approximation: PETSc.Mat | None = None) -> None:
+        solver = self.solvers[str(i)]
+        first = not solver.ksp.pc.getType()
+        solver.set_operators(matrix, approximation)
+        if first and self.fields.dm is None and solver.ksp.pc.getType() == PETSc.PC.Type.FIELDSPLIT:
+            index_sets = self.fields.within(self.groups[i], matrix).index_sets
+            solver.ksp.pc.setFieldSplitIS(*((str(j), rows) for j, rows in enumerate(index_sets)))
+
+    def solve_block(self, i: int, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self.solvers[str(i)].solve(b, x)
+
+    def cut(self, pc: PETSc.PC) -> Blocks:
+        """Cut the present matrix into `self.blocks`, with a vector on each for the right side and the solution."""
+        # set_fields may have been called again, with new operators.
+        self.fields = find_fields(pc)
+        self.blocks = Blocks(pc.getOperators()[1], self.fields, self.groups)
+        self.loads, self.parts = self.blocks.vectors(), self.blocks.vectors()
+        return self.blocks
+
+    def read_ordering(self, pc: PETSc.PC) -> str:
+        """Whether the last block is coupled to the first (arrow) or to the second (tridiagonal)."""
+        ordering = self.options.choice("ordering", ("auto", "arrow", "tridiagonal"), "auto")
+        if ordering == "auto":
+            return "tridiagonal" if self.cut(pc).is_tridiagonal() else "arrow"
+        return ordering
+
+    def subtract(self, i: int, j: int) -> None:
+        """Take block j's part of the solution out of block i's right side."""
+        load = self.loads[i]
+        load.scale(-1)
+        self.blocks[i, j].multAdd(self.parts[j], load, load)
+        load.scale(-1)
+
+    def describe(self) -> list[str]:
+        return ["Fields of each block: " + ", ".join(str(group) for group in self.groups)]

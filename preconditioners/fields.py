@@ -1,0 +1,118 @@
+"""Which rows of a matrix belong to which field, and the operators that stand in for Schur complements."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import firedrake
+import numpy as np
+import ufl
+from firedrake import dmhooks
+from firedrake.petsc import PETSc
+
+ATTRIBUTE = "firedrake_poroshell_fields"
+APPCTX_KEY = "schur_operators"
+
+
+@dataclass
+class Fields:
+    """Index sets that partition each rank's rows, the user's operators by field, and Firedrake's DM if there is one."""
+
+    index_sets: list[PETSc.IS]
+    operators: dict[int, Any] = field(default_factory=dict)
+    dm: PETSc.DM | None = None
+
+    def __post_init__(self) -> None:
+        for key in self.operators:
+            if key not in range(len(self.index_sets)):
+                raise ValueError(f"An operator is given for field {key!r}, but the fields are 0 to {len(self) - 1}")
+
+    def __len__(self) -> int:
+        return len(self.index_sets)
+
+    def index_set(self, group: Sequence[int]) -> PETSc.IS:
+        """The rows of some fields: on each rank, one field after another."""
+        first = self.index_sets[group[0]]
+        if len(group) == 1:
+            return first
+        return PETSc.IS().createGeneral(np.concatenate([self.index_sets[i].indices for i in group]), comm=first.comm)
+
+    def within(self, group: Sequence[int], block: PETSc.Mat) -> "Fields":
+        """The fields of a group, numbered as the rows of its diagonal block."""
+        start, index_sets = block.getOwnershipRange()[0], []
+        for i in group:
+            whole = self.index_sets[i]
+            part = PETSc.IS().createStride(whole.getLocalSize(), start, 1, comm=block.comm)
+            part.setBlockSize(whole.getBlockSize())
+            for name in ("nullspace", "nearnullspace"):
+                part.compose(name, whole.query(name))
+            index_sets.append(part)
+            start += whole.getLocalSize()
+        return Fields(index_sets, {new: self.operators[i] for new, i in enumerate(group) if i in self.operators})
+
+    def operator(self, i: int) -> PETSc.Mat:
+        """The user's operator for a field. A form is assembled anew, so that it follows its coefficients."""
+        operator = self.operators[i]
+        if not isinstance(operator, PETSc.Mat):
+            operator = _assembled(operator, i)
+        rows = self.index_sets[i]
+        mismatch = operator.getLocalSize() != (rows.getLocalSize(),) * 2
+        if any(rows.comm.tompi4py().allgather(mismatch)):
+            raise ValueError(
+                f"The operator for field {i} must be square and distributed like the field's {rows.getSize()} rows; "
+                f"its size is {operator.getSize()}"
+            )
+        return operator
+
+
+def set_fields(
+    matrix: PETSc.Mat,
+    index_sets: Sequence[PETSc.IS | Sequence[int] | np.ndarray],
+    schur_operators: Mapping[int, PETSc.Mat] | None = None,
+) -> None:
+    """Tell the preconditioners which rows of a petsc4py matrix belong to each field. Collective.
+
+    `index_sets` holds, for each field, the global numbers of this rank's rows. `schur_operators` maps a field's
+    number to a positive definite matrix that stands in for its Schur complement, such as its mass matrix.
+    """
+    comm = matrix.comm.tompi4py()
+    if len(set(comm.allgather(len(index_sets)))) > 1:
+        raise ValueError("Every rank must give the same number of fields, with no rows for those it does not own")
+    arrays = [rows.indices if isinstance(rows, PETSc.IS) else np.asarray(rows).ravel() for rows in index_sets]
+    given = np.sort(np.concatenate([np.empty(0, int), *arrays]))
+    wrong = comm.allgather(not np.array_equal(given, np.arange(*matrix.getOwnershipRange())))
+    if any(wrong):
+        raise ValueError(
+            f"The index sets must list each of a rank's own rows exactly once; on rank {wrong.index(True)} they do not"
+        )
+    sets = [
+        rows if isinstance(rows, PETSc.IS) else PETSc.IS().createGeneral(array.astype(PETSc.IntType), comm=matrix.comm)
+        for rows, array in zip(index_sets, arrays, strict=True)
+    ]
+    if any(rows.comm.size != comm.size for rows in sets):
+        raise ValueError("The index sets must be on the matrix's communicator")
+    matrix.setAttr(ATTRIBUTE, Fields(sets, dict(schur_operators or {})))
+
+
+def find_fields(pc: PETSc.PC) -> Fields:
+    """The fields from `set_fields`, or else from Firedrake's function space, or else from a nest's blocks."""
+    _, matrix = pc.getOperators()
+    if (fields := matrix.getAttr(ATTRIBUTE)) is not None:
+        return fields
+    dm = pc.getDM()
+    if dm and dm.getAttr("__fs_info__") is not None:
+        context = dmhooks.get_appctx(dm)
+        operators = context.appctx.get(APPCTX_KEY, {}) if context is not None else {}
+        return Fields(list(dmhooks.get_function_space(dm).dof_dset.field_ises), dict(operators), dm)
+    if matrix.getType() == PETSc.Mat.Type.NEST:
+        return Fields(list(matrix.getNestISs()[0]))
+    raise ValueError("The matrix has no fields: call firedrake_poroshell.preconditioners.set_fields on it")
+
+
+def _assembled(operator: Any, i: int) -> PETSc.Mat:
+    if isinstance(operator, firedrake.MatrixBase):
+        return operator.petscmat
+    form, bcs = operator if isinstance(operator, tuple) and len(operator) == 2 else (operator, None)
+    if not isinstance(form, ufl.BaseForm) or len(form.arguments()) != 2:
+        raise TypeError(f"The operator for field {i} must be a matrix, a bilinear form, or a pair (form, bcs)")
+    return firedrake.assemble(form, bcs=bcs, mat_type="aij").petscmat

@@ -1,0 +1,146 @@
+"""The two Uzawa splittings of S. Khenfer, Iterative methods for some variational inequalities, §4.3.1.
+
+The matrix is [A₁ A₂ᵀ A₃ᵀ; A₂ 0 0; A₃ 0 −A₄]. Each class applies M⁻¹ of a splitting M − N, so that Richardson's
+method with it is the thesis's iteration.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from . import schur
+from .base import DIRECT
+from .block_base import JACOBI, BlockPreconditioner
+
+
+class Uzawa(BlockPreconditioner):
+    """The first splitting (4.25): M = [A₁ 0 0; A₂ −Q₁/α 0; A₃ 0 −Q₂/β]. With two blocks it is Uzawa's own method.
+
+    Options, after the outer solver's prefix:
+
+    -pc_uzawa_<i>_fields 0,1    the fields of block i = 0, 1, 2 (default: field i)
+    -pc_uzawa_<i>_operator      Q_i for i = 1, 2: identity, selfp or user (default: user if given, else identity)
+    -pc_uzawa_steps α,β         one step for each block but the first (default: from estimated eigenvalues)
+    -uzawa_0_*                  the solver for A₁ (default: LU)
+    -uzawa_<i>_*                the solver for Q_i (default: LU)
+    -uzawa_estimate_*           the CG run that estimates eigenvalues (default: 40 iterations at most)
+
+    `steps` holds the steps in use.
+    """
+
+    name = "uzawa"
+
+    def initialize(self, pc: PETSc.PC) -> None:
+        self.read_groups(pc)
+        self.multipliers = range(1, len(self.groups))
+        self.stand_ins = {i: self.read_stand_in(i, "identity") for i in self.multipliers}
+        self.steps = self.options.positives("steps")
+        if self.steps and len(self.steps) != len(self.multipliers):
+            raise ValueError(
+                f"-{self.options.prefix}steps needs one step for each block but the first: "
+                f"{len(self.multipliers)}, not {len(self.steps)}"
+            )
+        self.create_block_solver(pc, 0)
+        for i, kind in self.stand_ins.items():
+            self.create_block_solver(pc, i, JACOBI if kind == "identity" else DIRECT)
+        if not self.steps:
+            self.inner_solver(pc, "estimate", schur.ESTIMATOR)
+
+    def update(self, pc: PETSc.PC) -> None:
+        blocks = self.cut(pc)
+        if blocks.is_tridiagonal():
+            raise ValueError(
+                "Uzawa needs every block coupled to block 0, but the matrix is tridiagonal. "
+                f"Reorder or group the fields with -{self.options.prefix}<block>_fields"
+            )
+        self.set_block_operators(0, blocks[0, 0])
+        for i, kind in self.stand_ins.items():
+            self.set_block_operators(i, schur.stand_in(kind, blocks, i, -1, 0, blocks[0, 0]))
+        if "estimate" in self.solvers:
+            self.steps = self._fastest_steps()
+
+    def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.blocks.split(x, self.loads)
+        self.solve_block(0, self.loads[0], self.parts[0])
+        for i, step in zip(self.multipliers, self.steps, strict=True):
+            self.subtract(i, 0)
+            self.solve_block(i, self.loads[i], self.parts[i])
+            self.parts[i].scale(-step)
+        self.blocks.join(self.parts, y)
+        self.blocks.solve_fixed(x, y)
+
+    def describe(self) -> list[str]:
+        source = "estimated" if "estimate" in self.solvers else "given"
+        steps = ", ".join(f"{step:g}" for step in self.steps)
+        return [*super().describe(), f"Operators: {', '.join(self.stand_ins.values())}", f"Steps ({source}): {steps}"]
+
+    def _fastest_steps(self) -> list[float]:
+        """Scale each Schur complement to a greatest eigenvalue of 1, then take the optimal step for all together."""
+        weights = [1.0]
+        if len(self.multipliers) > 1:
+            weights = [1 / self._spectrum([i], [1.0])[1] for i in self.multipliers]
+        least, greatest = self._spectrum(self.multipliers, weights)
+        return [2 * weight / (least + greatest) for weight in weights]
+
+    def _spectrum(self, chosen: Sequence[int], weights: Sequence[float]) -> tuple[float, float]:
+        """The extreme eigenvalues of diag(weight_i Q_i⁻¹) S, for the joint Schur complement S of some blocks."""
+        blocks, inputs, outputs = self.blocks, self.blocks.vectors(), self.blocks.vectors()
+
+        def complement(x: PETSc.Vec, y: PETSc.Vec) -> None:
+            blocks.split(x, inputs)
+            inputs[0].zeroEntries()
+            for i in chosen:
+                blocks[0, i].multAdd(inputs[i], inputs[0], inputs[0])
+            self.solve_block(0, inputs[0], self.parts[0])
+            self.parts[0].scale(-1)
+            for i in chosen:
+                blocks[i, 0].mult(self.parts[0], outputs[i])
+                for j in chosen:
+                    blocks[i, j].multAdd(inputs[j], outputs[i], outputs[i])
+            blocks.join(outputs, y)
+            y.scale(-1)
+
+        def scaling(x: PETSc.Vec, y: PETSc.Vec) -> None:
+            blocks.split(x, inputs)
+            for i, weight in zip(chosen, weights, strict=True):
+                self.solve_block(i, inputs[i], outputs[i])
+                outputs[i].scale(weight)
+            blocks.join(outputs, y)
+
+        noise, start = blocks.whole.createVecs()
+        noise.array_w[:] = np.random.default_rng(noise.comm.rank).standard_normal(noise.getLocalSize())
+        # Starting in the range of S keeps its null space, such as a constant pressure, out of the estimate.
+        scaling(noise, start)
+        start.copy(noise)
+        complement(noise, start)
+        if start.norm() == 0:
+            # Every row is fixed, so no step is ever taken.
+            return 1.0, 1.0
+        least, greatest = schur.extreme_eigenvalues(self.solvers["estimate"], complement, scaling, start)
+        if not (least >= 0 and greatest > 0):
+            raise ValueError(
+                f"{type(self).__name__} cannot choose a step: the Schur complement of blocks {list(chosen)}, or the "
+                f"operator for it, is not positive (eigenvalues {least:g} to {greatest:g}). Block 0 must be the "
+                "positive one, and the others its constraints"
+            )
+        return least, greatest
+
+
+class NestedUzawa(Uzawa):
+    """The second splitting (4.29): M = [A₁ A₂ᵀ 0; A₂ 0 0; A₃ 0 −Q/α], which keeps the first constraint exact.
+
+    Block 0 is the leading saddle point, and block 1 the last multiplier. Options, after the outer solver's prefix:
+
+    -pc_nested_uzawa_<i>_fields 0,1   the fields of block i (default: the last field in block 1, the rest in block 0)
+    -pc_nested_uzawa_1_operator       Q: identity, selfp or user (default: user if given, else identity)
+    -pc_nested_uzawa_steps α          the step (default: 2/(s_min + s_max), from estimated eigenvalues)
+    -nested_uzawa_0_*                 the solver for the leading saddle point (default: LU)
+    -nested_uzawa_1_*                 the solver for Q (default: LU)
+    -nested_uzawa_estimate_*          the CG run that estimates eigenvalues (default: 40 iterations at most)
+    """
+
+    name = "nested_uzawa"
+
+    def default_groups(self, count: int) -> list[list[int]]:
+        return [list(range(count - 1)), [count - 1]]
