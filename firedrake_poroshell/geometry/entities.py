@@ -1,0 +1,138 @@
+"""A distributed mesh's vertices, edges, faces and cells as arrays.
+
+Entities are numbered as the points of the mesh's DMPlex, and a set of them is a boolean array over all local points.
+Functions here are collective, and their results agree between the ranks that share a point.
+"""
+
+from functools import cache
+
+import FIAT
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+
+
+def require_mesh(mesh: fd.MeshGeometry) -> None:
+    if not isinstance(mesh, fd.MeshGeometry):
+        raise TypeError(f"Expected a Firedrake mesh, but got a {type(mesh).__name__}. read_mesh opens a file.")
+    if type(mesh.topology) is not fd.MeshTopology:
+        raise ValueError("Extruded and vertex-only meshes are not supported. Use a mesh of triangles or tetrahedra.")
+
+
+def require_simplices(mesh: fd.MeshGeometry) -> None:
+    require_mesh(mesh)
+    if not mesh.ufl_cell().is_simplex:
+        raise ValueError(
+            f"The mesh has {mesh.ufl_cell()} cells, but only triangles and tetrahedra are supported. "
+            "Build it with quadrilateral=False or hexahedral=False; read_mesh splits a file's quadrilaterals."
+        )
+
+
+def cell_entities(mesh: fd.MeshGeometry, dimension: int) -> np.ndarray:
+    """The entities of each local cell, in the order of the reference cell. Owned cells come first."""
+    counts = [len(entities) for _, entities in sorted(FIAT.ufc_cell(mesh.ufl_cell()).get_topology().items())]
+    start = sum(counts[:dimension])
+    return mesh.cell_closure[:, start : start + counts[dimension]]
+
+
+def nothing(mesh: fd.MeshGeometry) -> np.ndarray:
+    """The empty set."""
+    return np.zeros(mesh.topology_dm.getChart()[1], dtype=bool)
+
+
+def of_dimension(mesh: fd.MeshGeometry, dimension: int) -> np.ndarray:
+    entities = nothing(mesh)
+    entities[cell_entities(mesh, dimension)] = True
+    return entities
+
+
+def combine(mesh: fd.MeshGeometry, values: np.ndarray, op: MPI.Op) -> np.ndarray:
+    """Reduce one value per point over the ranks that hold the point, and give the result to all of them."""
+    if mesh.comm.size == 1:
+        return values
+    star_forest, local = mesh.topology_dm.getPointSF(), values.astype(float)
+    at_owner = local.copy()
+    star_forest.reduceBegin(MPI.DOUBLE, local, at_owner, op)
+    star_forest.reduceEnd(MPI.DOUBLE, local, at_owner, op)
+    result = at_owner.copy()
+    star_forest.bcastBegin(MPI.DOUBLE, at_owner, result, MPI.REPLACE)
+    star_forest.bcastEnd(MPI.DOUBLE, at_owner, result, MPI.REPLACE)
+    return result.astype(values.dtype)
+
+
+def union_over_ranks(mesh: fd.MeshGeometry, entities: np.ndarray) -> np.ndarray:
+    return combine(mesh, entities, MPI.MAX)
+
+
+def closure(mesh: fd.MeshGeometry, entities: np.ndarray, dimension: int) -> np.ndarray:
+    """Entities of one dimension, together with their own faces, edges and vertices."""
+    parts = FIAT.ufc_cell(mesh.ufl_cell()).sub_entities[dimension]
+    table = [cell_entities(mesh, d) for d in range(dimension + 1)]
+    closed = nothing(mesh)
+    for local, column in enumerate(table[dimension].T):
+        cells = np.flatnonzero(entities[column])
+        for d, index in parts[local]:
+            closed[table[d][cells, index]] = True
+    return union_over_ranks(mesh, closed)
+
+
+def cells_per_facet(mesh: fd.MeshGeometry) -> np.ndarray:
+    """How many cells of the whole mesh meet at each point that is a facet; zero at the other points."""
+    facets = cell_entities(mesh, mesh.topological_dimension - 1)[: mesh.cell_set.size]
+    return combine(mesh, np.bincount(facets.ravel(), minlength=len(nothing(mesh))), MPI.SUM)
+
+
+def nodes_on(space: fd.FunctionSpace, entities: np.ndarray) -> np.ndarray:
+    """The local nodes of a function space that belong to the entities, halo included, in ascending order."""
+    mesh, cell_nodes = space.mesh(), space.cell_node_map().values_with_halo
+    found = [np.empty(0, dtype=cell_nodes.dtype)]
+    for dimension, nodes_of in scalar_element(space).entity_dofs().items():
+        selected = entities[cell_entities(mesh, dimension)]
+        found += [cell_nodes[selected[:, local]][:, nodes].ravel() for local, nodes in nodes_of.items() if nodes]
+    return np.unique(np.concatenate(found))
+
+
+def scalar_element(space: fd.FunctionSpace) -> FIAT.FiniteElement:
+    """The FIAT element of a space, or of one component of a vector or tensor space."""
+    element = space.finat_element
+    return getattr(element, "base_element", element).fiat_equivalent
+
+
+def basis_at(element: FIAT.FiniteElement, points: np.ndarray) -> np.ndarray:
+    """Basis functions (first axis) at reference points (last axis)."""
+    return element.tabulate(0, points)[(0,) * np.shape(points)[1]]
+
+
+def snapped(weights: np.ndarray) -> np.ndarray:
+    """Clear the round-off from Lagrange weights taken at nodes, so that coordinates are copied exactly."""
+    return np.where(np.abs(weights - weights.round()) < 1e-11, weights.round(), weights)
+
+
+def cell_values(function: fd.Function) -> np.ndarray:
+    """The nodal values of each local cell."""
+    return function.dat.data_ro_with_halos[function.cell_node_map().values_with_halo].real
+
+
+def cell_corners(mesh: fd.MeshGeometry) -> np.ndarray:
+    """Positions, indexed by local cell, vertex and direction."""
+    return _vertex_weights(scalar_element(mesh.coordinates.function_space())) @ cell_values(mesh.coordinates)
+
+
+@cache
+def _vertex_weights(element: FIAT.FiniteElement) -> np.ndarray:
+    return snapped(basis_at(element, np.array(element.get_reference_element().get_vertices())).T)
+
+
+def cell_function(mesh: fd.MeshGeometry, owned_values: np.ndarray, name: str) -> fd.Function:
+    """The piecewise constant with these values on the owned cells, and an up-to-date halo."""
+    cells = mesh.cell_closure[:, -1]
+    values = np.zeros(len(nothing(mesh)))
+    values[cells[: mesh.cell_set.size]] = owned_values
+    function = fd.Function(fd.FunctionSpace(mesh, "DG", 0), name=name)
+    nodes = function.cell_node_map().values_with_halo[:, 0]
+    function.dat.data_wo_with_halos[nodes] = combine(mesh, values, MPI.SUM)[cells]
+    return function
+
+
+def format_point(point: np.ndarray) -> str:
+    return "(" + ", ".join(f"{x + 0.0:.6g}" for x in point) + ")"
