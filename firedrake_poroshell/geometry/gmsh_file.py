@@ -1,0 +1,273 @@
+"""A parser for Gmsh's MSH 2.2 and 4.1, text and binary.
+
+Gmsh's own reader runs a file as a script if it does not look like a mesh. PETSc's and meshio's refuse several forms
+that Gmsh writes, and allocate whatever a header claims.
+"""
+
+import codecs
+import re
+from collections import defaultdict
+from collections.abc import Callable
+
+import numpy as np
+
+from .file_contents import SHAPES, Block, FileContents, MeshFileError, groups_from_tags, unsupported
+from .gmsh_numbers import BinaryNumbers, Layout, Numbers, TextNumbers
+
+SHAPE_OF_TYPE = {
+    15: "vertex",
+    1: "line",
+    8: "line3",
+    2: "triangle",
+    9: "triangle6",
+    3: "quad",
+    16: "quad8",
+    10: "quad9",
+    4: "tetra",
+    11: "tetra10",
+}
+UNSUPPORTED_TYPES = {
+    "hexahedral": (5, 12, 17, 92, 93),
+    "prism": (6, 13, 18),
+    "pyramid": (7, 14, 19),
+    "third- or higher-order": (*range(20, 34), *range(36, 67), *range(71, 76)),
+}
+NEEDED_SECTIONS = ("PhysicalNames", "Entities", "PartitionedEntities", "Nodes", "ParametricNodes", "Elements")
+SECTION_START = re.compile(rb"^[ \t]*\$(\w+)[ \t\r]*\n", re.MULTILINE)
+NAME_LINE = re.compile(rb'([0-3])\s+-?(\d{1,10})\s+(?:"(.*)"|([^"]+))')
+
+PhysicalGroups = dict[tuple[int, int], list[int]]
+"""The group ids of each entity, by the entity's dimension and tag."""
+
+
+def parse_gmsh(data: bytes) -> FileContents:
+    sections = _sections(_without_byte_order_mark(data))
+    version, numbers_in = _format(sections["MeshFormat"])
+
+    def section(name: str) -> Numbers:
+        if name not in sections:
+            raise MeshFileError(f"it has no ${name} section. It was cut short, or saved before it was meshed.")
+        return numbers_in(name, sections.pop(name))
+
+    if version == 2:
+        parametric = "ParametricNodes" in sections
+        tags, points = _parametric_nodes_2(section("ParametricNodes")) if parametric else _nodes_2(section("Nodes"))
+        blocks = _elements_2(section("Elements"))
+    else:
+        physical: PhysicalGroups = {}
+        for name in ("Entities", "PartitionedEntities"):
+            if name in sections:
+                physical |= _entities(section(name))
+        tags, points = _nodes_4(section("Nodes"))
+        blocks = _elements_4(section("Elements"), physical)
+    points = _renumber(tags, points, blocks)
+    for block in blocks:
+        if block.shape == "tetra10":
+            block.nodes[:, [8, 9]] = block.nodes[:, [9, 8]]
+    return FileContents(points, blocks, _names(sections.get("PhysicalNames", b"0")))
+
+
+def _without_byte_order_mark(data: bytes) -> bytes:
+    """Undo what a text editor may have done to a text file."""
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        data = data.decode("utf-16", errors="replace").encode()
+    data = data.removeprefix(codecs.BOM_UTF8)
+    return data if b"\n" in data[:1024] else data.replace(b"\r", b"\n")
+
+
+def _sections(data: bytes) -> dict[str, bytes]:
+    sections: dict[str, bytes] = {}
+    position = 0
+    while start := SECTION_START.search(data, position):
+        name = start[1].decode()
+        if name.startswith("End"):
+            raise MeshFileError(f"it has ${name[:40]} with no ${name[3:40]} before it. The file is corrupt.")
+        end = data.find(b"$End" + start[1], start.end())
+        if end < 0:
+            raise MeshFileError(f"it ends inside its ${name[:40]} section. The file was cut short or is corrupt.")
+        if name in NEEDED_SECTIONS and name in sections:
+            raise MeshFileError(f"it has two ${name} sections. Open it in Gmsh and save it as one mesh.")
+        if name in (*NEEDED_SECTIONS, "MeshFormat"):
+            sections.setdefault(name, data[start.end() : end])
+        position = end + len(b"$End")
+    if "MeshFormat" not in sections:
+        raise MeshFileError(
+            "it has no $MeshFormat section, so it is not a Gmsh mesh of version 2.2 or 4.1. "
+            "A Gmsh script must be meshed first: `gmsh -3 model.geo`."
+        )
+    return sections
+
+
+def _format(header: bytes) -> tuple[int, Callable[[str, bytes], Numbers]]:
+    """The major version, and what reads a section's numbers."""
+    line, _, rest = header.lstrip().partition(b"\n")
+    words = line.decode(errors="replace").split()
+    if len(words) != 3 or words[1] not in ("0", "1") or words[2] not in ("4", "8"):
+        raise MeshFileError(f"its $MeshFormat line, {' '.join(words)[:40]!r}, is corrupt.")
+    if words[0] not in ("2", "2.0", "2.1", "2.2", "4.1"):
+        raise MeshFileError(f"it has MSH version {words[0][:40]}. Save it as version 4.1 or 2.2 (`-format msh41`).")
+    version = int(words[0][0])
+    if words[1] == "0":
+        return version, TextNumbers
+    byte_order = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}.get(rest[:4])
+    if byte_order is None:
+        raise MeshFileError("it claims to be binary, but its byte-order check is corrupt.")
+    return version, lambda name, body: BinaryNumbers(name, body, byte_order, int(words[2]))
+
+
+def _names(body: bytes) -> list[tuple[int, int, str]]:
+    count, *lines = [line.strip() for line in body.splitlines() if line.strip()] or [b""]
+    if count != b"%d" % len(lines):
+        raise MeshFileError(f"its $PhysicalNames section has {len(lines)} names, which is not what its count says.")
+    names = []
+    for line in lines:
+        match = NAME_LINE.fullmatch(line)
+        if match is None:
+            raise MeshFileError(f"its $PhysicalNames section has the corrupt line {line[:80]!r}.")
+        if name := match[3] or match[4]:
+            names.append((int(match[1]), int(match[2]), name.decode(errors="surrogateescape")))
+    return names
+
+
+def _shape(numbers: Numbers, element_type: int) -> str:
+    if element_type in SHAPE_OF_TYPE:
+        return SHAPE_OF_TYPE[element_type]
+    for kind, types in UNSUPPORTED_TYPES.items():
+        if element_type in types:
+            raise unsupported(kind)
+    raise unsupported(f"unknown (type {element_type} in ${numbers.section})")
+
+
+def _renumber(tags: np.ndarray, points: np.ndarray, blocks: list[Block]) -> np.ndarray:
+    """Sort the points by tag, and replace the tags in the blocks by rows. Tags may be sparse and huge."""
+    order = np.argsort(tags, kind="stable")
+    tags = tags[order]
+    if len(repeated := tags[1:][tags[1:] == tags[:-1]]):
+        raise MeshFileError(f"it defines node {repeated[0]} twice. The file is corrupt.")
+    for block in blocks:
+        rows = np.searchsorted(tags, block.nodes)
+        known = rows < len(tags)
+        known[known] = tags[rows[known]] == block.nodes[known]
+        if not known.all():
+            raise MeshFileError(f"an element uses node {block.nodes[~known][0]}, which the file does not define.")
+        block.nodes = rows
+    return points[order]
+
+
+def _nodes_2(numbers: Numbers) -> tuple[np.ndarray, np.ndarray]:
+    tags, points = numbers.records([("int", 1), ("double", 3)], numbers.leading_count(), "nodes")
+    numbers.finish()
+    return tags[:, 0], points
+
+
+def _parametric_nodes_2(numbers: Numbers) -> tuple[np.ndarray, np.ndarray]:
+    layout = [("int", 1), ("double", 3), ("int", 2)]
+    count = numbers.leading_count()
+    numbers.require_room(layout, count, "nodes")
+    tags, points = np.empty(count, dtype=np.int64), np.empty((count, 3))
+    for i in range(count):
+        tag, point, entity = numbers.records(layout, 1)
+        tags[i], points[i] = tag[0, 0], point[0]
+        if entity[0, 0] in (1, 2):
+            numbers.array("double", int(entity[0, 0]))
+    numbers.finish()
+    return tags, points
+
+
+def _elements_2(numbers: Numbers) -> list[Block]:
+    remaining = numbers.leading_count()
+    numbers.require_room([("int", 2)], remaining, "elements")
+    values = numbers.array("int", numbers.room([("int", 1)]))
+    numbers.finish()
+    binary = isinstance(numbers, BinaryNumbers)
+    runs = defaultdict(list)
+    while remaining > 0:
+        if len(values) < 3:
+            raise numbers.fault(f"lacks its last {remaining} elements")
+        # A text record is: number, type, tag count, tags, nodes.
+        # A binary one is: type, element count, tag count, and then number, tags and nodes for each element.
+        header = values[:3].tolist()
+        element_type, count, tag_count = header if binary else (header[1], 1, header[2])
+        shape = _shape(numbers, element_type)
+        width = binary + tag_count + SHAPES[shape].nodes
+        if count < 1 or tag_count < 0 or 3 + count * width > len(values):
+            raise numbers.fault(f"has a bad or incomplete element, {remaining} before its end")
+        records = _records_like_first(values, 3 + count * width, slice(0 if binary else 1, 3))
+        elements = records[:, 3:].reshape(-1, width)[:, binary:]
+        physical = np.abs(elements[:, 0]) if tag_count else np.zeros(len(elements), dtype=np.int64)
+        runs[shape].append(np.column_stack([physical, elements[:, tag_count:]]))
+        values, remaining = values[records.size :], remaining - len(elements)
+    if remaining or len(values):
+        raise numbers.fault("holds more than its count says")
+    tables = {shape: np.concatenate(parts) for shape, parts in runs.items()}
+    return [Block(shape, table[:, 1:], groups_from_tags(table[:, 0])) for shape, table in tables.items()]
+
+
+def _records_like_first(values: np.ndarray, stride: int, header: slice) -> np.ndarray:
+    """The leading records that share a header. The search doubles its reach, so a short run costs little."""
+    records = values[: len(values) // stride * stride].reshape(-1, stride)
+    count = 1
+    while count < len(records):
+        different = (records[count : 2 * count, header] != records[0, header]).any(axis=1)
+        if different.any():
+            return records[: count + different.argmax()]
+        count *= 2
+    return records
+
+
+def _entities(numbers: Numbers) -> PhysicalGroups:
+    partitioned = numbers.section == "PartitionedEntities"
+    if partitioned:
+        _, ghosts = numbers.integers("size", 2)
+        numbers.records([("int", 2)], ghosts, "ghost entities")
+    physical = {}
+    for dimension, count in enumerate(numbers.integers("size", 4)):
+        numbers.require_room([("int", 1), ("double", 3)], count, "entities")
+        for _ in range(count):
+            (tag,), parent_dimension = numbers.integers("int", 1), dimension
+            if partitioned:
+                parent_dimension, _ = numbers.integers("int", 2)
+                numbers.counted("int")
+            numbers.array("double", 6 if dimension else 3)
+            # A negative id puts the entity in the group with its orientation reversed.
+            groups = sorted({abs(group) for group in numbers.counted("int")} - {0})
+            if dimension:
+                numbers.counted("int")
+            # A cut between partitions carries the ids of the entity that it runs through.
+            physical[dimension, tag] = groups if parent_dimension == dimension else []
+    numbers.finish()
+    return physical
+
+
+def _nodes_4(numbers: Numbers) -> tuple[np.ndarray, np.ndarray]:
+    block_count, total, _, _ = numbers.integers("size", 4)
+    numbers.require_room([("size", 1), ("double", 3)], total, "nodes")
+    tags, points = [np.empty(0, dtype=np.int64)], [np.empty((0, 3))]
+    for _ in range(block_count):
+        (dimension, _, parametric), (count,) = numbers.integers("int", 3), numbers.integers("size", 1)
+        if dimension not in range(4) or parametric not in (0, 1):
+            raise numbers.fault("has a block with a bad header")
+        tags.append(numbers.array("size", count, "nodes in a block"))
+        points.append(numbers.records([("double", 3 + dimension * parametric)], count, "nodes in a block")[0][:, :3])
+    numbers.finish()
+    if sum(map(len, tags)) != total:
+        raise numbers.fault(f"claims {total} nodes, but holds {sum(map(len, tags))}")
+    return np.concatenate(tags), np.concatenate(points)
+
+
+def _elements_4(numbers: Numbers, physical: PhysicalGroups) -> list[Block]:
+    block_count, total, _, _ = numbers.integers("size", 4)
+    numbers.require_room([("size", 2)], total, "elements")
+    blocks = []
+    for _ in range(block_count):
+        (dimension, entity, element_type), (count,) = numbers.integers("int", 3), numbers.integers("size", 1)
+        shape = _shape(numbers, element_type)
+        if dimension != SHAPES[shape].dimension:
+            raise numbers.fault(f"has {shape} elements in an entity of dimension {dimension}")
+        layout: Layout = [("size", 1), ("size", SHAPES[shape].nodes)]
+        _, nodes = numbers.records(layout, count, "elements in a block")
+        blocks.append(Block(shape, nodes, dict.fromkeys(physical.get((dimension, entity), []), np.arange(count))))
+    numbers.finish()
+    if (found := sum(len(block.nodes) for block in blocks)) != total:
+        raise numbers.fault(f"claims {total} elements, but holds {found}")
+    return blocks

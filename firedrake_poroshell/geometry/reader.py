@@ -1,0 +1,138 @@
+"""From a mesh file to a distributed Firedrake mesh."""
+
+import os
+import warnings
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+from firedrake.mesh import plex_from_cell_list
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from ..parallel import errors_on_all_ranks
+from .cell_checks import check_cells
+from .entities import cell_entities, nothing, scalar_element
+from .file_contents import FileContents, MeshFileError
+from .gmsh_file import parse_gmsh
+from .groups import catalogue, label_name, set_stratum
+from .meshio_file import READERS, read_with_meshio
+from .simplices import Simplices, cell_edges, to_simplices, unique_rows
+
+
+def read_mesh(path: str | os.PathLike[str], *, comm: MPI.Comm = fd.COMM_WORLD) -> fd.MeshGeometry:
+    """Read a Gmsh (.msh), STL, VTU, VTK, XDMF or OBJ file into an ordinary Firedrake mesh.
+
+    Tetrahedra give a volume mesh. Triangles and quadrilaterals, which are split, give a plane mesh if every z is 0,
+    and otherwise a surface in space. A second-order file gives quadratic coordinates. The names of physical groups
+    then work wherever this package takes an id. Only rank 0 opens the file.
+    """
+    path = Path(path)
+    serial, names = None, []
+    with errors_on_all_ranks(comm):
+        if comm.rank == 0:
+            serial, names = load(path)
+    dimension, curved, names = comm.bcast(serial and (serial.dimension, serial.midpoints is not None, names))
+
+    cells, vertices = (serial.cells, serial.vertices) if serial else (None, None)
+    plex = plex_from_cell_list(dimension, cells, vertices, comm, name=f"{fd.DEFAULT_MESH_NAME}_topology")
+    for codimension in range(3):
+        plex.createLabel(label_name(dimension, dimension - codimension))
+    midpoints = np.empty((0, plex.getCoordinateDim()))
+    with errors_on_all_ranks(comm):
+        if serial:
+            _label(plex, serial, path)
+            if serial.midpoints is not None:
+                midpoints = _midpoints_by_point(plex, serial, serial.midpoints)
+
+    # Interior-facet integrals on a boundary part, and patch smoothers, need every cell around a vertex.
+    overlap = (fd.DistributedMeshOverlapType.VERTEX, 1)
+    mesh = fd.Mesh(plex, comm=comm, distribution_parameters={"overlap_type": overlap})
+    if curved:
+        mesh = _curve(mesh, midpoints)
+    for group_dimension, group, name in names:
+        catalogue(mesh, group_dimension).add(name, group)
+    return mesh
+
+
+def load(path: Path) -> tuple[Simplices, list[tuple[int, int, str]]]:
+    """The serial part of reading: the checked cells, and the names of groups as (dimension, id, name)."""
+    try:
+        contents = _contents(path)
+        mesh = to_simplices(contents)
+        check_cells(mesh)
+    except MeshFileError as error:
+        raise ValueError(f"Cannot read the mesh {path}: {error}") from None
+    if contents.names and not any(block.groups for block in contents.blocks):
+        warnings.warn(
+            f"{path} names physical groups, but no element is in one. Gmsh's 'save all' option drops the groups "
+            "from a version 2.2 file: save it as version 4.1, or without that option.",
+            stacklevel=3,
+        )
+    return mesh, contents.names
+
+
+def _contents(path: Path) -> FileContents:
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no mesh file {path} (the working directory is {Path.cwd()}).")
+    suffix = path.suffix.lower()
+    if suffix in READERS:
+        return read_with_meshio(path)
+    if suffix in (".msh", ".msh2", ".msh22", ".msh4", ".msh41"):
+        return parse_gmsh(path.read_bytes())
+    raise MeshFileError(
+        f"its suffix is not one of .msh, {', '.join(READERS)}. "
+        "Mesh a geometry with Gmsh first, or convert another mesh format with `meshio convert`."
+    )
+
+
+def _label(plex: PETSc.DMPlex, mesh: Simplices, path: Path) -> None:
+    for group, cells in mesh.cell_groups.items():
+        set_stratum(plex, "Cell Sets", group, cells)
+    first_vertex = plex.getDepthStratum(0)[0]
+    for (dimension, group), members in mesh.lower_groups.items():
+        start, end = plex.getDepthStratum(dimension)
+        attached = members[(members >= 0).all(axis=1) & (np.diff(np.sort(members, axis=1)) > 0).all(axis=1)]
+        joins = attached + first_vertex
+        if dimension > 0:
+            joins = [plex.getFullJoin(vertices) for vertices in joins.tolist()]
+        points = np.array([join[0] for join in joins if len(join) == 1 and start <= join[0] < end])
+        if len(points):
+            set_stratum(plex, label_name(mesh.dimension, dimension), group, points)
+        # A physical point off the mesh is commonplace: the centre of an arc, say.
+        if len(points) < len(members) and dimension > 0:
+            warnings.warn(
+                f"{path}: {len(members) - len(points)} of the {len(members)} elements in group {group} of dimension "
+                f"{dimension} are not part of any cell, and are left out.",
+                stacklevel=3,
+            )
+
+
+def _midpoints_by_point(plex: PETSc.DMPlex, mesh: Simplices, midpoints: np.ndarray) -> np.ndarray:
+    """The mid-side nodes, in the rows of the undistributed DMPlex's edges."""
+    start, end = plex.getDepthStratum(1)
+    plex_edges = np.array([plex.getCone(edge) for edge in range(start, end)]) - plex.getDepthStratum(0)[0]
+    first, index = unique_rows(np.sort(np.concatenate([plex_edges, cell_edges(mesh).reshape(-1, 2)]), axis=1))
+    positions = np.zeros((plex.getChart()[1], midpoints.shape[2]))
+    positions[start + first[index[end - start :]]] = midpoints.reshape(-1, midpoints.shape[2])
+    return positions
+
+
+def _curve(flat: fd.MeshGeometry, midpoints: np.ndarray) -> fd.MeshGeometry:
+    if flat.comm.size > 1:
+        # This star forest takes the points of the undistributed DMPlex to the distributed ones, halo included.
+        migration, columns = flat.topology.sfBC, np.zeros((midpoints.shape[1], len(nothing(flat))))
+        for source, target in zip(np.ascontiguousarray(midpoints.T), columns, strict=True):
+            migration.bcastBegin(MPI.DOUBLE, source, target, MPI.REPLACE)
+            migration.bcastEnd(MPI.DOUBLE, source, target, MPI.REPLACE)
+        midpoints = columns.T
+    space = fd.VectorFunctionSpace(flat, "CG", 2)
+    coordinates = fd.Function(space, name=f"{flat.name}_coordinates")
+    entity_nodes, cell_nodes = scalar_element(space).entity_dofs(), space.cell_node_map().values_with_halo
+    corners = flat.coordinates.dat.data_ro_with_halos[flat.coordinates.cell_node_map().values_with_halo]
+    values = coordinates.dat.data_wo_with_halos
+    for vertex, (node,) in entity_nodes[0].items():
+        values[cell_nodes[:, node]] = corners[:, vertex]
+    for edge, (node,) in entity_nodes[1].items():
+        values[cell_nodes[:, node]] = midpoints[cell_entities(flat, 1)[:, edge]]
+    return fd.Mesh(coordinates, name=flat.name)
