@@ -1,0 +1,192 @@
+"""Parts of a mesh as meshes of their own: curved like the parent, linked to it, and with its names."""
+
+import firedrake as fd
+import numpy as np
+from firedrake.mesh import DISTRIBUTION_PARAMETERS_NOOP
+from firedrake.petsc import PETSc
+
+from ..parallel import anywhere
+from .entities import (
+    basis_at,
+    cell_corners,
+    cell_entities,
+    cell_function,
+    cell_values,
+    cells_per_facet,
+    closure,
+    nothing,
+    require_simplices,
+    scalar_element,
+    snapped,
+)
+from .groups import Groups, set_stratum, stratum
+from .names import Where, select
+
+
+def boundary_part(mesh: fd.MeshGeometry, where: Where) -> fd.MeshGeometry:
+    """The chosen facets, on the boundary or inside, as a submesh of one dimension less.
+
+    The parent's facet groups become its cell groups. Its boundary takes the ids and names of the parent's facets
+    beside it, and the parent's curve groups (point groups, for a plane parent) become facet groups too.
+    """
+    require_simplices(mesh)
+    dimension = mesh.topological_dimension - 1
+    if dimension == 0:
+        raise ValueError("boundary_part needs a mesh of triangles or tetrahedra, not of intervals.")
+    facets = select(mesh, dimension, where)
+    part = _submesh(mesh, facets, f"{mesh.name}_boundary")
+    _inherit_groups(part, dimension)
+    _inherit_groups(part, dimension - 1)
+    _name_rim(part, facets)
+    return part
+
+
+def subdomain(mesh: fd.MeshGeometry, where: Where) -> fd.MeshGeometry:
+    """The chosen cells as a submesh, with the parent's ids and names."""
+    require_simplices(mesh)
+    top = mesh.topological_dimension
+    part = _submesh(mesh, select(mesh, top, where), f"{mesh.name}_subdomain")
+    for dimension in range(max(top - 2, 0), top + 1):
+        _inherit_groups(part, dimension)
+    return part
+
+
+def outward_signs(part: fd.MeshGeometry) -> fd.Function:
+    """±1 on each cell of a boundary part, such that sign · J[:, 0] × J[:, 1] points out of the parent.
+
+    On the boundary of a plane mesh, sign · (J[1, 0], −J[0, 0]) does.
+    """
+    parent = part.submesh_parent
+    if parent is None or not part.topological_dimension + 1 == parent.topological_dimension == part.geometric_dimension:
+        raise ValueError("Only a boundary part of a volume mesh or of a plane mesh has an outward side.")
+    if anywhere(part.comm, (cells_per_facet(parent)[_parent_points(part)[part.cell_closure[:, -1]]] > 1).any()):
+        raise ValueError(
+            "Some of the chosen facets have cells on both sides, so neither side is outward. "
+            "Choose facets on the boundary, or use a mesh of the fluid alone."
+        )
+    cells, vertices = (array[: part.cell_set.size] for array in _place_in_parent(part, parent))
+    corners = cell_corners(parent)[cells]
+    facet = np.take_along_axis(corners, vertices[:, :, None], axis=1)
+    outward = facet.mean(axis=1, keepdims=True) - corners.mean(axis=1, keepdims=True)
+    frame = np.concatenate([outward, facet[:, 1:] - facet[:, :1]], axis=1)
+    return cell_function(part, np.linalg.slogdet(frame)[0], "outward_signs")
+
+
+def _submesh(parent: fd.MeshGeometry, entities: np.ndarray, name: str) -> fd.MeshGeometry:
+    """What `fd.Submesh` makes, but with no groups, with the parent's actual coordinates, and for any overlap."""
+    chosen = PETSc.DMLabel().create("chosen", comm=PETSc.COMM_SELF)
+    chosen.setStratumIS(1, PETSc.IS().createGeneral(np.flatnonzero(entities).astype(PETSc.IntType), PETSc.COMM_SELF))
+    plex, _ = parent.topology_dm.filter(label=chosen, value=1, ignoreHalo=False, sanitizeSubMesh=True, comm=parent.comm)
+    plex.setName(f"{name}_topology")
+    for label in ("Cell Sets", "Face Sets", "Edge Sets", "Vertex Sets"):
+        plex.removeLabel(label)
+    if parent.comm.size > 1:
+        _classify_points(plex)
+    flat = fd.Mesh(
+        plex,
+        name=name,
+        comm=parent.comm,
+        submesh_parent=parent,
+        reorder=parent._did_reordering,
+        distribution_parameters=DISTRIBUTION_PARAMETERS_NOOP,
+    )
+    part = fd.Mesh(_restricted_coordinates(flat, parent), name=name)
+    part.submesh_parent = parent
+    part._distribution_parameters = parent._distribution_parameters
+    return part
+
+
+def _classify_points(plex: PETSc.DMPlex) -> None:
+    """Sort points into PyOP2's classes, after filtering has handed some to other owners.
+
+    A point stays in the core only if it was in the parent's, since kernels on the part also read the parent's halo.
+    """
+    ghost = np.zeros(plex.getChart()[1], dtype=bool)
+    ghost[plex.getPointSF().getGraph()[1]] = True
+    core = stratum(plex, "pyop2_core", 1) & ~ghost
+    for point in np.flatnonzero(ghost):
+        core[plex.getTransitiveClosure(point, useCone=False)[0]] = False
+    for label, points in {"pyop2_core": core, "pyop2_owned": ~core & ~ghost, "pyop2_ghost": ghost}.items():
+        plex.removeLabel(label)
+        set_stratum(plex, label, 1, np.flatnonzero(points))
+
+
+def _parent_points(part: fd.MeshGeometry) -> np.ndarray:
+    """The parent's number for each of the part's points."""
+    points = part.topology_dm.getSubpointIS()
+    return points.indices if points else np.empty(0, dtype=PETSc.IntType)
+
+
+def _place_in_parent(part: fd.MeshGeometry, parent: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
+    """For each cell of the part, a parent cell that contains it, and which of that cell's vertices are its own."""
+    points = _parent_points(part)
+    entities = cell_entities(parent, part.topological_dimension)
+    holder = np.zeros(len(nothing(parent)), dtype=int)
+    holder[entities] = np.arange(len(entities))[:, None]
+    cells = holder[points[part.cell_closure[:, -1]]]
+    same = points[cell_entities(part, 0)][:, :, None] == cell_entities(parent, 0)[cells][:, None, :]
+    return cells, same.argmax(axis=2)
+
+
+def _restricted_coordinates(flat: fd.MeshGeometry, parent: fd.MeshGeometry) -> fd.Function:
+    outer = parent.coordinates.function_space()
+    space = fd.FunctionSpace(flat, outer.ufl_element().reconstruct(cell=flat.ufl_cell()))
+    outer_element, element = scalar_element(outer), scalar_element(space)
+    # Values at a lattice determine the nodal values, whatever the element's variant.
+    lattice = np.array(
+        [
+            point
+            for dimension, entities in element.ref_el.get_topology().items()
+            for entity in entities
+            for point in element.ref_el.make_points(dimension, entity, element.degree())
+        ]
+    )
+    to_nodes = np.linalg.pinv(basis_at(element, lattice).T)
+    barycentric = np.column_stack([1 - lattice.sum(axis=1), lattice])
+    outer_vertices = np.array(outer_element.ref_el.get_vertices())
+
+    cells, vertices = _place_in_parent(flat, parent)
+    outer_values, nodes = cell_values(parent.coordinates), space.cell_node_map().values_with_halo
+    coordinates = fd.Function(space, name=f"{flat.name}_coordinates")
+    values = coordinates.dat.data_wo_with_halos
+    for choice in np.unique(vertices, axis=0):
+        alike = (vertices == choice).all(axis=1)
+        weights = snapped(to_nodes @ basis_at(outer_element, barycentric @ outer_vertices[choice]).T)
+        values[nodes[alike]] = weights @ outer_values[cells[alike]]
+    return coordinates
+
+
+def _inherit_groups(part: fd.MeshGeometry, dimension: int) -> None:
+    source, target = Groups(part.submesh_parent, dimension), Groups(part, dimension)
+    points = _parent_points(part)
+    for group in source.ids:
+        members = source.members(group)[points]
+        if anywhere(part.comm, members.any()):
+            target.add(group, members)
+    # A name whose group lies elsewhere is kept without its id, which the rim may take for other entities.
+    for name, ids in source.catalogue.names.items():
+        target.catalogue.names[name] = tuple(group for group in ids if group in target.ids)
+    target.catalogue.ambiguous.update(source.catalogue.ambiguous)
+
+
+def _name_rim(part: fd.MeshGeometry, facets: np.ndarray) -> None:
+    """Give the part's boundary the ids and names of the parent's facets that touch it from outside."""
+    parent, dimension = part.submesh_parent, part.topological_dimension
+    source, target = Groups(parent, dimension), Groups(part, dimension - 1)
+    points = _parent_points(part)
+    rim = cells_per_facet(part) == 1
+    for group in source.public_ids:
+        members = closure(parent, source.members(group) & ~facets, dimension)[points] & rim
+        if not anywhere(part.comm, members.any()):
+            continue
+        new_id = group
+        if group not in target.ids:
+            target.add(group, members)
+        elif anywhere(part.comm, (target.members(group) != members).any()):
+            new_id = target.private_id(members)
+            target.catalogue.ambiguous[group] = (
+                f"the mesh has a group of dimension {dimension - 1} and another of dimension {dimension} with this id, "
+                "and they meet this part in different places. Use a name or a predicate"
+            )
+        for name in source.names_of(group):
+            target.catalogue.add(name, new_id)
