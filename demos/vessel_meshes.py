@@ -1,0 +1,83 @@
+"""Second-order Gmsh meshes of vessels, with faces named "wall", "inlet" and "outlet" (or "outlet_1" and so on)."""
+
+import math
+from contextlib import contextmanager
+
+import gmsh
+import numpy as np
+from mpi4py import MPI
+
+from firedrake_poroshell.parallel import errors_on_all_ranks
+
+
+@contextmanager
+def gmsh_model():
+    gmsh.initialize(argv=[], readConfigFiles=False, interruptible=False)
+    try:
+        gmsh.option.setNumber("General.Terminal", 0)
+        yield gmsh.model.occ
+    finally:
+        gmsh.finalize()
+
+
+def write(path, build, size, order=2, comm=MPI.COMM_WORLD):
+    """Mesh a solid on the first rank. `build(occ)` makes it, and returns the centres of its named flat faces."""
+    with errors_on_all_ranks(comm):
+        if comm.rank == 0:
+            with gmsh_model() as occ:
+                ends = build(occ)
+                occ.synchronize()
+                faces = [tag for _, tag in gmsh.model.getEntities(2)]
+                for name, centre in ends.items():
+                    face = min(faces, key=lambda tag, c=centre: math.dist(occ.getCenterOfMass(2, tag), c))
+                    faces.remove(face)
+                    gmsh.model.addPhysicalGroup(2, [face], name=name)
+                gmsh.model.addPhysicalGroup(2, faces, name="wall")
+                gmsh.model.addPhysicalGroup(3, [tag for _, tag in gmsh.model.getEntities(3)], name="lumen")
+                gmsh.option.setNumber("Mesh.MeshSizeMin", size)
+                gmsh.option.setNumber("Mesh.MeshSizeMax", size)
+                gmsh.model.mesh.generate(3)
+                gmsh.model.mesh.setOrder(order)
+                gmsh.write(str(path))
+    return path
+
+
+def tube(radius=1.0, length=4.0):
+    def build(occ):
+        occ.addCylinder(0, 0, 0, 0, 0, length, radius)
+        return {"inlet": (0, 0, 0), "outlet": (0, 0, length)}
+
+    return build
+
+
+def bend(radius=0.3, centreline=1.5, angle=2 * math.pi / 3):
+    """Part of a torus."""
+
+    def build(occ):
+        occ.addTorus(0, 0, 0, centreline, radius, angle=angle)
+        return {"inlet": (centreline, 0, 0), "outlet": (centreline * math.cos(angle), centreline * math.sin(angle), 0)}
+
+    return build
+
+
+def bifurcation(radius=1.0):
+    """A trunk with two narrower branches, joined by a bulb."""
+
+    def build(occ):
+        ends = {"inlet": (0, -3.5 * radius, 0)}
+        parts = [occ.addCylinder(0, 0, 0, *ends["inlet"], radius)]
+        for name, angle in (("outlet_1", 0.9), ("outlet_2", -0.9)):
+            ends[name] = tuple(3.5 * radius * np.array([math.sin(angle), math.cos(angle), 0]))
+            parts.append(occ.addCylinder(0, 0, 0, *ends[name], 0.7 * radius))
+        occ.fuse([(3, occ.addSphere(0, 0, 0, 1.25 * radius))], [(3, part) for part in parts])
+        return ends
+
+    return build
+
+
+def ball(radius=1.0):
+    def build(occ):
+        occ.addSphere(0, 0, 0, radius)
+        return {}
+
+    return build

@@ -1,0 +1,59 @@
+"""The corners and curvature of a triangle mesh's cells, halo included, straight from its coordinates."""
+
+import firedrake as fd
+import numpy as np
+
+CREASE = np.radians(40)
+"""Flat facets that meet at a sharper angle are a fold, not a sample of a smooth surface."""
+
+
+def _derivatives(mesh: fd.MeshGeometry, order: int, points: np.ndarray) -> dict[tuple[int, int], np.ndarray]:
+    coordinates = mesh.coordinates
+    element = coordinates.function_space().finat_element.fiat_equivalent
+    nodes = coordinates.dat.data_ro_with_halos[coordinates.cell_node_map().values_with_halo]
+    return {key: basis.T @ nodes for key, basis in element.tabulate(order, points).items()}
+
+
+def corners(mesh: fd.MeshGeometry) -> np.ndarray:
+    return _derivatives(mesh, 0, np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]]))[0, 0]
+
+
+def sides(mesh: fd.MeshGeometry) -> np.ndarray:
+    points = corners(mesh)
+    return points[:, 1:] - points[:, :1]
+
+
+def curvature(mesh: fd.MeshGeometry) -> np.ndarray:
+    """The largest principal curvature, in magnitude, at the middle of each cell of a surface."""
+    if mesh.ufl_coordinate_element().degree() == 1:
+        return np.full(mesh.cell_set.total_size, _typical_bend(mesh))
+    d = {key: values[:, 0] for key, values in _derivatives(mesh, 2, np.array([[1 / 3, 1 / 3]])).items()}
+    basis = np.stack([d[1, 0], d[0, 1]], axis=1)
+    normal = np.cross(d[1, 0], d[0, 1])
+    normal /= np.linalg.norm(normal, axis=1, keepdims=True)
+    second_form = np.einsum("abcx,cx->cab", np.array([[d[2, 0], d[1, 1]], [d[1, 1], d[0, 2]]]), normal)
+    shape_operator = np.linalg.solve(basis @ basis.transpose(0, 2, 1), second_form)
+    return np.abs(np.linalg.eigvals(shape_operator)).max(axis=1, initial=0)
+
+
+def _typical_bend(mesh: fd.MeshGeometry) -> float:
+    """Flat facets tell curvature from a fold only in bulk, so this is the median over the cells."""
+    points = corners(mesh)
+    normals = np.cross(points[:, 1] - points[:, 0], points[:, 2] - points[:, 0])
+    heights = np.linalg.norm(normals, axis=1, keepdims=True) / np.linalg.norm(
+        points[:, [1, 2, 0]] - points[:, [2, 0, 1]], axis=2
+    )
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    edges = mesh.cell_closure[:, 3:6].ravel()
+    order = np.argsort(edges)
+    shared = np.flatnonzero(np.diff(edges[order]) == 0)
+    one, other = order[shared], order[shared + 1]
+    angles = np.arccos(np.abs((normals[one // 3] * normals[other // 3]).sum(axis=1)).clip(max=1))
+    bends = np.where(angles < CREASE, 2 * angles / (heights.ravel()[one] + heights.ravel()[other]), 0)
+    by_cell = np.zeros(len(points))
+    np.maximum.at(by_cell, np.concatenate([one, other]) // 3, np.tile(bends, 2))
+    owned = by_cell[: mesh.cell_set.size]
+    # The median of a distributed array, to the width of a bin.
+    bins = np.concatenate([[0], np.geomspace(1e-15, 1e15, 3000)])
+    counts = mesh.comm.allreduce(np.histogram(owned, bins)[0]).cumsum()
+    return float(bins[np.searchsorted(counts, counts[-1] / 2)])

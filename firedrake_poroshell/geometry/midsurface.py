@@ -1,0 +1,133 @@
+"""The midsurface of a shell: its measure, normal and tangential calculus."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import ufl
+from mpi4py import MPI
+
+from ..parallel import anywhere
+from . import cell_shapes
+from .names import Where, facet_nodes
+from .nearest import evaluate, nearest_point
+from .orientation import orient
+from .submeshes import boundary_part, outward_signs
+
+
+class Midsurface:
+    """An oriented surface of triangles in space. Make one with `from_chart`, `from_mesh` or `from_boundary`.
+
+    Attributes:
+        mesh: The surface as a Firedrake mesh in three dimensions. The shell's fields live on it.
+        x: The Cartesian position, in UFL.
+        normal: The unit normal, in UFL.
+        plane: The plane mesh under a chart, otherwise None.
+        volume: The mesh that this surface bounds, otherwise None.
+    """
+
+    def __init__(
+        self,
+        mesh: fd.MeshGeometry,
+        signs: fd.Function,
+        *,
+        plane: fd.MeshGeometry | None = None,
+        volume: fd.MeshGeometry | None = None,
+        where: Where | None = None,
+    ) -> None:
+        self.mesh, self.signs, self.plane, self.volume, self.where = mesh, signs, plane, volume, where
+        self.x = fd.SpatialCoordinate(mesh)
+        jacobian = fd.Jacobian(mesh)
+        area_vector = fd.cross(jacobian[:, 0], jacobian[:, 1])
+        self.normal = signs * area_vector / fd.sqrt(fd.dot(area_vector, area_vector))
+
+    @classmethod
+    def from_chart(
+        cls, plane_mesh: fd.MeshGeometry, chart: Callable[..., Sequence[ufl.core.expr.Expr]], *, degree: int = 4
+    ) -> "Midsurface":
+        """The image of a plane mesh under `chart(x, y) -> (X, Y, Z)`, written in UFL, with normal a₁ × a₂.
+
+        The chart is interpolated with polynomials of the given degree. Put jumps in its curvature on mesh edges.
+        """
+        _require_triangles(plane_mesh, 2, "from_chart needs a plane mesh")
+        position = chart(*fd.SpatialCoordinate(plane_mesh))
+        if len(position) != 3:
+            raise ValueError(f"A chart returns three coordinates, but this one returned {len(position)}.")
+        coordinates = fd.Function(fd.VectorFunctionSpace(plane_mesh, "CG", degree, dim=3))
+        coordinates.interpolate(fd.as_vector(list(position)))
+        if anywhere(plane_mesh.comm, not np.isfinite(coordinates.dat.data_ro).all()):
+            raise ValueError("The chart is not finite everywhere on the plane mesh.")
+        mesh = fd.Mesh(coordinates)
+        _require_area(mesh)
+        sides = cell_shapes.sides(plane_mesh)
+        signs = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+        cells = signs.cell_node_map().values_with_halo[:, 0]
+        signs.dat.data_wo_with_halos[cells] = np.sign(np.linalg.det(sides))
+        return cls(mesh, signs, plane=plane_mesh)
+
+    @classmethod
+    def from_mesh(cls, mesh: fd.MeshGeometry) -> "Midsurface":
+        """A surface mesh, flat-faceted or curved, wound either way. The normal points out of a closed surface.
+
+        A plane mesh is taken as a plate at z = 0.
+        """
+        if getattr(mesh, "geometric_dimension", None) == 2:
+            return cls.from_chart(mesh, lambda x, y: (x, y, 0), degree=mesh.coordinates.ufl_element().degree())
+        _require_triangles(mesh, 3, "from_mesh needs a surface mesh (use from_boundary for a volume)")
+        _require_area(mesh)
+        return cls(mesh, orient(mesh))
+
+    @classmethod
+    def from_boundary(cls, mesh: fd.MeshGeometry, where: Where) -> "Midsurface":
+        """Part of the boundary of a tetrahedral mesh, with the normal pointing out of the volume."""
+        if not isinstance(mesh, fd.MeshGeometry) or mesh.ufl_cell() != fd.tetrahedron:
+            raise ValueError("from_boundary needs a Firedrake mesh of tetrahedra.")
+        part = boundary_part(mesh, where)
+        return cls(part, outward_signs(part), volume=mesh, where=where)
+
+    @property
+    def projector(self) -> ufl.core.expr.Expr:
+        """P = I − n ⊗ n."""
+        return fd.Identity(3) - fd.outer(self.normal, self.normal)
+
+    @property
+    def dx(self) -> ufl.Measure:
+        """The area measure, with a quadrature that suits smooth data."""
+        return fd.dx(domain=self.mesh, degree=8)
+
+    def boundary_nodes(self, space: fd.FunctionSpace) -> np.ndarray:
+        """The nodes of a space on the surface's boundary. A closed surface has none."""
+        if not self.mesh.comm.allreduce(self.mesh.exterior_facets.set.size):
+            return np.zeros(0, dtype=int)
+        return facet_nodes(space, "on_boundary")
+
+    def position(self, point: Sequence[float]) -> np.ndarray:
+        """A point in space. On a chart, two coordinates name a point of the plane mesh."""
+        if self.plane is None or len(point) != 2:
+            return np.asarray(point, dtype=float)
+        return evaluate(self._chart, nearest_point(self.plane, point))
+
+    @cached_property
+    def _chart(self) -> fd.Function:
+        coordinates = self.mesh.coordinates
+        return fd.Function(fd.FunctionSpace(self.plane, coordinates.ufl_element()), val=coordinates.dat)
+
+
+def _require_triangles(mesh: fd.MeshGeometry, dimension: int, need: str) -> None:
+    if not isinstance(mesh, fd.MeshGeometry):
+        raise TypeError(f"{need}, but got a {type(mesh).__name__}.")
+    if mesh.ufl_cell() != fd.triangle or mesh.geometric_dimension != dimension:
+        raise ValueError(
+            f"{need} of triangles, but got {mesh.ufl_cell()} cells in {mesh.geometric_dimension} dimensions. "
+            "read_mesh splits quadrilaterals; Firedrake's own meshes take quadrilateral=False."
+        )
+
+
+def _require_area(mesh: fd.MeshGeometry) -> None:
+    sides = cell_shapes.sides(mesh)
+    areas = np.linalg.norm(np.cross(sides[:, 0], sides[:, 1]), axis=1)
+    collapsed = areas <= 1e-12 * (sides**2).sum(axis=(1, 2))
+    places = mesh.comm.allreduce(cell_shapes.corners(mesh)[collapsed][:1].mean(axis=1).round(12).tolist(), op=MPI.SUM)
+    if places:
+        raise ValueError(f"The surface has a triangle with no area near {tuple(places[0])}.")

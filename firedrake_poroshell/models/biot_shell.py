@@ -1,0 +1,218 @@
+"""A shell saturated with fluid. The pore pressure and the Darcy flux are resolved through the thickness."""
+
+from collections.abc import Mapping
+from functools import partial
+from numbers import Integral
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ..geometry.names import Where, facet_nodes
+from ..geometry.orientation import junction_nodes
+from .boundary_data import BoundaryProblem, require_apart
+from .data import POSITIVE, Data, Expr, as_expression, moved_to
+from .drainage import DRAINAGE, Drainage, Drained, Flux, Leaky, Sealed, by_boundary
+from .materials import Elastic, Pores
+from .model import Constraint, Fields, Linear, Mode, Model, Output, as_list, interpolant, total
+from .shell import Shell
+from .thickness_modes import INNER, OUTER, ThicknessModes
+
+PRESSURE, NORMAL_FLUX, TANGENTIAL_FLUX = "pore_pressure_modes", "normal_flux_modes", "tangential_flux_modes"
+FACES = {"inner": (INNER, -1), "outer": (OUTER, 1)}
+"""Each face's mode of the normal flux, and the sign of its outward normal."""
+
+
+def plane_stress_closure(material: Elastic, pores: Pores) -> tuple[Expr, Expr]:
+    """α̃ and c̃ when the total normal stress vanishes."""
+    modulus = material.lame + 2 * material.shear_modulus
+    return 2 * material.shear_modulus * pores.biot / modulus, pores.storage + pores.biot**2 / modulus
+
+
+def fixed_thickness_closure(material: Elastic, pores: Pores) -> tuple[Expr, Expr]:
+    """α̃ and c̃ when the normal strain vanishes, as in Dang's thesis."""
+    return pores.biot, pores.storage
+
+
+CLOSURES = {"plane_stress": plane_stress_closure, "fixed_thickness": fixed_thickness_closure}
+
+
+class BiotShell(Model):
+    """A poroelastic shell.
+
+    Args:
+        shell: A `NaghdiShell` or `KoiterShell` with the drained material.
+        pores: The pore space and its fluid.
+        inner: `Sealed` (the default), `Drained`, `Leaky` or `Flux`, on the face z = −e/2.
+        outer: The same on the face z = e/2.
+        edges: One such condition for the whole boundary, or a dict of them by boundary. Other edges are sealed.
+        thickness_degree: The degree m of the pressure in z. With 0 the pressure cannot bend the shell.
+        closure: "plane_stress", or Dang's "fixed_thickness".
+        source: The volume of fluid injected per volume and time: one value, or a list of its Legendre modes.
+        degree: The degree of the pressure along the surface. The default is the shell's degree less 2.
+    """
+
+    def __init__(
+        self,
+        shell: Shell,
+        pores: Pores,
+        inner: Drainage | None = None,
+        outer: Drainage | None = None,
+        thickness_degree: int = 3,
+        closure: str = "plane_stress",
+        *,
+        edges: Drainage | Mapping[Where, Drainage] | None = None,
+        source: Data = None,
+        degree: int | None = None,
+    ) -> None:
+        if not isinstance(shell, Shell) or not isinstance(pores, Pores):
+            raise TypeError(
+                f"BiotShell needs a shell and Pores, but got {type(shell).__name__} and {type(pores).__name__}."
+            )
+        if closure not in CLOSURES:
+            raise ValueError(f"Unknown closure {closure!r}. Choose {' or '.join(map(repr, CLOSURES))}.")
+        degree = max(shell.element.degree - 2, 0) if degree is None else degree
+        for name, value in (("thickness_degree", thickness_degree), ("degree", degree)):
+            if not isinstance(value, Integral) or value < 0:
+                raise ValueError(f"{name} must be a whole number of at least 0, but is {value!r}.")
+        if pores.permeability.ufl_shape:
+            raise ValueError("A shell's permeability is a scalar. Use normal_permeability for that across the wall.")
+        super().__init__(shell.mesh, shell)
+        self.shell, self.surface, self.pores, self.degree = shell, shell.surface, pores.within(self), int(degree)
+        self.inner, self.modes = inner, ThicknessModes(thickness_degree)
+        self.coupling, self.capacity = CLOSURES[closure](shell.material, self.pores)
+        self.dx = fd.dx(domain=self.mesh, degree=max(shell.element.quadrature_degree, 2 * self.degree + 2))
+
+        count = int(thickness_degree) + 1
+        # Interpolation into this variant keeps the cell means, so a given flux or initial pressure keeps its total.
+        self.scalar_element = scalar = fd.FiniteElement("DG", fd.triangle, self.degree, variant="integral")
+        self.add_field(PRESSURE, fd.VectorFunctionSpace(self.mesh, scalar, dim=count))
+        self.add_field(NORMAL_FLUX, fd.VectorFunctionSpace(self.mesh, scalar, dim=count + 1))
+        # The flux is n × this field, which makes it Raviart–Thomas without Firedrake's once-only cell orientations.
+        self.add_field(TANGENTIAL_FLUX, fd.VectorFunctionSpace(self.mesh, "N1curl", self.degree + 1, dim=count))
+
+        self._add_biot_terms(source)
+        self._add_darcy_terms()
+        self.inner_constraints = self._face("inner", inner or Sealed())
+        self.constraints += self._face("outer", outer or Sealed()) + self.inner_constraints
+        self._add_edges(by_boundary(edges, "edges"))
+        self._add_outputs()
+
+    def _swelling(self, fields: Fields) -> list[Linear]:
+        """The integrals of tr ε times the pressure's first modes, through the thickness."""
+        e, element = self.shell.thickness, self.shell.element
+        strains = [(e, element.membrane_strain), (e**2 / 6, element.bending_strain)][: len(self.modes.pressure)]
+        return [{name: weight * fd.tr(share) for name, share in strain(fields).items()} for weight, strain in strains]
+
+    def pressure_product(self, p: Expr, w: Expr) -> Expr:
+        """The integral of p w through the thickness."""
+        return self.shell.thickness * fd.dot(fd.Constant(self.modes.pressure_mass) * p, w)
+
+    def _add_biot_terms(self, source: Data) -> None:
+        p, w = self.trial[PRESSURE], self.test[PRESSURE]
+        for mode, swelling in enumerate(self._swelling(self.trial)):
+            self.damping.add_coupling(lambda a, b: -self.coupling * a * b * self.dx, {PRESSURE: w[mode]}, swelling)
+        self.storage[PRESSURE, PRESSURE] += -self.capacity * self.pressure_product(p, w) * self.dx
+        if source is not None:
+            self.loads[PRESSURE] += (
+                -self.pressure_product(self._in_modes(self.datum("source", source, None)), w) * self.dx
+            )
+
+    def _in_modes(self, value: Expr) -> Expr:
+        given = list(value) if value.ufl_shape else [value]
+        return fd.as_vector([*given, *[0] * len(self.modes.pressure)][: len(self.modes.pressure)])
+
+    def _add_darcy_terms(self) -> None:
+        e, pores, modes, trial, test = self.shell.thickness, self.pores, self.modes, self.trial, self.test
+        across = pores.permeability if pores.normal_permeability is None else pores.normal_permeability
+        normal_work = fd.dot(fd.Constant(modes.flux_mass) * trial[NORMAL_FLUX], test[NORMAL_FLUX])
+        self.damping[NORMAL_FLUX, NORMAL_FLUX] += pores.viscosity / across * e * normal_work * self.dx
+        normal_divergence = fd.Constant(modes.divergence) * trial[NORMAL_FLUX]
+        self.damping[PRESSURE, NORMAL_FLUX] += -fd.dot(normal_divergence, test[PRESSURE]) * self.dx
+
+        # The tangential unknown is the flux times the thickness, which is what stays continuous where e varies.
+        mass, flux = fd.Constant(modes.pressure_mass), trial[TANGENTIAL_FLUX]
+        tangential_work = fd.inner(mass * flux, test[TANGENTIAL_FLUX])
+        self.damping[TANGENTIAL_FLUX, TANGENTIAL_FLUX] += (
+            pores.viscosity / pores.permeability / e * tangential_work * self.dx
+        )
+        gradient, jacobian = fd.grad(flux), fd.Jacobian(self.mesh)
+        twist = fd.dot(fd.dot(gradient, jacobian[:, 1]), jacobian[:, 0]) - fd.dot(
+            fd.dot(gradient, jacobian[:, 0]), jacobian[:, 1]
+        )
+        divergence = self.surface.signs * twist / abs(ufl.JacobianDeterminant(self.mesh))
+        self.damping[PRESSURE, TANGENTIAL_FLUX] += -fd.dot(mass * divergence, test[PRESSURE]) * self.dx
+
+    def _face(self, face: str, condition: Drainage) -> list[Constraint]:
+        as_list([condition], DRAINAGE, f"The {face} face")
+        mode, outward = FACES[face]
+        space, q, v = self.spaces[NORMAL_FLUX], self.trial[NORMAL_FLUX][mode], self.test[NORMAL_FLUX][mode]
+        if isinstance(condition, Drained | Leaky):
+            pressure = self.datum(f"The pressure on the {face} face", condition.pressure)
+            self.loads[NORMAL_FLUX] += -outward * pressure * v * self.dx
+            if isinstance(condition, Leaky):
+                conductance = self.datum("conductance", condition.conductance, bounds=POSITIVE)
+                self.damping[NORMAL_FLUX, NORMAL_FLUX] += q * v / conductance * self.dx
+            return []
+        direction, value = np.eye(space.block_size)[[mode]], None
+        if isinstance(condition, Flux):
+            flux = self.datum(f"The flux through the {face} face", condition.outward)
+            value = interpolant(flux * fd.Constant(outward * direction[0]), space)
+        return [Constraint(NORMAL_FLUX, np.arange(space.node_set.total_size), direction, value)]
+
+    def _edge_flux(self, fields: Fields) -> Expr:
+        """The modes of the outward flux through an edge, times the thickness."""
+        return fields[TANGENTIAL_FLUX] * fd.cross(fd.FacetNormal(self.mesh), self.surface.normal)
+
+    def _add_edges(self, open_edges: dict[Where, Drainage]) -> None:
+        require_apart(self.mesh, list(open_edges), "Give each edge one condition on the pore fluid.")
+        space, e = self.spaces[TANGENTIAL_FLUX], self.shell.thickness
+        q, v = self._edge_flux(self.trial), self._edge_flux(self.test)
+        sealed = np.union1d(junction_nodes(space), self.surface.boundary_nodes(space))
+        for where, condition in open_edges.items():
+            ds, nodes = self.shell.boundary_measure(where), facet_nodes(space, where)
+            sealed = np.setdiff1d(sealed, nodes)
+            if isinstance(condition, Drained | Leaky):
+                self.loads[TANGENTIAL_FLUX] += -self.datum(f"The pressure on {where!r}", condition.pressure) * v[0] * ds
+            if isinstance(condition, Leaky):
+                resistance = 1 / (e * self.datum("conductance", condition.conductance, bounds=POSITIVE))
+                work = fd.dot(fd.Constant(self.modes.pressure_mass) * q, v)
+                self.damping[TANGENTIAL_FLUX, TANGENTIAL_FLUX] += resistance * work * ds
+            if isinstance(condition, Flux):
+                load = e * self.datum(f"The flux through {where!r}", condition.outward) * v[0] * ds
+                value = partial(BoundaryProblem(fd.dot(q, v) * ds, nodes).solve, load)
+                self.constraints.append(Constraint(TANGENTIAL_FLUX, nodes, None, value))
+        self.constraints.append(Constraint(TANGENTIAL_FLUX, sealed))
+
+    def _add_outputs(self) -> None:
+        def pressure_at(zeta: float, fields: Fields) -> Expr:
+            return fd.dot(fd.Constant(self.modes.pressure_at(zeta)), fields[PRESSURE])
+
+        def mean_flux(fields: Fields) -> Expr:
+            n, across = self.surface.normal, fd.dot(fd.Constant(self.modes.mean_flux), fields[NORMAL_FLUX])
+            return fd.cross(n, fields[TANGENTIAL_FLUX][0, :]) / self.shell.thickness + across * n
+
+        self.outputs |= {
+            "pore_pressure": Output(self.mesh, self.degree, lambda fields: fields[PRESSURE][0]),
+            "inner_pore_pressure": Output(self.mesh, self.degree, partial(pressure_at, -1)),
+            "outer_pore_pressure": Output(self.mesh, self.degree, partial(pressure_at, 1)),
+            "darcy_flux": Output(self.mesh, self.shell.element.degree, mean_flux),
+        }
+
+    def constant_pressures(self) -> list[Mode]:
+        level = fd.Function(self.spaces[PRESSURE]).interpolate(self._in_modes(fd.Constant(1)))
+        return [{PRESSURE: level.dat.data_ro}]
+
+    def set_pressure(self, fields: Mapping[str, fd.Function], pressure: Data) -> None:
+        pressure = as_expression("initial_pressure", pressure, None)
+        fields[PRESSURE].interpolate(self._in_modes(moved_to(self.mesh, "initial_pressure", pressure)[0]))
+
+    def seepage(self, fields: Fields, where: Where) -> ufl.Form:
+        if isinstance(where, str) and where in FACES:
+            mode, outward = FACES[where]
+            return outward * fields[NORMAL_FLUX][mode] * self.dx
+        return self._edge_flux(fields)[0] * self.shell.boundary_measure(where)
+
+    def fluid_content(self, fields: Fields) -> ufl.Form:
+        compression = self.capacity * self.shell.thickness * fields[PRESSURE][0]
+        return (compression + self.coupling * total(self._swelling(fields)[0])) * self.dx

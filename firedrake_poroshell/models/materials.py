@@ -1,0 +1,94 @@
+"""Material constants. Each may be a number, Constant, Function or UFL expression."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .data import NON_NEGATIVE, POSITIVE, Bounds, Data, Expr, checked
+from .model import Model
+
+
+def _positive_definite(values: np.ndarray) -> np.ndarray:
+    if values.ndim == 1:
+        return values > 0
+    asymmetry = np.abs(values - values.transpose(0, 2, 1)).max(axis=(1, 2))
+    eigenvalues = np.linalg.eigvalsh(values)
+    return (eigenvalues[:, 0] > 0) & (asymmetry <= 1e-10 * eigenvalues[:, -1])
+
+
+POISSON = Bounds("above -1 and below 0.5", lambda value: (value > -1) & (value < 0.5))
+FRACTION = Bounds("between 0 and 1", lambda value: (value >= 0) & (value <= 1))
+PERMEABLE = Bounds("positive (symmetric and positive definite, if a tensor)", _positive_definite)
+
+
+@dataclass
+class Elastic:
+    """An isotropic elastic solid. With pores, these are the drained constants."""
+
+    young: Data
+    poisson: Data
+
+    def __post_init__(self) -> None:
+        self.young = checked("young", self.young, POSITIVE)
+        self.poisson = checked("poisson", self.poisson, POISSON)
+
+    def within(self, model: Model) -> "Elastic":
+        """This material on a model's mesh, with its constants kept under watch there."""
+        return Elastic(
+            model.datum("young", self.young, bounds=POSITIVE), model.datum("poisson", self.poisson, bounds=POISSON)
+        )
+
+    @property
+    def shear_modulus(self) -> Expr:
+        return self.young / (2 * (1 + self.poisson))
+
+    @property
+    def lame(self) -> Expr:
+        return self.young * self.poisson / ((1 + self.poisson) * (1 - 2 * self.poisson))
+
+    @property
+    def plane_stress_lame(self) -> Expr:
+        """λ* = 2μλ/(λ + 2μ)."""
+        return self.young * self.poisson / (1 - self.poisson**2)
+
+
+@dataclass
+class Pores:
+    """A saturated pore space.
+
+    Args:
+        biot: The Biot–Willis coefficient α.
+        storage: The constrained storage coefficient c₀, which may be zero.
+        permeability: The intrinsic permeability κ, an area. In a solid it may be a tensor.
+        viscosity: The dynamic viscosity of the pore fluid.
+        normal_permeability: In a shell, the permeability across the wall where it differs from that along it.
+    """
+
+    biot: Data
+    storage: Data
+    permeability: Data
+    viscosity: Data
+    normal_permeability: Data = None
+
+    def __post_init__(self) -> None:
+        self.biot = checked("biot", self.biot, FRACTION)
+        self.storage = checked("storage", self.storage, NON_NEGATIVE)
+        self.permeability = checked("permeability", self.permeability, shape=None)
+        shape = self.permeability.ufl_shape
+        if shape not in ((), (2, 2), (3, 3)):
+            raise ValueError(f"permeability must be a scalar or a square tensor, but has shape {shape}.")
+        checked("permeability", self.permeability, PERMEABLE, shape)
+        self.viscosity = checked("viscosity", self.viscosity, POSITIVE)
+        if self.normal_permeability is not None:
+            self.normal_permeability = checked("normal_permeability", self.normal_permeability, POSITIVE)
+
+    def within(self, model: Model) -> "Pores":
+        """These pores on a model's mesh, with their constants kept under watch there."""
+        across = self.normal_permeability
+        return Pores(
+            model.datum("biot", self.biot, bounds=FRACTION),
+            model.datum("storage", self.storage, bounds=NON_NEGATIVE),
+            model.datum("permeability", self.permeability, None, PERMEABLE),
+            model.datum("viscosity", self.viscosity, bounds=POSITIVE),
+            None if across is None else model.datum("normal_permeability", across, bounds=POSITIVE),
+        )

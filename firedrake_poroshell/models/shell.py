@@ -1,0 +1,291 @@
+"""Linear Naghdi and Koiter shells."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from numbers import Integral
+
+import firedrake as fd
+import numpy as np
+import ufl
+from mpi4py import MPI
+
+from ..geometry.midsurface import Midsurface
+from ..geometry.names import Where, facet_ids, facet_nodes
+from ..geometry.nearest import basis_values, nearest_point
+from ..geometry.orientation import pieces
+from .data import POSITIVE, Data, Expr, is_uniform
+from .hybrid_element import HybridElement
+from .materials import Elastic
+from .model import Fields, Linear, Mode, Model, NodalLoad, Output, as_list, combine, total
+from .rigid import rigid_motions
+from .shell_element import ShellElement
+from .supports import Clamped, Diaphragm, EdgeLoad, PointForce, SimplySupported, Symmetry, plane_frame
+from .thesis_elements import DangElement, KhenferElement
+from .thinness import require_thin
+
+CONDITIONS = (Clamped, SimplySupported, Symmetry, Diaphragm, EdgeLoad, PointForce)
+
+
+def plane_stress(material: Elastic, strain: Expr, projector: Expr) -> Expr:
+    """C ε = 2μ ε + λ* tr(ε) P."""
+    return 2 * material.shear_modulus * strain + material.plane_stress_lame * fd.tr(strain) * projector
+
+
+def plane_stress_work(material: Elastic, a: Expr, b: Expr) -> Expr:
+    """C a : b, for tangential strains."""
+    return 2 * material.shear_modulus * fd.inner(a, b) + material.plane_stress_lame * fd.tr(a) * fd.tr(b)
+
+
+class Shell(Model):
+    """A linearly elastic shell.
+
+    Args:
+        surface: The midsurface.
+        thickness: The thickness e, which may vary over the surface, as may the material.
+        material: An `Elastic`.
+        load: A force per midsurface area.
+        pressure: A force per midsurface area along the normal.
+        couple: A load per midsurface area that does work on the rotation r.
+        bcs: Supports, edge loads and point forces.
+        degree: The polynomial degree of the displacement. The default is 3, or 2 on the boundary of a volume,
+            where it matches the fluid's velocity.
+        element: "hybrid", which does not lock, or the theses' "dang" and "khenfer", which do.
+        shear_factor: The shear correction k. Koiter's shell has no use for it.
+        penalty: The ρ of Khenfer's element.
+    """
+
+    shears: bool
+
+    def __init__(
+        self,
+        surface: Midsurface,
+        thickness: Data,
+        material: Elastic,
+        *,
+        load: Data = None,
+        pressure: Data = None,
+        couple: Data = None,
+        bcs: Sequence[object] = (),
+        degree: int | None = None,
+        element: str = "hybrid",
+        shear_factor: Data = 1.0,
+        penalty: Data = None,
+    ) -> None:
+        if not isinstance(surface, Midsurface):
+            raise TypeError(f"A shell needs a Midsurface, but got a {type(surface).__name__}.")
+        if not isinstance(material, Elastic):
+            raise TypeError(f"material must be an Elastic, but is a {type(material).__name__}.")
+        super().__init__(surface.mesh)
+        self.surface = surface
+        self.thickness = self.datum("thickness", thickness, bounds=POSITIVE)
+        require_thin(self, self.thickness)
+        self.material = material.within(self)
+        self.shear_factor = self.datum("shear_factor", shear_factor, bounds=POSITIVE)
+        self.bcs = as_list(bcs, CONDITIONS, type(self).__name__)
+        self._is_clamped = any(isinstance(condition, Clamped) for condition in self.bcs)
+        self.element = self._make_element(element, degree, penalty)
+        self.dx = self.element.dx
+        self._add_stiffness()
+        self._add_area_loads(load, pressure, couple)
+        for condition in self.bcs:
+            if isinstance(condition, EdgeLoad):
+                self._add_edge_load(condition)
+            elif isinstance(condition, PointForce):
+                self._add_point_force(condition)
+            else:
+                self._add_support(condition)
+        self._add_outputs()
+
+    def _make_element(self, name: str, degree: int | None, penalty: Data) -> ShellElement:
+        if name not in ("hybrid", "dang", "khenfer"):
+            raise ValueError(f"Unknown element {name!r}. Choose 'hybrid', 'dang' or 'khenfer'.")
+        if penalty is not None and name != "khenfer":
+            raise ValueError("penalty belongs to element='khenfer'.")
+        if degree is not None and (not isinstance(degree, Integral) or degree < 1):
+            raise ValueError(f"degree must be a whole number of at least 1, but is {degree!r}.")
+        if name == "hybrid":
+            return HybridElement(
+                self, self.surface, int(degree or (3 if self.surface.volume is None else 2)), self.shears
+            )
+        if not self.shears or self.surface.plane is None or degree not in (None, 1):
+            raise ValueError(f"element={name!r} is a Naghdi element of degree 1 on a chart, as in the thesis.")
+        if name == "dang":
+            return DangElement(self, self.surface)
+        if not self._is_clamped:
+            raise ValueError("element='khenfer' needs a Clamped edge, which is all that fixes its multiplier's level.")
+        return KhenferElement(self, self.surface, 1e3 if penalty is None else penalty)
+
+    @property
+    def shear_stiffness(self) -> Expr:
+        return self.shear_factor * self.material.shear_modulus * self.thickness
+
+    def face_displacement(self, fields: Fields, side: Expr) -> Linear:
+        """u + z r at z = side × e/2."""
+        rotation = self.element.rotation(fields)
+        return combine((1, {"displacement": fields["displacement"]}), (side * self.thickness / 2, rotation))
+
+    def _add_stiffness(self) -> None:
+        e, material, element, dx = self.thickness, self.material, self.element, self.dx
+        for strain, work in [
+            (element.membrane_strain, lambda a, b: e * plane_stress_work(material, a, b) * dx),
+            (element.bending_strain, lambda a, b: e**3 / 12 * plane_stress_work(material, a, b) * dx),
+            (element.shear_strain, lambda a, b: self.shear_stiffness * fd.dot(a, b) * dx),
+        ]:
+            self.stiffness.add_symmetric(work, strain(self.test), strain(self.trial))
+
+    def _add_area_loads(self, load: Data, pressure: Data, couple: Data) -> None:
+        v = self.test["displacement"]
+        if load is not None:
+            self.loads["displacement"] += fd.dot(self.datum("load", load, (3,)), v) * self.dx
+        if pressure is not None:
+            self.loads["displacement"] += self.datum("pressure", pressure) * fd.dot(self.surface.normal, v) * self.dx
+        if couple is not None:
+            couple = self.datum("couple", couple, (3,))
+            self.loads.add(lambda r: fd.dot(couple, r) * self.dx, self.element.rotation(self.test))
+
+    def boundary_measure(self, where: Where) -> ufl.Measure:
+        """The length measure on edges that must lie on the shell's boundary."""
+        ids = facet_ids(self.mesh, where)
+        space = self.spaces["displacement"]
+        inside = np.setdiff1d(facet_nodes(space, where), self.surface.boundary_nodes(space))
+        if self.comm.allreduce(inside.size):
+            raise ValueError(f"{where!r} has edges inside the shell, but only edges of its boundary can serve here.")
+        return fd.ds(ids, domain=self.mesh, degree=self.element.quadrature_degree + 1)
+
+    def _add_edge_load(self, condition: EdgeLoad) -> None:
+        ds, name = self.boundary_measure(condition.where), f"on {condition.where!r}"
+        if condition.force is not None:
+            force = self.datum(f"The force {name}", condition.force, (3,))
+            self.loads["displacement"] += fd.dot(force, self.test["displacement"]) * ds
+        if condition.moment is not None:
+            moment = self.datum(f"The moment {name}", condition.moment, (3,))
+            tangent = fd.cross(self.surface.normal, fd.FacetNormal(self.mesh))
+            self.loads.add(lambda turn: fd.dot(moment, turn) * ds, self.element.edge_rotation(self.test, tangent))
+
+    def _add_point_force(self, condition: PointForce) -> None:
+        name = f"The force at {tuple(condition.point)}"
+        force = self.datum(name, condition.force, (3,))
+        if not is_uniform(force):
+            raise ValueError(f"{name} cannot vary in space.")
+        location = nearest_point(self.mesh, self.position(condition.point))
+        self.nodal_loads.append(NodalLoad("displacement", *basis_values(self.spaces["displacement"], location), force))
+
+    def _add_support(self, support: Clamped | SimplySupported | Symmetry | Diaphragm) -> None:
+        element, where = self.element, support.where
+
+        def prescribed(name: str) -> Expr | None:
+            value = getattr(support, name)
+            return None if value is None else self.datum(f"The {name} on {where!r}", value, (3,))
+
+        if isinstance(support, Symmetry):
+            normal = plane_frame(support)[:1]
+            self._require_in_plane(support, normal[0])
+            self.constraints += [element.fix("displacement", where, None, normal), *element.mirror(where, normal[0])]
+        elif isinstance(support, Diaphragm):
+            in_plane = plane_frame(support)[1:]
+            self.constraints += [element.fix("displacement", where, None, in_plane), *element.stop_twist(where, None)]
+        else:
+            displacement = prescribed("displacement")
+            self.constraints.append(element.fix("displacement", where, displacement))
+            if isinstance(support, Clamped):
+                self.constraints += element.clamp(where, displacement, prescribed("rotation"))
+            elif support.hard:
+                self.constraints += element.stop_twist(where, displacement)
+
+    def _require_in_plane(self, support: Symmetry, normal: np.ndarray) -> None:
+        """Each edge must be perpendicular to the normal. Several parallel planes may share one condition."""
+        position = self.element.position
+        marked = np.isin(
+            np.arange(len(position.dat.data_ro_with_halos)), facet_nodes(position.function_space(), support.where)
+        )
+        cell_nodes = position.cell_node_map().values_with_halo
+        slope = 0.0
+        for edge in position.function_space().finat_element.entity_closure_dofs()[1].values():
+            nodes = cell_nodes[:, edge]
+            points = position.dat.data_ro_with_halos[nodes[marked[nodes].all(axis=1)]]
+            slopes = np.ptp(points @ normal, axis=1) / np.linalg.norm(np.ptp(points, axis=1), axis=1)
+            slope = slopes.max(initial=slope)
+        # At degree 1, an edge between two marked nodes need not be marked itself.
+        if self.element.degree > 1 and self.comm.allreduce(slope, op=MPI.MAX) > 1e-2:
+            raise ValueError(f"Symmetry({support.where!r}): the edges do not lie in a plane with normal {normal}.")
+
+    def _add_outputs(self) -> None:
+        element, e = self.element, self.thickness
+
+        def stress(strain: Callable[[Fields], Linear], fields: Fields) -> Expr:
+            return plane_stress(self.material, total(strain(fields)), self.surface.projector)
+
+        def face_stress(side: int, fields: Fields) -> Expr:
+            return stress(element.membrane_strain, fields) + side * e / 2 * stress(element.bending_strain, fields)
+
+        def von_mises(fields: Fields) -> Expr:
+            inner, outer = (
+                1.5 * fd.inner(s, s) - 0.5 * fd.tr(s) ** 2 for s in (face_stress(z, fields) for z in (-1, 1))
+            )
+            return fd.sqrt(fd.max_value(inner, outer))
+
+        def shear_force(fields: Fields) -> Expr:
+            if self.shears:
+                return self.shear_stiffness * total(element.shear_strain(fields))
+            return self.surface.projector * fd.div(e**3 / 12 * stress(element.bending_strain, fields))
+
+        for name, expression in {
+            "rotation": lambda fields: total(element.rotation(fields)),
+            "membrane_strain": lambda fields: total(element.membrane_strain(fields)),
+            "bending_strain": lambda fields: total(element.bending_strain(fields)),
+            "membrane_force": lambda fields: e * stress(element.membrane_strain, fields),
+            "bending_moment": lambda fields: e**3 / 12 * stress(element.bending_strain, fields),
+            "shear_force": shear_force,
+            "inner_stress": lambda fields: face_stress(-1, fields),
+            "outer_stress": lambda fields: face_stress(1, fields),
+            "von_mises": von_mises,
+        }.items():
+            self.outputs[name] = Output(self.mesh, element.degree, expression)
+
+    def position(self, point: Sequence[float]) -> np.ndarray:
+        return self.surface.position(point)
+
+    @cached_property
+    def _whole_body_motions(self) -> list[Mode]:
+        """Three translations, and three rotations about the origin."""
+        motions = rigid_motions("displacement", self.element.position.dat.data_ro)
+        for motion, axis in zip(motions[3:], np.eye(3), strict=True):
+            motion.update(self.element.rigid_rotation(axis))
+        return motions
+
+    def rigid_motions(self) -> list[Mode]:
+        labels, count = pieces(self.mesh)
+        if count == 1 and self._is_clamped:
+            return []
+        label_of_cell = labels.dat.data_ro_with_halos[labels.cell_node_map().values_with_halo[:, 0]]
+
+        def within(piece: int, name: str, values: np.ndarray) -> np.ndarray:
+            nodes = self.spaces[name].cell_node_map().values_with_halo[label_of_cell == piece]
+            return (values.T * np.isin(np.arange(len(values)), nodes)).T
+
+        return [
+            {name: within(piece, name, values) for name, values in motion.items()}
+            for piece in range(count)
+            for motion in self._whole_body_motions
+        ]
+
+    def reaction(self, residual: Mode, where: Where) -> tuple[np.ndarray, np.ndarray]:
+        work = np.zeros(6)
+        for name in self._whole_body_motions[-1]:
+            nodes = facet_nodes(self.spaces[name], where)
+            nodes = nodes[nodes < len(residual[name])]
+            for i, motion in enumerate(self._whole_body_motions):
+                if name in motion:
+                    work[i] += np.vdot(motion[name][nodes], residual[name][nodes])
+        work = self.comm.allreduce(work)
+        return work[:3], work[3:]
+
+
+class NaghdiShell(Shell):
+    __doc__ = f"Naghdi's shell, with transverse shear. {Shell.__doc__}"
+    shears = True
+
+
+class KoiterShell(Shell):
+    __doc__ = f"Koiter's shell, whose normals stay normal. {Shell.__doc__}"
+    shears = False

@@ -1,0 +1,139 @@
+"""Stokes flow with Taylor–Hood elements."""
+
+from collections.abc import Mapping, Sequence
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ..geometry.names import Where, facet_ids, facet_nodes
+from ..parallel import anywhere
+from .boundary_data import BoundaryProblem, facets_of, require_apart
+from .data import POSITIVE, Data, Expr, as_expression, is_uniform, moved_to
+from .flow_conditions import FlowRate, NoSlip, Pressure, Traction, Velocity
+from .model import Constraint, Fields, Mode, Model, as_list, interpolant
+from .rigid import rigid_motions
+
+CONDITIONS = (Pressure, Traction, Velocity, FlowRate, NoSlip)
+
+
+def viscous_work(viscosity: Expr, u: Expr, v: Expr) -> Expr:
+    return 2 * viscosity * fd.inner(fd.sym(fd.grad(u)), fd.sym(fd.grad(v)))
+
+
+class Stokes(Model):
+    """Slow, viscous, incompressible flow: −div(2μ ε(u) − p I) = body_force, and div u = source.
+
+    Args:
+        mesh: Triangles in the plane, or tetrahedra.
+        viscosity: The dynamic viscosity μ.
+        bcs: `Pressure`, `Traction`, `Velocity`, `FlowRate` and `NoSlip`. Other boundaries are free of traction.
+        body_force: A force per volume.
+        source: The volume of fluid injected per volume and time.
+    """
+
+    def __init__(
+        self,
+        mesh: fd.MeshGeometry,
+        viscosity: Data,
+        bcs: Sequence[object] = (),
+        *,
+        body_force: Data = None,
+        source: Data = None,
+    ) -> None:
+        if not isinstance(mesh, fd.MeshGeometry) or (mesh.ufl_cell(), mesh.geometric_dimension) not in (
+            (fd.triangle, 2),
+            (fd.tetrahedron, 3),
+        ):
+            raise ValueError("Stokes needs a Firedrake mesh of tetrahedra, or of triangles in the plane.")
+        super().__init__(mesh)
+        self.viscosity = self.datum("viscosity", viscosity, bounds=POSITIVE)
+        self.bcs = as_list(bcs, CONDITIONS, "Stokes")
+        require_apart(mesh, [c.where for c in self.bcs], "Give each part of the fluid's boundary one condition.")
+        self.add_field("pressure", fd.FunctionSpace(mesh, "CG", 1))
+        self.add_field("velocity", fd.VectorFunctionSpace(mesh, "CG", 2))
+        self._vector = (mesh.geometric_dimension,)
+
+        # Degree 4 integrates the divergence exactly on quadratic cells, which conserves mass to rounding.
+        is_plain = mesh.ufl_coordinate_element().degree() == 1 and is_uniform(self.viscosity)
+        self.dx = fd.dx(domain=mesh, degree=2 if is_plain else 4)
+        u, v, q = self.trial["velocity"], self.test["velocity"], self.test["pressure"]
+        self.damping["velocity", "velocity"] += viscous_work(self.viscosity, u, v) * self.dx
+        self.damping["pressure", "velocity"] += -q * fd.div(u) * self.dx
+        if body_force is not None:
+            self.loads["velocity"] += fd.dot(self.datum("body_force", body_force, self._vector), v) * self.dx(degree=5)
+        if source is not None:
+            self.loads["pressure"] += -self.datum("source", source) * q * self.dx(degree=5)
+        # Where conditions meet the later one wins, and a wall must hold the rim of an inlet.
+        for condition in sorted(self.bcs, key=lambda c: isinstance(c, NoSlip)):
+            self._add_condition(condition)
+
+    def ds(self, where: Where) -> ufl.Measure:
+        return fd.ds(facet_ids(self.mesh, where), domain=self.mesh, degree=5)
+
+    def _add_condition(self, condition: Pressure | Traction | Velocity | FlowRate | NoSlip) -> None:
+        where, space, v = condition.where, self.spaces["velocity"], self.test["velocity"]
+        if isinstance(condition, Pressure | Traction):
+            require_outside(self.mesh, where)
+            if isinstance(condition, Pressure):
+                traction = -self.datum(f"The pressure on {where!r}", condition.p) * fd.FacetNormal(self.mesh)
+            else:
+                traction = self.datum(f"The traction on {where!r}", condition.traction, self._vector)
+            self.loads["velocity"] += fd.dot(traction, v) * self.ds(where)
+            return
+        value = None
+        if isinstance(condition, Velocity):
+            value = interpolant(self.datum(f"The velocity on {where!r}", condition.velocity, self._vector), space)
+        elif isinstance(condition, FlowRate):
+            inflow = self.datum(f"The inflow on {where!r}", condition.inflow)
+            if not is_uniform(inflow):
+                raise ValueError(f"The inflow on {where!r} is a total, so it cannot vary in space.")
+            value = interpolant(inflow * self._developed_profile(where), space)
+        self.constraints.append(Constraint("velocity", facet_nodes(space, where), None, value))
+
+    def _developed_profile(self, where: Where) -> Expr:
+        """A velocity of unit inflow whose speed solves Poisson's equation on the section."""
+        require_outside(self.mesh, where)
+        space, ds, n = fd.FunctionSpace(self.mesh, "CG", 2), self.ds(where), fd.FacetNormal(self.mesh)
+        area, direction = (
+            fd.assemble(1 * ds),
+            np.array([fd.assemble(fd.dot(n, fd.Constant(e)) * ds) for e in np.eye(len(n))]),
+        )
+        nodes = nodes_off_rim(space, where)
+        if np.linalg.norm(direction) < 0.5 * area or not anywhere(self.mesh.comm, nodes.size):
+            raise ValueError(f"FlowRate({where!r}) needs one nearly flat section, more than one facet across.")
+        u, v, along = fd.TrialFunction(space), fd.TestFunction(space), fd.Identity(len(n)) - fd.outer(n, n)
+        speed = BoundaryProblem(fd.dot(along * fd.grad(u), fd.grad(v)) * ds, nodes).solve(v * ds)
+        profile = speed * fd.Constant(direction)
+        return profile / fd.Constant(-fd.assemble(fd.dot(profile, n) * ds))
+
+    def rigid_motions(self) -> list[Mode]:
+        positions = fd.Function(self.spaces["velocity"]).interpolate(fd.SpatialCoordinate(self.mesh))
+        return rigid_motions("velocity", positions.dat.data_ro)
+
+    def constant_pressures(self) -> list[Mode]:
+        return [{"pressure": np.ones(self.spaces["pressure"].dof_dset.size)}]
+
+    def set_pressure(self, fields: Mapping[str, fd.Function], pressure: Data) -> None:
+        pressure = as_expression("initial_pressure", pressure)
+        fields["pressure"].interpolate(moved_to(self.mesh, "initial_pressure", pressure)[0])
+
+    def flux(self, fields: Fields, where: Where) -> ufl.Form:
+        require_outside(self.mesh, where)
+        return fd.dot(fields["velocity"], fd.FacetNormal(self.mesh)) * self.ds(where)
+
+
+def require_outside(mesh: fd.MeshGeometry, where: Where) -> None:
+    if anywhere(mesh.comm, np.setdiff1d(facets_of(mesh, where), facets_of(mesh, "on_boundary")).size):
+        raise ValueError(f"{where!r} has facets inside the mesh, but only its boundary can serve here.")
+
+
+def nodes_off_rim(space: fd.FunctionSpace, where: Where) -> np.ndarray:
+    """The owned nodes on part of the boundary that no other part shares."""
+    mesh = space.mesh()
+    every, here = mesh.exterior_facets.set, mesh.exterior_facets.subset(facet_ids(mesh, where))
+    closures = np.array(list(space.finat_element.entity_closure_dofs()[mesh.topological_dimension - 1].values()))
+    others = np.setdiff1d(np.arange(every.total_size), here.indices)
+    local = mesh.exterior_facets.local_facet_dat.data_ro_with_halos.ravel()[others]
+    cell_nodes = space.exterior_facet_node_map().values_with_halo[others]
+    return np.setdiff1d(facet_nodes(space, where), np.take_along_axis(cell_nodes, closures[local], axis=1))

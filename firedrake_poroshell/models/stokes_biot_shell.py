@@ -1,0 +1,96 @@
+"""Stokes flow inside a poroelastic shell."""
+
+from collections.abc import Mapping
+
+import firedrake as fd
+import ufl
+
+from ..geometry.names import Where
+from .biot_shell import NORMAL_FLUX, BiotShell
+from .boundary_data import require_apart
+from .data import NON_NEGATIVE, Data, Expr, as_expression, moved_to
+from .model import Fields, Linear, Mode, Model, combine
+from .stokes import Stokes
+from .thickness_modes import INNER
+
+MULTIPLIER = "interface_pressure"
+
+
+def slip_friction(viscosity: Expr, slip: Expr, permeability: Expr) -> Expr:
+    """The Beavers–Joseph–Saffman traction per slip velocity."""
+    return viscosity * slip / fd.sqrt(permeability)
+
+
+class StokesBiotShell(Model):
+    """A fluid, and a poroelastic shell on all or part of its boundary.
+
+    On the shell's inner face the normal flux is continuous, the pore pressure equals the fluid's normal stress,
+    the fluid's whole traction loads the shell, and the fluid slips by the Beavers–Joseph–Saffman law.
+
+    Args:
+        fluid: The fluid. Its own conditions must leave the wall alone.
+        wall: A `BiotShell` on `Midsurface.from_boundary` of the fluid's mesh, with no `inner` condition.
+        slip: The coefficient α_BJS. Zero is free slip.
+        dang_interface: Multiply the wall's velocity by Biot's α in the interface conditions, as Dang's thesis does.
+            A pressurised tube then misses Laplace's law by that factor.
+    """
+
+    def __init__(self, fluid: Stokes, wall: BiotShell, slip: Data = 1.0, *, dang_interface: bool = False) -> None:
+        if not isinstance(fluid, Stokes) or not isinstance(wall, BiotShell):
+            raise TypeError(
+                f"StokesBiotShell needs a Stokes and a BiotShell, but got {type(fluid).__name__} and {type(wall).__name__}."
+            )
+        if wall.surface.volume is not fluid.mesh:
+            raise ValueError("The wall must be made with Midsurface.from_boundary on the fluid's own mesh.")
+        if wall.inner is not None:
+            raise ValueError("The wall's inner face meets the fluid, so it cannot take a condition of its own.")
+        places = [wall.surface.where, *(condition.where for condition in fluid.bcs)]
+        require_apart(fluid.mesh, places, "The wall cannot have a condition of the fluid as well.")
+        super().__init__(wall.mesh, fluid, wall)
+        self.fluid, self.wall, self.shell, self.surface = fluid, wall, wall.shell, wall.surface
+        self.released = wall.inner_constraints
+        self.add_field(MULTIPLIER, fd.FunctionSpace(self.mesh, wall.scalar_element))
+        self._wall_factor = wall.pores.biot if dang_interface else 1
+        degree = wall.dx.metadata()["quadrature_degree"]
+        self.dx = fd.Measure("dx", self.mesh, intersect_measures=(fd.Measure("ds", fluid.mesh),))(degree=degree)
+
+        n = self.surface.normal
+        gap_rate = {
+            "velocity": fd.dot(self.trial["velocity"], n),
+            "displacement": -self._wall_factor * fd.dot(self.trial["displacement"], n),
+            NORMAL_FLUX: -self.trial[NORMAL_FLUX][INNER],
+        }
+        self.damping.add_coupling(lambda a, b: a * b * self.dx, {MULTIPLIER: self.test[MULTIPLIER]}, gap_rate)
+
+        self.friction = slip_friction(
+            self.datum("viscosity", fluid.viscosity),
+            self.datum("slip", slip, bounds=NON_NEGATIVE),
+            wall.pores.permeability,
+        )
+        self.damping.add_symmetric(
+            lambda a, b: self.friction * (fd.dot(a, b) - fd.dot(a, n) * fd.dot(b, n)) * self.dx,
+            self._relative_velocity(self.test),
+            self._relative_velocity(self.trial),
+        )
+
+    def _relative_velocity(self, fields: Fields) -> Linear:
+        inner_face = self.shell.face_displacement(fields, -1)
+        return combine((1, {"velocity": fields["velocity"]}), (-self._wall_factor, inner_face))
+
+    def constant_pressures(self) -> list[Mode]:
+        level = fd.Function(self.spaces[MULTIPLIER]).interpolate(fd.Constant(1))
+        return [*super().constant_pressures(), {MULTIPLIER: level.dat.data_ro}]
+
+    def set_pressure(self, fields: Mapping[str, fd.Function], pressure: Data) -> None:
+        super().set_pressure(fields, pressure)
+        pressure = as_expression("initial_pressure", pressure)
+        fields[MULTIPLIER].interpolate(moved_to(self.mesh, "initial_pressure", pressure)[0])
+
+    def flux(self, fields: Fields, where: Where) -> ufl.Form:
+        return self.fluid.flux(fields, where)
+
+    def seepage(self, fields: Fields, where: Where) -> ufl.Form:
+        return self.wall.seepage(fields, where)
+
+    def fluid_content(self, fields: Fields) -> ufl.Form:
+        return self.wall.fluid_content(fields)

@@ -1,0 +1,24 @@
+"""Refuses a shell whose inner face would pass through itself."""
+
+import firedrake as fd
+import numpy as np
+
+from ..geometry.cell_shapes import corners, curvature
+from .data import Bounds, Expr, is_uniform
+from .model import Model
+
+
+def require_thin(shell: Model, thickness: Expr) -> None:
+    mesh = shell.mesh
+    bend = curvature(mesh)
+    if is_uniform(thickness):
+        local = (bend.max(), corners(mesh)[bend.argmax()].mean(axis=0).round(9).tolist()) if len(bend) else (0, [])
+        sharpest, place = max(mesh.comm.allgather(local))
+        if sharpest > 0:
+            words = f"below twice the radius of curvature, which is {1 / sharpest:.3g} near {tuple(place)}"
+            shell.datum("thickness", thickness, bounds=Bounds(words, lambda e: e * sharpest < 2))
+        return
+    field = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    field.dat.data_wo_with_halos[field.cell_node_map().values_with_halo[:, 0]] = bend
+    below_two = Bounds("below 2 everywhere", lambda ratio: np.asarray(ratio) < 2)
+    shell.datum("thickness over the radius of curvature", thickness * field, bounds=below_two)

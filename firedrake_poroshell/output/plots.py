@@ -1,0 +1,72 @@
+"""Pictures of a field on a deformed shell."""
+
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from ..parallel import errors_on_all_ranks
+from ..solvers.state import State
+from .sampling import triangles
+
+
+def plot_shell(
+    state: State,
+    field: str = "displacement",
+    path: str | PathLike[str] | None = None,
+    *,
+    magnify: float | None = None,
+    axes: Any = None,
+    cmap: str = "viridis",
+) -> Any:
+    """Draw a field, or its norm, on the deformed midsurface. Call it on every rank; the first one draws.
+
+    Args:
+        path: The file to save the picture in.
+        magnify: The factor on the displacement. By default its largest value is a tenth of the shell's size.
+        axes: Matplotlib 3D axes to draw in, instead of a new figure.
+
+    Returns:
+        The Matplotlib axes on the first rank, and None on the others.
+    """
+    from matplotlib.figure import Figure
+
+    mesh = state["displacement"].function_space().mesh()
+    if (
+        state[field].function_space().mesh() is not mesh
+        or mesh.geometric_dimension != 3
+        or mesh.topological_dimension != 2
+    ):
+        raise ValueError(f"{field!r} is not a field on a shell.")
+    divisions = 4 if mesh.comm.allreduce(mesh.cell_set.size) < 1000 else 2
+    points, motion, values = (triangles(f, divisions) for f in (mesh.coordinates, state["displacement"], state[field]))
+    with errors_on_all_ranks(mesh.comm):
+        if mesh.comm.rank == 0:
+            if axes is None:
+                axes = Figure(figsize=(7, 5), layout="constrained").add_subplot(projection="3d")
+            largest = np.linalg.norm(motion, axis=2).max()
+            if magnify is None:
+                magnify = 0.1 * np.ptp(points, axis=(0, 1)).max() / largest if largest > 0 else 1.0
+            is_scalar = values.shape[2] == 1
+            colours = values[..., 0] if is_scalar else np.linalg.norm(values, axis=2)
+            surface = draw_surface(axes, points + magnify * motion, colours.mean(axis=1), cmap)
+            label = field.replace("_", " ")
+            axes.figure.colorbar(surface, ax=axes, shrink=0.7, label=label if is_scalar else f"|{label}|")
+            axes.text2D(0.5, 0.0, f"displacement × {magnify:.3g}", ha="center", transform=axes.transAxes)
+            if path is not None:
+                axes.figure.savefig(path, dpi=130)
+    return axes if mesh.comm.rank == 0 else None
+
+
+def draw_surface(axes: Any, points: np.ndarray, colours: np.ndarray, cmap: str) -> Any:
+    from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+    surface = Poly3DCollection(points, array=colours, cmap=cmap, antialiased=False, linewidth=0)
+    axes.add_collection3d(surface)
+    low, high = points.min(axis=(0, 1)), points.max(axis=(0, 1))
+    extent = np.maximum(high - low, 0.05 * (high - low).max())
+    limits = np.column_stack([low + high - extent, low + high + extent]) / 2
+    axes.set(xlim=limits[0], ylim=limits[1], zlim=limits[2])
+    axes.set_box_aspect(extent, zoom=1.1)
+    axes.set_axis_off()
+    return surface

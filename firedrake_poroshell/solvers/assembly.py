@@ -1,0 +1,190 @@
+"""Assembles a model's forms, and assembles again only what depends on data that changed."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.assemble import get_assembler
+from firedrake.petsc import PETSc
+
+from ..models.data import FINITE, Watch, uniform_value
+from ..models.model import Blocks, Model, Reconstruction
+from ..parallel import anywhere
+from .blocks import BlockMatrix, Vector, block_diagonal, multiply, transposed, weighted_sum, zeros
+
+
+def is_void(form: ufl.Form | int) -> bool:
+    """UFL drops a term with a literal zero factor, and its arguments with it."""
+    return not isinstance(form, ufl.Form) or not form.arguments()
+
+
+def assembler_of(form: ufl.Form) -> Any:
+    # Firedrake would expand the derivatives before it looks for the compiled kernel, which takes longer than
+    # assembling a small shell. The form compiler expands them anyway.
+    matrix_options = {"mat_type": "aij"} if len(form.arguments()) == 2 else {}
+    return get_assembler(form, is_base_form_preprocessed=True, **matrix_options)
+
+
+def assemble_block(form: ufl.Form) -> PETSc.Mat:
+    return assembler_of(form).assemble().petscmat
+
+
+class CachedForm:
+    """A linear or bilinear form with its assembled `value`."""
+
+    def __init__(self, form: ufl.Form) -> None:
+        self._bilinear = len(form.arguments()) == 2
+        self._assembler = assembler_of(form)
+        self._watch = Watch([form], form.arguments()[0].function_space().comm)
+        self._tensor = None
+
+    def refresh(self) -> bool:
+        if not self._watch.changed():
+            return False
+        self._tensor = self._assembler.assemble(tensor=self._tensor)
+        self._watch.settle()
+        return True
+
+    @property
+    def value(self) -> PETSc.Mat | np.ndarray:
+        assert self._tensor is not None
+        return self._tensor.petscmat if self._bilinear else self._tensor.dat.data_ro.ravel()
+
+
+def reconstruction_matrices(reconstruction: Reconstruction) -> dict[str, PETSc.Mat]:
+    """The matrices that take each unknown to its share of a reconstructed field."""
+    space = reconstruction.space
+    size = space.finat_element.space_dimension() * space.block_size
+    # A discontinuous space numbers each cell's values together, so its pairing is a list of dense blocks.
+    pairing = assemble_block(reconstruction.pairing).getValuesCSR()[2].reshape(-1, size, size)
+    inverse = block_diagonal(np.linalg.inv(pairing), space.comm)
+    return {name: inverse.matMult(assemble_block(form)) for name, form in reconstruction.sources.items()}
+
+
+class BilinearForm:
+    """Blocks of forms as a `BlockMatrix` on the unknowns, with the reconstructed fields eliminated."""
+
+    def __init__(self, blocks: Iterable[Blocks], reconstructions: Mapping[str, Mapping[str, PETSc.Mat]]) -> None:
+        self._forms = [(*key, CachedForm(form)) for part in blocks for key, form in part.items() if not is_void(form)]
+        self._reconstructions = reconstructions
+        self._terms: list[list[tuple[str, str, float, PETSc.Mat]]] = [[] for _ in self._forms]
+
+    @property
+    def matrix(self) -> BlockMatrix:
+        return BlockMatrix([term for terms in self._terms for term in terms])
+
+    def refresh(self) -> bool:
+        changed = False
+        for i, (row, column, form) in enumerate(self._forms):
+            if form.refresh():
+                self._terms[i] = self._eliminate(row, column, form.value)
+                changed = True
+        return changed
+
+    def _eliminate(self, row: str, column: str, block: PETSc.Mat) -> list[tuple[str, str, float, PETSc.Mat]]:
+        lefts = self._reconstructions.get(row, {row: None})
+        terms = []
+        for j, right in self._reconstructions.get(column, {column: None}).items():
+            half = block if right is None else block.matMult(right)
+            for i, left in lefts.items():
+                if row == column and i > j:
+                    continue
+                product = half if left is None else transposed(left).matMult(half)
+                terms.append((i, j, 1.0, product))
+                if row != column and i == j:
+                    terms.append((i, j, 1.0, transposed(product)))
+        return terms
+
+
+class Assembly:
+    """A model's matrices and load vector, kept up to date.
+
+    Attributes:
+        version: Counts the times that a matrix has changed.
+    """
+
+    def __init__(self, model: Model) -> None:
+        if not isinstance(model, Model):
+            raise TypeError(f"A solver needs a model, such as a NaghdiShell, but got a {type(model).__name__}.")
+        self.model, self.version = model, 0
+        parts = list(model.walk())
+        self.reconstructions = {name: reconstruction_matrices(item) for name, item in model.reconstructions.items()}
+        self._stiffness, self._damping, self._storage = (
+            self.bilinear(getattr(part, group) for part in parts) for group in ("stiffness", "damping", "storage")
+        )
+        self._loads = [(name, CachedForm(f)) for part in parts for name, f in part.loads.items() if not is_void(f)]
+        self._nodal_loads = [load for part in parts for load in part.nodal_loads]
+        self._parameters = [parameter for part in parts for parameter in part.parameters]
+        self._bounded = [(p, Watch([p.expression], model.comm)) for p in self._parameters if p.bounds is not FINITE]
+
+    def bilinear(self, blocks: Iterable[Blocks]) -> BilinearForm:
+        return BilinearForm(blocks, self.reconstructions)
+
+    @property
+    def stiffness(self) -> BlockMatrix:
+        return self._stiffness.matrix
+
+    @property
+    def damping(self) -> BlockMatrix:
+        return self._damping.matrix
+
+    @property
+    def storage(self) -> BlockMatrix:
+        return self._storage.matrix
+
+    def refresh(self) -> None:
+        """Check the parameters and bring the matrices up to date."""
+        for parameter in self._parameters:
+            for trace in parameter.traces:
+                trace.refresh()
+        for parameter, watch in self._bounded:
+            if watch.changed():
+                parameter.check()
+                watch.settle()
+        if sum(form.refresh() for form in (self._stiffness, self._damping, self._storage)):
+            self.version += 1
+
+    def load(self) -> Vector:
+        load = zeros(self.model.spaces)
+        for name, form in self._loads:
+            form.refresh()
+            if name in self.reconstructions:
+                for source, matrix in self.reconstructions[name].items():
+                    load[source] += multiply(matrix, form.value, transpose=True)
+            else:
+                load[name] += form.value
+        for item in self._nodal_loads:
+            nodal = fd.Cofunction(self.model.spaces[item.field].dual())
+            _add_across_ranks(nodal, item.nodes, np.multiply.outer(item.weights, uniform_value(item.value)))
+            load[item.field] += nodal.dat.data_ro.ravel()
+        self.require_finite(load, "load")
+        return load
+
+    def require_finite(self, vector: Vector, what: str) -> None:
+        """Raise, naming the datum at fault, if a vector made from the model's data holds NaN or infinity."""
+        for name, values in vector.items():
+            if anywhere(self.model.comm, not np.isfinite(values).all()):
+                for parameter in self._parameters:
+                    parameter.check()
+                raise ValueError(
+                    f"The {what} on {name!r} is not finite. Look for NaN or a division by zero in its data."
+                )
+
+    def reconstruct(self, unknowns: Vector) -> Vector:
+        """The unknowns, and the fields that follow from them."""
+        fields = dict(unknowns)
+        for name, sources in self.reconstructions.items():
+            fields |= weighted_sum(*((1, {name: multiply(matrix, unknowns[j])}) for j, matrix in sources.items()))
+        return fields
+
+
+def _add_across_ranks(target: fd.Cofunction, nodes: np.ndarray, values: np.ndarray) -> None:
+    """Add values at local nodes, some of which another rank may own."""
+    space = target.function_space()
+    rows = space.dof_dset.lgmap.applyBlock(np.asarray(nodes, dtype=PETSc.IntType))
+    indices = (space.block_size * rows[:, None] + np.arange(space.block_size)).ravel().astype(PETSc.IntType)
+    with target.dat.vec as vec:
+        vec.setValues(indices, values.ravel(), addv=True)
+        vec.assemble()

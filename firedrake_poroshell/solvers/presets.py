@@ -1,0 +1,49 @@
+"""Named sets of PETSc options, and how a user's options are laid over them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from petsctools import flatten_parameters
+
+SolverParameters: TypeAlias = str | Mapping[str, Any] | None
+"""A preset's name, or PETSc options as Firedrake takes them, which may name a preset under the key "preset"."""
+
+FACTORISATION = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+DIRECT = {"ksp_type": "preonly", **FACTORISATION}
+GMRES = {
+    "ksp_type": "gmres",
+    "ksp_rtol": 1e-8,
+    "ksp_atol": 0.0,
+    "ksp_max_it": 500,
+    "ksp_gmres_restart": 100,
+    "ksp_initial_guess_nonzero": True,
+}
+
+
+@dataclass
+class Choice:
+    """A preset's name (None if the user's options stand alone), and the user's options."""
+
+    preset: str | None
+    overrides: dict[str, Any]
+
+    @classmethod
+    def of(cls, solver_parameters: SolverParameters, default: str) -> "Choice":
+        if isinstance(solver_parameters, str):
+            solver_parameters = {"preset": solver_parameters}
+        if not isinstance(solver_parameters, Mapping | None):
+            raise TypeError(f"solver_parameters must be a preset's name or a dict, but is {solver_parameters!r}.")
+        overrides = dict(flatten_parameters(dict(solver_parameters or {})))
+        # Every solve is linear already, and scripts written for Firedrake's solvers often say so.
+        if overrides.get("snes_type") == "ksponly":
+            del overrides["snes_type"]
+        factorises = overrides.get("pc_type") in ("lu", "cholesky")
+        preset = overrides.pop("preset", "direct" if factorises else None if "pc_type" in overrides else default)
+        if preset not in ("direct", "iterative", None):
+            raise ValueError(f"Unknown preset {preset!r}. Choose 'direct' or 'iterative'.")
+        return cls(preset, overrides)
+
+    def parameters(self, iterative: Mapping[str, Any]) -> dict[str, Any]:
+        base = {"direct": DIRECT, "iterative": GMRES | flatten_parameters(dict(iterative)), None: GMRES}[self.preset]
+        return {**base, **self.overrides}

@@ -1,0 +1,143 @@
+"""The result of a solve."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ..geometry.names import Where
+from ..geometry.nearest import evaluate, nearest_point
+from ..models.data import FINITE, Expr, inputs_of
+from ..models.model import Output
+from .assembly import Assembly
+from .blocks import Vector, only
+
+
+class State(Mapping[str, fd.Function]):
+    """A model's fields at one time, as Firedrake Functions: `state["displacement"]` or `state.displacement`.
+
+    A state is a snapshot. Later solves, and later changes to the model's Constants, leave it as it is.
+
+    Attributes:
+        model: The model that was solved.
+        time: The time, or None after a static solve.
+        iterations: The Krylov steps of the last linear solve, or the outer steps of a contact solve.
+        unknowns: The size of the model's mixed space.
+        strain_energy: The elastic energy of the shell or solid.
+        energy: The strain energy, plus that stored in compressed pore fluid.
+    """
+
+    def __init__(
+        self, assembly: Assembly, values: Vector, residual: Vector, iterations: int, time: float | None = None
+    ) -> None:
+        self.model = model = assembly.model
+        self.time, self.iterations = time, iterations
+        self.unknowns = sum(space.dim() for space in model.spaces.values())
+        self._values, self._residual = assembly.reconstruct(values), only(residual, model.displacements)
+
+        def half_work(forces: Vector) -> float:
+            return model.comm.allreduce(sum(float(values[name] @ force) for name, force in forces.items())) / 2
+
+        self.strain_energy = half_work(assembly.stiffness @ values)
+        self.energy = self.strain_energy - half_work(assembly.storage @ values)
+        materials = [p.expression for part in model.walk() for p in part.parameters if p.bounds is not FINITE]
+        self._frozen = {item: _copy(item) for item in inputs_of(materials)}
+        self._spaces = model.spaces | {name: item.space for name, item in model.reconstructions.items()}
+        self._outputs = dict(model.outputs)
+        self._functions: dict[str, fd.Function] = {}
+
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(dict.fromkeys([*self.model.spaces, *self._outputs, *self._functions.keys() - self._spaces.keys()]))
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._spaces or name in self._outputs or name in self._functions
+
+    def __getitem__(self, name: str) -> fd.Function:
+        if name not in self:
+            raise KeyError(f"There is no field {name!r}. The fields are: {', '.join(self)}.")
+        if name not in self._functions:
+            self._functions[name] = self._unknown(name) if name in self._spaces else self._derived(name)
+        return self._functions[name]
+
+    def __getattr__(self, name: str) -> fd.Function:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        try:
+            return self[name]
+        except KeyError as error:
+            raise AttributeError(*error.args) from None
+
+    def _unknown(self, name: str) -> fd.Function:
+        function = fd.Function(self._spaces[name], name=name)
+        function.dat.data_wo[:] = self._values[name].reshape(function.dat.data_ro.shape)
+        return function
+
+    def _derived(self, name: str) -> fd.Function:
+        output: Output = self._outputs[name]
+        expression = self.as_it_was(output.expression(self))
+        element = fd.FiniteElement("DG", output.mesh.ufl_cell(), output.degree)
+        shape = expression.ufl_shape
+        if shape:
+            element = fd.VectorElement(element, dim=shape[0]) if len(shape) == 1 else fd.TensorElement(element, shape)
+        return fd.Function(fd.FunctionSpace(output.mesh, element), name=name).interpolate(expression)
+
+    def as_it_was(self, expression: Expr) -> Any:
+        """An expression or form with the material constants at the values that they had in this solve."""
+        return ufl.replace(expression, self._frozen)
+
+    @property
+    def fields(self) -> Mapping[str, fd.Function]:
+        return self
+
+    @cached_property
+    def solution(self) -> fd.Function:
+        """All the unknowns, in the model's mixed space."""
+        solution = fd.Function(self.model.function_space)
+        for name, part in zip(self.model.spaces, solution.subfunctions, strict=True):
+            part.dat.data_wo[:] = self[name].dat.data_ro
+        return solution
+
+    def probe(self, name: str, point: Sequence[float]) -> np.ndarray:
+        """A field's value at the nearest point of its domain, the same on every rank."""
+        function = self[name]
+        return evaluate(function, nearest_point(function.function_space().mesh(), self.model.position(point)))
+
+    def flux(self, where: Where) -> float:
+        """The volume of fluid that leaves through a boundary in unit time: free fluid if any, else pore fluid."""
+        return float(fd.assemble(self.as_it_was(self.model.flux(self, where))))
+
+    def seepage(self, where: Where) -> float:
+        """The outward flux of pore fluid relative to the solid. A shell's faces are "inner" and "outer"."""
+        return float(fd.assemble(self.as_it_was(self.model.seepage(self, where))))
+
+    @property
+    def fluid_content(self) -> float:
+        """The volume of pore fluid taken up since the unloaded state."""
+        return float(fd.assemble(self.as_it_was(self.model.fluid_content(self))))
+
+    def reaction(self, where: Where) -> np.ndarray:
+        """The total force that the supports at `where` exert."""
+        return self._reaction(where)[0]
+
+    def reaction_moment(self, where: Where, about: Sequence[float] = (0, 0, 0)) -> np.ndarray:
+        """The total moment that the supports at `where` exert about a point."""
+        force, moment = self._reaction(where)
+        return moment - np.cross(about, np.pad(force, (0, 3 - len(force))))
+
+    def _reaction(self, where: Where) -> tuple[np.ndarray, np.ndarray]:
+        shaped = {name: values.reshape(self[name].dat.data_ro.shape) for name, values in self._residual.items()}
+        return self.model.reaction(shaped, where)
+
+
+def _copy(item: fd.Constant | fd.Function) -> fd.Constant | fd.Function:
+    if isinstance(item, fd.Constant):
+        return fd.Constant(item.values().reshape(item.ufl_shape).copy())
+    return item.copy(deepcopy=True)

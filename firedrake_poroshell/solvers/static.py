@@ -1,0 +1,75 @@
+"""Equilibrium and steady flow."""
+
+from typing import Any
+
+from firedrake.petsc import PETSc
+
+from ..models.model import Model
+from .assembly import Assembly
+from .blocks import Vector, weighted_sum
+from .presets import SolverParameters
+from .state import State
+from .subproblem import Subproblem
+
+
+def elastic_subproblem(
+    assembly: Assembly, solver_parameters: SolverParameters, options_prefix: str | None, appctx: dict[str, Any] | None
+) -> Subproblem:
+    """The displacements under given pressures."""
+    fields = assembly.model.displacements
+    return Subproblem(assembly, fields, lambda _: assembly.stiffness, solver_parameters, options_prefix, appctx)
+
+
+def equilibrium(elastic: Subproblem, load: Vector, flow: Vector) -> Vector:
+    """The displacements that balance a load and the forces of a flow."""
+    return elastic.solve([load, weighted_sum((-1, elastic.assembly.damping @ flow))], elastic.prescribed())
+
+
+class StaticSolver:
+    """Solves a model that does not change in time: a shell's equilibrium, or a steady flow and the wall that it loads.
+
+    A steady flow does not feel the displacement, so it is solved first. The displacement's solver then has the
+    further prefix `elastic_`, and takes only the preset from `solver_parameters`.
+
+    Args:
+        model: A shell, a poroelastic model, a fluid, or a coupled model.
+        solver_parameters: "direct", "iterative", or a dict of PETSc options, which may hold a "preset" to start from.
+        options_prefix: The prefix of this solver's command-line options. There is none by default.
+        appctx: Data for the user's own Python preconditioners.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        solver_parameters: SolverParameters = None,
+        options_prefix: str | None = None,
+        appctx: dict[str, Any] | None = None,
+    ) -> None:
+        self.model = model
+        self._assembly = assembly = Assembly(model)
+        self._flow = self._elastic = None
+        if flowing := [name for name in model.spaces if name not in model.displacements]:
+            self._flow = Subproblem(
+                assembly, flowing, lambda _: assembly.damping, solver_parameters, options_prefix, appctx
+            )
+            solver_parameters, options_prefix = self._flow.preset, f"{self._flow.krylov.prefix}elastic_"
+        if model.displacements:
+            self._elastic = elastic_subproblem(assembly, solver_parameters, options_prefix, appctx)
+
+    @property
+    def ksp(self) -> PETSc.KSP:
+        """The PETSc solver of the flow if there is one, else of the displacement."""
+        first = self._flow or self._elastic
+        assert first is not None
+        return first.krylov.ksp
+
+    def solve(self) -> State:
+        """Solve with the data's present values. Matrices and factors are reused unless those values alter them."""
+        assembly = self._assembly
+        assembly.refresh()
+        load = assembly.load()
+        flow = self._flow.solve([load], self._flow.prescribed()) if self._flow else {}
+        motion = equilibrium(self._elastic, load, flow) if self._elastic else {}
+        residual = weighted_sum((1, assembly.stiffness @ motion), (1, assembly.damping @ flow), (-1, load))
+        return State(assembly, flow | motion, residual, self.ksp.getIterationNumber())

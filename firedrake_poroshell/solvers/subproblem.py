@@ -1,0 +1,97 @@
+"""A linear solve for some or all of a model's fields."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from .assembly import Assembly
+from .blocks import BlockMatrix, Vector, only, weighted_sum
+from .constraints import FieldConstraints
+from .krylov import KrylovSolver
+from .null_modes import Candidates, NullModes
+from .preconditioning import preconditioning_for
+from .presets import Choice, SolverParameters
+from .scaling import ScaledSystem
+
+UNSUPPORTED = (
+    "There are too few supports for this load: they leave {count} rigid motion(s) free, and the load is unbalanced "
+    "({share:.1%} of it is a net force or moment). Add a support, or balance the load."
+)
+ENCLOSED = (
+    "The fluid is enclosed and incompressible, but its inflow and outflow are unbalanced (by {share:.1%}). "
+    "Open or drain a boundary, or balance the flow."
+)
+
+
+class Subproblem:
+    """Solves `operator @ x = load` for some fields, and keeps its set-up for as long as the matrix stays the same.
+
+    Args:
+        operator: Gives the matrix for a step length, from the assembly's present matrices.
+    """
+
+    def __init__(
+        self,
+        assembly: Assembly,
+        fields: Sequence[str],
+        operator: Callable[[float], BlockMatrix],
+        solver_parameters: SolverParameters,
+        options_prefix: str | None,
+        appctx: dict[str, Any] | None,
+    ) -> None:
+        self.assembly, self._operator = assembly, operator
+        model = assembly.model
+        self.spaces = {name: model.spaces[name] for name in fields}
+        self.constraints = {name: FieldConstraints(self.spaces[name], model.constraints_on(name)) for name in fields}
+        self._preconditioning = preconditioning_for(assembly, self.spaces)
+        choice = Choice.of(solver_parameters, self._preconditioning.default_preset)
+        self.preset, self._appctx = choice.preset, dict(appctx or {})
+        self.krylov = KrylovSolver(
+            fd.MixedFunctionSpace(list(self.spaces.values())),
+            choice.parameters(self._preconditioning.options),
+            options_prefix or "",
+            self._appctx,
+            list(choice.overrides),
+        )
+        self._candidates = [
+            Candidates(model.rigid_motions(), ("displacement", "velocity"), UNSUPPORTED),
+            Candidates(model.constant_pressures(), ("pressure", "pore_pressure", "pore_pressure_modes"), ENCLOSED),
+        ]
+        self._built_for: tuple[int, float] | None = None
+        self._previous: Vector = {}
+        self.setups = 0
+
+    def prescribed(self) -> Vector:
+        values = {name: item.prescribed() for name, item in self.constraints.items() if item.prescribes_values}
+        self.assembly.require_finite(values, "prescribed value")
+        return values
+
+    def set_up(self, step: float) -> None:
+        if self._built_for == (self.assembly.version, step):
+            return
+        self._built_for = None
+        self.matrix = self._operator(step)
+        self.system = ScaledSystem(self.spaces, self.matrix, self.constraints, self.krylov.mat_type)
+        self.assembly.require_finite({name: 1 / scale for name, scale in self.system.scale.items()}, "matrix")
+        self.null_modes = [NullModes(self.system, candidates) for candidates in self._candidates]
+        if self.preset == "iterative":
+            self._appctx.update(self._preconditioning.operators(self.system, step))
+        self.krylov.set_operator(self.system.matrix)
+        self._built_for = (self.assembly.version, step)
+        self.setups += 1
+
+    def solve(self, loads: Sequence[Vector], prescribed: Vector, step: float = 1.0) -> Vector:
+        """The solution for the sum of some loads, with the given values where the fields are constrained."""
+        self.set_up(step)
+        loads = [*loads, weighted_sum((-1, self.matrix @ prescribed))]
+        right = self.system.scaled_load(weighted_sum(*((1, only(load, self.spaces)) for load in loads)))
+        for modes in self.null_modes:
+            right = modes.balanced(right, loads)
+        guess = self.system.free_part(self.system.scaled_unknowns(self._previous))
+        solution = self.krylov.solve(right, guess if self.system.comm.allreduce(np.count_nonzero(right)) else None)
+        self._previous = self.system.unknowns(solution)
+        for modes in self.null_modes:
+            solution = modes.removed(solution)
+        return weighted_sum((1, self.system.unknowns(solution)), (1, prescribed))

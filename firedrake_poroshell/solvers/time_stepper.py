@@ -1,0 +1,149 @@
+"""Marches a model in time."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import firedrake as fd
+from firedrake.petsc import PETSc
+
+from ..models.data import Data
+from ..models.model import Model
+from .assembly import Assembly
+from .blocks import Vector, only, weighted_sum, zeros
+from .presets import SolverParameters
+from .schemes import BDF2, BackwardEuler, Level, Outcome
+from .state import State
+from .static import elastic_subproblem, equilibrium
+
+SCHEMES = {"backward_euler": BackwardEuler, "bdf2": BDF2}
+
+
+class TimeStepper:
+    """Marches a model in time. It keeps its matrices and factors until something that they depend on changes.
+
+    Args:
+        model: A poroelastic or coupled model.
+        dt: The step: a number or a Constant. Either may be changed between steps.
+        time: The Constant in which the model's data depend on time. The run starts from its value and updates it.
+        scheme: "backward_euler" or "bdf2".
+        initial_pressure: Start from the equilibrium under this pressure and the initial loads, not unloaded.
+        solver_parameters: "direct", "iterative", or a dict of PETSc options, which may hold a "preset" to start from.
+        options_prefix: The prefix of this solver's command-line options. There is none by default.
+        appctx: Data for the user's own Python preconditioners.
+
+    Attributes:
+        state: The newest `State`.
+        steps: The number of steps taken.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        dt: float | fd.Constant,
+        time: fd.Constant | None = None,
+        *,
+        scheme: str = "backward_euler",
+        initial_pressure: Data = None,
+        solver_parameters: SolverParameters = None,
+        options_prefix: str | None = None,
+        appctx: dict[str, Any] | None = None,
+    ) -> None:
+        if not isinstance(time, fd.Constant | None):
+            raise TypeError(f"time must be a Firedrake Constant, so that it can be updated, but is {time!r}.")
+        if scheme not in SCHEMES:
+            raise ValueError(f"Unknown scheme {scheme!r}. Choose from {', '.join(map(repr, SCHEMES))}.")
+        self.model, self.dt, self.time, self.steps = model, dt, fd.Constant(0.0) if time is None else time, 0
+        self._step_length()
+        self._assembly = Assembly(model)
+        self._scheme = SCHEMES[scheme](self._assembly, solver_parameters, options_prefix, appctx)
+        self._assembly.refresh()
+        self._history: list[Level] = []
+        self._accept(float(self.time), self._initial_outcome(initial_pressure))
+
+    @property
+    def ksp(self) -> PETSc.KSP:
+        """The PETSc solver."""
+        return self._scheme.main.krylov.ksp
+
+    @property
+    def preset(self) -> str | None:
+        """The preset in use, which is chosen by the size of the system unless `solver_parameters` names one."""
+        return self._scheme.main.preset
+
+    @property
+    def setups(self) -> int:
+        """How often the matrix has been built, and its factors or preconditioner with it."""
+        return self._scheme.main.setups
+
+    def _step_length(self) -> float:
+        step = float(self.dt)
+        if not 0 < step < math.inf:
+            raise ValueError(f"dt must be positive and finite, but is {step}.")
+        return step
+
+    def _initial_outcome(self, pressure: Data) -> Outcome:
+        model, assembly = self.model, self._assembly
+        rest = zeros(model.spaces)
+        if pressure is None:
+            return Outcome(rest, rest, 0)
+        functions = {
+            name: fd.Function(space) for name, space in model.spaces.items() if name not in model.displacements
+        }
+        if not functions:
+            raise ValueError(f"A {type(model).__name__} holds no fluid, so it takes no initial_pressure.")
+        model.set_pressure(functions, pressure)
+        flow: Vector = {name: function.dat.data_ro.ravel() for name, function in functions.items()}
+        assembly.require_finite(flow, "initial_pressure")
+        if not model.displacements:
+            return Outcome(flow, {}, 0)
+        load, prefix = assembly.load(), f"{self.ksp.getOptionsPrefix() or ''}elastic_"
+        motion = equilibrium(elastic_subproblem(assembly, self.preset, prefix, None), load, flow)
+        residual = weighted_sum((1, assembly.stiffness @ motion), (1, assembly.damping @ flow), (-1, load))
+        return Outcome(flow | motion, only(residual, motion), 0)
+
+    def _accept(self, time: float, outcome: Outcome) -> None:
+        self._history = [*self._history, Level(time, outcome.values)][-self._scheme.levels :]
+        self.state = State(self._assembly, outcome.values, outcome.residual, outcome.iterations, time)
+
+    def _advance(self, step: float, end: float) -> State:
+        self.time.assign(end)
+        try:
+            self._assembly.refresh()
+            outcome = self._scheme.advance(self._history, step)
+        except BaseException:
+            # A failed step changes nothing, so that the user can mend the cause and carry on.
+            self.time.assign(self._history[-1].time)
+            raise
+        self.steps += 1
+        self._accept(end, outcome)
+        return self.state
+
+    def step(self) -> State:
+        """Take one step."""
+        step = self._step_length()
+        return self._advance(step, self._history[-1].time + step)
+
+    def run(self, until: float, *, callback: Callable[[State], object] | None = None) -> State:
+        """Step up to a time, with a shorter last step if need be. A second call carries on from there.
+
+        Args:
+            callback: Called on every rank with the state after each step.
+        """
+        until = float(until)
+        if not self._history[-1].time - 1e-6 * self._step_length() <= until < math.inf:
+            raise ValueError(
+                f"until must be finite and not before the present time {self._history[-1].time}, but is {until}."
+            )
+        while True:
+            step, now = self._step_length(), self._history[-1].time
+            # A sum of steps misses `until` by rounding, which must cause neither a sliver nor a new factorisation.
+            slack = min(1e-6 * step, max(1e-9 * abs(until), 1e-9 * (until - now)))
+            if until - now <= slack:
+                return self.state
+            if until - now <= step + slack:
+                self._advance(step if until - now >= step - slack else until - now, until)
+            else:
+                self._advance(step, now + step)
+            if callback is not None:
+                callback(self.state)
