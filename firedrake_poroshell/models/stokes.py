@@ -74,12 +74,7 @@ class Stokes(Model):
     def _add_condition(self, condition: Pressure | Traction | Velocity | FlowRate | NoSlip) -> None:
         where, space, v = condition.where, self.spaces["velocity"], self.test["velocity"]
         if isinstance(condition, Pressure | Traction):
-            require_outside(self.mesh, where)
-            if isinstance(condition, Pressure):
-                traction = -self.datum(f"The pressure on {where!r}", condition.p) * fd.FacetNormal(self.mesh)
-            else:
-                traction = self.datum(f"The traction on {where!r}", condition.traction, self._vector)
-            self.loads["velocity"] += fd.dot(traction, v) * self.ds(where)
+            self.loads["velocity"] += fd.dot(traction_of(condition, self), v) * self.ds(where)
             return
         value = None
         if isinstance(condition, Velocity):
@@ -121,6 +116,14 @@ class Stokes(Model):
     def flux(self, fields: Fields, where: Where) -> ufl.Form:
         require_outside(self.mesh, where)
         return fd.dot(fields["velocity"], fd.FacetNormal(self.mesh)) * self.ds(where)
+
+
+def traction_of(condition: Pressure | Traction, model: Model) -> Expr:
+    where, mesh = condition.where, model.mesh
+    require_outside(mesh, where)
+    if isinstance(condition, Pressure):
+        return -model.datum(f"The pressure on {where!r}", condition.p) * fd.FacetNormal(mesh)
+    return model.datum(f"The traction on {where!r}", condition.traction, (mesh.geometric_dimension,))
 
 
 def require_outside(mesh: fd.MeshGeometry, where: Where) -> None:
