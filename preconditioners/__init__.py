@@ -4,6 +4,7 @@ from .augmented_lagrangian import AugmentedLagrangian
 from .block_factorization import BlockDiagonal, BlockTriangular
 from .fields import set_fields
 from .presets import fieldsplit_preset
+from .strip import Strip
 from .uzawa import NestedUzawa, Uzawa
 
 __all__ = [
@@ -11,6 +12,7 @@ __all__ = [
     "BlockDiagonal",
     "BlockTriangular",
     "NestedUzawa",
+    "Strip",
     "Uzawa",
     "fieldsplit_preset",
     "set_fields",

@@ -1,11 +1,8 @@
-"""The iterative preset for each kind of system, and the operators that its preconditioner needs."""
+"""What an iterative preset is made of. `preconditioner_choice` picks one for each kind of system."""
 
 from collections.abc import Mapping
 from typing import Any
 
-import firedrake as fd
-
-from .assembly import Assembly
 from .presets import FACTORISATION
 from .scaling import ScaledSystem
 
@@ -19,7 +16,3 @@ class Preconditioning:
     def operators(self, system: ScaledSystem, step: float) -> dict[str, Any]:
         """Entries for `appctx`, in the system's scaled unknowns."""
         return {}
-
-
-def preconditioning_for(assembly: Assembly, spaces: Mapping[str, fd.FunctionSpace]) -> Preconditioning:
-    return Preconditioning()

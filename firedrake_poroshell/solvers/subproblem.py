@@ -11,7 +11,7 @@ from .blocks import BlockMatrix, Vector, only, weighted_sum
 from .constraints import FieldConstraints
 from .krylov import KrylovSolver
 from .null_modes import Candidates, NullModes
-from .preconditioning import preconditioning_for
+from .preconditioner_choice import preconditioning_for
 from .presets import Choice, SolverParameters
 from .scaling import ScaledSystem
 
