@@ -109,8 +109,9 @@ def snapped(weights: np.ndarray) -> np.ndarray:
 
 
 def cell_values(function: fd.Function) -> np.ndarray:
-    """The nodal values of each local cell."""
-    return function.dat.data_ro_with_halos[function.cell_node_map().values_with_halo].real
+    """Nodal values, indexed by local cell, node and component."""
+    values = function.dat.data_ro_with_halos.reshape(-1, function.dat.cdim)
+    return values[function.cell_node_map().values_with_halo].real
 
 
 def cell_corners(mesh: fd.MeshGeometry) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Meshes from other tools, through meshio."""
 
+import re
 from pathlib import Path
 
 import meshio
@@ -25,6 +26,8 @@ def read_with_meshio(path: Path) -> FileContents:
     suffix = path.suffix.lower()
     if suffix == ".stl":
         _require_whole_stl(path.read_bytes())
+    elif suffix == ".vtk":
+        _require_possible_vtk_counts(path.read_bytes())
     try:
         # The STL reader overflows harmlessly while it tests whether a text file is binary.
         with np.errstate(over="ignore"):
@@ -67,6 +70,13 @@ def _weld_loose_cells(contents: FileContents) -> FileContents:
         for block in contents.blocks:
             block.nodes = rows.ravel()[block.nodes]
     return contents
+
+
+def _require_possible_vtk_counts(data: bytes) -> None:
+    """meshio would allocate whatever a header claims."""
+    for keyword, counts in re.findall(rb"^(POINTS|CELLS|CELL_TYPES|POINT_DATA|CELL_DATA)((?: +\d{1,30})+)", data, re.M):
+        if (claimed := max(map(int, counts.split()))) > len(data):
+            raise MeshFileError(f"its {keyword.decode()} line claims {claimed} entries, more than the file can hold.")
 
 
 def _require_whole_stl(data: bytes) -> None:

@@ -148,17 +148,17 @@ def _piola_maps(mesh: fd.MeshGeometry, location: Location, kinds: tuple[str, ...
     if not kinds:
         return [[] for _ in location.ties]
     element = scalar_element(mesh.coordinates.function_space())
-    positions, cell_nodes = mesh.coordinates.dat.data_ro_with_halos, mesh.coordinates.cell_node_map().values_with_halo
+    positions = cell_values(mesh.coordinates)
     embedded = mesh.geometric_dimension > mesh.topological_dimension
     # On a surface, Firedrake gives the determinant the sign that `init_cell_orientations` chose.
     flipped = cell_values(mesh.cell_orientations()) if embedded and kinds.count("contravariant") == 1 else None
     maps = []
     for cell, reference in location.ties:
-        controls = bezier.control_weights(element) @ (positions[cell_nodes[cell]] - location.position).real
+        controls = bezier.control_weights(element) @ (positions[cell] - location.position)
         barycentric = np.r_[1 - reference.sum(), reference]
         jacobian = bezier.derivative(controls[None], element.degree(), barycentric[None], 1)[0].T
         determinant = np.sqrt(np.linalg.det(jacobian.T @ jacobian)) if embedded else np.linalg.det(jacobian)
-        if flipped is not None and flipped[cell, 0]:
+        if flipped is not None and flipped[cell].any():
             determinant = -determinant
         matrices = {"covariant": np.linalg.pinv(jacobian).T, "contravariant": jacobian / determinant}
         maps.append([matrices[kind] for kind in kinds])

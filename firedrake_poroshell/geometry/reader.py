@@ -28,10 +28,11 @@ def read_mesh(path: str | os.PathLike[str], *, comm: MPI.Comm = fd.COMM_WORLD) -
     then work wherever this package takes an id. Only rank 0 opens the file.
     """
     path = Path(path)
-    serial, names = None, []
+    serial, names, remarks = None, [], []
     with errors_on_all_ranks(comm):
         if comm.rank == 0:
             serial, names = load(path)
+            remarks += _lost_groups(serial, names)
     dimension, curved, names = comm.bcast(serial and (serial.dimension, serial.midpoints is not None, names))
 
     cells, vertices = (serial.cells, serial.vertices) if serial else (None, None)
@@ -41,9 +42,11 @@ def read_mesh(path: str | os.PathLike[str], *, comm: MPI.Comm = fd.COMM_WORLD) -
     midpoints = np.empty((0, plex.getCoordinateDim()))
     with errors_on_all_ranks(comm):
         if serial:
-            _label(plex, serial, path)
+            remarks += _label(plex, serial)
             if serial.midpoints is not None:
                 midpoints = _midpoints_by_point(plex, serial, serial.midpoints)
+    for remark in comm.bcast(remarks):
+        warnings.warn(f"{path}: {remark}", stacklevel=2)
 
     # Interior-facet integrals on a boundary part, and patch smoothers, need every cell around a vertex.
     overlap = (fd.DistributedMeshOverlapType.VERTEX, 1)
@@ -63,13 +66,16 @@ def load(path: Path) -> tuple[Simplices, list[tuple[int, int, str]]]:
         check_cells(mesh)
     except MeshFileError as error:
         raise ValueError(f"Cannot read the mesh {path}: {error}") from None
-    if contents.names and not any(block.groups for block in contents.blocks):
-        warnings.warn(
-            f"{path} names physical groups, but no element is in one. Gmsh's 'save all' option drops the groups "
-            "from a version 2.2 file: save it as version 4.1, or without that option.",
-            stacklevel=3,
-        )
     return mesh, contents.names
+
+
+def _lost_groups(mesh: Simplices, names: list[tuple[int, int, str]]) -> list[str]:
+    if mesh.cell_groups or mesh.lower_groups or not names:
+        return []
+    return [
+        "the file names physical groups, but no element is in one. Gmsh's 'save all' option drops the groups from a "
+        "version 2.2 file: save it as version 4.1, or without that option."
+    ]
 
 
 def _contents(path: Path) -> FileContents:
@@ -86,7 +92,9 @@ def _contents(path: Path) -> FileContents:
     )
 
 
-def _label(plex: PETSc.DMPlex, mesh: Simplices, path: Path) -> None:
+def _label(plex: PETSc.DMPlex, mesh: Simplices) -> list[str]:
+    """Mark the groups on the undistributed DMPlex. Returns a remark on each group that had to lose members."""
+    remarks = []
     for group, cells in mesh.cell_groups.items():
         set_stratum(plex, "Cell Sets", group, cells)
     first_vertex = plex.getDepthStratum(0)[0]
@@ -101,11 +109,11 @@ def _label(plex: PETSc.DMPlex, mesh: Simplices, path: Path) -> None:
             set_stratum(plex, label_name(mesh.dimension, dimension), group, points)
         # A physical point off the mesh is commonplace: the centre of an arc, say.
         if len(points) < len(members) and dimension > 0:
-            warnings.warn(
-                f"{path}: {len(members) - len(points)} of the {len(members)} elements in group {group} of dimension "
-                f"{dimension} are not part of any cell, and are left out.",
-                stacklevel=3,
+            remarks.append(
+                f"{len(members) - len(points)} of the {len(members)} elements in group {group} of dimension "
+                f"{dimension} are not part of any cell, and are left out."
             )
+    return remarks
 
 
 def _midpoints_by_point(plex: PETSc.DMPlex, mesh: Simplices, midpoints: np.ndarray) -> np.ndarray:

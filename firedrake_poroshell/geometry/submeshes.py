@@ -148,7 +148,7 @@ def _restricted_coordinates(flat: fd.MeshGeometry, parent: fd.MeshGeometry) -> f
     cells, vertices = _place_in_parent(flat, parent)
     outer_values, nodes = cell_values(parent.coordinates), space.cell_node_map().values_with_halo
     coordinates = fd.Function(space, name=f"{flat.name}_coordinates")
-    values = coordinates.dat.data_wo_with_halos
+    values = coordinates.dat.data_wo_with_halos.reshape(-1, parent.geometric_dimension)
     for choice in np.unique(vertices, axis=0):
         alike = (vertices == choice).all(axis=1)
         weights = snapped(to_nodes @ basis_at(outer_element, barycentric @ outer_vertices[choice]).T)
