@@ -134,11 +134,17 @@ class Preconditioner(ABC):
             viewer.printfASCII(f"  {line}\n")
         for label, solver in self.solvers.items():
             viewer.printfASCII(f"  Inner solver {label}:\n")
+            viewer.addASCIITab(2)
             solver.ksp.view(viewer)
+            viewer.subtractASCIITab(2)
 
     def reset(self, pc: PETSc.PC) -> None:
         self.solvers = {}
         self._initialized = False
+
+    def destroy(self, pc: PETSc.PC) -> None:
+        # An inner solver's matrix may call back into this object, a cycle that Python cannot see through PETSc.
+        self.solvers = {}
 
     def _reject_unknown_options(self) -> None:
         self.options.reject_unknown()

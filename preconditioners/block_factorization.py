@@ -44,7 +44,7 @@ class BlockFactorization(BlockPreconditioner):
             pivots.append(schur.stand_in(kind, blocks, i, sign, parent, pivots[parent]))
             if self.exact[i]:
                 complement = schur.exact(blocks, i, sign, parent, partial(self.solve_block, parent))
-                complement.setNullSpace(pivots[i].getNullSpace())
+                blocks.annotate(i, complement)
                 self.set_block_operators(i, complement, pivots[i])
             else:
                 self.set_block_operators(i, pivots[i])

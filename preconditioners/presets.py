@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import firedrake as fd
+
 from .base import DIRECT
 
 PRESETS: dict[str, dict[str, object]] = {
@@ -16,23 +18,29 @@ PRESETS: dict[str, dict[str, object]] = {
 }
 
 
-def fieldsplit_preset(name: str, blocks: Sequence[Sequence[int]]) -> dict[str, object]:
-    """Firedrake solver parameters for a fieldsplit on groups of fields, with LU on each.
+def fieldsplit_preset(
+    name: str, space: fd.FunctionSpace, blocks: Sequence[Sequence[int]] | None = None
+) -> dict[str, object]:
+    """Firedrake solver parameters for a fieldsplit on groups of a mixed space's fields, with LU on each.
 
-    "diagonal" (MINRES) and "triangular" (FGMRES) use the diagonal blocks of the preconditioning form `Jp`, which
-    must be definite, and for "diagonal" positive. "schur" (FGMRES) needs no `Jp`. It takes two blocks: the primal
-    fields, then all the multipliers. Block i's solver has the prefix `fieldsplit_<i>_`, or `fieldsplit_<name>_` if
-    it is a single function space with a name.
+    "diagonal" (MINRES) and "triangular" (FGMRES) take their blocks from the preconditioning form `Jp`. Its diagonal
+    blocks must be invertible, and for "diagonal" positive definite. "schur" (FGMRES) needs no `Jp`. It takes two
+    blocks: the primal fields, then all the multipliers.
+
+    By default each field is a block. Block i's solver has the prefix `fieldsplit_<i>_`. As always in Firedrake, a
+    block of one field takes that field's name instead, or its number if it has no name.
     """
     if name not in PRESETS:
         raise ValueError(f"Unknown preset {name!r}. The presets are: {', '.join(PRESETS)}")
+    if blocks is None:
+        blocks = [[field] for field in range(len(space))]
+    if sorted(field for group in blocks for field in group) != list(range(len(space))) or not all(blocks):
+        raise ValueError(f"Each of the {len(space)} fields must be in exactly one block, but the blocks are {blocks}")
     if name == "schur" and len(blocks) != 2:
         raise ValueError(f"The preset 'schur' takes two blocks, such as [[0], [1, 2]], not {len(blocks)}")
-    listed = sorted(field for group in blocks for field in group)
-    if listed != list(range(len(listed))) or not all(blocks):
-        raise ValueError(f"Each field must be in exactly one block, but the blocks are {blocks}")
+    labels = [(space[group[0]].name or str(group[0])) if len(group) == 1 else str(i) for i, group in enumerate(blocks)]
     parameters = {"mat_type": "aij", "pc_type": "fieldsplit", **PRESETS[name]}
-    for i, group in enumerate(blocks):
+    for i, (label, group) in enumerate(zip(labels, blocks, strict=True)):
         parameters[f"pc_fieldsplit_{i}_fields"] = ",".join(map(str, group))
-        parameters |= {f"fieldsplit_{i}_{option}": value for option, value in DIRECT.items()}
+        parameters |= {f"fieldsplit_{label}_{option}": value for option, value in DIRECT.items()}
     return parameters

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse
+from firedrake.petsc import PETSc
 from hypothesis import settings
 from hypothesis import strategies as st
-from firedrake.petsc import PETSc
 
 from firedrake_poroshell.preconditioners import set_fields
 

@@ -23,6 +23,8 @@ from saddle_points import (
 from firedrake_poroshell.preconditioners.schur import UNCONVERGED_MARGIN
 
 steps = st.floats(0.01, 10)
+# Loading a Firedrake kernel makes the process flush subnormal numbers to zero.
+exponents = st.floats(-6, 6, allow_subnormal=False)
 
 
 def radius(system, name, operators=None, **options):
@@ -79,7 +81,7 @@ def test_steps_within_the_bound_4_26_converge_at_the_predicted_rate(system, shar
 @pytest.mark.parametrize("fraction", [0.99, 1.01])
 def test_the_bound_4_26_is_sharp_when_the_constraints_nearly_coincide(fraction):
     system = arrow(sizes=(12, 3, 3))
-    first, second, third = system.rows
+    first, _, third = system.rows
     close = system[1, 0] + 0.02 * system[2, 0]
     system.matrix[np.ix_(third, first)], system.matrix[np.ix_(first, third)] = close, close.T
     alpha, beta = (fraction / np.linalg.eigvalsh(system.schur(i, 0))[-1] for i in (1, 2))
@@ -110,7 +112,7 @@ def test_second_splitting_is_fastest_at_the_optimal_step_and_finds_it(seed, stab
 
 
 @seeded
-@given(arrows, st.floats(-6, 6), st.floats(-6, 6))
+@given(arrows, exponents, exponents)
 def test_estimated_steps_give_the_same_rate_in_any_units(system, second_unit, third_unit):
     sizes = [len(rows) for rows in system.rows]
     weights = np.repeat([1 / np.linalg.eigvalsh(system.schur(i, 0))[-1] for i in (1, 2)], sizes[1:])
