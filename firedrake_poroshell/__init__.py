@@ -1,29 +1,42 @@
 """Thin porous shells, coupled to Stokes flow or pressed against obstacles."""
 
 from .geometry.midsurface import Midsurface
+from .geometry.names import facet_ids
 from .geometry.reader import read_mesh
+from .geometry.submeshes import subdomain
+from .models.biot import Biot
 from .models.biot_shell import BiotShell
 from .models.drainage import Drained, Flux, Leaky, Sealed
 from .models.flow_conditions import FlowRate, NoSlip, Pressure, Traction, Velocity
 from .models.materials import Elastic, Pores
+from .models.roller import Roller
 from .models.shell import KoiterShell, NaghdiShell
 from .models.stokes import Stokes
+from .models.stokes_biot import StokesBiot
 from .models.stokes_biot_shell import StokesBiotShell
 from .models.supports import Clamped, Diaphragm, EdgeLoad, PointForce, SimplySupported, Symmetry
+from .output.checkpoint import load_checkpoint, save_checkpoint
+from .output.job import Job
+from .output.paraview import write_vtk
 from .output.plots import plot_shell
+from .solvers.fixed_stress import FixedStress
+from .solvers.splitting import Splitting
 from .solvers.state import State
 from .solvers.static import StaticSolver
 from .solvers.time_stepper import TimeStepper
 
 __all__ = [
+    "Biot",
     "BiotShell",
     "Clamped",
     "Diaphragm",
     "Drained",
     "EdgeLoad",
     "Elastic",
+    "FixedStress",
     "FlowRate",
     "Flux",
+    "Job",
     "KoiterShell",
     "Leaky",
     "Midsurface",
@@ -32,16 +45,24 @@ __all__ = [
     "PointForce",
     "Pores",
     "Pressure",
+    "Roller",
     "Sealed",
     "SimplySupported",
+    "Splitting",
     "State",
     "StaticSolver",
     "Stokes",
+    "StokesBiot",
     "StokesBiotShell",
     "Symmetry",
     "TimeStepper",
     "Traction",
     "Velocity",
+    "facet_ids",
+    "load_checkpoint",
     "plot_shell",
     "read_mesh",
+    "save_checkpoint",
+    "subdomain",
+    "write_vtk",
 ]

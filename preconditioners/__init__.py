@@ -3,16 +3,20 @@
 from .augmented_lagrangian import AugmentedLagrangian
 from .block_factorization import BlockDiagonal, BlockTriangular
 from .fields import set_fields
+from .fixed_stress import FixedStress
 from .presets import fieldsplit_preset
 from .strip import Strip
+from .two_level import TwoLevel
 from .uzawa import NestedUzawa, Uzawa
 
 __all__ = [
     "AugmentedLagrangian",
     "BlockDiagonal",
     "BlockTriangular",
+    "FixedStress",
     "NestedUzawa",
     "Strip",
+    "TwoLevel",
     "Uzawa",
     "fieldsplit_preset",
     "set_fields",

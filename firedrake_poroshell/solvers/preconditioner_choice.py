@@ -4,10 +4,13 @@ from collections.abc import Mapping
 
 import firedrake as fd
 
+from ..models.biot import Biot
 from ..models.stokes import Stokes
+from ..models.stokes_biot import StokesBiot
 from ..models.stokes_biot_shell import StokesBiotShell
 from .assembly import Assembly
 from .fluid_preconditioning import FluidPreconditioning
+from .porous_preconditioning import SolidPreconditioning
 from .preconditioning import Preconditioning
 
 
@@ -15,4 +18,6 @@ def preconditioning_for(assembly: Assembly, spaces: Mapping[str, fd.FunctionSpac
     model = assembly.model
     if isinstance(model, Stokes | StokesBiotShell) and "velocity" in spaces:
         return FluidPreconditioning(assembly, spaces, model if isinstance(model, Stokes) else model.fluid)
+    if isinstance(model, Biot | StokesBiot):
+        return SolidPreconditioning(assembly, spaces, model if isinstance(model, Biot) else model.solid)
     return Preconditioning()

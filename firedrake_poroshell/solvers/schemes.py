@@ -5,6 +5,7 @@ from typing import Any
 
 from .assembly import Assembly
 from .blocks import BlockMatrix, Vector, only, weighted_sum
+from .preconditioning import Preconditioning
 from .presets import SolverParameters
 from .subproblem import Subproblem
 
@@ -42,10 +43,13 @@ class BackwardEuler:
         solver_parameters: SolverParameters,
         options_prefix: str | None,
         appctx: dict[str, Any] | None,
+        preconditioning: Preconditioning | None = None,
     ) -> None:
         self.assembly = assembly
         fields = list(assembly.model.spaces)
-        self.main = Subproblem(assembly, fields, self.operator, solver_parameters, options_prefix, appctx)
+        self.main = Subproblem(
+            assembly, fields, self.operator, solver_parameters, options_prefix, appctx, preconditioning
+        )
 
     def operator(self, step: float) -> BlockMatrix:
         """With the displacements' rates as unknowns, the matrix is symmetric."""

@@ -12,6 +12,7 @@ from .constraints import FieldConstraints
 from .krylov import KrylovSolver
 from .null_modes import Candidates, NullModes
 from .preconditioner_choice import preconditioning_for
+from .preconditioning import Preconditioning
 from .presets import Choice, SolverParameters
 from .scaling import ScaledSystem
 
@@ -40,12 +41,13 @@ class Subproblem:
         solver_parameters: SolverParameters,
         options_prefix: str | None,
         appctx: dict[str, Any] | None,
+        preconditioning: Preconditioning | None = None,
     ) -> None:
         self.assembly, self._operator = assembly, operator
         model = assembly.model
         self.spaces = {name: model.spaces[name] for name in fields}
         self.constraints = {name: FieldConstraints(self.spaces[name], model.constraints_on(name)) for name in fields}
-        self._preconditioning = preconditioning_for(assembly, self.spaces)
+        self._preconditioning = preconditioning or preconditioning_for(assembly, self.spaces)
         choice = Choice.of(solver_parameters, self._preconditioning.default_preset)
         self.preset, self._appctx = choice.preset, dict(appctx or {})
         self.krylov = KrylovSolver(

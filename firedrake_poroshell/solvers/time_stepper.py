@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
@@ -11,12 +12,29 @@ from ..models.data import Data
 from ..models.model import Model
 from .assembly import Assembly
 from .blocks import Vector, only, weighted_sum, zeros
+from .fixed_stress import FixedStress
 from .presets import SolverParameters
 from .schemes import BDF2, BackwardEuler, Level, Outcome
+from .splitting import Splitting
 from .state import State
 from .static import elastic_subproblem, equilibrium
 
-SCHEMES = {"backward_euler": BackwardEuler, "bdf2": BDF2}
+SCHEMES: dict[str, Callable[..., Any]] = {
+    "backward_euler": BackwardEuler,
+    "bdf2": BDF2,
+    "splitting": Splitting(),
+    "fixed_stress": FixedStress(),
+}
+
+
+@dataclass
+class Memory:
+    """All that a stepper carries from one step to the next."""
+
+    history: list[Level]
+    residual: Vector
+    steps: int
+    iterations: int
 
 
 class TimeStepper:
@@ -26,7 +44,7 @@ class TimeStepper:
         model: A poroelastic or coupled model.
         dt: The step: a number or a Constant. Either may be changed between steps.
         time: The Constant in which the model's data depend on time. The run starts from its value and updates it.
-        scheme: "backward_euler" or "bdf2".
+        scheme: "backward_euler", "bdf2", "splitting" or "fixed_stress", or a `Splitting` or `FixedStress` of settings.
         initial_pressure: Start from the equilibrium under this pressure and the initial loads, not unloaded.
         solver_parameters: "direct", "iterative", or a dict of PETSc options, which may hold a "preset" to start from.
         options_prefix: The prefix of this solver's command-line options. There is none by default.
@@ -43,7 +61,7 @@ class TimeStepper:
         dt: float | fd.Constant,
         time: fd.Constant | None = None,
         *,
-        scheme: str = "backward_euler",
+        scheme: str | Splitting | FixedStress = "backward_euler",
         initial_pressure: Data = None,
         solver_parameters: SolverParameters = None,
         options_prefix: str | None = None,
@@ -51,12 +69,13 @@ class TimeStepper:
     ) -> None:
         if not isinstance(time, fd.Constant | None):
             raise TypeError(f"time must be a Firedrake Constant, so that it can be updated, but is {time!r}.")
-        if scheme not in SCHEMES:
+        make_scheme = SCHEMES.get(scheme) if isinstance(scheme, str) else scheme
+        if not callable(make_scheme):
             raise ValueError(f"Unknown scheme {scheme!r}. Choose from {', '.join(map(repr, SCHEMES))}.")
         self.model, self.dt, self.time, self.steps = model, dt, fd.Constant(0.0) if time is None else time, 0
         self._step_length()
-        self._assembly = Assembly(model)
-        self._scheme = SCHEMES[scheme](self._assembly, solver_parameters, options_prefix, appctx)
+        self._scheme_name, self._assembly = scheme, Assembly(model)
+        self._scheme = make_scheme(self._assembly, solver_parameters, options_prefix, appctx)
         self._assembly.refresh()
         self._history: list[Level] = []
         self._accept(float(self.time), self._initial_outcome(initial_pressure))
@@ -75,6 +94,29 @@ class TimeStepper:
     def setups(self) -> int:
         """How often the matrix has been built, and its factors or preconditioner with it."""
         return self._scheme.main.setups
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The scheme, the step and the solver's options, for the record."""
+        return {
+            "scheme": self._scheme_name,
+            "dt": float(self.dt),
+            "preset": self.preset,
+            "solver_parameters": self._scheme.main.krylov.parameters,
+        }
+
+    @property
+    def memory(self) -> Memory:
+        """What a checkpoint saves."""
+        return Memory(self._history, self._residual, self.steps, self.state.iterations)
+
+    def restore(self, memory: Memory) -> None:
+        """Go back to an earlier `memory`, for instance to try a step again with another length."""
+        *earlier, newest = memory.history
+        self.time.assign(newest.time)
+        self._assembly.refresh()
+        self._history, self.steps = earlier, memory.steps
+        self._accept(newest.time, Outcome(newest.values, memory.residual, memory.iterations))
 
     def _step_length(self) -> float:
         step = float(self.dt)
@@ -104,6 +146,7 @@ class TimeStepper:
 
     def _accept(self, time: float, outcome: Outcome) -> None:
         self._history = [*self._history, Level(time, outcome.values)][-self._scheme.levels :]
+        self._residual = only(outcome.residual, self.model.displacements)
         self.state = State(self._assembly, outcome.values, outcome.residual, outcome.iterations, time)
 
     def _advance(self, step: float, end: float) -> State:

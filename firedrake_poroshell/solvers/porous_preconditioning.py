@@ -1,0 +1,164 @@
+"""Fixed stress as a preconditioner, and with it the iterative preset of a porous solid, alone or beside a fluid."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse
+from firedrake.petsc import PETSc
+
+from ..geometry.names import facet_nodes
+from ..models.biot import FLUX, PRESSURE, Biot
+from ..models.decoupling import Porous, fixed_stress_term
+from ..models.model import Blocks
+from ..models.stokes_biot import StokesBiot
+from ..models.stokes_biot_shell import MULTIPLIER
+from ..preconditioners.blocks import as_aij
+from ..preconditioners.fixed_stress import APPCTX_KEY, FixedStressOperators
+from ..preconditioners.two_level import ATTRIBUTE, CoarseSpace
+from .assembly import Assembly
+from .blocks import BlockMatrix, transposed
+from .fluid_preconditioning import in_scaled_unknowns, linear_interpolation, local_matrix
+from .preconditioning import Preconditioning
+from .scaling import ScaledSystem
+
+DIRECT_LIMIT = 300_000
+"""Up to this many unknowns in three dimensions, a factorisation pays for itself within a few time steps."""
+FIXED_STRESS = {"pc_type": "python", "pc_python_type": "firedrake_poroshell.preconditioners.FixedStress"}
+TWO_LEVEL = {"pc_type": "python", "pc_python_type": "firedrake_poroshell.preconditioners.TwoLevel"}
+MULTIGRID = {
+    "pc_type": "gamg",
+    "pc_gamg_aggressive_coarsening": 0,
+    "pc_gamg_threshold": 0.02,
+    "mg_levels": {"ksp_type": "richardson", "ksp_max_it": 2, "pc_type": "sor"},
+}
+
+
+def rows_of(system: ScaledSystem, fields: Sequence[str]) -> PETSc.IS:
+    every = np.arange(*system.matrix.owner_range, dtype=PETSc.IntType)
+    return PETSc.IS().createGeneral(np.concatenate([every[system.slices[name]] for name in fields]), comm=system.comm)
+
+
+def joined(system: ScaledSystem, rows: Sequence[str], columns: Sequence[tuple[str, PETSc.Mat]]) -> PETSc.Mat:
+    """One matrix over some fields, from blocks of columns that each lie in one field. Every field needs one."""
+    nest = [[block if name == row else None for name, block in columns] for row in rows]
+    return PETSc.Mat().createNest(nest, comm=system.comm).convert("aij", PETSc.Mat())
+
+
+def unit_columns(system: ScaledSystem, chosen: np.ndarray) -> PETSc.Mat:
+    return local_matrix(scipy.sparse.identity(len(chosen), format="csc")[:, chosen].tocsr(), system.comm)
+
+
+class AlternatingSolves(Preconditioning):
+    """The classical fixed-stress split, with one factorisation of the flow and one of the skeleton."""
+
+    options: Mapping[str, Any] = FIXED_STRESS
+
+    def __init__(
+        self, assembly: Assembly, spaces: Mapping[str, fd.FunctionSpace], porous: Porous, factor: float = 1.0
+    ) -> None:
+        self.assembly, self.porous, self.factor = assembly, porous, factor
+        self.first = [name for name in spaces if name not in porous.displacements]
+        self._swelling = assembly.bilinear([fixed_stress_term(porous)] if "displacement" in spaces else [])
+
+    def stand_in(self, step: float) -> BlockMatrix:
+        self._swelling.refresh()
+        return (self.factor / step) * self._swelling.matrix
+
+    def addition(self, system: ScaledSystem, step: float) -> PETSc.Mat:
+        terms, blocks = self.stand_in(step), []
+        for name in self.first:
+            size = len(system.scale[name])
+            block = terms.block(name, name) or local_matrix(scipy.sparse.csr_matrix((size, size)), system.comm)
+            scale = block.createVecLeft()
+            scale.array_w[:] = system.scale[name] * system.constraints[name].is_free
+            block.diagonalScale(scale, scale)
+            blocks.append((name, block))
+        return joined(system, self.first, blocks)
+
+    def operators(self, system: ScaledSystem, step: float) -> dict[str, Any]:
+        return {APPCTX_KEY: FixedStressOperators(rows_of(system, self.first), self.addition(system, step))}
+
+
+class SolidPreconditioning(AlternatingSolves):
+    """Multigrid on the pressures, then a two-level cycle on all that they push: skeleton, Darcy flux and free fluid.
+
+    It serves any subset of the fields that a solver asks for. Only the coarse level is factorised: the linear part of
+    the displacement and the velocity, and the unknowns on the interface.
+    """
+
+    def __init__(
+        self, assembly: Assembly, spaces: Mapping[str, fd.FunctionSpace], porous: Biot, factor: float = 1.0
+    ) -> None:
+        super().__init__(assembly, spaces, porous, factor)
+        self.first = [name for name in spaces if name in ("pressure", PRESSURE)]
+        self._second = [name for name in spaces if name not in self.first]
+        is_large = sum(space.dim() for space in spaces.values()) > DIRECT_LIMIT
+        self.default_preset = "iterative" if is_large and porous.mesh.geometric_dimension == 3 else "direct"
+        viscous = Blocks()
+        if isinstance(assembly.model, StokesBiot) and "pressure" in spaces:
+            fluid = assembly.model.fluid
+            p, q = fluid.trial["pressure"], fluid.test["pressure"]
+            viscous["pressure", "pressure"] += -p * q / (2 * fluid.viscosity) * fluid.dx
+        self._viscous = assembly.bilinear([viscous])
+        second = {"pc_type": "sor"} if self._second == [FLUX] else TWO_LEVEL
+        if self.first and self._second:
+            self.options = {**FIXED_STRESS, "fixed_stress_flow": MULTIGRID, "fixed_stress_mechanics": second}
+        else:
+            self.options = MULTIGRID if self.first else second
+
+    def stand_in(self, step: float) -> BlockMatrix:
+        self._viscous.refresh()
+        return super().stand_in(step) + self._viscous.matrix
+
+    def operators(self, system: ScaledSystem, step: float) -> dict[str, Any]:
+        if not self.first:
+            system.matrix.setAttr(ATTRIBUTE, self._coarse_space(system))
+            return {}
+        if not self._second:
+            system.matrix.setNearNullSpace(self._constant_pressure(system))
+            return {}
+        pressures, addition = rows_of(system, self.first), self.addition(system, step)
+        if FLUX in system.spaces:
+            addition.axpy(-1, self._darcy_laplacian(system, pressures), PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+        attributes = {} if self._second == [FLUX] else {ATTRIBUTE: self._coarse_space(system)}
+        return {APPCTX_KEY: FixedStressOperators(pressures, addition, self._constant_pressure(system), attributes)}
+
+    def _darcy_laplacian(self, system: ScaledSystem, pressures: PETSc.IS) -> PETSc.Mat:
+        """B D⁻¹ Bᵀ, for the divergence B and the diagonal D of Darcy's resistance."""
+        matrix = as_aij(system.matrix)
+        divergence = matrix.createSubMatrix(pressures, rows_of(system, [FLUX]))
+        weights = divergence.createVecRight()
+        weights.array_w[:] = matrix.getDiagonal().array_r[system.slices[FLUX]] ** -0.5
+        divergence.diagonalScale(R=weights)
+        return divergence.matMult(transposed(divergence))
+
+    def _constant_pressure(self, system: ScaledSystem) -> PETSc.NullSpace:
+        pore = fd.Function(system.spaces[PRESSURE]).interpolate(fd.Constant(1)).dat.data_ro
+        values = np.concatenate([(pore if name == PRESSURE else 1) / system.scale[name] for name in self.first])
+        level = PETSc.Vec().createMPI((len(values), None), comm=system.comm)
+        level.array_w[:] = values
+        level.normalize()
+        return PETSc.NullSpace().create(vectors=[level], comm=system.comm)
+
+    def _on_interface(self, system: ScaledSystem, name: str) -> np.ndarray:
+        space, model = system.spaces[name], self.assembly.model
+        chosen = np.full((space.node_set.total_size, space.block_size), name == MULTIPLIER)
+        if isinstance(model, StokesBiot) and MULTIPLIER in system.spaces and name != MULTIPLIER:
+            chosen[facet_nodes(space, model.fluid_side if name == "velocity" else model.solid_side)] = True
+        return chosen[: space.dof_dset.size].ravel()
+
+    def _coarse_space(self, system: ScaledSystem) -> CoarseSpace:
+        columns, smoothed, redundant = [], [], []
+        for name in self._second:
+            on_interface = self._on_interface(system, name)
+            smoothed.append(~on_interface)
+            columns.append((name, unit_columns(system, on_interface)))
+            redundant.append(np.zeros(on_interface.sum(), dtype=bool))
+            if name in ("velocity", "displacement"):
+                keep = system.constraints[name].is_free & ~on_interface
+                linear = in_scaled_unknowns(linear_interpolation(system.spaces[name]), system.scale[name], keep)
+                columns.append((name, linear))
+                redundant.append(np.ones(linear.local_size[1], dtype=bool))
+        return CoarseSpace(joined(system, self._second, columns), np.concatenate(smoothed), np.concatenate(redundant))

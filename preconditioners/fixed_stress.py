@@ -1,0 +1,71 @@
+"""A block Gauss–Seidel sweep whose first block is stiffened by a stand-in for the second."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from firedrake import dmhooks
+from firedrake.petsc import PETSc
+
+from .base import DIRECT, Preconditioner
+from .blocks import as_aij
+
+APPCTX_KEY = "fixed_stress"
+
+
+@dataclass
+class FixedStressOperators:
+    """What `FixedStress` finds in `appctx["fixed_stress"]`.
+
+    Attributes:
+        flow: The unknowns that are solved for first. The others are the mechanics.
+        addition: A sparse stand-in for what eliminating the mechanics adds to the flow's block, sign included.
+        near_null_space: Of the flow's block, for algebraic multigrid.
+        attributes: Set on the mechanics' block, for its own preconditioner to find.
+    """
+
+    flow: PETSc.IS
+    addition: PETSc.Mat
+    near_null_space: PETSc.NullSpace | None = None
+    attributes: dict[str, Any] = field(default_factory=dict)
+
+
+class FixedStress(Preconditioner):
+    """Solves the flow with an addition to its block, then the mechanics under that flow.
+
+    With Richardson's iteration, and α²/K times the pressure's mass matrix added, this is the fixed-stress split.
+
+    Inner solvers, both symmetric factorisations by default: fixed_stress_flow_ and fixed_stress_mechanics_.
+    """
+
+    name = "fixed_stress"
+
+    def initialize(self, pc: PETSc.PC) -> None:
+        for label in ("flow", "mechanics"):
+            self.inner_solver(pc, label, {**DIRECT, "pc_type": "cholesky"})
+
+    def update(self, pc: PETSc.PC) -> None:
+        context = dmhooks.get_appctx(pc.getDM()) if pc.getDM() else None
+        if context is None or APPCTX_KEY not in context.appctx:
+            raise ValueError(f"FixedStress needs appctx[{APPCTX_KEY!r}], which the preset 'iterative' supplies.")
+        given: FixedStressOperators = context.appctx[APPCTX_KEY]
+        matrix = as_aij(pc.getOperators()[1])
+        others = given.flow.complement(*matrix.owner_range)
+        flow, mechanics = (matrix.createSubMatrix(rows, rows) for rows in (given.flow, others))
+        flow.axpy(1, given.addition, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+        if given.near_null_space is not None:
+            flow.setNearNullSpace(given.near_null_space)
+        for name, value in given.attributes.items():
+            mechanics.setAttr(name, value)
+        self.solvers["flow"].set_operators(flow)
+        self.solvers["mechanics"].set_operators(mechanics)
+        self.coupling = matrix.createSubMatrix(others, given.flow)
+        self.flow_rows, self.other_rows = (rows.indices - matrix.owner_range[0] for rows in (given.flow, others))
+        (self.p, self.flow_load), (self.u, self.force) = flow.createVecs(), mechanics.createVecs()
+
+    def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.flow_load.array_w[:] = x.array_r[self.flow_rows]
+        self.solvers["flow"].solve(self.flow_load, self.p)
+        self.coupling.mult(self.p, self.force)
+        self.force.array[:] = x.array_r[self.other_rows] - self.force.array_r
+        self.solvers["mechanics"].solve(self.force, self.u)
+        y.array_w[self.flow_rows], y.array_w[self.other_rows] = self.p.array_r, self.u.array_r

@@ -1,0 +1,89 @@
+"""A two-level cycle on a given coarse space, which may hold unknowns that no smoother can treat."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from .base import DIRECT, Preconditioner
+from .blocks import as_aij
+
+ATTRIBUTE = "firedrake_poroshell_two_level"
+SMOOTHER = {
+    "ksp_type": "chebyshev",
+    "ksp_max_it": 2,
+    "ksp_norm_type": "none",
+    "ksp_convergence_test": "skip",
+    "pc_type": "sor",
+}
+
+
+@dataclass
+class CoarseSpace:
+    """What `TwoLevel` finds on its matrix, as the attribute `ATTRIBUTE`.
+
+    Attributes:
+        columns: They span the smooth vectors, and every unknown that is not smoothed.
+        smoothed: For each owned row, whether the smoother acts on it. Those rows' block must be positive definite.
+        redundant: For each owned column, whether it might depend on the others.
+    """
+
+    columns: PETSc.Mat
+    smoothed: np.ndarray
+    redundant: np.ndarray
+
+
+class TwoLevel(Preconditioner):
+    """Smooths, corrects on the coarse space, and smooths again.
+
+    Inner solvers:
+        two_level_smoother_: Chebyshev's iteration on symmetric Gauss–Seidel sweeps.
+        two_level_coarse_: The Galerkin product. A symmetric factorisation by default.
+    """
+
+    name = "two_level"
+
+    def initialize(self, pc: PETSc.PC) -> None:
+        self.inner_solver(pc, "smoother", SMOOTHER)
+        self.inner_solver(pc, "coarse", {**DIRECT, "pc_type": "cholesky"})
+
+    def update(self, pc: PETSc.PC) -> None:
+        given: CoarseSpace | None = pc.getOperators()[1].getAttr(ATTRIBUTE)
+        if given is None:
+            raise ValueError("TwoLevel needs a CoarseSpace on its matrix, which the preset 'iterative' supplies.")
+        matrix, self.columns, self.rows = as_aij(pc.getOperators()[1]), given.columns, np.flatnonzero(given.smoothed)
+        image = matrix.matMult(self.columns)
+        coarse = self.columns.transpose(PETSc.Mat()).matMult(image)
+        # What dependent columns leave undetermined has no effect on the fine level.
+        diagonal = coarse.getDiagonal()
+        diagonal.array[given.redundant] *= 1 + 1e-10
+        coarse.setDiagonal(diagonal)
+        self.solvers["coarse"].set_operators(coarse.copy())
+        rows = PETSc.IS().createGeneral((matrix.owner_range[0] + self.rows).astype(PETSc.IntType), comm=pc.comm)
+        every_column = PETSc.IS().createStride(coarse.local_size[1], coarse.owner_range[0], 1, comm=pc.comm)
+        self.image = image.createSubMatrix(rows, every_column)
+        self.block = matrix if rows.size == matrix.size[0] else matrix.createSubMatrix(rows, rows)
+        self.solvers["smoother"].set_operators(self.block)
+        (self.u, self.force), (self.correction, self.coarse_load) = self.block.createVecs(), coarse.createVecs()
+
+    def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        smoother, load = self.solvers["smoother"], x.array_r[self.rows]
+        self.force.array_w[:] = load
+        smoother.ksp.setInitialGuessNonzero(False)
+        smoother.solve(self.force, self.u)
+
+        self.columns.multTranspose(x, self.coarse_load)
+        self.image.multTranspose(self.u, self.correction)
+        self.coarse_load.axpy(-1, self.correction)
+        self.solvers["coarse"].solve(self.coarse_load, self.correction)
+        self.columns.mult(self.correction, y)
+
+        self.image.mult(self.correction, self.force)
+        self.force.array[:] = load - self.force.array_r
+        smoother.ksp.setInitialGuessNonzero(smoother.ksp.getType() != "preonly")
+        smoother.solve(self.force, self.u)
+        y.array[self.rows] += self.u.array_r
+
+    def describe(self) -> list[str]:
+        fine, coarse = self.columns.size
+        return [f"TwoLevel: {coarse} coarse unknowns out of {fine}"]
