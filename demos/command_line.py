@@ -1,5 +1,7 @@
 """Splits a demo's command line between the demo and PETSc."""
 
+import sys
+
 from firedrake.petsc import PETSc
 
 
@@ -11,9 +13,9 @@ def parse(parser, argv=None):
         parser.error(f"unknown argument {misspelt[0]} (PETSc's options start with one dash)")
     database = PETSc.Options()
     # PETSc has read the whole command line, and would warn that it did not use the demo's flags.
-    for name in database.getAll():
-        if name.startswith("-"):
-            del database[f"-{name}"]
+    for word in sys.argv[1:]:
+        if word.startswith("--") and len(word) > 2:
+            database.delValue(word)
     if argv is not None:
         database.insertString(" ".join(others))
     return arguments

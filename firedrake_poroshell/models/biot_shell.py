@@ -80,6 +80,7 @@ class BiotShell(Model):
         super().__init__(shell.mesh, shell)
         self.shell, self.surface, self.pores, self.degree = shell, shell.surface, pores.within(self), int(degree)
         self.inner, self.modes = inner, ThicknessModes(thickness_degree)
+        self.settings["closure"] = closure
         self.coupling, self.capacity = CLOSURES[closure](shell.material, self.pores)
         self.dx = fd.dx(domain=self.mesh, degree=max(shell.element.quadrature_degree, 2 * self.degree + 2))
 

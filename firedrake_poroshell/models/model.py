@@ -136,6 +136,7 @@ class Model:
         self.nodal_loads: list[NodalLoad] = []
         self.constraints: list[Constraint] = []
         self.released: list[Constraint] = []
+        self.settings: dict[str, str | bool] = {}
         self.parameters: list[Parameter] = []
 
     @property

@@ -38,7 +38,8 @@ class StokesBiotShell(Model):
     def __init__(self, fluid: Stokes, wall: BiotShell, slip: Data = 1.0, *, dang_interface: bool = False) -> None:
         if not isinstance(fluid, Stokes) or not isinstance(wall, BiotShell):
             raise TypeError(
-                f"StokesBiotShell needs a Stokes and a BiotShell, but got {type(fluid).__name__} and {type(wall).__name__}."
+                "StokesBiotShell needs a Stokes and a BiotShell, "
+                f"but got {type(fluid).__name__} and {type(wall).__name__}."
             )
         if wall.surface.volume is not fluid.mesh:
             raise ValueError("The wall must be made with Midsurface.from_boundary on the fluid's own mesh.")
@@ -50,6 +51,7 @@ class StokesBiotShell(Model):
         self.fluid, self.wall, self.shell, self.surface = fluid, wall, wall.shell, wall.surface
         self.released = wall.inner_constraints
         self.add_field(MULTIPLIER, fd.FunctionSpace(self.mesh, wall.scalar_element))
+        self.settings["dang_interface"] = bool(dang_interface)
         self._wall_factor = wall.pores.biot if dang_interface else 1
         degree = wall.dx.metadata()["quadrature_degree"]
         self.dx = fd.Measure("dx", self.mesh, intersect_measures=(fd.Measure("ds", fluid.mesh),))(degree=degree)

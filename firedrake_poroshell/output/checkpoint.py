@@ -1,0 +1,202 @@
+"""Saves a `TimeStepper`, and restores it on any number of ranks. docs/cluster.md describes the format."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import h5py
+import numpy as np
+from mpi4py import MPI
+
+from ..models.data import FINITE, is_uniform, uniform_value
+from ..models.model import Model
+from ..parallel import errors_on_all_ranks
+from ..solvers.schemes import Level
+from ..solvers.time_stepper import Memory, TimeStepper
+from .cell_records import Matching, cell_places, from_records, to_records
+from .files import refuse_to_overwrite, replacing
+
+FORMAT_VERSION = 1
+GROUP = "poroshell"
+
+
+def _structure(model: Model) -> dict[str, Any]:
+    return {
+        "parts": [type(part).__name__ for part in model.walk()],
+        "settings": {name: value for part in model.walk() for name, value in part.settings.items()},
+        "field sizes": {name: space.dim() for name, space in model.spaces.items()},
+        "constrained nodes": {name: _constrained_nodes(model, name) for name in model.spaces},
+    }
+
+
+def _constrained_nodes(model: Model, field: str) -> int:
+    nodes = np.unique(np.concatenate([[], *(constraint.nodes for constraint in model.constraints_on(field))]))
+    return model.comm.allreduce(int((nodes < model.spaces[field].dof_dset.size).sum()))
+
+
+def _materials(model: Model) -> dict[str, list[float]]:
+    """Each material constant's value, or its mean if it varies in space."""
+    values = {}
+    for part in model.walk():
+        for parameter in (p for p in part.parameters if p.bounds is not FINITE):
+            expression, dx = parameter.expression, fd.dx(domain=parameter.mesh, degree=4)
+            if is_uniform(expression):
+                value = uniform_value(expression).ravel().tolist()
+            else:
+                value = [
+                    fd.assemble(expression[i] * dx) / fd.assemble(1 * dx) for i in np.ndindex(expression.ufl_shape)
+                ]
+            values[f"{parameter.name} of the {type(part).__name__}"] = value
+    return values
+
+
+def _meshes(model: Model) -> dict[str, fd.MeshGeometry]:
+    return {name: space.mesh() for name, space in model.spaces.items()}
+
+
+def _checksum(values: np.ndarray, comm: MPI.Comm) -> int:
+    """The sum of the bit patterns, which does not depend on how the rows are shared out."""
+    return comm.allreduce(int(np.ascontiguousarray(values, dtype="<f8").view("<u8").sum())) % 2**64
+
+
+def save_checkpoint(stepper: TimeStepper, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Save all that a stepper needs to carry on. An earlier file is replaced only by one that reads back whole."""
+    model, memory, path = stepper.model, stepper.memory, Path(path)
+    comm = model.comm
+    if not overwrite:
+        refuse_to_overwrite(path, comm)
+    arrays = {
+        f"cells/{name}": cell_places(mesh) for name, mesh in _meshes(model).items() if _is_first_on_mesh(model, name)
+    }
+    vectors = {"reactions": memory.residual} | {f"levels/{i}": level.values for i, level in enumerate(memory.history)}
+    for group, vector in vectors.items():
+        arrays |= {f"{group}/{name}": to_records(model.spaces[name], values) for name, values in vector.items()}
+    header = {
+        "format_version": FORMAT_VERSION,
+        "times": [level.time for level in memory.history],
+        "steps": memory.steps,
+        "iterations": memory.iterations,
+        "structure": _structure(model),
+        "materials": _materials(model),
+        "checksums": {name: _checksum(values, comm) for name, values in arrays.items()},
+    }
+    size = comm.allreduce(sum(values.nbytes for values in arrays.values()))
+    with replacing(path, comm) as scratch:
+        # HDF5 cannot back out of a full disk cleanly, so ask for the room first.
+        with errors_on_all_ranks(comm):
+            if comm.rank == 0:
+                _try_room(scratch, size + 2**17)
+        with fd.CheckpointFile(str(scratch), "w", comm=comm) as file:
+            group = file.h5pyfile.create_group(GROUP)
+            group.create_dataset("header", data=np.frombuffer(json.dumps(header).encode(), dtype=np.uint8))
+            for name, values in arrays.items():
+                end = comm.scan(len(values))
+                dataset = group.create_dataset(name, (comm.allreduce(len(values)), *values.shape[1:]), dtype="<f8")
+                if len(values):
+                    dataset[end - len(values) : end] = values
+                del dataset
+            del group
+        comm.barrier()
+        _read(scratch, comm)
+
+
+def _is_first_on_mesh(model: Model, field: str) -> bool:
+    return _first_on_mesh(model, field) == field
+
+
+def _first_on_mesh(model: Model, field: str) -> str:
+    """A mesh is stored once, under the name of the first field that lives on it."""
+    return next(name for name, mesh in _meshes(model).items() if mesh is model.spaces[field].mesh())
+
+
+def _try_room(path: Path, size: int) -> None:
+    try:
+        with path.open("wb") as file:
+            os.posix_fallocate(file.fileno(), 0, size) if hasattr(os, "posix_fallocate") else file.truncate(size)
+    except OSError as error:
+        raise OSError(
+            error.errno, f"Cannot write a checkpoint of {size} bytes to {path.parent}: {error.strerror}"
+        ) from None
+
+
+@contextmanager
+def _as_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, KeyError, RuntimeError, json.JSONDecodeError, UnicodeDecodeError) as error:
+        raise ValueError(f"{path} is damaged, or is not a firedrake-poroshell checkpoint: {error}") from None
+
+
+def _read(path: Path, comm: MPI.Comm) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header, and this rank's even share of every array."""
+    with errors_on_all_ranks(comm):
+        if not path.is_file():
+            raise FileNotFoundError(f"There is no checkpoint at {path}.")
+        with _as_damage(path), h5py.File(path, "r", locking=False) as file:
+            header = json.loads(file[GROUP]["header"][:].tobytes())
+            if header["format_version"] > FORMAT_VERSION:
+                raise ValueError(f"{path} has format version {header['format_version']}, from a later release.")
+            arrays = {}
+            for name in header["checksums"]:
+                dataset = file[GROUP][name]
+                arrays[name] = dataset[
+                    len(dataset) * comm.rank // comm.size : len(dataset) * (comm.rank + 1) // comm.size
+                ]
+    for name, values in arrays.items():
+        if _checksum(values, comm) != header["checksums"][name]:
+            raise ValueError(f"{path} is damaged: {name} does not match its checksum.")
+    return header, arrays
+
+
+def load_checkpoint(stepper: TimeStepper, path: str | os.PathLike[str], *, new_materials: bool = False) -> None:
+    """Put a stepper where the saved one was. Build its mesh and model as in the run that saved it.
+
+    Args:
+        new_materials: Carry on although material constants differ from the saved ones.
+    """
+    model, path = stepper.model, Path(path)
+    header, arrays = _read(path, model.comm)
+    for aspect, here in _structure(model).items():
+        if (there := header["structure"][aspect]) != here:
+            raise ValueError(
+                f"{path} is from another mesh or model. Its {aspect} are {there}, but here they are {here}."
+            )
+    matchings = {}
+    for name, mesh in _meshes(model).items():
+        if _is_first_on_mesh(model, name):
+            matchings[name] = Matching(mesh, arrays[f"cells/{name}"])
+            if not matchings[name].is_complete:
+                raise ValueError(f"{path} is from another mesh: the cells of {name!r} are not in the same places.")
+    if not new_materials:
+        _require_same_materials(stepper, header, path)
+
+    def vector(group: str) -> dict[str, np.ndarray]:
+        values = {}
+        for name, space in model.spaces.items():
+            if f"{group}/{name}" in arrays:
+                matching = matchings[_first_on_mesh(model, name)]
+                values[name] = from_records(space, matching.deliver(arrays[f"{group}/{name}"]), matching.orders)
+        return values
+
+    history = [Level(time, vector(f"levels/{i}")) for i, time in enumerate(header["times"])]
+    stepper.restore(Memory(history, vector("reactions"), header["steps"], header["iterations"]))
+
+
+def _require_same_materials(stepper: TimeStepper, header: dict[str, Any], path: Path) -> None:
+    now = float(stepper.time)
+    stepper.time.assign(header["times"][-1])
+    try:
+        materials = _materials(stepper.model)
+    finally:
+        stepper.time.assign(now)
+    for name, here in materials.items():
+        there = header["materials"].get(name, here)
+        if len(there) != len(here) or np.abs(np.subtract(here, there)).max() > 1e-6 * np.abs(there).max():
+            raise ValueError(
+                f"{path} is from another model: the {name} is {there} there and {here} here. "
+                "Pass new_materials=True if that is meant."
+            )
