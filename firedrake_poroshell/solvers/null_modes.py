@@ -68,6 +68,11 @@ class NullModes:
             self._gram = system.comm.allreduce(self._modes.T @ self._weights)
             self._add_springs()
 
+    @property
+    def basis(self) -> np.ndarray:
+        """The free modes, as orthonormal columns in the scaled unknowns."""
+        return self._modes
+
     def _weight(self, mode: np.ndarray, gauge: Sequence[str]) -> np.ndarray:
         """The load that goes with a mode: its inertia."""
         weights = {}
