@@ -9,6 +9,8 @@ from .models.biot_shell import BiotShell
 from .models.drainage import Drained, Flux, Leaky, Sealed
 from .models.flow_conditions import FlowRate, NoSlip, Pressure, Traction, Velocity
 from .models.materials import Elastic, Pores
+from .models.membrane import Membrane
+from .models.obstacles import Obstacle, Plane, Sphere
 from .models.roller import Roller
 from .models.shell import KoiterShell, NaghdiShell
 from .models.stokes import Stokes
@@ -19,6 +21,7 @@ from .output.checkpoint import load_checkpoint, save_checkpoint
 from .output.job import Job
 from .output.paraview import write_vtk
 from .output.plots import plot_shell
+from .solvers.contact_solver import ContactSolver
 from .solvers.fixed_stress import FixedStress
 from .solvers.splitting import Splitting
 from .solvers.state import State
@@ -29,6 +32,7 @@ __all__ = [
     "Biot",
     "BiotShell",
     "Clamped",
+    "ContactSolver",
     "Diaphragm",
     "Drained",
     "EdgeLoad",
@@ -39,15 +43,19 @@ __all__ = [
     "Job",
     "KoiterShell",
     "Leaky",
+    "Membrane",
     "Midsurface",
     "NaghdiShell",
     "NoSlip",
+    "Obstacle",
+    "Plane",
     "PointForce",
     "Pores",
     "Pressure",
     "Roller",
     "Sealed",
     "SimplySupported",
+    "Sphere",
     "Splitting",
     "State",
     "StaticSolver",

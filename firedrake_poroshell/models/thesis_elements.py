@@ -12,6 +12,11 @@ from .model import Constraint, Fields, Linear, Mode, Model, combine
 from .shell_element import ShellElement
 
 
+def linear_with_bubble() -> fd.FiniteElementBase:
+    """P1 ⊕ B3, with the values at the corners and the centroid as its unknowns."""
+    return fd.NodalEnrichedElement(fd.FiniteElement("CG", fd.triangle, 1), fd.FiniteElement("B", fd.triangle, 3))
+
+
 class NodalRotationElement(ShellElement):
     """A conforming element on a chart, with the rotation held at the nodes."""
 
@@ -97,9 +102,7 @@ class KhenferElement(NodalRotationElement):
 
     def __init__(self, shell: Model, surface: Midsurface, penalty: Data) -> None:
         super().__init__(shell, surface)
-        enriched = fd.NodalEnrichedElement(
-            fd.FiniteElement("CG", fd.triangle, 1), fd.FiniteElement("B", fd.triangle, 3)
-        )
+        enriched = linear_with_bubble()
         self.add_displacement(fd.VectorFunctionSpace(surface.mesh, enriched))
         shell.add_field(self.field, fd.VectorFunctionSpace(surface.mesh, enriched), displacement=True)
         shell.add_field("tangency_multiplier", fd.FunctionSpace(surface.mesh, enriched), displacement=True)

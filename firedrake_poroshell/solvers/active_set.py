@@ -1,0 +1,26 @@
+"""The primal-dual active set method for contact."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .complementarity import Complementarity, Iterate
+from .free_motions import FreeMotions
+
+WEAK_SPRING = 1e-9
+
+
+def active_set(problem: Complementarity, free: FreeMotions) -> Iterator[Iterate]:
+    """Close the gaps that press or penetrate, drop the other forces, and repeat.
+
+    This is Newton's method for min(force, gap) = 0 in the scaled unknowns. It ends on the exact discrete solution,
+    but the edge of the contact zone may move by only a cell in each step, and on a shell it can cycle.
+    """
+    point = problem.at_rest()
+    while True:
+        active = point.force > point.gap
+        # While too few gaps are closed to hold the body, springs keep it near where it is.
+        held = np.where(active, 1.0, 0.0 if free.are_stopped_by(active) else WEAK_SPRING)
+        point = problem.at(point.motion, active * point.force)
+        motion, more_force = problem.step(held, point.unbalanced, active * -point.gap)
+        yield (point := problem.at(point.motion + motion, point.force + active * more_force))

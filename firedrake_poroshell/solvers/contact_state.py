@@ -1,0 +1,51 @@
+"""The result of a contact solve."""
+
+from functools import reduce
+
+import firedrake as fd
+import numpy as np
+
+from ..models.contact import Contact
+from ..models.model import Fields, Output
+from .assembly import Assembly
+from .blocks import Vector, only, weighted_sum
+from .state import State
+
+
+class ContactState(State):
+    """A `State` with the further fields "gap", "contact_zone", "contact_pressure" and "contact_line_force".
+
+    Attributes:
+        contact_force: The magnitude of the obstacles' total reaction.
+        contact_reactions: The force that each obstacle exerts on the body, in rows of three components.
+        contact_area: The area of the contact zone on the faces.
+        history: For each step, the relative residuals "equilibrium", "penetration" and "complementarity", and the
+            largest "change" in a contact pressure.
+    """
+
+    def __init__(
+        self, assembly: Assembly, values: Vector, load: Vector, touching: Vector, weights: Vector, history: np.ndarray
+    ) -> None:
+        residual = weighted_sum((1, (assembly.stiffness + assembly.damping) @ values), (-1, load))
+        super().__init__(assembly, values, residual, len(history))
+        model = assembly.model
+        assert isinstance(model, Contact)
+        self.history = history
+
+        components = model.spaces["displacement"].block_size
+        self.contact_reactions = np.zeros((len(model.obstacles), 3))
+        for reaction, names in zip(self.contact_reactions, model.fields_of, strict=True):
+            forces = -assembly.damping.times(only(values, names), ["displacement"])["displacement"]
+            reaction[-components:] = model.comm.allreduce(forces.reshape(-1, components).sum(axis=0))
+        self.contact_force = float(np.linalg.norm(self.contact_reactions.sum(axis=0)))
+
+        faces = [name for name, site in model.sites.items() if site.edges is None]
+        self.contact_area = float(model.comm.allreduce(sum(weights[name] @ touching[name] for name in faces)))
+
+        def zone(_: Fields) -> fd.Function:
+            marks = [fd.Function(model.spaces[name]) for name in touching]
+            for mark, values in zip(marks, touching.values(), strict=True):
+                mark.dat.data_wo[:] = values
+            return reduce(fd.max_value, marks)
+
+        self._outputs["contact_zone"] = Output(model.mesh, 1, zone)
