@@ -1,0 +1,39 @@
+import functools
+import os
+import subprocess
+from pathlib import Path
+
+import pytest
+
+
+def pytest_collection_modifyitems(config, items):
+    """Slow tests run only under -m or by name. A default -m would also reach the ranks that mpi-pytest starts."""
+    if not config.option.markexpr and not any("::" in argument for argument in config.args):
+        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
+
+
+@pytest.fixture(autouse=True)
+def launch_without_mpi_variables(monkeypatch):
+    """Open MPI adds variables behind `os.environ` when it starts, and an mpiexec that inherits them fails."""
+    monkeypatch.setattr(subprocess, "run", functools.partial(subprocess.run, env=os.environ))
+
+
+@pytest.fixture
+def shared_folder(tmp_path):
+    """A temporary folder that is the same on every rank."""
+    from mpi4py import MPI
+
+    return Path(MPI.COMM_WORLD.bcast(tmp_path))
+
+
+@pytest.fixture
+def command_line():
+    """Gives PETSc options as the command line would, until the test ends."""
+    from firedrake.petsc import PETSc
+
+    database = PETSc.Options()
+    before = set(database.getAll())
+    yield database.insertString
+    for name in set(database.getAll()) - before:
+        database.delValue(name)
