@@ -1,9 +1,13 @@
 """What a mesh file holds, in one form for all formats."""
 
+import codecs
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+
+Names = list[tuple[int, int, str]]
+"""The dimension, id and name of each named group."""
 
 
 class MeshFileError(ValueError):
@@ -57,11 +61,11 @@ class Block:
 
 @dataclass
 class FileContents:
-    """Points with three coordinates, elements, and the names of groups as (dimension, id, name)."""
+    """Points with three coordinates, elements, and the names of groups."""
 
     points: np.ndarray
     blocks: list[Block]
-    names: list[tuple[int, int, str]] = field(default_factory=list)
+    names: Names = field(default_factory=list)
 
 
 def groups_from_tags(tags: np.ndarray) -> dict[int, np.ndarray]:
@@ -69,3 +73,22 @@ def groups_from_tags(tags: np.ndarray) -> dict[int, np.ndarray]:
     order = np.argsort(tags, kind="stable")
     ids, starts = np.unique(tags[order], return_index=True)
     return {int(group): rows for group, rows in zip(ids, np.split(order, starts[1:]), strict=False) if group > 0}
+
+
+def weld_loose_cells(contents: FileContents) -> FileContents:
+    """Join cells if each has points of its own, as in STL. Other coincident points mark a slit."""
+    top = max(SHAPES[block.shape].dimension for block in contents.blocks)
+    used = np.concatenate([block.nodes.ravel() for block in contents.blocks if SHAPES[block.shape].dimension == top])
+    if len(np.unique(used)) == len(used):
+        contents.points, rows = np.unique(contents.points, axis=0, return_inverse=True)
+        for block in contents.blocks:
+            block.nodes = rows.ravel()[block.nodes]
+    return contents
+
+
+def without_editor_marks(data: bytes) -> bytes:
+    """Undo what a text editor may have done to a text file."""
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        data = data.decode("utf-16", errors="replace").encode()
+    data = data.removeprefix(codecs.BOM_UTF8)
+    return data if b"\n" in data[:1024] else data.replace(b"\r", b"\n")

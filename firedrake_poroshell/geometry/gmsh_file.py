@@ -4,14 +4,22 @@ Gmsh's own reader runs a file as a script if it does not look like a mesh. PETSc
 that Gmsh writes, and allocate whatever a header claims.
 """
 
-import codecs
 import re
 from collections import defaultdict
 from collections.abc import Callable
 
 import numpy as np
 
-from .file_contents import SHAPES, Block, FileContents, MeshFileError, groups_from_tags, unsupported
+from .file_contents import (
+    SHAPES,
+    Block,
+    FileContents,
+    MeshFileError,
+    Names,
+    groups_from_tags,
+    unsupported,
+    without_editor_marks,
+)
 from .gmsh_numbers import BinaryNumbers, Layout, Numbers, TextNumbers
 
 SHAPE_OF_TYPE = {
@@ -41,7 +49,7 @@ PhysicalGroups = dict[tuple[int, int], list[int]]
 
 
 def parse_gmsh(data: bytes) -> FileContents:
-    sections = _sections(_without_byte_order_mark(data))
+    sections = _sections(without_editor_marks(data))
     version, numbers_in = _format(sections["MeshFormat"])
 
     def section(name: str) -> Numbers:
@@ -65,14 +73,6 @@ def parse_gmsh(data: bytes) -> FileContents:
         if block.shape == "tetra10":
             block.nodes[:, [8, 9]] = block.nodes[:, [9, 8]]
     return FileContents(points, blocks, _names(sections.get("PhysicalNames", b"0")))
-
-
-def _without_byte_order_mark(data: bytes) -> bytes:
-    """Undo what a text editor may have done to a text file."""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        data = data.decode("utf-16", errors="replace").encode()
-    data = data.removeprefix(codecs.BOM_UTF8)
-    return data if b"\n" in data[:1024] else data.replace(b"\r", b"\n")
 
 
 def _sections(data: bytes) -> dict[str, bytes]:
@@ -115,7 +115,7 @@ def _format(header: bytes) -> tuple[int, Callable[[str, bytes], Numbers]]:
     return version, lambda name, body: BinaryNumbers(name, body, byte_order, int(words[2]))
 
 
-def _names(body: bytes) -> list[tuple[int, int, str]]:
+def _names(body: bytes) -> Names:
     count, *lines = [line.strip() for line in body.splitlines() if line.strip()] or [b""]
     if count != b"%d" % len(lines):
         raise MeshFileError(f"its $PhysicalNames section has {len(lines)} names, which is not what its count says.")

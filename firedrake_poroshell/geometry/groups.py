@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import firedrake as fd
 import numpy as np
+from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 
 from ..parallel import anywhere
@@ -53,7 +54,10 @@ def readable(name: str) -> str:
 
 def catalogue(mesh: fd.MeshGeometry, dimension: int) -> Catalogue:
     """The catalogue lives on the topology, which meshes that differ only in their coordinates share."""
-    return mesh.topology._shared_data_cache[__name__].setdefault(dimension, Catalogue())
+    hierarchy, level = get_level(mesh)
+    # Refinement hands the labels down, so a refined mesh answers to the names of the coarsest.
+    topology = hierarchy[0].topology if level else mesh.topology
+    return topology._shared_data_cache[__name__].setdefault(dimension, Catalogue())
 
 
 def label_name(mesh_dimension: int, dimension: int) -> str:

@@ -6,11 +6,10 @@ from pathlib import Path
 import meshio
 import numpy as np
 
-from .file_contents import SHAPES, Block, FileContents, MeshFileError, groups_from_tags, unsupported
+from .file_contents import SHAPES, Block, FileContents, MeshFileError, groups_from_tags, unsupported, weld_loose_cells
 
 # meshio.read ends the process when it fails, so each format's own reader is called.
 READERS = {
-    ".stl": meshio.stl.read,
     ".vtu": meshio.vtu.read,
     ".vtk": meshio.vtk.read,
     ".xdmf": meshio.xdmf.read,
@@ -19,22 +18,19 @@ READERS = {
 }
 # The cell arrays in which Gmsh (through meshio), Medit, and VMTK or Gmsh's VTK export keep group ids.
 ID_ARRAYS = ("gmsh:physical", "medit:ref", "CellEntityIds")
-STL_HEADER_BYTES, STL_TRIANGLE_BYTES = 84, 50
 
 
 def read_with_meshio(path: Path) -> FileContents:
     suffix = path.suffix.lower()
-    if suffix == ".stl":
-        _require_whole_stl(path.read_bytes())
-    elif suffix == ".vtk":
+    if suffix == ".vtk":
         _require_possible_vtk_counts(path.read_bytes())
     try:
-        # The STL reader overflows harmlessly while it tests whether a text file is binary.
-        with np.errstate(over="ignore"):
-            mesh = READERS[suffix](str(path))
+        mesh = READERS[suffix](str(path))
         points = np.asarray(mesh.points, dtype=float)
     except Exception as error:
-        detail = f"{type(error).__name__}: {error}"[:200]
+        # meshio's own errors are often blank, and then the one that led to them says more.
+        cause = error if str(error) else error.__context__ or error
+        detail = f"{type(cause).__name__}: {cause}"[:200]
         raise MeshFileError(
             f"meshio cannot read it as {suffix[1:].upper()}; is it cut or corrupt? ({detail})"
         ) from None
@@ -46,7 +42,7 @@ def read_with_meshio(path: Path) -> FileContents:
 
     ids = next((mesh.cell_data[key] for key in ID_ARRAYS if key in mesh.cell_data), [None] * len(mesh.cells))
     blocks = [_block(cells, tags, len(points)) for cells, tags in zip(mesh.cells, ids, strict=True)]
-    return _weld_loose_cells(FileContents(points, blocks))
+    return weld_loose_cells(FileContents(points, blocks))
 
 
 def _block(cells: meshio.CellBlock, tags: np.ndarray | None, point_count: int) -> Block:
@@ -61,31 +57,8 @@ def _block(cells: meshio.CellBlock, tags: np.ndarray | None, point_count: int) -
     return Block(cells.type, nodes.astype(np.int64), groups)
 
 
-def _weld_loose_cells(contents: FileContents) -> FileContents:
-    """Join cells if each has points of its own, as in a discontinuous export. Other coincident points mark a slit."""
-    top = max(SHAPES[block.shape].dimension for block in contents.blocks)
-    used = np.concatenate([block.nodes.ravel() for block in contents.blocks if SHAPES[block.shape].dimension == top])
-    if len(np.unique(used)) == len(used):
-        contents.points, rows = np.unique(contents.points, axis=0, return_inverse=True)
-        for block in contents.blocks:
-            block.nodes = rows.ravel()[block.nodes]
-    return contents
-
-
 def _require_possible_vtk_counts(data: bytes) -> None:
     """meshio would allocate whatever a header claims."""
     for keyword, counts in re.findall(rb"^(POINTS|CELLS|CELL_TYPES|POINT_DATA|CELL_DATA)((?: +\d{1,30})+)", data, re.M):
         if (claimed := max(map(int, counts.split()))) > len(data):
             raise MeshFileError(f"its {keyword.decode()} line claims {claimed} entries, more than the file can hold.")
-
-
-def _require_whole_stl(data: bytes) -> None:
-    """meshio would return the first part of a cut text file."""
-    claimed = int.from_bytes(data[STL_HEADER_BYTES - 4 : STL_HEADER_BYTES], "little")
-    if len(data) == STL_HEADER_BYTES + STL_TRIANGLE_BYTES * claimed:
-        return
-    if b"\0" in data:
-        room = max(len(data) - STL_HEADER_BYTES, 0) / STL_TRIANGLE_BYTES
-        raise MeshFileError(f"its header claims {claimed} triangles, but it holds {room:.10g}. It is cut or corrupt.")
-    if not data.rstrip().rpartition(b"\n")[2].strip().lower().startswith(b"endsolid"):
-        raise MeshFileError("it does not end with 'endsolid'. The file was cut short.")

@@ -68,7 +68,7 @@ def orient(mesh: fd.MeshGeometry) -> fd.Function:
         (np.abs(winding) > CLEAR_MAJORITY - 1e-9, winding),
         *((np.abs(v) > NEGLIGIBLE, v) for v in [outward, *(ratio(area_vectors[:, i], areas) for i in (2, 1, 0))]),
     ]
-    verdict = np.select(*zip(*rules, strict=True), default=winding)
+    verdict = np.select([decides for decides, _ in rules], [vote for _, vote in rules], default=winding)
     return cell_function(mesh, signs * np.where(verdict < 0, -1, 1)[sheet], "orientation")
 
 

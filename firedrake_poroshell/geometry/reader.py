@@ -13,11 +13,12 @@ from mpi4py import MPI
 from ..parallel import errors_on_all_ranks
 from .cell_checks import check_cells
 from .entities import cell_entities, nothing, scalar_element
-from .file_contents import FileContents, MeshFileError
+from .file_contents import FileContents, MeshFileError, Names
 from .gmsh_file import parse_gmsh
 from .groups import catalogue, label_name, set_stratum
 from .meshio_file import READERS, read_with_meshio
 from .simplices import Simplices, cell_edges, to_simplices, unique_rows
+from .stl_file import parse_stl
 
 
 def read_mesh(path: str | os.PathLike[str], *, comm: MPI.Comm = fd.COMM_WORLD) -> fd.MeshGeometry:
@@ -28,7 +29,7 @@ def read_mesh(path: str | os.PathLike[str], *, comm: MPI.Comm = fd.COMM_WORLD) -
     then work wherever this package takes an id. Only rank 0 opens the file.
     """
     path = Path(path)
-    serial, names, remarks = None, [], []
+    serial, remarks = None, []
     with errors_on_all_ranks(comm):
         if comm.rank == 0:
             serial, names = load(path)
@@ -58,8 +59,8 @@ def read_mesh(path: str | os.PathLike[str], *, comm: MPI.Comm = fd.COMM_WORLD) -
     return mesh
 
 
-def load(path: Path) -> tuple[Simplices, list[tuple[int, int, str]]]:
-    """The serial part of reading: the checked cells, and the names of groups as (dimension, id, name)."""
+def load(path: Path) -> tuple[Simplices, Names]:
+    """The serial part of reading: the checked cells, and the names of groups."""
     try:
         contents = _contents(path)
         mesh = to_simplices(contents)
@@ -69,7 +70,7 @@ def load(path: Path) -> tuple[Simplices, list[tuple[int, int, str]]]:
     return mesh, contents.names
 
 
-def _lost_groups(mesh: Simplices, names: list[tuple[int, int, str]]) -> list[str]:
+def _lost_groups(mesh: Simplices, names: Names) -> list[str]:
     if mesh.cell_groups or mesh.lower_groups or not names:
         return []
     return [
@@ -84,10 +85,12 @@ def _contents(path: Path) -> FileContents:
     suffix = path.suffix.lower()
     if suffix in READERS:
         return read_with_meshio(path)
+    if suffix == ".stl":
+        return parse_stl(path.read_bytes())
     if suffix in (".msh", ".msh2", ".msh22", ".msh4", ".msh41"):
         return parse_gmsh(path.read_bytes())
     raise MeshFileError(
-        f"its suffix is not one of .msh, {', '.join(READERS)}. "
+        f"its suffix is not one of .msh, .stl, {', '.join(READERS)}. "
         "Mesh a geometry with Gmsh first, or convert another mesh format with `meshio convert`."
     )
 

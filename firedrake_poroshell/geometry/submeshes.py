@@ -1,5 +1,7 @@
 """Parts of a mesh as meshes of their own: curved like the parent, linked to it, and with its names."""
 
+from typing import NoReturn
+
 import firedrake as fd
 import numpy as np
 from firedrake.mesh import DISTRIBUTION_PARAMETERS_NOOP
@@ -38,6 +40,7 @@ def boundary_part(mesh: fd.MeshGeometry, where: Where) -> fd.MeshGeometry:
     _inherit_groups(part, dimension)
     _inherit_groups(part, dimension - 1)
     _name_rim(part, facets)
+    _guard_interior_facets(part)
     return part
 
 
@@ -109,6 +112,20 @@ def _classify_points(plex: PETSc.DMPlex) -> None:
     for label, points in {"pyop2_core": core, "pyop2_owned": ~core & ~ghost, "pyop2_ghost": ghost}.items():
         plex.removeLabel(label)
         set_stratum(plex, label, 1, np.flatnonzero(points))
+
+
+def _guard_interior_facets(part: fd.MeshGeometry) -> None:
+    """Where the parent's halo is too thin for `dS` on the part, Firedrake would silently read a cell that is absent."""
+
+    def refuse(*_: object) -> NoReturn:
+        raise ValueError(
+            "dS on a boundary part needs a wider halo. Build the parent mesh with distribution_parameters="
+            "{'overlap_type': (DistributedMeshOverlapType.VERTEX, 1)}, as read_mesh does."
+        )
+
+    facets = part.interior_facets
+    if anywhere(part.comm, (facets.facet_cell[: facets.set.size] < 0).any()):
+        facets.measure_set = refuse
 
 
 def _parent_points(part: fd.MeshGeometry) -> np.ndarray:

@@ -103,11 +103,14 @@ def samples(tmp_path_factory):
                 directory / f"{binary}.{suffix}", points, [("triangle", triangles)], binary=binary
             )
     meshio.write_points_cells(directory / "0.xdmf", points, [("triangle", triangles)], data_format="XML")
+    meshio.write_points_cells(directory / "0.obj", points, [("triangle", triangles)])
     return {path.name: path.read_bytes() for path in sorted(directory.iterdir())}
 
 
 def test_a_cut_file_is_never_read_as_a_smaller_mesh(samples, tmp_path):
     for name, data in samples.items():
+        if name.endswith(".obj"):  # It has neither counts nor an end mark.
+            continue
         path = tmp_path / name
         path.write_bytes(data)
         whole = load(path)[0]
@@ -119,6 +122,15 @@ def test_a_cut_file_is_never_read_as_a_smaller_mesh(samples, tmp_path):
                 assert name in str(error)
             else:
                 assert np.array_equal(mesh.vertices[mesh.cells], whole.vertices[whole.cells]), (name, length)
+
+
+@contextlib.contextmanager
+def traced_memory():
+    tracemalloc.start()
+    try:
+        yield
+    finally:
+        tracemalloc.stop()
 
 
 def test_a_header_that_claims_too_much_allocates_nothing(samples, tmp_path):
@@ -141,13 +153,10 @@ def test_a_header_that_claims_too_much_allocates_nothing(samples, tmp_path):
         ("j.vtu", re.sub(rb'NumberOfPoints="\d+', b'NumberOfPoints="%d' % huge, samples["1.vtu"])),
     ]:
         (tmp_path / name).write_bytes(data)
-        tracemalloc.start()
-        try:
+        with traced_memory():
             with pytest.raises(ValueError, match=f"{name}.*(claims {huge}|corrupt)"):
                 read_mesh(tmp_path / name)
             assert tracemalloc.get_traced_memory()[1] < 1e6, name
-        finally:
-            tracemalloc.stop()
 
 
 def mutate(data, random):
@@ -166,7 +175,7 @@ def mutate(data, random):
     ][random.integers(5)]
 
 
-@pytest.mark.parametrize("count", [150, pytest.param(3000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [80, pytest.param(1500, marks=pytest.mark.slow)])
 def test_a_damaged_file_gives_a_mesh_or_a_clear_error(count, samples, tmp_path):
     random = np.random.default_rng(count)
     for name, data in samples.items():
@@ -174,20 +183,18 @@ def test_a_damaged_file_gives_a_mesh_or_a_clear_error(count, samples, tmp_path):
             (tmp_path / name).write_bytes(mutate(data, random))
             try:
                 with warnings.catch_warnings(action="ignore"):
-                    mesh = load(tmp_path / name)[0]
+                    mesh = read_mesh(tmp_path / name)
             except ValueError as error:
                 assert str(error).startswith(f"Cannot read the mesh {tmp_path / name}: ")
             else:
-                assert np.isfinite(mesh.vertices[mesh.cells]).all()
+                assert np.isfinite(mesh.coordinates.dat.data_ro).all()
 
 
 def test_memory_grows_linearly_whatever_the_node_tags(tmp_path):
     per_cell = []
     for size in (0.2, 0.05):
         write_sphere(tmp_path / "sphere.msh", size, FirstNodeTag=2_000_000_000)
-        with contextlib.ExitStack() as stack:
-            tracemalloc.start()
-            stack.callback(tracemalloc.stop)
+        with traced_memory():
             cells = len(load(tmp_path / "sphere.msh")[0].cells)
             per_cell.append(tracemalloc.get_traced_memory()[1] / cells)
     assert per_cell[1] < 1.2 * per_cell[0] < 3000

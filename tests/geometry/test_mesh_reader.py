@@ -118,6 +118,12 @@ def test_surfaces_and_volumes_from_other_tools():
         measured = size(mesh), facet_size(mesh, "on_boundary"), facet_size(mesh, lambda x, y, z: z > 3.9)
         assert measured == pytest.approx((10, 14, 2)), name
 
+    def untidy(path):
+        joined.write(path, binary=False)
+        path.write_bytes(path.read_text().upper().replace("\n", " \r\n\r\n\t").encode("utf-8-sig"))
+
+    assert facet_size(read_written(untidy, "untidy.stl"), "on_boundary") == pytest.approx(14)
+
     def convert(path):
         write_tube(path.with_suffix(".msh"), ElementOrder=2, MshFileVersion=2.2)
         tube = meshio.read(path.with_suffix(".msh"), "gmsh")

@@ -40,6 +40,7 @@ def test_predicates_follow_the_coordinates_and_names_follow_the_topology():
     stretched = fd.Mesh(fd.Function(mesh.coordinates).assign(5 * mesh.coordinates))
     assert facet_size(stretched, "bottom") == pytest.approx(5)
     assert facet_size(stretched, lambda x, y: x > 4) == pytest.approx(5)
+    assert facet_size(fd.MeshHierarchy(mesh, 1)[1], "bottom") == pytest.approx(1)
 
 
 def test_bad_choices_say_what_there_is():

@@ -71,6 +71,27 @@ def test_parts_of_a_box_with_any_overlap():
         assert surface.dim() == 17 * 24
 
 
+def test_interior_edges_of_a_part_are_right_or_refused():
+    # Dealing the cells out in turn leaves neighbours on the boundary on different ranks.
+    owners = np.arange(48 if COMM.rank == 0 else 0) % COMM.size
+    partition = (
+        np.bincount(owners, minlength=COMM.size).astype(fd.PETSc.IntType),
+        owners.argsort().astype(fd.PETSc.IntType),
+    )
+    for overlap in (fd.DistributedMeshOverlapType.VERTEX, fd.DistributedMeshOverlapType.NONE):
+        thin = overlap.name == "NONE"
+        mesh = fd.UnitCubeMesh(
+            2, 2, 2, distribution_parameters={"partition": partition, "overlap_type": (overlap, int(not thin))}
+        )
+        part = boundary_part(mesh, "on_boundary")
+        assert_coupled(part)
+        if thin and COMM.size > 1:
+            with pytest.raises(ValueError, match="VERTEX"):
+                fd.assemble(1 * fd.dS(part))
+        else:
+            assert fd.assemble(1 * fd.dS(part)) == pytest.approx(24 + 12 * np.sqrt(2))
+
+
 def write_two_layers(path):
     """A 4 × 1 fluid, and beside it a 0.5 × 1 solid."""
     with gmsh_session(path, 2, MeshSizeMax=0.5) as model:
