@@ -62,13 +62,16 @@ class Biot(Model):
         material: The drained `Elastic` constants.
         pores: The pore space and its fluid. The permeability may be a tensor.
         bcs: `Clamped`, `Symmetry`, `Roller`, and the total `Traction` or `Pressure`. Other boundaries are unloaded.
-        drainage: `Drained`, `Leaky` or `Flux` for the whole boundary, or a dict of them by boundary. The rest is sealed.
+        drainage: `Drained`, `Leaky` or `Flux` for the whole boundary, or a dict of them by boundary. The rest is
+            sealed.
         body_force: A force per volume.
         source: The volume of fluid injected per volume and time.
         formulation: "mixed" has the flux q as an unknown and conserves mass in each cell. "two_field" has only u and
             a continuous p, which overshoots beside a drained boundary when the step is short.
         pressure_degree: The default is 0 if mixed, and otherwise 1.
         degree: The degree of the displacement. The default is stable with no storage and no flow.
+        flux_family: "RT", or the larger "BDM" for cells that are much wider than they are thick, where
+            Raviart–Thomas elements delay the flow across them.
     """
 
     def __init__(
@@ -84,8 +87,11 @@ class Biot(Model):
         formulation: str = "mixed",
         pressure_degree: int | None = None,
         degree: int | None = None,
+        flux_family: str = "RT",
     ) -> None:
         _check_arguments(mesh, material, pores, formulation)
+        if flux_family not in (("RT", "BDM") if formulation == "mixed" else ("RT",)):
+            raise ValueError(f"flux_family is 'RT' or 'BDM', and only for the mixed form, but is {flux_family!r}.")
         self.is_mixed, cell = formulation == "mixed", mesh.ufl_cell()
         lowest = 0 if self.is_mixed else 1
         for name, value, least in (("pressure_degree", pressure_degree, lowest), ("degree", degree, 1)):
@@ -109,14 +115,15 @@ class Biot(Model):
         self.drainage = by_boundary(drainage, "drainage")
         require_apart(mesh, list(self.drainage), "Give each part of the boundary one condition on the pore fluid.")
         if self.is_mixed:
-            self._add_mixed_flow()
+            self._add_mixed_flow(flux_family)
         else:
             self._add_primal_flow()
         self._add_outputs()
 
-    def _add_mixed_flow(self) -> None:
+    def _add_mixed_flow(self, family: str) -> None:
         k, pores = self.pressure_degree, self.pores
-        space = fd.FunctionSpace(self.mesh, "RT", k + 1)
+        space = fd.FunctionSpace(self.mesh, family, k + 1)
+        self.normal_flux_degree = k if family == "RT" else k + 1
         self.add_field(FLUX, space)
         q, v, n = self.trial[FLUX], self.test[FLUX], fd.FacetNormal(self.mesh)
         work = fd.dot(resistivity(pores) * q, v)

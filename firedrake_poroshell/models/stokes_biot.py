@@ -68,7 +68,7 @@ class StokesBiot(Model):
         self.released = [solid.seal]
         opened = facet_nodes(solid.spaces[FLUX], self.solid_side)
         self.constraints.append(Constraint(FLUX, np.setdiff1d(solid.seal.nodes, opened)))
-        self.add_field(MULTIPLIER, fd.FunctionSpace(self.mesh, "DG", solid.pressure_degree, variant="integral"))
+        self.add_field(MULTIPLIER, fd.FunctionSpace(self.mesh, "DG", solid.normal_flux_degree, variant="integral"))
 
         n, trial, test = fd.FacetNormal(solid.mesh), self.trial, self.test
         on_solid, on_both = self._measure(solid.mesh), self._measure(solid.mesh, fluid.mesh)

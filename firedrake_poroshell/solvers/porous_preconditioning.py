@@ -25,6 +25,8 @@ from .scaling import ScaledSystem
 
 DIRECT_LIMIT = 300_000
 """Up to this many unknowns in three dimensions, a factorisation pays for itself within a few time steps."""
+TOLERANCE = 1e-11
+"""The Darcy flux of a tight rock carries so little of the energy that 1e-8 leaves it with only three digits."""
 FIXED_STRESS = {"pc_type": "python", "pc_python_type": "firedrake_poroshell.preconditioners.FixedStress"}
 TWO_LEVEL = {"pc_type": "python", "pc_python_type": "firedrake_poroshell.preconditioners.TwoLevel"}
 MULTIGRID = {
@@ -104,7 +106,8 @@ class SolidPreconditioning(AlternatingSolves):
         self._viscous = assembly.bilinear([viscous])
         second = {"pc_type": "sor"} if self._second == [FLUX] else TWO_LEVEL
         if self.first and self._second:
-            self.options = {**FIXED_STRESS, "fixed_stress_flow": MULTIGRID, "fixed_stress_mechanics": second}
+            inner = {"fixed_stress_flow": MULTIGRID, "fixed_stress_mechanics": second}
+            self.options = {**FIXED_STRESS, **inner, "ksp_rtol": TOLERANCE}
         else:
             self.options = MULTIGRID if self.first else second
 
