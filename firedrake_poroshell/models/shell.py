@@ -12,11 +12,11 @@ from mpi4py import MPI
 from ..geometry.midsurface import Midsurface
 from ..geometry.names import Where, facet_ids, facet_nodes
 from ..geometry.nearest import basis_values, nearest_point
-from ..geometry.orientation import pieces
 from .data import POSITIVE, Data, Expr, is_uniform
 from .hybrid_element import HybridElement
 from .materials import Elastic
 from .model import Fields, Linear, Mode, Model, NodalLoad, Output, as_list, combine, total
+from .pieces import on_each_piece
 from .rigid import rigid_motions
 from .shell_element import ShellElement
 from .supports import Clamped, Diaphragm, EdgeLoad, PointForce, SimplySupported, Symmetry, plane_frame
@@ -254,20 +254,8 @@ class Shell(Model):
         return motions
 
     def rigid_motions(self) -> list[Mode]:
-        labels, count = pieces(self.mesh)
-        if count == 1 and self._is_clamped:
-            return []
-        label_of_cell = labels.dat.data_ro_with_halos[labels.cell_node_map().values_with_halo[:, 0]]
-
-        def within(piece: int, name: str, values: np.ndarray) -> np.ndarray:
-            nodes = self.spaces[name].cell_node_map().values_with_halo[label_of_cell == piece]
-            return (values.T * np.isin(np.arange(len(values)), nodes)).T
-
-        return [
-            {name: within(piece, name, values) for name, values in motion.items()}
-            for piece in range(count)
-            for motion in self._whole_body_motions
-        ]
+        motions = on_each_piece(self._whole_body_motions, self.spaces)
+        return [] if len(motions) == 6 and self._is_clamped else motions
 
     def reaction(self, residual: Mode, where: Where) -> tuple[np.ndarray, np.ndarray]:
         work = np.zeros(6)
