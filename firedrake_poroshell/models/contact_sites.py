@@ -83,8 +83,6 @@ def _membrane_site(contact: Model, membrane: Membrane, obstacle: AnyObstacle) ->
     mesh, where = membrane.mesh, obstacle.where
     position = fd.as_vector([*fd.SpatialCoordinate(mesh), 0])
     gap, gradient = obstacle.gap_and_gradient(contact, position)
-    if isinstance(gradient[2], ufl.classes.Zero):
-        raise ValueError("A Membrane moves only along z, so the obstacle's gap must depend on z.")
     if where is not None:
         space, measure = fd.FunctionSpace(mesh, "CG", membrane.degree), _at_nodes(mesh, where, membrane.degree)
     else:

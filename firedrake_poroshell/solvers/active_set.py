@@ -14,13 +14,22 @@ def active_set(problem: Complementarity, free: FreeMotions) -> Iterator[Iterate]
     """Close the gaps that press or penetrate, drop the other forces, and repeat.
 
     This is Newton's method for min(force, gap) = 0 in the scaled unknowns. It ends on the exact discrete solution,
-    but the edge of the contact zone may move by only a cell in each step, and on a shell it can cycle.
+    but the edge of the contact zone may move by only a cell in each step, and on a shell it need not converge.
     """
     point = problem.at_rest()
+    active = np.zeros(len(point.gap), dtype=bool)
+    tried: set[tuple[int, ...]] = set()
     while True:
-        active = point.force > point.gap
+        active, before = point.force > point.gap, active
+        if problem.sum(active != before):
+            if (mark := tuple(problem.comm.allgather(hash(active.tobytes())))) in tried:
+                # Changing only the worst constraints breaks the cycle.
+                offence = np.abs(point.force - point.gap) * (active != before)
+                active = np.where(offence >= (1 - 1e-6) * problem.max(offence), active, before)
+            tried.add(mark)
+            # Two constraints that contradict one another leave huge forces, whose rounding would spoil the next step.
+            point = problem.at(point.motion, np.zeros_like(point.force))
         # While too few gaps are closed to hold the body, springs keep it near where it is.
         held = np.where(active, 1.0, 0.0 if free.are_stopped_by(active) else WEAK_SPRING)
-        point = problem.at(point.motion, active * point.force)
         motion, more_force = problem.step(held, point.unbalanced, active * -point.gap)
         yield (point := problem.at(point.motion + motion, point.force + active * more_force))

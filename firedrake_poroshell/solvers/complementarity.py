@@ -41,13 +41,17 @@ class Complementarity:
         load: Its scaled right-hand side (f, g).
         weights: For each field of multipliers, the area or length that each one acts on.
         widths: For each field, 1 on a face, and on an edge the width over which its line force counts as a pressure.
+        rigid: The rigid motions that the supports leave free, as orthonormal columns.
 
     Attributes:
         per_pressure: The scaled force of a unit pressure.
         per_length: The scaled gap of a unit distance.
+        rigid_openings: What each rigid motion adds to the gaps.
     """
 
-    def __init__(self, linear: Subproblem, load: np.ndarray, weights: Vector, widths: Mapping[str, float]) -> None:
+    def __init__(
+        self, linear: Subproblem, load: np.ndarray, weights: Vector, widths: Mapping[str, float], rigid: np.ndarray
+    ) -> None:
         self.linear, self._load = linear, load
         self.system = system = linear.system
         self.comm = system.comm
@@ -57,6 +61,11 @@ class Complementarity:
         self.per_length = np.concatenate([weights[name] * system.scale[name] for name in weights])[self._live]
         self.load, self.initial_gap = self.split(load)
         self.load_norm = self.norm(self.load)
+        self._largest_load = self.max(np.abs(self.load))
+        self.rigid = rigid if rigid.shape[1] else np.zeros((self._size, 0))
+        self.rigid_openings = np.zeros((len(self._live), rigid.shape[1]))
+        for opening, mode in zip(self.rigid_openings.T, self.rigid.T, strict=True):
+            opening[:] = -self.times(mode, 0.0)[1]
         self._held: np.ndarray | None = None
 
     def split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -88,9 +97,14 @@ class Complementarity:
     def at_rest(self) -> Iterate:
         return Iterate(np.zeros_like(self.load), np.zeros_like(self.initial_gap), self.load, self.initial_gap)
 
+    def _travel(self, point: Iterate) -> np.ndarray:
+        """How far deformation has changed each gap. Where the load goes straight into an obstacle, the dent it makes."""
+        change = point.gap - self.initial_gap - self.rigid_openings @ self.comm.allreduce(point.motion @ self.rigid)
+        return np.abs(change) + np.minimum(np.abs(point.force), self._largest_load)
+
     def reach(self, point: Iterate) -> float:
-        """How far the body has moved against the obstacles, or else how far their forces would dent it."""
-        return self.max(np.maximum(np.abs(point.gap - self.initial_gap), np.abs(point.force)) / self.per_length)
+        """The length against which a gap is large or small."""
+        return self.max(self._travel(point) / self.per_length)
 
     def depth(self, point: Iterate) -> float:
         """The deepest penetration."""
@@ -98,15 +112,17 @@ class Complementarity:
 
     def residuals(self, point: Iterate) -> tuple[float, float, float]:
         """Equilibrium, penetration and complementarity, each relative to the solution's own size."""
-        force, gap = np.abs(point.force), point.gap
-        work = force @ (np.abs(gap - self.initial_gap) + force)
+        force, travel = np.abs(point.force), self._travel(point)
+        noise = ROUNDING * (np.abs(self.initial_gap) + np.abs(point.gap - self.initial_gap))
+        gap = np.where(np.abs(point.gap) > noise, point.gap, 0)
+        work = force @ travel
         sums = [point.unbalanced @ point.unbalanced, point.motion @ point.motion, force @ force, force @ np.abs(gap)]
         unbalanced, motion, forces, mismatch, work = self.comm.allreduce(np.array([*sums, work]))
         # A pull counts as the penetration that it would cause.
         depth = self.max(-np.minimum(gap, point.force) / self.per_length)
         return (
             _ratio(unbalanced**0.5 - ROUNDING * motion**0.5, self.load_norm + forces**0.5),
-            _ratio(depth, max(self.reach(point), depth)),
+            _ratio(depth, max(self.max(travel / self.per_length), depth)),
             _ratio(mismatch, work),
         )
 

@@ -135,23 +135,23 @@ class ContactSolver:
         except ValueError as error:
             raise ValueError(f"{error} The obstacles have no friction, so they do not stop it sliding.") from None
 
-        problem = Complementarity(whole, right, self._weights, self._widths)
+        rigid = np.zeros((0, 0))
+        if self._unsupported is not None:
+            self._unsupported.set_up(1.0)
+            rigid = self._unsupported.null_modes[0].basis
+        problem = Complementarity(whole, right, self._weights, self._widths, rigid)
         point = self._converge(problem, self._iterates(problem, sliding.count))
         unknowns = whole.system.unknowns(sliding.removed(problem.join(point.motion, point.force)))
         values = weighted_sum((1, unknowns), (1, prescribed))
         return ContactState(self._assembly, values, load, self._touching(problem, point), self._weights, self.history)
 
     def _iterates(self, problem: Complementarity, sliding: int) -> Iterator[Iterate]:
-        basis = np.zeros((0, 0))
-        if self._unsupported is not None:
-            self._unsupported.set_up(1.0)
-            basis = self._unsupported.null_modes[0].basis
         if self._leading is not None:
-            if basis.shape[1]:
+            if problem.rigid.shape[1]:
                 raise ValueError("Uzawa's method needs supports that stop every rigid motion. Use the default method.")
             self._leading.set_up(1.0)
             yield from projected_uzawa(problem, self._leading, self._steps)
-        free = FreeMotions(problem, basis, sliding)
+        free = FreeMotions(problem, sliding)
         if free.count and free.are_loaded:
             free.require_equilibrium()
         elif free.count and self._unsupported is not None:

@@ -1,12 +1,9 @@
 """The result of a contact solve."""
 
-from functools import reduce
-
 import firedrake as fd
 import numpy as np
 
 from ..models.contact import Contact
-from ..models.model import Fields, Output
 from .assembly import Assembly
 from .blocks import Vector, only, weighted_sum
 from .state import State
@@ -42,10 +39,11 @@ class ContactState(State):
         faces = [name for name, site in model.sites.items() if site.edges is None]
         self.contact_area = float(model.comm.allreduce(sum(weights[name] @ touching[name] for name in faces)))
 
-        def zone(_: Fields) -> fd.Function:
-            marks = [fd.Function(model.spaces[name]) for name in touching]
-            for mark, values in zip(marks, touching.values(), strict=True):
-                mark.dat.data_wo[:] = values
-            return reduce(fd.max_value, marks)
-
-        self._outputs["contact_zone"] = Output(model.mesh, 1, zone)
+        zone = fd.Function(fd.FunctionSpace(model.mesh, "DG", 0), name="contact_zone")
+        cells, shares = zone.cell_node_map().values[:, 0], zone.dat.data
+        for name, site in model.sites.items():
+            marks = fd.Function(site.space)
+            marks.dat.data_wo[:] = touching[name]
+            nodal = marks.dat.data_ro_with_halos[marks.cell_node_map().values]
+            shares[cells] = np.maximum(shares[cells], nodal.mean(axis=1) if name in faces else nodal.max(axis=1))
+        self._functions["contact_zone"] = zone

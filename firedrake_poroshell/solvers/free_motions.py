@@ -13,17 +13,17 @@ LIFTS_OFF = (
 
 
 class FreeMotions:
-    """Those combinations of some rigid motions that change a gap.
+    """Those combinations of a problem's rigid motions that change a gap.
 
     Args:
-        basis: The motions, as orthonormal columns in the body's scaled unknowns.
         sliding: How many combinations change no gap.
     """
 
-    def __init__(self, problem: Complementarity, basis: np.ndarray, sliding: int) -> None:
+    def __init__(self, problem: Complementarity, sliding: int) -> None:
+        basis = problem.rigid
         self._problem, self.count = problem, basis.shape[1] - sliding
         if self.count:
-            openings = np.column_stack([-problem.times(mode, 0.0)[1] / problem.per_length for mode in basis.T])
+            openings = problem.rigid_openings / problem.per_length[:, None]
             combinations = np.linalg.eigh(problem.comm.allreduce(openings.T @ openings))[1][:, sliding:]
             # Each motion is sized to change no gap by more than a unit length.
             combinations /= [problem.max(np.abs(opening)) for opening in (openings @ combinations).T]
@@ -55,7 +55,9 @@ class FreeMotions:
         if not (depth := problem.depth(point)):
             return point
         both_ways = np.hstack([self._openings, -self._openings])
-        parts = self._least(np.ones(2 * self.count), both_ways, point.gap / problem.per_length / depth, (0, None))
+        # A hair's breadth to spare keeps rounding from leaving it inside.
+        offsets = point.gap / problem.per_length / depth - 2 * NEGLIGIBLE
+        parts = self._least(np.ones(2 * self.count), both_ways, offsets, (0, None))
         if parts is None:
             return None
         return problem.at(point.motion + depth * self._modes @ (parts[: self.count] - parts[self.count :]), point.force)

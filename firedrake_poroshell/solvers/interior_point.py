@@ -9,6 +9,8 @@ from .free_motions import FreeMotions
 
 TO_BOUNDARY = 0.99
 """The share of the way to a zero force or slack that a step may go."""
+STALLED = 1e-10
+"""Steps shrink to nothing if the constraints contradict one another."""
 
 
 def interior_point(problem: Complementarity, free: FreeMotions) -> Iterator[Iterate]:
@@ -32,7 +34,7 @@ def interior_point(problem: Complementarity, free: FreeMotions) -> Iterator[Iter
     share = area / problem.sum(area)
     slack = np.maximum(point.gap, length * problem.per_length)
     point, stride = problem.at(point.motion, pressure * length * area / slack), 0.5
-    while True:
+    while stride > STALLED:
         force = point.force
         # Aim nearer the path after a short step, and faster along it as the solution comes near.
         centring = min(0.5, max((1 - stride) ** 2, 0.2 * min(1, 10 * max(problem.residuals(point))) ** 0.25))

@@ -1,0 +1,49 @@
+"""The linear solves that a contact method takes as the mesh is refined and the shell thinned.
+
+scripts/run python benchmarks/contact_steps.py [--cells 16 32 64] [--thickness 0.8 0.08] [--method active_set]
+"""
+
+import argparse
+import sys
+import time
+from pathlib import Path
+
+from firedrake.petsc import PETSc
+
+import firedrake_poroshell as ps
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "demos"))
+from command_line import parse
+from contact_shell import hypar, largest_residuals, table
+
+
+def main(argv=None):
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--cells", type=int, nargs="+", default=[16, 32, 64], help="128 gives 32,768 triangles")
+    parser.add_argument("--thickness", type=float, nargs="+", default=[0.8, 0.08])
+    parser.add_argument("--method", default="interior_point")
+    parser.add_argument("--element", default="hybrid")
+    parser.add_argument("--monitor", action="store_true")
+    args = parse(parser, argv)
+
+    columns = ["Triangles", "Thickness", "Unknowns", "Solves", "Residual", "Reaction", "Energy", "Least gap", "CPU s"]
+    PETSc.Sys.Print("| " + " | ".join(columns) + " |\n" + "| --- " * len(columns) + "|")
+    for cells in args.cells:
+        for thickness in args.thickness:
+            start = time.process_time()
+            shell = hypar(cells, thickness, element=args.element)
+            state = ps.ContactSolver(shell, table(), method=args.method, monitor=args.monitor).solve()
+            seconds = time.process_time() - start
+            with state.gap.dat.vec_ro as gap:
+                least_gap = gap.min()[1]
+            PETSc.Sys.Print(
+                f"| {2 * cells**2} | {thickness} | {state.unknowns} | {state.iterations} "
+                f"| {largest_residuals(state.history)[-1]:.0e} | {state.contact_force:.4f} "
+                f"| {state.strain_energy:.4f} | {least_gap:.1e} | {seconds:.0f} |"
+            )
+            del shell, state
+            PETSc.garbage_cleanup()
+
+
+if __name__ == "__main__":
+    main()
