@@ -9,6 +9,7 @@ import test_names
 import test_nearest
 import test_orientation
 import test_submeshes
+from firedrake.petsc import garbage_cleanup
 from mesh_samples import COMM
 
 
@@ -23,3 +24,5 @@ def test_all_collective_tests(tmp_path):
                     # The other ranks would wait for this one for ever.
                     traceback.print_exc()
                     COMM.Abort(1)
+                # PETSc frees parallel objects only when all ranks ask together.
+                garbage_cleanup(COMM)
