@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
+from ..compiler import avoid_avx512
 from ..parallel import anywhere
 from . import cell_shapes
 from .names import Where, facet_nodes
@@ -51,6 +52,7 @@ class Midsurface:
         The chart is interpolated with polynomials of the given degree. Put jumps in its curvature on mesh edges.
         """
         _require_triangles(plane_mesh, 2, "from_chart needs a plane mesh")
+        avoid_avx512()
         position = chart(*fd.SpatialCoordinate(plane_mesh))
         if len(position) != 3:
             raise ValueError(f"A chart returns three coordinates, but this one returned {len(position)}.")
