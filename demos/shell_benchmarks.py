@@ -1,6 +1,6 @@
 """The standard shell benchmarks, against their published values.
 
-scripts/run python demos/shell_benchmarks.py [--cells 12] [--degree 3] [--picture shells.png]
+scripts/run python demos/shell_benchmarks.py [--cells 16] [--degree 3] [--picture shells.png]
 """
 
 import argparse
@@ -132,7 +132,7 @@ CASES = {
     "Scordelis-Lo roof": Case(scordelis_lo, 0.30202, 0.3006),
     "pinched cylinder": Case(pinched_cylinder, None, 1.82488e-5),
     "pinched hemisphere": Case(pinched_hemisphere, 0.0924, 0.0924),
-    "partly clamped hypar, e = 1e-2": Case(partial(partly_clamped_hypar, 1e-2), 9.3355e-5, None),
+    "partly clamped hypar, e = 1e-2": Case(partial(partly_clamped_hypar, 1e-2), 9.3355e-5, 9.3355e-5),
     "partly clamped hypar, e = 1e-3": Case(partial(partly_clamped_hypar, 1e-3), 6.3941e-3, 6.3941e-3),
     "partly clamped hypar, e = 1e-4": Case(partial(partly_clamped_hypar, 1e-4), 5.2988e-1, 5.2988e-1),
     "hyperboloid, e = 0.1": Case(partial(hyperboloid, 0.1), 0.18954566, 0.1856305),
@@ -161,7 +161,7 @@ def draw(states, path):
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--cells", type=int, default=12, help="cells along each side of the chart")
+    parser.add_argument("--cells", type=int, default=16, help="cells along each side of the chart")
     parser.add_argument("--degree", type=int, default=3)
     parser.add_argument("--picture", help="draw the deformed shells into this file")
     args = parse(parser, argv)

@@ -20,7 +20,7 @@ def gmsh_model():
         gmsh.finalize()
 
 
-def write(path, build, size, order=2, comm=MPI.COMM_WORLD):
+def write(path, build, size, order=2, scale=1.0, comm=MPI.COMM_WORLD):
     """Mesh a solid on the first rank. `build(occ)` makes it, and returns the centres of its named flat faces."""
     with errors_on_all_ranks(comm):
         if comm.rank == 0:
@@ -38,6 +38,7 @@ def write(path, build, size, order=2, comm=MPI.COMM_WORLD):
                 gmsh.option.setNumber("Mesh.MeshSizeMax", size)
                 gmsh.model.mesh.generate(3)
                 gmsh.model.mesh.setOrder(order)
+                gmsh.option.setNumber("Mesh.ScalingFactor", scale)
                 gmsh.write(str(path))
     return path
 

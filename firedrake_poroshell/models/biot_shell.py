@@ -46,7 +46,8 @@ class BiotShell(Model):
         inner: `Sealed` (the default), `Drained`, `Leaky` or `Flux`, on the face z = −e/2.
         outer: The same on the face z = e/2.
         edges: One such condition for the whole boundary, or a dict of them by boundary. Other edges are sealed.
-        thickness_degree: The degree m of the pressure in z. With 0 the pressure cannot bend the shell.
+        thickness_degree: The degree m of the pressure in z. With 0 the pressure cannot bend the shell. The default
+            is 5, or 3 on the boundary of a volume.
         closure: "plane_stress", or Dang's "fixed_thickness".
         source: The volume of fluid injected per volume and time: one value, or a list of its Legendre modes.
         degree: The degree of the pressure along the surface. The default is the shell's degree less 2.
@@ -58,7 +59,7 @@ class BiotShell(Model):
         pores: Pores,
         inner: Drainage | None = None,
         outer: Drainage | None = None,
-        thickness_degree: int = 3,
+        thickness_degree: int | None = None,
         closure: str = "plane_stress",
         *,
         edges: Drainage | Mapping[Where, Drainage] | None = None,
@@ -72,6 +73,8 @@ class BiotShell(Model):
         if closure not in CLOSURES:
             raise ValueError(f"Unknown closure {closure!r}. Choose {' or '.join(map(repr, CLOSURES))}.")
         degree = max(shell.element.degree - 2, 0) if degree is None else degree
+        if thickness_degree is None:
+            thickness_degree = 5 if shell.surface.volume is None else 3
         for name, value in (("thickness_degree", thickness_degree), ("degree", degree)):
             if not isinstance(value, Integral) or value < 0:
                 raise ValueError(f"{name} must be a whole number of at least 0, but is {value!r}.")

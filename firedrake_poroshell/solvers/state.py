@@ -86,7 +86,9 @@ class State(Mapping[str, fd.Function]):
         element = fd.FiniteElement("DG", output.mesh.ufl_cell(), output.degree)
         shape = expression.ufl_shape
         if shape:
-            element = fd.VectorElement(element, dim=shape[0]) if len(shape) == 1 else fd.TensorElement(element, shape)
+            element = (
+                fd.VectorElement(element, dim=shape[0]) if len(shape) == 1 else fd.TensorElement(element, shape=shape)
+            )
         return fd.Function(fd.FunctionSpace(output.mesh, element), name=name).interpolate(expression)
 
     def as_it_was(self, expression: Expr) -> Any:

@@ -1,0 +1,111 @@
+"""A restart continues to the result of an unbroken run, and no accident costs the last good checkpoint."""
+
+import resource
+from pathlib import Path
+
+import firedrake as fd
+import h5py
+import pytest
+from sheet import figures, stepper
+from tubes import pressures, tube_file, vessel
+
+import firedrake_poroshell as ps
+
+VERSION_1 = Path(__file__).with_name("checkpoint-version-1.h5")
+
+
+@pytest.mark.parametrize("scheme", ["backward_euler", "bdf2"])
+def test_restart_on_a_renumbered_mesh(tmp_path, scheme):
+    first, second = stepper(scheme), stepper(scheme, reorder=False)
+    halfway = first.run(0.3)
+    ps.save_checkpoint(first, tmp_path / "c.h5")
+    ps.load_checkpoint(second, tmp_path / "c.h5")
+    assert (second.steps, float(second.time)) == (3, 0.3)
+    assert figures(second.state) == pytest.approx(figures(halfway), rel=1e-9, abs=1e-11)
+    assert figures(second.run(0.6)) == pytest.approx(figures(first.run(0.6)), rel=1e-9, abs=1e-11)
+
+
+def test_the_first_format_still_opens():
+    restarted = stepper()
+    ps.load_checkpoint(restarted, VERSION_1)
+    assert restarted.steps == 3
+    assert figures(restarted.run(0.6)) == pytest.approx(figures(stepper().run(0.6)), rel=1e-8, abs=1e-10)
+
+
+@pytest.mark.parallel(3)
+def test_a_vessel_restarts_on_more_and_on_fewer_ranks(shared_folder):
+    path = tube_file(shared_folder, 0.6)
+
+    def vessel_stepper(comm):
+        t = fd.Constant(0)
+        return ps.TimeStepper(vessel(ps.read_mesh(path, comm=comm), pressures(t, 0)), 0.01, t, scheme="bdf2")
+
+    def values(state):
+        return [state.energy, state.flux("outlet"), state.seepage("outer"), *state.probe("displacement", (0.6, 0.8, 1))]
+
+    rank = fd.COMM_WORLD.rank
+    many, few = vessel_stepper(fd.COMM_WORLD), vessel_stepper(fd.COMM_WORLD.Split(rank > 0))
+    few.run(0.02)
+    ps.save_checkpoint(few, shared_folder / f"few{int(rank > 0)}.h5")
+    expected = values(few.run(0.06))
+    fd.COMM_WORLD.barrier()
+    ps.load_checkpoint(many, shared_folder / "few0.h5")
+    many.run(0.04)
+    ps.save_checkpoint(many, shared_folder / "many.h5")
+    ps.load_checkpoint(few, shared_folder / "many.h5")
+    assert values(few.run(0.06)) == pytest.approx(expected, rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("other", "message"),
+    [
+        ({"cells": 3}, "another mesh or model.*field sizes"),
+        ({"width": 1.001}, "another mesh"),
+        ({"closure": "fixed_thickness"}, "another mesh or model.*closure"),
+        ({"young": 2e3}, "another model.*young"),
+    ],
+)
+def test_another_mesh_or_model_is_refused(other, message):
+    refused = stepper(**other)
+    with pytest.raises(ValueError, match=message):
+        ps.load_checkpoint(refused, VERSION_1)
+    assert (refused.steps, float(refused.time)) == (0, 0)
+
+
+def test_new_materials_on_request():
+    stiffer = stepper(young=2e3)
+    ps.load_checkpoint(stiffer, VERSION_1, new_materials=True)
+    assert stiffer.steps == 3
+
+
+def test_damaged_files_are_refused(tmp_path):
+    path, whole, reader = tmp_path / "c.h5", VERSION_1.read_bytes(), stepper()
+    for content in (b"", b"not HDF5", whole[: len(whole) // 2]):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match=r"c\.h5 is damaged"):
+            ps.load_checkpoint(reader, path)
+    path.write_bytes(whole.replace(b'"format_version": 1', b'"format_version": 9'))
+    with pytest.raises(ValueError, match="later release"):
+        ps.load_checkpoint(reader, path)
+    path.write_bytes(whole)
+    with h5py.File(path, "r+") as file:
+        file["poroshell/levels/1/displacement"][3, 2, 1] += 1e-9
+    with pytest.raises(ValueError, match="checksum"):
+        ps.load_checkpoint(reader, path)
+
+
+def test_a_full_disk_or_a_second_save_leaves_the_earlier_file(tmp_path):
+    running, path = stepper(), tmp_path / "c.h5"
+    ps.save_checkpoint(running, path)
+    earlier = path.read_bytes()
+    running.step()
+    with pytest.raises(FileExistsError):
+        ps.save_checkpoint(running, path)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (len(earlier) // 2, limits[1]))
+    try:
+        with pytest.raises(OSError, match="Cannot write a checkpoint"):
+            ps.save_checkpoint(running, path, overwrite=True)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert (list(tmp_path.iterdir()), path.read_bytes()) == ([path], earlier)

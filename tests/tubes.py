@@ -1,0 +1,59 @@
+"""The permeable tube that most tests of the fluid and shell share, so that they share its compiled forms too."""
+
+import firedrake as fd
+import gmsh
+import numpy as np
+import vessel_meshes
+
+import firedrake_poroshell as ps
+
+THICKNESS, YOUNG, VISCOSITY, PERMEABILITY = 0.05, 1e4, 0.035, 1e-6
+
+
+def tube_file(folder, size, length=4.0, turn=None, scale=1.0):
+    """A tube of radius 1 along z, then turned and scaled node by node."""
+    path = vessel_meshes.write(folder / f"tube-{size}-{length}-{scale}.msh", vessel_meshes.tube(1, length), size)
+    if fd.COMM_WORLD.rank == 0 and (turn is not None or scale != 1):
+        with vessel_meshes.gmsh_model():
+            gmsh.open(str(path))
+            matrix = scale * (np.eye(3) if turn is None else turn)
+            gmsh.model.mesh.affineTransform(np.column_stack([matrix, np.zeros(3)]).ravel())
+            gmsh.write(str(path))
+    fd.COMM_WORLD.barrier()
+    return path
+
+
+def vessel(
+    mesh,
+    bcs,
+    *,
+    wall="wall",
+    shell_type=ps.NaghdiShell,
+    supports=("on_boundary",),
+    thickness=THICKNESS,
+    young=YOUNG,
+    poisson=0.3,
+    viscosity=VISCOSITY,
+    permeability=PERMEABILITY,
+    storage=1e-5,
+    closure="plane_stress",
+    **interface,
+):
+    surface = ps.Midsurface.from_boundary(mesh, wall)
+    shell = shell_type(surface, thickness, ps.Elastic(young, poisson), bcs=[ps.Clamped(where) for where in supports])
+    pores = ps.Pores(biot=0.8, storage=storage, permeability=permeability, viscosity=viscosity)
+    porous = ps.BiotShell(shell, pores, outer=ps.Drained(), closure=closure)
+    return ps.StokesBiotShell(ps.Stokes(mesh, viscosity, bcs), porous, **interface)
+
+
+def pressures(inlet, outlet):
+    return [ps.Pressure("inlet", inlet), ps.Pressure("outlet", outlet)]
+
+
+def largest_difference(state, reference):
+    """The largest relative difference between the unknowns of two states of one model."""
+    differences = []
+    for name in state.model.spaces:
+        with state[name].dat.vec_ro as values, reference[name].dat.vec_ro as expected:
+            differences.append((values - expected).norm() / expected.norm())
+    return max(differences)
