@@ -17,15 +17,18 @@ class FixedStressOperators:
     """What `FixedStress` finds in `appctx["fixed_stress"]`.
 
     Attributes:
-        flow: The unknowns that are solved for first. The others are the mechanics.
+        flow: The unknowns that are solved for first.
         addition: A sparse stand-in for what eliminating the mechanics adds to the flow's block, sign included.
         near_null_space: Of the flow's block, for algebraic multigrid.
+        revisits_flow: Whether the mechanics' block is the whole matrix, and so may correct the flow too. Otherwise
+            it holds the other unknowns.
         attributes: Set on the mechanics' block, for its own preconditioner to find.
     """
 
     flow: PETSc.IS
     addition: PETSc.Mat
     near_null_space: PETSc.NullSpace | None = None
+    revisits_flow: bool = False
     attributes: dict[str, Any] = field(default_factory=dict)
 
 
@@ -49,8 +52,12 @@ class FixedStress(Preconditioner):
             raise ValueError(f"FixedStress needs appctx[{APPCTX_KEY!r}], which the preset 'iterative' supplies.")
         given: FixedStressOperators = context.appctx[APPCTX_KEY]
         matrix = as_aij(pc.getOperators()[1])
-        others = given.flow.complement(*matrix.owner_range)
-        flow, mechanics = (matrix.createSubMatrix(rows, rows) for rows in (given.flow, others))
+        flow = matrix.createSubMatrix(given.flow, given.flow)
+        if given.revisits_flow:
+            others, mechanics = PETSc.IS().createStride(matrix.local_size[0], matrix.owner_range[0], 1, pc.comm), matrix
+        else:
+            others = given.flow.complement(*matrix.owner_range)
+            mechanics = matrix.createSubMatrix(others, others)
         flow.axpy(1, given.addition, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
         if given.near_null_space is not None:
             flow.setNearNullSpace(given.near_null_space)
@@ -68,4 +75,6 @@ class FixedStress(Preconditioner):
         self.coupling.mult(self.p, self.force)
         self.force.array[:] = x.array_r[self.other_rows] - self.force.array_r
         self.solvers["mechanics"].solve(self.force, self.u)
-        y.array_w[self.flow_rows], y.array_w[self.other_rows] = self.p.array_r, self.u.array_r
+        y.zeroEntries()
+        y.array[self.flow_rows] += self.p.array_r
+        y.array[self.other_rows] += self.u.array_r

@@ -70,19 +70,24 @@ class TwoLevel(Preconditioner):
         smoother, load = self.solvers["smoother"], x.array_r[self.rows]
         self.force.array_w[:] = load
         smoother.ksp.setInitialGuessNonzero(False)
-        smoother.solve(self.force, self.u)
+        self._solve("smoother", self.force, self.u)
 
         self.columns.multTranspose(x, self.coarse_load)
         self.image.multTranspose(self.u, self.correction)
         self.coarse_load.axpy(-1, self.correction)
-        self.solvers["coarse"].solve(self.coarse_load, self.correction)
+        self._solve("coarse", self.coarse_load, self.correction)
         self.columns.mult(self.correction, y)
 
         self.image.mult(self.correction, self.force)
         self.force.array[:] = load - self.force.array_r
         smoother.ksp.setInitialGuessNonzero(smoother.ksp.getType() != "preonly")
-        smoother.solve(self.force, self.u)
+        self._solve("smoother", self.force, self.u)
         y.array[self.rows] += self.u.array_r
+
+    def _solve(self, label: str, load: PETSc.Vec, solution: PETSc.Vec) -> None:
+        """Either level may be empty."""
+        if load.size:
+            self.solvers[label].solve(load, solution)
 
     def describe(self) -> list[str]:
         fine, coarse = self.columns.size

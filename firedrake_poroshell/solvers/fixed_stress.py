@@ -56,7 +56,9 @@ class FixedStress:
             "ksp_max_it": self.max_iterations,
             **choice.overrides,
         }
-        kind = SolidPreconditioning if isinstance(model, Biot) and not is_plain else AlternatingSolves
-        return BackwardEuler(
-            assembly, options, options_prefix, appctx, kind(assembly, model.spaces, model, self.factor)
-        )
+        preconditioning: AlternatingSolves
+        if isinstance(model, Biot) and not is_plain:
+            preconditioning = SolidPreconditioning(assembly, model.spaces, model, self.factor)
+        else:
+            preconditioning = AlternatingSolves(assembly, model.spaces, model, self.factor)
+        return BackwardEuler(assembly, options, options_prefix, appctx, preconditioning)

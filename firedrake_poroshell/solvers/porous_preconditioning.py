@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
 
+from ..geometry.entities import cell_corners
 from ..geometry.names import facet_nodes
 from ..models.biot import FLUX, PRESSURE, Biot
 from ..models.decoupling import Porous, fixed_stress_term
@@ -19,7 +20,7 @@ from ..preconditioners.fixed_stress import APPCTX_KEY, FixedStressOperators
 from ..preconditioners.two_level import ATTRIBUTE, CoarseSpace
 from .assembly import Assembly
 from .blocks import BlockMatrix, transposed
-from .fluid_preconditioning import in_scaled_unknowns, linear_interpolation, local_matrix
+from .fluid_preconditioning import aggregates, in_scaled_unknowns, linear_interpolation, local_matrix
 from .preconditioning import Preconditioning
 from .scaling import ScaledSystem
 
@@ -27,6 +28,8 @@ DIRECT_LIMIT = 300_000
 """Up to this many unknowns in three dimensions, a factorisation pays for itself within a few time steps."""
 TOLERANCE = 1e-11
 """The Darcy flux of a tight rock carries so little of the energy that 1e-8 leaves it with only three digits."""
+FLATNESS = 6
+"""Smoothing fails in a cell that is this many times longer than it is thick."""
 FIXED_STRESS = {"pc_type": "python", "pc_python_type": "firedrake_poroshell.preconditioners.FixedStress"}
 TWO_LEVEL = {"pc_type": "python", "pc_python_type": "firedrake_poroshell.preconditioners.TwoLevel"}
 MULTIGRID = {
@@ -50,6 +53,12 @@ def joined(system: ScaledSystem, rows: Sequence[str], columns: Sequence[tuple[st
 
 def unit_columns(system: ScaledSystem, chosen: np.ndarray) -> PETSc.Mat:
     return local_matrix(scipy.sparse.identity(len(chosen), format="csc")[:, chosen].tocsr(), system.comm)
+
+
+def flat_cells(mesh: fd.MeshGeometry) -> np.ndarray:
+    corners = cell_corners(mesh)
+    extents = np.linalg.svd(corners - corners.mean(axis=1, keepdims=True), compute_uv=False)
+    return extents[:, 0] > FLATNESS * extents[:, -1]
 
 
 class AlternatingSolves(Preconditioning):
@@ -87,7 +96,8 @@ class SolidPreconditioning(AlternatingSolves):
     """Multigrid on the pressures, then a two-level cycle on all that they push: skeleton, Darcy flux and free fluid.
 
     It serves any subset of the fields that a solver asks for. Only the coarse level is factorised: the linear part of
-    the displacement and the velocity, and the unknowns on the interface.
+    the displacement and the velocity, clusters of the fluid's pressure, and the unknowns on the interface and in flat
+    cells.
     """
 
     def __init__(
@@ -104,12 +114,11 @@ class SolidPreconditioning(AlternatingSolves):
             p, q = fluid.trial["pressure"], fluid.test["pressure"]
             viscous["pressure", "pressure"] += -p * q / (2 * fluid.viscosity) * fluid.dx
         self._viscous = assembly.bilinear([viscous])
-        second = {"pc_type": "sor"} if self._second == [FLUX] else TWO_LEVEL
         if self.first and self._second:
-            inner = {"fixed_stress_flow": MULTIGRID, "fixed_stress_mechanics": second}
+            inner = {"fixed_stress_flow": MULTIGRID, "fixed_stress_mechanics": TWO_LEVEL}
             self.options = {**FIXED_STRESS, **inner, "ksp_rtol": TOLERANCE}
         else:
-            self.options = MULTIGRID if self.first else second
+            self.options = MULTIGRID if self.first else TWO_LEVEL
 
     def stand_in(self, step: float) -> BlockMatrix:
         self._viscous.refresh()
@@ -125,8 +134,8 @@ class SolidPreconditioning(AlternatingSolves):
         pressures, addition = rows_of(system, self.first), self.addition(system, step)
         if FLUX in system.spaces:
             addition.axpy(-1, self._darcy_laplacian(system, pressures), PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
-        attributes = {} if self._second == [FLUX] else {ATTRIBUTE: self._coarse_space(system)}
-        return {APPCTX_KEY: FixedStressOperators(pressures, addition, self._constant_pressure(system), attributes)}
+        level, attributes = self._constant_pressure(system), {ATTRIBUTE: self._coarse_space(system)}
+        return {APPCTX_KEY: FixedStressOperators(pressures, addition, level, True, attributes)}
 
     def _darcy_laplacian(self, system: ScaledSystem, pressures: PETSc.IS) -> PETSc.Mat:
         """B D⁻¹ Bᵀ, for the divergence B and the diagonal D of Darcy's resistance."""
@@ -145,23 +154,29 @@ class SolidPreconditioning(AlternatingSolves):
         level.normalize()
         return PETSc.NullSpace().create(vectors=[level], comm=system.comm)
 
-    def _on_interface(self, system: ScaledSystem, name: str) -> np.ndarray:
+    def _beyond_smoothing(self, system: ScaledSystem, name: str) -> np.ndarray:
+        """A field's owned values on the interface and in flat cells, which the coarse level takes whole."""
         space, model = system.spaces[name], self.assembly.model
         chosen = np.full((space.node_set.total_size, space.block_size), name == MULTIPLIER)
-        if isinstance(model, StokesBiot) and MULTIPLIER in system.spaces and name != MULTIPLIER:
+        if name not in (MULTIPLIER, "pressure"):
+            chosen[space.cell_node_map().values_with_halo[flat_cells(space.mesh())]] = True
+        if isinstance(model, StokesBiot) and MULTIPLIER in system.spaces and name in ("velocity", "displacement", FLUX):
             chosen[facet_nodes(space, model.fluid_side if name == "velocity" else model.solid_side)] = True
         return chosen[: space.dof_dset.size].ravel()
 
     def _coarse_space(self, system: ScaledSystem) -> CoarseSpace:
         columns, smoothed, redundant = [], [], []
-        for name in self._second:
-            on_interface = self._on_interface(system, name)
-            smoothed.append(~on_interface)
-            columns.append((name, unit_columns(system, on_interface)))
-            redundant.append(np.zeros(on_interface.sum(), dtype=bool))
+        for name, space in system.spaces.items():
+            whole, scale = self._beyond_smoothing(system, name), system.scale[name]
+            smoothed.append(~whole & (name in self._second))
+            blocks, keep = [unit_columns(system, whole)], system.constraints[name].is_free & ~whole
             if name in ("velocity", "displacement"):
-                keep = system.constraints[name].is_free & ~on_interface
-                linear = in_scaled_unknowns(linear_interpolation(system.spaces[name]), system.scale[name], keep)
-                columns.append((name, linear))
-                redundant.append(np.ones(linear.local_size[1], dtype=bool))
-        return CoarseSpace(joined(system, self._second, columns), np.concatenate(smoothed), np.concatenate(redundant))
+                blocks.append(in_scaled_unknowns(linear_interpolation(space), scale, keep))
+            elif name == "pressure":
+                # A mass matrix misjudges the pressure along a narrow channel, and its level in a cavity.
+                mass = system.transform(name, name, ((-1) * self._viscous.matrix).block(name, name))
+                blocks.append(in_scaled_unknowns(aggregates(mass, "pressure_aggregates_"), scale, keep))
+            columns += [(name, block) for block in blocks]
+            redundant += [np.full(block.local_size[1], i > 0) for i, block in enumerate(blocks)]
+        coarse = joined(system, list(system.spaces), columns)
+        return CoarseSpace(coarse, np.concatenate(smoothed), np.concatenate(redundant))

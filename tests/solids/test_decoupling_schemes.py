@@ -1,7 +1,5 @@
 """The splitting and the fixed-stress iteration, for solids and shells."""
 
-import warnings
-
 import dang_tables
 import firedrake as fd
 import numpy as np
@@ -11,17 +9,17 @@ from firedrake.exceptions import ConvergenceError
 import firedrake_poroshell as ps
 
 
-def block(time, storage=1.0, permeability=0.3, comm=fd.COMM_WORLD, sudden=False):
-    load = fd.Constant(1.0) if sudden else fd.sin(2 * time) ** 2
+def block(time, storage=1.0, permeability=3.0, comm=fd.COMM_WORLD, sudden=False):
+    load = fd.Constant(1.0) if sudden else fd.sin(2 * time) ** 4
     bcs, pores = [ps.Clamped(1), ps.Pressure(4, load)], ps.Pores(0.9, storage, permeability, 1.0)
     return ps.Biot(fd.UnitSquareMesh(4, 4, comm=comm), ps.Elastic(25.0, 0.25), pores, bcs, {2: ps.Drained()})
 
 
-def roof(time, storage=1.0):
+def roof(time, storage=1.0, permeability=3.0):
     surface = ps.Midsurface.from_chart(fd.UnitSquareMesh(2, 2), lambda x, y: (x, y, x * y / 2), degree=2)
-    load = fd.sin(2 * time) ** 2
+    load = fd.sin(2 * time) ** 4
     shell = ps.NaghdiShell(surface, 0.2, ps.Elastic(25.0, 0.25), pressure=load, bcs=[ps.Clamped([1, 2])], degree=2)
-    return ps.BiotShell(shell, ps.Pores(0.9, storage, 0.3, 1.0), outer=ps.Drained(), thickness_degree=1)
+    return ps.BiotShell(shell, ps.Pores(0.9, storage, permeability, 1.0), outer=ps.Drained(), thickness_degree=1)
 
 
 def difference(state, reference):
@@ -30,11 +28,21 @@ def difference(state, reference):
 
 
 def run(model, time, steps, **options):
-    """To time 1, with steps that are 1.5 times as long in the second half."""
-    stepper = ps.TimeStepper(model, 0.5 / (3 * steps), time.assign(0), **options)
-    stepper.run(until=0.5)
+    """Every state up to time 1, with steps that are 1.5 times as long in the second half."""
+    stepper, states = ps.TimeStepper(model, 0.5 / (3 * steps), time.assign(0), **options), []
+    stepper.run(until=0.5, callback=states.append)
     stepper.dt *= 1.5
-    return stepper.run(until=1.0)
+    stepper.run(until=1.0, callback=states.append)
+    return states
+
+
+def worst_errors(states, references):
+    """Each field's largest error at any time, over its largest value."""
+    errors = []
+    for name in states[0].model.spaces:
+        found, exact = (np.array([state[name].dat.data_ro.ravel() for state in run]) for run in (states, references))
+        errors.append(np.linalg.norm(found - exact, axis=1).max() / np.linalg.norm(exact, axis=1).max())
+    return np.array(errors)
 
 
 def test_dangs_tables():
@@ -44,28 +52,29 @@ def test_dangs_tables():
 
 
 @pytest.mark.parametrize("build", [block, roof])
-def test_both_schemes_are_of_first_order(build):
+@pytest.mark.parametrize(("scheme", "steps"), [("fixed_stress", 10), ("splitting", 20)])
+@pytest.mark.filterwarnings("error:The splitting is unsafe")
+def test_every_field_is_of_first_order_through_a_change_of_step(build, scheme, steps):
     time = fd.Constant(0.0)
     model = build(time)
-    reference = run(model, time, 40, scheme="bdf2")
-    for scheme in ("splitting", "fixed_stress"):
-        with warnings.catch_warnings():
-            warnings.filterwarnings("error", "The splitting is unsafe")
-            coarse, fine = (difference(run(model, time, steps, scheme=scheme), reference) for steps in (10, 20))
-        assert np.log2(coarse / fine) == pytest.approx(1, abs=0.15), scheme
+    coarse, fine = (
+        worst_errors(run(model, time, n, scheme=scheme), run(model, time, n, scheme="bdf2")) for n in (steps, 2 * steps)
+    )
+    print(build.__name__, scheme, orders := np.log2(coarse / fine))
+    assert orders == pytest.approx(1, abs=0.1)
 
 
 def test_the_splitting_converges_after_a_sudden_load():
     time = fd.Constant(0.0)
-    model = block(time, sudden=True)
-    reference = run(model, time, 20, scheme="bdf2")
-    coarse, fine = (difference(run(model, time, steps, scheme="splitting"), reference) for steps in (10, 40))
+    model = block(time, permeability=0.3, sudden=True)
+    reference = run(model, time, 20, scheme="bdf2")[-1]
+    coarse, fine = (difference(run(model, time, steps, scheme="splitting")[-1], reference) for steps in (10, 40))
     assert fine < coarse / 3
 
 
 @pytest.mark.parametrize("build", [block, roof])
 def test_fixed_stress_finds_backward_eulers_step_with_no_storage(build):
-    model = build(fd.Constant(0.5), storage=0.0)
+    model = build(fd.Constant(0.5), storage=0.0, permeability=0.3)
     reference = ps.TimeStepper(model, 1e-3).step()
     plain = ps.TimeStepper(model, 1e-3, scheme="fixed_stress").step()
     accelerated = ps.TimeStepper(model, 1e-3, scheme="fixed_stress", solver_parameters={"ksp_type": "gmres"}).step()
@@ -112,13 +121,22 @@ def test_the_splitting_follows_its_constants():
         stepper.step()
 
 
+@pytest.mark.parametrize("steps", [1, 2, 4])
+def test_a_checkpoint_holds_all_that_the_splitting_remembers(steps, tmp_path):
+    first, second = (ps.TimeStepper(block(t), 0.1, t, scheme="splitting") for t in (fd.Constant(0), fd.Constant(0)))
+    first.run(until=0.1 * steps)
+    ps.save_checkpoint(first, tmp_path / "run.h5")
+    ps.load_checkpoint(second, tmp_path / "run.h5")
+    assert difference(second.run(until=0.7), first.run(until=0.7)) < 1e-12
+
+
 @pytest.mark.parallel(2)
 def test_ranks_agree():
     for scheme in ("splitting", "fixed_stress"):
         found = []
         for comm, preset in [(fd.COMM_SELF, None), (fd.COMM_WORLD, None), (fd.COMM_WORLD, "iterative")]:
             time = fd.Constant(0.0)
-            state = run(block(time, comm=comm), time, 1, scheme=scheme, solver_parameters=preset)
+            state = run(block(time, comm=comm), time, 1, scheme=scheme, solver_parameters=preset)[-1]
             found.append([*state.probe("displacement", (1, 1)), state.seepage(2), *state.reaction(1)])
         assert found[1] == pytest.approx(found[0], rel=1e-9, abs=1e-11)
         assert found[2] == pytest.approx(found[0], rel=1e-5, abs=1e-6)

@@ -3,7 +3,12 @@
 import importlib.util
 from pathlib import Path
 
+import firedrake as fd
+import fracture_injection
+import numpy as np
 import pytest
+
+import firedrake_poroshell as ps
 
 
 def benchmark(*argv):
@@ -20,3 +25,25 @@ def test_steps_are_few_at_any_parameters(model, dimension, cells):
     steps, differences, _ = benchmark("--model", model, "--dimension", dimension, "--cells", cells, "--samples", "7").T
     assert steps.max() <= 60
     assert differences.max() < 1e-5
+
+
+def assert_few_steps(model, dt):
+    state, direct = (ps.TimeStepper(model, dt, solver_parameters=preset).step() for preset in ("iterative", "direct"))
+    assert state.iterations <= 60
+    for name in model.spaces:
+        expected = direct[name].dat.data_ro
+        assert np.linalg.norm(state[name].dat.data_ro - expected) < 1e-5 * np.linalg.norm(expected)
+
+
+def test_steps_are_few_in_a_narrow_closed_fracture(tmp_path):
+    fracture_injection.write_mesh(tmp_path / "fracture.msh", 0.05)
+    assert_few_steps(fracture_injection.build(ps.read_mesh(tmp_path / "fracture.msh")), 5.0)
+
+
+@pytest.mark.parametrize("grading", [lambda y: y**4, lambda y: y / 50], ids=["some", "all"])
+def test_steps_are_few_with_flat_cells(grading):
+    mesh = fd.UnitSquareMesh(16, 16)
+    mesh.coordinates.dat.data[:, 1] = grading(mesh.coordinates.dat.data_ro[:, 1])
+    bcs, pores = [ps.Clamped(1), ps.Pressure(4, 1.0)], ps.Pores(0.9, 0, 1e-3, 1)
+    model = ps.Biot(mesh, ps.Elastic(1e3, 0.45), pores, bcs, {3: ps.Drained()})
+    assert_few_steps(model, 1e-3)

@@ -17,6 +17,7 @@ def test_a_polynomial_solution_is_exact_on_a_turned_mesh():
 
 
 @pytest.mark.slow
+@pytest.mark.parallel([1, 2])
 def test_a_polynomial_solution_is_exact_in_three_dimensions():
     problem = study.Problem(study.slipping(3, polynomial=True), 2, pressure_degree=1, angle=0.4)
     assert max(problem.errors(problem.run()).values()) < 1e-10
@@ -72,6 +73,12 @@ def test_ranks_agree_even_if_one_has_no_cell_of_a_subdomain():
             if lacking:
                 assert 0 in fd.COMM_WORLD.allgather(getattr(stepper.model, lacking).mesh.cell_set.size)
             assert summary(stepper) == pytest.approx(expected, rel=1e-10 if preset == "direct" else 1e-7)
+
+    # Here the ranks meet at the interface, and neither sees across it.
+    mesh = fd.UnitSquareMesh(1, 2, distribution_parameters={"overlap_type": (fd.DistributedMeshOverlapType.NONE, 0)})
+    above, below = ps.subdomain(mesh, lambda x, y: y > 0.4), ps.subdomain(mesh, lambda x, y: y < 0.6)
+    with pytest.raises(ValueError, match="no overlap"):
+        ps.StokesBiot(ps.Stokes(above, 1), ps.Biot(below, ps.Elastic(1, 0.3), ps.Pores(1, 1, 1, 1)))
 
 
 def test_the_matrix_is_symmetric_and_units_do_not_matter():
