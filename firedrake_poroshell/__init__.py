@@ -10,6 +10,7 @@ from .models.drainage import Drained, Flux, Leaky, Sealed
 from .models.flow_conditions import FlowRate, NoSlip, Pressure, Traction, Velocity
 from .models.materials import Elastic, Pores
 from .models.membrane import Membrane
+from .models.mixed_forms import mixed_forms
 from .models.obstacles import Obstacle, Plane, Sphere
 from .models.roller import Roller
 from .models.shell import KoiterShell, NaghdiShell
@@ -68,6 +69,7 @@ __all__ = [
     "Velocity",
     "facet_ids",
     "load_checkpoint",
+    "mixed_forms",
     "plot_shell",
     "read_mesh",
     "save_checkpoint",

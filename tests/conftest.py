@@ -19,6 +19,18 @@ def launch_without_mpi_variables(monkeypatch):
     monkeypatch.setattr(subprocess, "run", functools.partial(subprocess.run, env=os.environ))
 
 
+@pytest.fixture(autouse=True)
+def free_parallel_objects():
+    """Ranks drop PETSc's objects at different times, and those left for PetscFinalize can make it hang."""
+    yield
+    from mpi4py import MPI
+
+    if MPI.COMM_WORLD.size > 1:
+        from firedrake.petsc import garbage_cleanup
+
+        garbage_cleanup(MPI.COMM_WORLD)
+
+
 @pytest.fixture
 def shared_folder(tmp_path):
     """A temporary folder that is the same on every rank."""

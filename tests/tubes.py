@@ -4,6 +4,7 @@ import firedrake as fd
 import gmsh
 import numpy as np
 import vessel_meshes
+from vessel_cases import differences
 
 import firedrake_poroshell as ps
 
@@ -51,9 +52,4 @@ def pressures(inlet, outlet):
 
 
 def largest_difference(state, reference):
-    """The largest relative difference between the unknowns of two states of one model."""
-    differences = []
-    for name in state.model.spaces:
-        with state[name].dat.vec_ro as values, reference[name].dat.vec_ro as expected:
-            differences.append((values - expected).norm() / expected.norm())
-    return max(differences)
+    return max(differences(state, reference).values())

@@ -76,8 +76,11 @@ class StokesBiotShell(Model):
         )
 
     def _relative_velocity(self, fields: Fields) -> Linear:
-        inner_face = self.shell.face_displacement(fields, -1)
-        return combine((1, {"velocity": fields["velocity"]}), (-self._wall_factor, inner_face))
+        # The fluid ends at the midsurface, so the inner face of a vessel that turns as a whole would rub against it.
+        # If nothing held the vessel, that friction alone, of order e², would decide how fast it spins.
+        is_held = self.shell.constraints_on("displacement") or self.fluid.constraints
+        wall = self.shell.face_displacement(fields, -1) if is_held else {"displacement": fields["displacement"]}
+        return combine((1, {"velocity": fields["velocity"]}), (-self._wall_factor, wall))
 
     def constant_pressures(self) -> list[Mode]:
         level = fd.Function(self.spaces[MULTIPLIER]).interpolate(fd.Constant(1))

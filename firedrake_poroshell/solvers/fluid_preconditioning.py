@@ -85,6 +85,7 @@ def in_scaled_unknowns(columns: PETSc.Mat, scale: np.ndarray, keep: np.ndarray) 
 
 
 class FluidPreconditioning(Preconditioning):
+    estimates_errors = True
     options: Mapping[str, Any] = {"pc_type": "python", "pc_python_type": "firedrake_poroshell.preconditioners.Strip"}
 
     def __init__(self, assembly: Assembly, spaces: Mapping[str, fd.FunctionSpace], fluid: Stokes) -> None:

@@ -1,9 +1,9 @@
 """PETSc's linear solver, set up from options the way Firedrake's own solvers are, and made to raise on failure."""
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -12,14 +12,26 @@ from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
+FieldNorms: TypeAlias = Callable[[np.ndarray], np.ndarray]
+"""The size of each field in a vector."""
+
 WORKSPACE = "mat_mumps_icntl_14"
 DIRECT_RESIDUAL = 1e-2
 """A thin shell can lose twelve digits of its residual to rounding. A singular matrix loses all of them."""
+FIELD_SLACK = 30
+"""The factor by which a single field's estimated relative error may exceed `ksp_rtol`."""
 SOLVER_OPTIONS = ("ksp_", "pc_", "mat_", "fieldsplit_", "mg_", "sub_")
 
 
 def _name_of(reason: int, names: type) -> str:
     return next((name for name, value in vars(names).items() if value == reason and name.isupper()), str(reason))
+
+
+def _residual(matrix: PETSc.Mat, right: PETSc.Vec, solution: PETSc.Vec) -> PETSc.Vec:
+    residual = right.duplicate()
+    matrix.mult(solution, residual)
+    residual.aypx(-1, right)
+    return residual
 
 
 class Context:
@@ -83,7 +95,8 @@ class KrylovSolver:
         matrix.setOptionsPrefix(self.prefix)
         self.ksp.setOperators(matrix)
 
-    def solve(self, load: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
+    def solve(self, load: np.ndarray, guess: np.ndarray | None = None, norms: FieldNorms | None = None) -> np.ndarray:
+        """The solution. Given `norms`, each field is made accurate relative to itself, however small it is."""
         matrix = self.ksp.getOperators()[0]
         solution, right = matrix.createVecs()
         right.array_w[:] = load
@@ -92,7 +105,11 @@ class KrylovSolver:
             self._attempt(right, solution)
             if self.ksp.getConvergedReason() != PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED or not self._grow():
                 break
+        if norms and self.ksp.getType() != "preonly" and self.ksp.is_converged:
+            self._sharpen(matrix, right, solution, norms)
         self._require_convergence(matrix, right, solution)
+        # In parallel, petsc4py frees what Python has dropped only when asked.
+        PETSc.garbage_cleanup(self._space.comm)
         return solution.array_r.copy()
 
     def _attempt(self, right: PETSc.Vec, solution: PETSc.Vec) -> None:
@@ -114,6 +131,27 @@ class KrylovSolver:
         if unused and self._space.comm.rank == 0:
             warnings.warn(f"PETSc did not use these solver options: {', '.join(unused)}.", stacklevel=2)
         self._expected = set()
+
+    def _sharpen(self, matrix: PETSc.Mat, right: PETSc.Vec, solution: PETSc.Vec, norms: FieldNorms) -> None:
+        """Estimate each field's error with the preconditioner, and take more steps if one is too large.
+
+        The Krylov method watches one norm, in which a seepage or the flow in a stiff cavity counts for nothing.
+        """
+        ksp, error, residual = self.ksp, solution.duplicate(), _residual(matrix, right, solution)
+        with self._environment():
+            ksp.pc.apply(residual, error)
+        errors, sizes = norms(error.array_r), norms(solution.array_r)
+        is_above_rounding = sizes > 1e-13 * sizes.max()
+        worst = (errors[is_above_rounding] / sizes[is_above_rounding]).max(initial=0)
+        rtol, steps = ksp.rtol, ksp.its
+        if worst > FIELD_SLACK * rtol and steps < ksp.max_it:
+            ksp.rtol = np.clip(FIELD_SLACK * rtol / worst / 3, rtol, 0.3)
+            try:
+                error.zeroEntries()
+                self._attempt(residual, error)
+            finally:
+                ksp.rtol, ksp.its = rtol, steps + ksp.its
+            solution.axpy(1, error)
 
     def _grow(self) -> bool:
         """Give MUMPS more room for delayed pivots, if lack of it may be why the set-up failed."""
@@ -144,11 +182,12 @@ class KrylovSolver:
                 f"The linear solve did not converge: {name} after {ksp.its} iterations ({method}), with residual "
                 f"{ksp.getResidualNorm():.3g}. Raise ksp_max_it, or try solver_parameters='direct'."
             )
-        residual = right.duplicate()
-        matrix.mult(solution, residual)
-        residual.axpy(-1, right)
-        error, size = residual.norm(), right.norm()
-        if size > 0 and not error <= max(DIRECT_RESIDUAL, 10 * ksp.rtol) * size and not error <= ksp.atol:
+        error, size = _residual(matrix, right, solution).norm(), right.norm()
+        allowed = max(DIRECT_RESIDUAL, 10 * ksp.rtol) * size
+        if ksp.getType() != "preonly":
+            # The scaled matrix has a norm of about 1, so an error within the tolerance leaves this much.
+            allowed = max(allowed, 10 * ksp.rtol * solution.norm(), ksp.atol)
+        if size > 0 and not error <= allowed:
             raise ConvergenceError(
                 f"The linear solve did not converge: it left a relative residual of {error / size:.3g} ({method}). "
                 "Either the system is singular, or an inexact pc_type needs a ksp_type such as gmres."

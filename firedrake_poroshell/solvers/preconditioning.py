@@ -11,6 +11,8 @@ class Preconditioning:
     """For a system on a surface, whose factorisation costs little more than its assembly."""
 
     default_preset = "direct"
+    estimates_errors = False
+    """Whether the preconditioner is near enough to the inverse to tell each field's error from the residual."""
     options: Mapping[str, Any] = FACTORISATION
 
     def operators(self, system: ScaledSystem, step: float) -> dict[str, Any]:

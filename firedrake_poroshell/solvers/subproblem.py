@@ -5,6 +5,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.petsc import PETSc
 
 from .assembly import Assembly
 from .blocks import BlockMatrix, Vector, only, weighted_sum
@@ -81,6 +82,7 @@ class Subproblem:
         if self.preset == "iterative":
             self._appctx.update(self._preconditioning.operators(self.system, step))
         self.krylov.set_operator(self.system.matrix)
+        PETSc.garbage_cleanup(self.system.comm)
         self._built_for = (self.assembly.version, step)
         self.setups += 1
 
@@ -92,8 +94,18 @@ class Subproblem:
         for modes in self.null_modes:
             right = modes.balanced(right, loads)
         guess = self.system.free_part(self.system.scaled_unknowns(self._previous))
-        solution = self.krylov.solve(right, guess if self.system.comm.allreduce(np.count_nonzero(right)) else None)
+        is_loaded = self.system.comm.allreduce(np.count_nonzero(right))
+        watches_fields = self.preset == "iterative" and self._preconditioning.estimates_errors
+        solution = self.krylov.solve(right, guess if is_loaded else None, self._norms if watches_fields else None)
         self._previous = self.system.unknowns(solution)
+        return weighted_sum((1, self.system.unknowns(self._without_null_modes(solution))), (1, prescribed))
+
+    def _without_null_modes(self, values: np.ndarray) -> np.ndarray:
         for modes in self.null_modes:
-            solution = modes.removed(solution)
-        return weighted_sum((1, self.system.unknowns(solution)), (1, prescribed))
+            values = modes.removed(values)
+        return values
+
+    def _norms(self, values: np.ndarray) -> np.ndarray:
+        values = self._without_null_modes(values)
+        squares = np.array([values[part] @ values[part] for part in self.system.slices.values()])
+        return np.sqrt(self.system.comm.allreduce(squares))

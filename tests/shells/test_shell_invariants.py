@@ -71,7 +71,7 @@ def test_a_prescribed_rigid_motion_costs_no_energy(shell_type):
     state = solve(shell_type(surface, 0.05, STEEL, bcs=[support]))
     assert abs(state.strain_energy) < 1e-9
     assert state.probe("displacement", (1, 1)) == pytest.approx(
-        [1, 2, 3] + np.cross([0.3, -0.5, 0.8], [1, 1, 0]), abs=1e-7
+        np.add([1, 2, 3], np.cross([0.3, -0.5, 0.8], [1, 1, 0])), abs=1e-7
     )
 
 

@@ -1,0 +1,54 @@
+"""One measurement for solvers.py, in a process of its own so that its peak memory is its own. Prints JSON."""
+
+import json
+import os
+import resource
+import time
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from vessel_cases import ARTERY, Case, differences, mesh_file, sample
+
+
+def timed(action):
+    fd.COMM_WORLD.barrier()
+    start = time.perf_counter()
+    result = action()
+    fd.COMM_WORLD.barrier()
+    return result, time.perf_counter() - start
+
+
+def cost(case, solver, later=0):
+    """Assembly, the first step's set-up and solve, and then some steps under a load that changes."""
+    t = fd.Constant(0)
+    case.model.loads["displacement"] += (
+        10 * fd.sin(6 * t) * fd.dot(case.model.surface.normal, case.model.test["displacement"]) * case.model.shell.dx
+    )
+    stepper, assembly = timed(lambda: case.stepper(ARTERY, solver, t))
+    state, first = timed(stepper.step)
+    result = {"unknowns": state.unknowns, "steps": state.iterations, "assembly": assembly, "first": first}
+    for _ in range(later):
+        state, result["later"] = timed(stepper.step)
+        result["later steps"] = state.iterations
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    return result | {"memory": fd.COMM_WORLD.allreduce(peak, op=MPI.SUM)}
+
+
+def box(case, samples, seed):
+    random, rows = np.random.default_rng(seed), []
+    for _ in range(samples):
+        parameters = sample(random)
+        state, exact = (case.stepper(parameters, preset).step() for preset in ("iterative", "direct"))
+        rows.append(
+            {"unknowns": state.unknowns, "steps": state.iterations, "error": max(differences(state, exact).values())}
+        )
+    return rows
+
+
+if __name__ == "__main__":
+    request = json.loads(os.environ["SOLVER_RUN"])
+    path = mesh_file(request.pop("folder"), shape := request.pop("shape"), request.pop("size"))
+    task = {"cost": cost, "box": box, "mesh": None}[request.pop("task")]
+    PETSc.Sys.Print(json.dumps(task and task(Case(path, shape), **request)))

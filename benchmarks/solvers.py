@@ -1,0 +1,172 @@
+"""The fluid-shell solver's steps, time and memory, beside MUMPS. Prints tables and draws solvers.png.
+
+    scripts/run python benchmarks/solvers.py --quick     a few minutes
+    scripts/run python benchmarks/solvers.py             an hour, and 20 GB
+
+Times are wall-clock times, so leave the machine idle.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+# Cell sizes in radii. The first list is for both solvers, and the second for the iterative one alone.
+SIZES = {True: ([0.32, 0.2], []), False: ([0.32, 0.2, 0.14, 0.09], [0.071, 0.055])}
+SHAPES = {"tube": 0.32, "bifurcation": 0.45, "long tube": 0.8, "membrane": 0.35, "cavity": 0.25}
+ORDERINGS = {
+    "Scotch": {"mat_mumps_icntl_7": 3},
+    "PORD": {"mat_mumps_icntl_7": 4},
+    "AMF": {"mat_mumps_icntl_7": 2},
+    "METIS": {"mat_mumps_icntl_7": 1, "pc_factor_mat_ordering_type": "metisnd"},
+}
+PARTS = ("box", "cost", "ranks", "compile")
+
+
+def table(title, headings, rows):
+    print(f"\n{title}\n\n| {' | '.join(headings)} |\n" + "| --- " * len(headings) + "|")
+    for row in rows:
+        print("| " + " | ".join(f"{x:.3g}" if isinstance(x, float) else str(x) for x in row) + " |", flush=True)
+
+
+class Bench:
+    def __init__(self, folder, quick):
+        self.folder, self.quick = str(folder), quick
+
+    def run(self, task, size, shape="tube", ranks=1, environment=None, **arguments):
+        if task != "mesh" and not (Path(self.folder) / f"{shape}-{size}.msh").exists():
+            self.run("mesh", size, shape)
+        request = json.dumps({"folder": self.folder, "task": task, "size": size, "shape": shape, **arguments})
+        command = [
+            *(["mpiexec", "-n", str(ranks)] if ranks > 1 else []),
+            sys.executable,
+            str(Path(__file__).with_name("solver_run.py")),
+        ]
+        environment = os.environ | (environment or {}) | {"SOLVER_RUN": request}
+        output = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE, text=True).stdout
+        return json.loads(output.splitlines()[-1])
+
+    def box(self, axes, samples):
+        rows = []
+        for seed, (shape, size) in enumerate(SHAPES.items()):
+            runs = self.run("box", size * (1.3 if self.quick else 1), shape, samples=samples, seed=seed)
+            steps = [run["steps"] for run in runs]
+            rows.append(
+                [shape, runs[0]["unknowns"], f"{min(steps)} to {max(steps)}", f"{max(r['error'] for r in runs):.0e}"]
+            )
+            axes.plot([shape] * len(steps), steps, "o", alpha=0.5)
+        axes.set(ylabel="GMRES steps", ylim=(0, 50), title="Over the box of parameters")
+        axes.tick_params(axis="x", rotation=30)
+        table(
+            f"Steps at {samples} random points of the box", ["Shape", "Unknowns", "Steps", "Worst field's error"], rows
+        )
+
+    def cost(self, time_axes, memory_axes):
+        both, alone = SIZES[self.quick]
+        self.run("cost", both[0], solver="iterative", later=1)
+        trial = both[min(2, len(both) - 1)]
+        trials = {
+            name: self.run("cost", trial, solver={"preset": "direct", **options}, later=1)
+            for name, options in ORDERINGS.items()
+        }
+        table(
+            "MUMPS's orderings",
+            ["Ordering", "Unknowns", "First step, s", "Memory, GB"],
+            [[name, r["unknowns"], r["first"], r["memory"]] for name, r in trials.items()],
+        )
+        best = min(trials, key=lambda name: trials[name]["first"])
+        direct = [
+            trials[best]
+            if size == trial
+            else self.run("cost", size, solver={"preset": "direct", **ORDERINGS[best]}, later=1)
+            for size in both
+        ]
+        table(
+            f"MUMPS with {best}",
+            ["Unknowns", "First step, s", "Later step, s", "Memory, GB"],
+            [[r["unknowns"], r["first"], r["later"], r["memory"]] for r in direct],
+        )
+
+        iterative = []
+
+        def rows():
+            for i, size in enumerate(both + alone):
+                iterative.append(r := self.run("cost", size, solver="iterative", later=3 if size in both else 0))
+                row = [r["unknowns"], r["steps"], r["assembly"], r["first"], r["memory"]]
+                if size not in both:
+                    yield [*row, *[""] * 4]
+                    continue
+                d = direct[i]
+                break_even = max((d["first"] - r["first"]) / (r["later"] - d["later"]), 0) + 1
+                yield [
+                    *row,
+                    f"{r['later']:.3g} ({r['later steps']})",
+                    d["first"] / r["first"],
+                    r["memory"] / d["memory"],
+                    round(break_even),
+                ]
+
+        headings = ["Unknowns", "Steps", "Assembly, s", "First step, s", "Memory, GB", "Fourth step, s (steps)"]
+        table("The iterative preset", [*headings, "Speed-up", "Share of memory", "MUMPS wins after"], rows())
+        for axes, key, label in (
+            (time_axes, "first", "set-up and one solve, s"),
+            (memory_axes, "memory", "peak memory, GB"),
+        ):
+            for name, runs in (("iterative", iterative), (f"MUMPS, {best}", direct)):
+                axes.loglog([r["unknowns"] for r in runs], [r[key] for r in runs], "o-", label=name)
+            axes.set(xlabel="unknowns", ylabel=label)
+            axes.legend()
+
+    def ranks(self):
+        size = 0.2 if self.quick else 0.12
+        runs = {ranks: self.run("cost", size, ranks=ranks, solver="iterative") for ranks in (1, 2, 3, 4)}
+        times = {ranks: run["assembly"] + run["first"] for ranks, run in runs.items()}
+        rows = [
+            [n, run["steps"], times[1] / times[n] if n <= os.cpu_count() else "too few cores"]
+            for n, run in runs.items()
+        ]
+        table(
+            f"Ranks, at {runs[1]['unknowns']} unknowns", ["Ranks", "Steps", "Speed-up of assembly and first step"], rows
+        )
+
+    def compile(self):
+        with tempfile.TemporaryDirectory() as cache:
+            environment = {"PYOP2_CACHE_DIR": f"{cache}/pyop2", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR": f"{cache}/tsfc"}
+            self.run("mesh", 0.6)
+            rows = []
+            for start in ("cold", "warm"):
+                before, began = len(list(Path(cache).rglob("*.so"))), time.perf_counter()
+                self.run("cost", 0.6, environment=environment, solver="iterative")
+                rows.append([start, time.perf_counter() - began, len(list(Path(cache).rglob("*.so"))) - before])
+        table("A small run, from start to exit", ["Cache", "Seconds", "Kernels compiled"], rows)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--quick", action="store_true")
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--samples", type=int, help="points of the box for each shape (12, or 3 if quick)")
+    parser.add_argument("--output", type=Path, default=Path("results/solvers"), help="for the meshes and the plots")
+    args = parser.parse_args()
+    args.output.mkdir(parents=True, exist_ok=True)
+    bench, figure = Bench(args.output, args.quick), Figure(figsize=(13, 4), layout="constrained")
+    if "box" in args.parts:
+        bench.box(figure.add_subplot(1, 3, 1), args.samples or (3 if args.quick else 12))
+    if "cost" in args.parts:
+        bench.cost(figure.add_subplot(1, 3, 2), figure.add_subplot(1, 3, 3))
+    if "ranks" in args.parts:
+        bench.ranks()
+    if "compile" in args.parts:
+        bench.compile()
+    if figure.axes:
+        figure.savefig(args.output / "solvers.png", dpi=90)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,45 @@
+"""A small sample of the iterative preset's steps and accuracy over its box of parameters."""
+
+import numpy as np
+import pytest
+from tubes import pressures, tube_file, vessel
+from vessel_cases import Case, differences, mesh_file, sample
+
+import firedrake_poroshell as ps
+
+
+@pytest.mark.parametrize(
+    ("shape", "size", "samples"),
+    [("tube", 0.5, 5), ("cavity", 0.4, 5), ("membrane", 0.55, 3), ("bifurcation", 0.6, 1), ("long tube", 1.0, 1)],
+)
+def test_steps_and_accuracy(tmp_path, shape, size, samples):
+    case, random = Case(mesh_file(tmp_path, shape, size), shape), np.random.default_rng(len(shape))
+    for _ in range(samples):
+        parameters = sample(random)
+        state = case.stepper(parameters, "iterative").step()
+        assert state.iterations <= 45, parameters
+        assert max(differences(state, case.stepper(parameters, "direct").step()).values()) < 1e-5, parameters
+
+
+def test_a_free_vessel_does_not_spin(tmp_path):
+    case = Case(mesh_file(tmp_path, "cavity", 0.4), "cavity")
+    state = case.stepper({}, "direct").step()
+    # The shape and the load are symmetric about y = 0.
+    radial, around, _ = state.probe("displacement", (1, 0, 0))
+    assert abs(around) < 0.01 * abs(radial)
+
+
+def test_inner_solvers_take_options_and_show_in_the_view(tmp_path, command_line):
+    view = tmp_path / "view.txt"
+    command_line(f"-ksp_view :{view} -strip_coarse_pc_type lu -strip_smoother_fieldsplit_velocity_ksp_type chebyshev")
+    command_line("-strip_smoother_fieldsplit_pressure_pc_type jacobi")
+    model = vessel(ps.read_mesh(tube_file(tmp_path, 0.6)), pressures(1, 0))
+    assert ps.TimeStepper(model, 0.01, solver_parameters="iterative").step().iterations <= 45
+    shown = " ".join(view.read_text().split())
+    for prefix, kind in [
+        ("strip_smoother_", "fieldsplit"),
+        ("strip_coarse_", "lu"),
+        ("strip_smoother_fieldsplit_velocity_", "chebyshev"),
+        ("strip_smoother_fieldsplit_pressure_", "jacobi"),
+    ]:
+        assert f"({prefix}) 1 MPI process type: {kind}" in shown
