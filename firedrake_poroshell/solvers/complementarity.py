@@ -98,7 +98,7 @@ class Complementarity:
         return Iterate(np.zeros_like(self.load), np.zeros_like(self.initial_gap), self.load, self.initial_gap)
 
     def _travel(self, point: Iterate) -> np.ndarray:
-        """How far deformation has changed each gap. Where the load goes straight into an obstacle, the dent it makes."""
+        """How far deformation has changed each gap, plus the dent of a load that goes straight into an obstacle."""
         change = point.gap - self.initial_gap - self.rigid_openings @ self.comm.allreduce(point.motion @ self.rigid)
         return np.abs(change) + np.minimum(np.abs(point.force), self._largest_load)
 

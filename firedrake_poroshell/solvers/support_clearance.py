@@ -39,7 +39,7 @@ class SupportClearance:
         if prescribed is not None:
             gap = gap + (normal * prescribed.reshape(normal.shape)).sum(axis=1)
         freedom = np.linalg.norm(constraints.free_part(normal.ravel()).reshape(normal.shape), axis=1)
-        held = self._nodes[freedom[self._nodes] < 1e-8]
+        held = self._nodes[(freedom < 1e-8 * np.linalg.norm(normal, axis=1))[self._nodes]]
         worst = [(gap[node], position[node].round(9).tolist()) for node in held[np.argsort(gap[held])[:1]]]
         least, place = min(self._comm.allreduce(worst), default=(0.0, []))
         if least < -TOLERANCE * size:

@@ -45,13 +45,17 @@ def test_both_lock_on_the_mesh_of_khenfers_thesis(element):
     assert -2 < state.probe("displacement", (0, 0))[2] < -0.5
 
 
-def test_dangs_element_meets_naviers_plate():
-    thickness, surface = 0.2, plate(32, 32)
-    x, y, _ = surface.x
-    load, bcs = (0, 0, fd.sin(fd.pi * x) * fd.sin(fd.pi * y)), [ps.SimplySupported("on_boundary", hard=True)]
-    state = ps.StaticSolver(naghdi(surface, thickness, load, bcs=bcs, element="dang")).solve()
+def test_dangs_element_converges_to_naviers_plate():
+    thickness, errors = 0.2, []
     exact = 1 / (4 * math.pi**4 * rigidity(thickness)) + 1 / (math.pi**2 * YOUNG * thickness)
-    assert state.probe("displacement", (0.5, 0.5))[2] == pytest.approx(exact, rel=0.02)
+    for cells in (32, 64):
+        surface = plate(cells, cells)
+        x, y, _ = surface.x
+        load, bcs = (0, 0, fd.sin(fd.pi * x) * fd.sin(fd.pi * y)), [ps.SimplySupported("on_boundary", hard=True)]
+        state = ps.StaticSolver(naghdi(surface, thickness, load, bcs=bcs, element="dang")).solve()
+        errors.append(state.probe("displacement", (0.5, 0.5))[2] / exact - 1)
+    assert errors[0] / errors[1] == pytest.approx(4, rel=0.1), errors
+    assert abs(errors[1]) < 0.01
 
 
 def test_dangs_element_rests_on_the_table():
