@@ -14,7 +14,7 @@ from .model import Model
 
 # Unlike a load, a datum with bounds is examined at every change, and a State keeps the value that it had.
 PLACED = Bounds("finite", np.isfinite)
-DIRECTION = Bounds("a vector other than zero", lambda vectors: vectors.any(axis=-1))
+DIRECTION = Bounds("a vector other than zero", lambda vectors: np.asarray(vectors.any(axis=-1)))
 
 
 @dataclass

@@ -67,9 +67,9 @@ class ContactSolver:
     ) -> None:
         if method not in MOST_STEPS:
             raise ValueError(f"Unknown method {method!r}. Choose from {', '.join(map(repr, MOST_STEPS))}.")
-        if not (isinstance(tolerance, Real) and 0 < tolerance < 1):
+        if not (_is_positive(tolerance) and tolerance < 1):
             raise ValueError(f"tolerance must be a number between 0 and 1, but is {tolerance!r}.")
-        if max_iterations is not None and not (isinstance(max_iterations, Integral) and max_iterations > 0):
+        if max_iterations is not None and not _is_positive(max_iterations, Integral):
             raise ValueError(f"max_iterations must be a positive whole number, but is {max_iterations!r}.")
         self.model, self.method, self.tolerance, self.monitor = model, method, tolerance, monitor
         self.max_iterations = max_iterations or MOST_STEPS[method]
@@ -202,6 +202,10 @@ class ContactSolver:
         return {name: marks[problem.system.slices[name]] for name in self.contact.sites}
 
 
+def _is_positive(value: Any, kind: type = Real) -> bool:
+    return bool(0 < value < np.inf) if issubclass(type(value), kind) else False
+
+
 def _checked_steps(method: str, step: float | Sequence[float] | None) -> tuple[float, ...]:
     if step is None:
         return ()
@@ -209,7 +213,7 @@ def _checked_steps(method: str, step: float | Sequence[float] | None) -> tuple[f
     if count is None:
         raise ValueError(f"step belongs to Uzawa's methods, not to {method!r}.")
     steps = tuple(step) if isinstance(step, Sequence) else (step,)
-    if len(steps) != count or not all(isinstance(value, Real) and 0 < value < np.inf for value in steps):
+    if len(steps) != count or not all(map(_is_positive, steps)):
         wanted = "a positive number" if count == 1 else "a pair of positive numbers"
         raise ValueError(f"The step of {method!r} must be {wanted}, but is {step!r}.")
     return steps
