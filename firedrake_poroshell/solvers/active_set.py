@@ -7,7 +7,8 @@ import numpy as np
 from .complementarity import Complementarity, Iterate
 from .free_motions import FreeMotions
 
-WEAK_SPRING = 1e-9
+WEAK_SPRING = 1e-8
+"""A stiffer one slows the method down, and a weaker one leaves the matrix singular to rounding."""
 
 
 def active_set(problem: Complementarity, free: FreeMotions) -> Iterator[Iterate]:

@@ -36,11 +36,11 @@ class FreeMotions:
         return bool((np.abs(self._work) > NEGLIGIBLE * most).any())
 
     def are_stopped_by(self, chosen: np.ndarray) -> bool:
-        """Whether holding the chosen gaps fixed stops every motion."""
+        """Whether holding the chosen gaps fixed stops every motion, with a lever that is not too short."""
         if not self.count:
             return True
         strength = np.linalg.eigvalsh(self._problem.comm.allreduce(self._openings[chosen].T @ self._openings[chosen]))
-        return bool(strength[0] > NEGLIGIBLE * strength[-1])
+        return bool(strength[0] > 1e-4 * strength[-1])
 
     def require_equilibrium(self) -> None:
         """Raise if the load does work in a motion that closes no gap."""
