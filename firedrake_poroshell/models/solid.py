@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 
 from ..geometry.names import Where, facet_ids, facet_nodes
+from ..geometry.quadrature import cell_measure
 from .data import Data, Expr, is_uniform
 from .flow_conditions import Pressure, Traction
 from .materials import Elastic
@@ -61,7 +62,7 @@ class Solid(Model):
     def measure(self, degree: int, *data: Expr) -> ufl.Measure:
         """A volume measure that is exact to some degree, with two more for curved cells or data that vary."""
         is_plain = self.mesh.ufl_coordinate_element().degree() == 1 and all(map(is_uniform, data))
-        return fd.dx(domain=self.mesh, degree=max(degree, 1) + (0 if is_plain else 2))
+        return cell_measure(self.mesh, max(degree, 1) + (0 if is_plain else 2))
 
     def ds(self, where: Where) -> ufl.Measure:
         require_outside(self.mesh, where)

@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 
 from ..geometry.names import Where, facet_ids, facet_nodes
+from ..geometry.quadrature import cell_measure
 from ..parallel import anywhere
 from .boundary_data import BoundaryProblem, facets_of, require_apart
 from .data import POSITIVE, Data, Expr, as_expression, is_uniform, moved_to
@@ -56,7 +57,7 @@ class Stokes(Model):
 
         # Degree 4 integrates the divergence exactly on quadratic cells, which conserves mass to rounding.
         is_plain = mesh.ufl_coordinate_element().degree() == 1 and is_uniform(self.viscosity)
-        self.dx = fd.dx(domain=mesh, degree=2 if is_plain else 4)
+        self.dx = cell_measure(mesh, 2 if is_plain else 4)
         u, v, q = self.trial["velocity"], self.test["velocity"], self.test["pressure"]
         self.damping["velocity", "velocity"] += viscous_work(self.viscosity, u, v) * self.dx
         self.damping["pressure", "velocity"] += -q * fd.div(u) * self.dx
