@@ -14,6 +14,7 @@ from . import cell_shapes
 from .names import Where, facet_nodes
 from .nearest import evaluate, nearest_point
 from .orientation import orient
+from .smoothing import smooth_surface
 from .submeshes import boundary_part, outward_signs
 
 
@@ -24,8 +25,10 @@ class Midsurface:
         mesh: The surface as a Firedrake mesh in three dimensions. The shell's fields live on it.
         x: The Cartesian position, in UFL.
         normal: The unit normal, in UFL.
+        shape: The position from which a shell's strains are measured. It is `x`, unless flat facets were smoothed.
         plane: The plane mesh under a chart, otherwise None.
         volume: The mesh that this surface bounds, otherwise None.
+        where: The part of the volume's boundary that it covers.
     """
 
     def __init__(
@@ -35,10 +38,12 @@ class Midsurface:
         *,
         plane: fd.MeshGeometry | None = None,
         volume: fd.MeshGeometry | None = None,
-        where: Where | None = None,
+        where: Where = (),
+        shape: fd.Function | None = None,
     ) -> None:
         self.mesh, self.signs, self.plane, self.volume, self.where = mesh, signs, plane, volume, where
         self.x = fd.SpatialCoordinate(mesh)
+        self.shape = self.x if shape is None else shape
         jacobian = fd.Jacobian(mesh)
         area_vector = fd.cross(jacobian[:, 0], jacobian[:, 1])
         self.normal = signs * area_vector / fd.sqrt(fd.dot(area_vector, area_vector))
@@ -69,16 +74,18 @@ class Midsurface:
         return cls(mesh, signs, plane=plane_mesh)
 
     @classmethod
-    def from_mesh(cls, mesh: fd.MeshGeometry) -> "Midsurface":
+    def from_mesh(cls, mesh: fd.MeshGeometry, *, smooth: bool = True) -> "Midsurface":
         """A surface mesh, flat-faceted or curved, wound either way. The normal points out of a closed surface.
 
-        A plane mesh is taken as a plate at z = 0.
+        A plane mesh is taken as a plate at z = 0. A closed mesh of flat facets with no sharp or flat vertex is taken
+        as a sample of a smooth surface, unless `smooth` is False.
         """
         if getattr(mesh, "geometric_dimension", None) == 2:
             return cls.from_chart(mesh, lambda x, y: (x, y, 0), degree=mesh.coordinates.ufl_element().degree())
         _require_triangles(mesh, 3, "from_mesh needs a surface mesh (use from_boundary for a volume)")
         _require_area(mesh)
-        return cls(mesh, orient(mesh))
+        signs = orient(mesh)
+        return cls(mesh, signs, shape=smooth_surface(mesh, signs) if smooth else None)
 
     @classmethod
     def from_boundary(cls, mesh: fd.MeshGeometry, where: Where) -> "Midsurface":

@@ -176,7 +176,7 @@ def moved_to(mesh: fd.MeshGeometry, name: str, expression: Expr) -> tuple[Expr, 
     for terminal in traverse_unique_terminals(expression):
         if not isinstance(terminal, fd.Function | ufl.classes.GeometricQuantity):
             continue
-        source = ufl.domain.extract_unique_domain(terminal)
+        source: fd.MeshGeometry = ufl.domain.extract_unique_domain(terminal)
         if source is mesh:
             continue
         is_position = isinstance(terminal, ufl.SpatialCoordinate)
@@ -185,7 +185,7 @@ def moved_to(mesh: fd.MeshGeometry, name: str, expression: Expr) -> tuple[Expr, 
             replacements[terminal] = fd.SpatialCoordinate(mesh)
         elif isinstance(function, fd.Function) and source.topology is mesh.topology:
             replacements[terminal] = fd.Function(fd.FunctionSpace(mesh, function.ufl_element()), val=function.dat)
-        elif isinstance(function, fd.Function) and source is getattr(mesh, "submesh_parent", None):
+        elif isinstance(function, fd.Function) and source is mesh.submesh_parent:
             if source.topological_dimension > mesh.topological_dimension:
                 traces.append(Trace(function, mesh))
                 replacements[terminal] = traces[-1].function

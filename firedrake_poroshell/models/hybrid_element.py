@@ -82,6 +82,10 @@ class HybridElement(ShellElement):
         shell.reconstructions["membrane_rosette"] = self._regge_interpolation(rosettes)
         shell.reconstructions["bending_rosette"] = self._lifted_curvature(rosettes)
 
+    @property
+    def area_normal(self) -> Expr:
+        return self._normal * self._area * self._per_reference_area
+
     def _slope(self, u: Expr) -> Expr:
         """∇uᵀ n."""
         return self._dual_basis * fd.dot(self._normal, fd.grad(u) * self._jacobian)

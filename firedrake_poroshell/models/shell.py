@@ -138,7 +138,8 @@ class Shell(Model):
         if load is not None:
             self.loads["displacement"] += fd.dot(self.datum("load", load, (3,)), v) * self.dx
         if pressure is not None:
-            self.loads["displacement"] += self.datum("pressure", pressure) * fd.dot(self.surface.normal, v) * self.dx
+            force = self.datum("pressure", pressure) * self.element.area_normal
+            self.loads["displacement"] += fd.dot(force, v) * self.dx
         if couple is not None:
             couple = self.datum("couple", couple, (3,))
             self.loads.add(lambda r: fd.dot(couple, r) * self.dx, self.element.rotation(self.test))

@@ -27,7 +27,12 @@ class ShellElement(ABC):
 
     def add_displacement(self, space: fd.FunctionSpace) -> None:
         self.shell.add_field("displacement", space, displacement=True)
-        self.position = fd.Function(space).interpolate(self.surface.x)
+        self.position = fd.Function(space).interpolate(self.surface.shape)
+
+    @property
+    def area_normal(self) -> Expr:
+        """The force of a unit pressure, per area of the mesh."""
+        return self.surface.normal
 
     @abstractmethod
     def rotation(self, fields: Fields) -> Linear:

@@ -94,7 +94,7 @@ def save_checkpoint(stepper: TimeStepper, path: str | os.PathLike[str], *, overw
             group = file.h5pyfile.create_group(GROUP)
             group.create_dataset("header", data=np.frombuffer(json.dumps(header).encode(), dtype=np.uint8))
             for name, values in arrays.items():
-                end = comm.scan(len(values))
+                end = sum(comm.allgather(len(values))[: comm.rank + 1])
                 dataset = group.create_dataset(name, (comm.allreduce(len(values)), *values.shape[1:]), dtype="<f8")
                 if len(values):
                     dataset[end - len(values) : end] = values

@@ -11,6 +11,7 @@ from firedrake.petsc import PETSc
 from ..geometry.names import facet_nodes
 from ..models.model import Blocks
 from ..models.stokes import Stokes
+from ..models.stokes_biot_shell import StokesBiotShell
 from ..preconditioners.options import default_options
 from ..preconditioners.strip import APPCTX_KEY, StripOperators
 from .assembly import Assembly
@@ -104,8 +105,8 @@ class FluidPreconditioning(Preconditioning):
         schur = system.transform("pressure", "pressure", mass.matrix.block("pressure", "pressure"))
 
         on_wall = np.zeros((velocity.node_set.total_size, velocity.block_size), dtype=bool)
-        if self._assembly.model is not self._fluid:
-            on_wall[facet_nodes(velocity, self._assembly.model.surface.where)] = True
+        if isinstance(model := self._assembly.model, StokesBiotShell):
+            on_wall[facet_nodes(velocity, model.surface.where)] = True
         on_wall = on_wall[: velocity.dof_dset.size].ravel()
         smooth = {
             "pressure": in_scaled_unknowns(

@@ -30,7 +30,7 @@ class Candidates:
 def _triangular_factor(columns: np.ndarray, comm: MPI.Comm) -> np.ndarray:
     """R of the QR factorisation of tall, distributed columns. A Gram matrix would lose half of the digits."""
     padded = np.vstack([columns, np.zeros((columns.shape[1],) * 2)])
-    return np.linalg.qr(np.vstack(comm.allgather(np.linalg.qr(padded, mode="r"))), mode="r")
+    return np.asarray(np.linalg.qr(np.vstack(comm.allgather(np.linalg.qr(padded, mode="r"))), mode="r"))
 
 
 def _unresisted(system: ScaledSystem, modes: list[Mode]) -> np.ndarray:

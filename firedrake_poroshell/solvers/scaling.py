@@ -45,7 +45,7 @@ class ScaledSystem:
             blocks[row, column] = self.transform(row, column, block)
             if row != column:
                 blocks[column, row] = transposed(blocks[row, column])
-        self.diagonal_blocks = {name: blocks[name, name] for name in spaces}
+        self.diagonal_blocks: dict[str, PETSc.Mat] = {name: blocks[name, name] for name in spaces}
         self._nested = [[blocks.get((row, column)) for column in spaces] for row in spaces]
         self._mat_type = mat_type
         self.matrix = self._join()

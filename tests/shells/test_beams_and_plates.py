@@ -89,8 +89,9 @@ def test_a_junction_turns_the_unloaded_sheet(shell_type, shears, shared_folder):
 
 
 @pytest.mark.parallel(3)
-def test_a_junction_in_parallel(shared_folder):
+def test_a_junction_and_smoothing_in_parallel(shared_folder):
     check_junction(ps.NaghdiShell, 1, shared_folder, seed=2)
+    assert swelling_of_facets(0.01) == pytest.approx(swelling_of_facets(0.01, fd.COMM_SELF), rel=1e-8)
 
 
 def test_an_i_beam_agrees_with_beam_theory(shared_folder):
@@ -134,3 +135,22 @@ def test_pressurised_sphere_at_every_node(shared_folder):
     x = fd.Function(state.displacement.function_space()).interpolate(surface.x).dat.data_ro
     swelling = 0.7 / (2 * E * 0.01)
     assert np.linalg.norm(state.displacement.dat.data_ro - swelling * x, axis=1).max() < 0.01 * swelling
+
+
+def swelling_of_facets(thickness, comm=fd.COMM_WORLD, **options):
+    """The swelling of a sphere of 320 flat facets over the smooth sphere's, at a vertex and between vertices."""
+    mesh = fd.UnitIcosahedralSphereMesh(2, comm=comm)
+    state = solve(ps.NaghdiShell(ps.Midsurface.from_mesh(mesh, **options), thickness, ps.Elastic(E, 0.3), pressure=1))
+    directions = np.array([(0, 0, 1), (0.6, 0, 0.8), (0.48, 0.6, 0.64)])
+    return [state.probe("displacement", d) @ d / (0.35 / (E * thickness)) for d in directions]
+
+
+def test_flat_facets_stand_for_a_smooth_sphere_unless_told_not_to():
+    assert swelling_of_facets(0.01) == pytest.approx([1, 1, 1], abs=0.05)
+    assert swelling_of_facets(0.01, smooth=False) != pytest.approx([1, 1, 1], abs=0.3)
+    assert swelling_of_facets(0.2, smooth=False) == pytest.approx([1, 1, 1], abs=0.1)
+
+
+def test_an_octahedron_keeps_its_corners():
+    surface = ps.Midsurface.from_mesh(fd.UnitOctahedralSphereMesh(0))
+    assert surface.shape is surface.x
