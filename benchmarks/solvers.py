@@ -24,7 +24,7 @@ ORDERINGS = {
     "Scotch": {"mat_mumps_icntl_7": 3},
     "PORD": {"mat_mumps_icntl_7": 4},
     "AMF": {"mat_mumps_icntl_7": 2},
-    "METIS": {"mat_mumps_icntl_7": 1, "pc_factor_mat_ordering_type": "metisnd"},
+    "METIS": {"pc_factor_mat_ordering_type": "metisnd"},
 }
 PARTS = ("box", "cost", "ranks", "compile")
 

@@ -5,6 +5,9 @@ from pathlib import Path
 
 import pytest
 
+# PETSc reads pytest's command line too, and would list its flags as unused.
+os.environ.setdefault("PETSC_OPTIONS", "-options_left 0")
+
 
 def pytest_collection_modifyitems(config, items):
     """Slow tests run only under -m or by name. A default -m would also reach the ranks that mpi-pytest starts."""
@@ -15,8 +18,11 @@ def pytest_collection_modifyitems(config, items):
 
 @pytest.fixture(autouse=True)
 def launch_without_mpi_variables(monkeypatch):
-    """Open MPI adds variables behind `os.environ` when it starts, and an mpiexec that inherits them fails."""
-    monkeypatch.setattr(subprocess, "run", functools.partial(subprocess.run, env=os.environ))
+    """Open MPI adds variables behind `os.environ` when it starts, and an mpiexec that inherits them fails.
+
+    The time limit turns ranks that wait for one another into a failure.
+    """
+    monkeypatch.setattr(subprocess, "run", functools.partial(subprocess.run, env=os.environ, timeout=1200))
 
 
 @pytest.fixture(autouse=True)
