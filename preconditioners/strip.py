@@ -7,6 +7,7 @@ from firedrake import dmhooks
 from firedrake.petsc import PETSc
 
 from .base import DIRECT, Preconditioner
+from .galerkin import galerkin
 
 APPCTX_KEY = "strip"
 SWEEPS = {"ksp_type": "richardson", "ksp_max_it": 1, "ksp_norm_type": "none", "pc_type": "sor"}
@@ -67,19 +68,9 @@ class Strip(Preconditioner):
         if matrix.getType() == PETSc.Mat.Type.NEST:
             raise ValueError("Strip needs mat_type aij.")
 
-        image = matrix.matMult(given.coarse_space)
-        restriction = given.coarse_space.transpose(PETSc.Mat())
-        coarse = restriction.matMult(image)
-        # Dependent columns would make the matrix singular. What they leave undetermined has no effect on the fine level.
-        diagonal = coarse.getDiagonal()
-        diagonal.array[given.redundant] *= 1 + 1e-9
-        coarse.setDiagonal(diagonal)
-        self.solvers["coarse"].set_operators(coarse.copy())
-        every_column = PETSc.IS().createStride(coarse.local_size[1], coarse.owner_range[0], 1, comm=pc.comm)
-        self.coarse_forces = image.createSubMatrix(given.velocity, every_column)
-        self.coarse_pressure = image.createSubMatrix(given.pressure, every_column)
-        for temporary in (coarse, image, restriction):
-            temporary.destroy()
+        coarse, images = galerkin(matrix, given.coarse_space, given.redundant, [given.velocity, given.pressure])
+        self.coarse_forces, self.coarse_pressure = images
+        self.solvers["coarse"].set_operators(coarse)
 
         self.viscous = matrix.createSubMatrix(given.velocity, given.velocity)
         self.gradient = matrix.createSubMatrix(given.velocity, given.pressure)

@@ -7,6 +7,7 @@ from firedrake.petsc import PETSc
 
 from .base import DIRECT, Preconditioner
 from .blocks import as_aij
+from .galerkin import galerkin
 
 ATTRIBUTE = "firedrake_poroshell_two_level"
 SMOOTHER = {
@@ -52,16 +53,9 @@ class TwoLevel(Preconditioner):
         if given is None:
             raise ValueError("TwoLevel needs a CoarseSpace on its matrix, which the preset 'iterative' supplies.")
         matrix, self.columns, self.rows = as_aij(pc.getOperators()[1]), given.columns, np.flatnonzero(given.smoothed)
-        image = matrix.matMult(self.columns)
-        coarse = self.columns.transpose(PETSc.Mat()).matMult(image)
-        # What dependent columns leave undetermined has no effect on the fine level.
-        diagonal = coarse.getDiagonal()
-        diagonal.array[given.redundant] *= 1 + 1e-10
-        coarse.setDiagonal(diagonal)
-        self.solvers["coarse"].set_operators(coarse.copy())
         rows = PETSc.IS().createGeneral((matrix.owner_range[0] + self.rows).astype(PETSc.IntType), comm=pc.comm)
-        every_column = PETSc.IS().createStride(coarse.local_size[1], coarse.owner_range[0], 1, comm=pc.comm)
-        self.image = image.createSubMatrix(rows, every_column)
+        coarse, (self.image,) = galerkin(matrix, self.columns, given.redundant, [rows])
+        self.solvers["coarse"].set_operators(coarse)
         self.block = matrix if rows.size == matrix.size[0] else matrix.createSubMatrix(rows, rows)
         self.solvers["smoother"].set_operators(self.block)
         (self.u, self.force), (self.correction, self.coarse_load) = self.block.createVecs(), coarse.createVecs()

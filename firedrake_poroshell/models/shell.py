@@ -1,6 +1,6 @@
 """Linear Naghdi and Koiter shells."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from numbers import Integral
 
@@ -15,25 +15,17 @@ from ..geometry.nearest import basis_values, nearest_point
 from .data import POSITIVE, Data, Expr, is_uniform
 from .hybrid_element import HybridElement
 from .materials import Elastic
-from .model import Fields, Linear, Mode, Model, NodalLoad, Output, as_list, combine, total
+from .model import Fields, Linear, Mode, Model, NodalLoad, as_list, combine
 from .pieces import on_each_piece
+from .plane_stress import plane_stress_work
 from .rigid import rigid_motions
 from .shell_element import ShellElement
+from .shell_outputs import shell_outputs
 from .supports import Clamped, Diaphragm, EdgeLoad, PointForce, SimplySupported, Symmetry, plane_frame
 from .thesis_elements import DangElement, KhenferElement
 from .thinness import require_thin
 
 CONDITIONS = (Clamped, SimplySupported, Symmetry, Diaphragm, EdgeLoad, PointForce)
-
-
-def plane_stress(material: Elastic, strain: Expr, projector: Expr) -> Expr:
-    """C ε = 2μ ε + λ* tr(ε) P."""
-    return 2 * material.shear_modulus * strain + material.plane_stress_lame * fd.tr(strain) * projector
-
-
-def plane_stress_work(material: Elastic, a: Expr, b: Expr) -> Expr:
-    """C a : b, for tangential strains."""
-    return 2 * material.shear_modulus * fd.inner(a, b) + material.plane_stress_lame * fd.tr(a) * fd.tr(b)
 
 
 class Shell(Model):
@@ -94,7 +86,7 @@ class Shell(Model):
                 self._add_point_force(condition)
             else:
                 self._add_support(condition)
-        self._add_outputs()
+        self.outputs |= shell_outputs(self.element, self.material, self.thickness, self.shear_stiffness)
 
     def _make_element(self, name: str, degree: int | None, penalty: Data) -> ShellElement:
         if name not in ("hybrid", "dang", "khenfer"):
@@ -209,39 +201,6 @@ class Shell(Model):
         # At degree 1, an edge between two marked nodes need not be marked itself.
         if self.element.degree > 1 and self.comm.allreduce(slope, op=MPI.MAX) > 1e-2:
             raise ValueError(f"Symmetry({support.where!r}): the edges do not lie in a plane with normal {normal}.")
-
-    def _add_outputs(self) -> None:
-        element, e = self.element, self.thickness
-
-        def stress(strain: Callable[[Fields], Linear], fields: Fields) -> Expr:
-            return plane_stress(self.material, total(strain(fields)), self.surface.projector)
-
-        def face_stress(side: int, fields: Fields) -> Expr:
-            return stress(element.membrane_strain, fields) + side * e / 2 * stress(element.bending_strain, fields)
-
-        def von_mises(fields: Fields) -> Expr:
-            inner, outer = (
-                1.5 * fd.inner(s, s) - 0.5 * fd.tr(s) ** 2 for s in (face_stress(z, fields) for z in (-1, 1))
-            )
-            return fd.sqrt(fd.max_value(inner, outer))
-
-        def shear_force(fields: Fields) -> Expr:
-            if self.shears:
-                return self.shear_stiffness * total(element.shear_strain(fields))
-            return self.surface.projector * fd.div(e**3 / 12 * stress(element.bending_strain, fields))
-
-        for name, expression in {
-            "rotation": lambda fields: total(element.rotation(fields)),
-            "membrane_strain": lambda fields: total(element.membrane_strain(fields)),
-            "bending_strain": lambda fields: total(element.bending_strain(fields)),
-            "membrane_force": lambda fields: e * stress(element.membrane_strain, fields),
-            "bending_moment": lambda fields: e**3 / 12 * stress(element.bending_strain, fields),
-            "shear_force": shear_force,
-            "inner_stress": lambda fields: face_stress(-1, fields),
-            "outer_stress": lambda fields: face_stress(1, fields),
-            "von_mises": von_mises,
-        }.items():
-            self.outputs[name] = Output(self.mesh, element.degree, expression)
 
     def position(self, point: Sequence[float]) -> np.ndarray:
         return self.surface.position(point)

@@ -62,7 +62,7 @@ class KrylovSolver:
         expected: Sequence[str] = (),
     ) -> None:
         self._space, self._context = space, Context(appctx)
-        self.prefix = prefix if not prefix or prefix.endswith("_") else f"{prefix}_"
+        self.prefix = prefix
         given = {
             key.removeprefix(self.prefix): value
             for key, value in PETSc.Options().getAll().items()

@@ -20,7 +20,7 @@ from ..preconditioners.fixed_stress import APPCTX_KEY, FixedStressOperators
 from ..preconditioners.two_level import ATTRIBUTE, CoarseSpace
 from .assembly import Assembly
 from .blocks import BlockMatrix, transposed
-from .fluid_preconditioning import aggregates, in_scaled_unknowns, linear_interpolation, local_matrix
+from .coarse_spaces import aggregates, in_scaled_unknowns, linear_interpolation, local_matrix
 from .preconditioning import Preconditioning
 from .scaling import ScaledSystem
 

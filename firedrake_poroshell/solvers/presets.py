@@ -4,11 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+from firedrake.petsc import PETSc
 from petsctools import flatten_parameters
 
 SolverParameters: TypeAlias = str | Mapping[str, Any] | None
 """A preset's name, or PETSc options as Firedrake takes them, which may name a preset under the key "preset"."""
 
+FACTORISATIONS = ("lu", "cholesky")
 FACTORISATION = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
 DIRECT = {"ksp_type": "preonly", **FACTORISATION}
 GMRES = {
@@ -38,12 +40,22 @@ class Choice:
         # Every solve is linear already, and scripts written for Firedrake's solvers often say so.
         if overrides.get("snes_type") == "ksponly":
             del overrides["snes_type"]
-        factorises = overrides.get("pc_type") in ("lu", "cholesky")
+        factorises = overrides.get("pc_type") in FACTORISATIONS
         preset = overrides.pop("preset", "direct" if factorises else None if "pc_type" in overrides else default)
         if preset not in ("direct", "iterative", None):
             raise ValueError(f"Unknown preset {preset!r}. Choose 'direct' or 'iterative'.")
         return cls(preset, overrides)
 
-    def parameters(self, iterative: Mapping[str, Any]) -> dict[str, Any]:
+    def parameters(self, iterative: Mapping[str, Any], prefix: str) -> dict[str, Any]:
+        """The options to lay the command line over. Another `pc_type` there or in the overrides gets what suits it."""
         base = {"direct": DIRECT, "iterative": GMRES | flatten_parameters(dict(iterative)), None: GMRES}[self.preset]
+        pc_type = PETSc.Options().getString(f"{prefix}pc_type", "") or self.overrides.get("pc_type")
+        if pc_type in FACTORISATIONS:
+            base = base | FACTORISATION
+        elif pc_type and base.get("pc_type") in FACTORISATIONS:
+            base = GMRES
         return {**base, **self.overrides}
+
+
+def full_prefix(options_prefix: str | None) -> str:
+    return f"{options_prefix.removesuffix('_')}_" if options_prefix else ""

@@ -1,5 +1,6 @@
 """A linear solve for some or all of a model's fields."""
 
+import logging
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,7 +15,7 @@ from .krylov import KrylovSolver
 from .null_modes import Candidates, NullModes
 from .preconditioner_choice import preconditioning_for
 from .preconditioning import Preconditioning
-from .presets import Choice, SolverParameters
+from .presets import Choice, SolverParameters, full_prefix
 from .scaling import ScaledSystem
 
 UNSUPPORTED = (
@@ -51,10 +52,13 @@ class Subproblem:
         self._preconditioning = preconditioning or preconditioning_for(assembly, self.spaces)
         choice = Choice.of(solver_parameters, self._preconditioning.default_preset)
         self.preset, self._appctx = choice.preset, dict(appctx or {})
+        logging.getLogger("firedrake_poroshell").info(
+            "Solving for %s with the preset %r.", ", ".join(fields), self.preset
+        )
         self.krylov = KrylovSolver(
             fd.MixedFunctionSpace(list(self.spaces.values())),
-            choice.parameters(self._preconditioning.options),
-            options_prefix or "",
+            choice.parameters(self._preconditioning.options, full_prefix(options_prefix)),
+            full_prefix(options_prefix),
             self._appctx,
             list(choice.overrides),
         )

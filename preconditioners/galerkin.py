@@ -1,0 +1,28 @@
+"""A matrix restricted to a coarse space."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+
+def galerkin(
+    matrix: PETSc.Mat, columns: PETSc.Mat, redundant: np.ndarray, rows: Sequence[PETSc.IS]
+) -> tuple[PETSc.Mat, list[PETSc.Mat]]:
+    """Zᵀ A Z for the columns Z, and some sets of rows of A Z, which update a residual without touching A.
+
+    `redundant` marks the owned columns that might depend on the others.
+    """
+    image, restriction = matrix.matMult(columns), columns.transpose(PETSc.Mat())
+    product = restriction.matMult(image)
+    # A product keeps its factors alive, and a copy does not.
+    coarse = product.copy()
+    # Dependent columns would make the matrix singular. What they leave open has no effect on the fine level.
+    diagonal = coarse.getDiagonal()
+    diagonal.array[redundant] *= 1 + 1e-10
+    coarse.setDiagonal(diagonal)
+    every_column = PETSc.IS().createStride(coarse.local_size[1], coarse.owner_range[0], 1, comm=matrix.comm)
+    images = [image.createSubMatrix(chosen, every_column) for chosen in rows]
+    for temporary in (product, image, restriction):
+        temporary.destroy()
+    return coarse, images
