@@ -12,25 +12,25 @@ from mpi4py import MPI
 from vessel_cases import ARTERY, Case, differences, mesh_file, sample
 
 
-def timed(action):
+def timed(action, clock):
     fd.COMM_WORLD.barrier()
-    start = time.perf_counter()
+    start = clock()
     result = action()
     fd.COMM_WORLD.barrier()
-    return result, time.perf_counter() - start
+    return result, clock() - start
 
 
-def cost(case, solver, later=0):
+def cost(case, solver, later=0, clock="process_time"):
     """Assembly, the first step's set-up and solve, and then some steps under a load that changes."""
-    t = fd.Constant(0)
+    t, clock = fd.Constant(0), getattr(time, clock)
     case.model.loads["displacement"] += (
         10 * fd.sin(6 * t) * fd.dot(case.model.surface.normal, case.model.test["displacement"]) * case.model.shell.dx
     )
-    stepper, assembly = timed(lambda: case.stepper(ARTERY, solver, t))
-    state, first = timed(stepper.step)
+    stepper, assembly = timed(lambda: case.stepper(ARTERY, solver, t), clock)
+    state, first = timed(stepper.step, clock)
     result = {"unknowns": state.unknowns, "steps": state.iterations, "assembly": assembly, "first": first}
     for _ in range(later):
-        state, result["later"] = timed(stepper.step)
+        state, result["later"] = timed(stepper.step, clock)
         result["later steps"] = state.iterations
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     return result | {"memory": fd.COMM_WORLD.allreduce(peak, op=MPI.SUM)}

@@ -3,7 +3,7 @@
     scripts/run python benchmarks/solvers.py --quick     a few minutes
     scripts/run python benchmarks/solvers.py             an hour, and 20 GB
 
-Times are wall-clock times, so leave the machine idle.
+Times are processor times, but for the ranks and the compilation, which need an idle machine.
 """
 
 import argparse
@@ -18,7 +18,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 # Cell sizes in radii. The first list is for both solvers, and the second for the iterative one alone.
-SIZES = {True: ([0.32, 0.2], []), False: ([0.32, 0.2, 0.14, 0.09], [0.071, 0.055])}
+SIZES = {True: ([0.32, 0.2], []), False: ([0.32, 0.2, 0.14, 0.09], [0.072, 0.055])}
 SHAPES = {"tube": 0.32, "bifurcation": 0.45, "long tube": 0.8, "membrane": 0.35, "cavity": 0.25}
 ORDERINGS = {
     "Scotch": {"mat_mumps_icntl_7": 3},
@@ -125,7 +125,10 @@ class Bench:
 
     def ranks(self):
         size = 0.2 if self.quick else 0.12
-        runs = {ranks: self.run("cost", size, ranks=ranks, solver="iterative") for ranks in (1, 2, 3, 4)}
+        runs = {
+            ranks: self.run("cost", size, ranks=ranks, solver="iterative", clock="perf_counter")
+            for ranks in (1, 2, 3, 4)
+        }
         times = {ranks: run["assembly"] + run["first"] for ranks, run in runs.items()}
         rows = [
             [n, run["steps"], times[1] / times[n] if n <= os.cpu_count() else "too few cores"]

@@ -154,7 +154,7 @@ def solve(name, theory, cells, **options):
 def draw(states, path):
     figure = Figure(figsize=(13, 7), layout="constrained")
     for i, (name, state) in enumerate(states.items()):
-        ps.plot_shell(state, "displacement", axes=figure.add_subplot(2, 3, i + 1, projection="3d", title=name))
+        ps.plot_shell(state, "displacement", axes=figure.add_subplot(2, 3, i + 1, projection="3d", title=name, azim=55))
     if fd.COMM_WORLD.rank == 0:
         figure.savefig(path, dpi=80)
 
