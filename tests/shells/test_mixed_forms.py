@@ -18,14 +18,6 @@ def check(forms, operator, state, names):
         assert found == pytest.approx(expected, abs=1e-7 * abs(expected).max())
 
 
-def test_a_shell():
-    surface = ps.Midsurface.from_chart(fd.UnitSquareMesh(2, 2), lambda x, y: (x, y, x * x), degree=2)
-    bcs = [ps.Symmetry(3, (0, 1, 0)), ps.Clamped(1, displacement=(0.1, 0, 0))]
-    shell = ps.KoiterShell(surface, 0.1, ps.Elastic(1e3, 0.3), load=(0, 1, 2), bcs=bcs, degree=1)
-    forms = ps.mixed_forms(shell)
-    check(forms, forms.stiffness, ps.StaticSolver(shell).solve(), shell.spaces)
-
-
 @pytest.mark.slow
 def test_a_step_of_the_vessel(tmp_path):
     model = vessel(ps.read_mesh(tube_file(tmp_path, 0.8)), pressures(1, 0))

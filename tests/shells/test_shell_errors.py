@@ -117,6 +117,16 @@ def test_command_line_beats_parameters_and_appctx_arrives(arch, command_line):
     assert (solver.ksp.getType(), seen) == ("fgmres", ["mine_"])
 
 
+@pytest.mark.parametrize(("preset", "pc_type"), [("direct", "icc"), ("direct", "fieldsplit"), ("iterative", "lu")])
+def test_a_pc_type_alone_on_the_command_line_gets_a_krylov_method_that_suits_it(arch, command_line, preset, pc_type):
+    expected = ps.StaticSolver(clamped(arch)).solve().strain_energy
+    command_line(f"-pc_type {pc_type}")
+    parameters = {"preset": preset, "ksp_gmres_restart": 500, "ksp_rtol": 1e-10}
+    solver = ps.StaticSolver(clamped(arch), solver_parameters=parameters)
+    assert solver.solve().strain_energy == pytest.approx(expected, rel=1e-5)
+    assert (solver.ksp.getType(), solver.ksp.pc.getType()) == ("gmres", pc_type)
+
+
 def test_unused_options_are_reported(arch):
     with pytest.warns(UserWarning, match="did not use these solver options: ksp_rtoll"):
         ps.StaticSolver(clamped(arch), solver_parameters={"preset": "direct", "ksp_rtoll": 1e-3}).solve()

@@ -1,0 +1,166 @@
+"""The code in the README and the manual runs, and gives the numbers that it should."""
+
+import inspect
+import re
+from pathlib import Path
+
+import firedrake as fd
+import fracture_injection
+import numpy as np
+import pytest
+import vessel_meshes
+from firedrake.petsc import PETSc
+from tubes import pressures, tube_file, vessel
+
+import firedrake_poroshell as ps
+
+CHECKOUT = Path(__file__).parents[1]
+PAGES = {path.name: path for path in [CHECKOUT / "README.md", *(CHECKOUT / "docs").glob("*.md")]}
+
+
+def blocks(page):
+    return re.findall(r"```python\n(.*?)```", PAGES[page].read_text(encoding="utf-8"), flags=re.DOTALL)
+
+
+def run(page, only=slice(None), **given):
+    """Run a page's code as one script, with the names that the page takes for granted."""
+    names = {"fd": fd, "ps": ps, **given}
+    for block in blocks(page)[only]:
+        exec(compile(block, page, "exec"), names)
+    return names
+
+
+@pytest.fixture(autouse=True)
+def scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def pulsed(tmp_path):
+    t = fd.Constant(0)
+    return {"t": t, "model": vessel(ps.read_mesh(tube_file(tmp_path, 0.7, length=2)), pressures(t, 0))}
+
+
+def hypar():
+    reach = 50 * np.sqrt(2)
+
+    def chart(s, t):
+        x, y = reach * (s - t), reach * (s + t - 1)
+        return x, y, (x**2 - y**2) / 5000 + 1.4
+
+    return ps.Midsurface.from_chart(fd.UnitSquareMesh(16, 16), chart)
+
+
+def test_readme():
+    vessel_meshes.write(Path("artery.msh"), vessel_meshes.tube(), 0.6)
+    state = run("README.md")["state"]
+    # The inlet's pressure has just come back to zero, so the wall is still shrinking and fluid leaves by both ends.
+    assert (state.time, state.iterations < 45) == (1.0, True)
+    assert state.flux("inlet") > 0
+    assert state.flux("outlet") > 0
+    assert state.flux("wall") == pytest.approx(-state.flux(["inlet", "outlet"]), rel=1e-6)
+
+
+def test_tutorial():
+    names = run("tutorial.md")
+    assert names["state"].flux("outlet") == pytest.approx(1.08 * np.pi / (8 * 0.035 * 4), rel=0.03)
+    assert names["swelling"] == pytest.approx(0.5 * 8 * np.pi * 0.9 / 500, rel=0.1)
+    assert names["last"].time == 1
+    # The springs are as stiff as the wall's hoop.
+    middle = (1.0, 0.0, 2.0)
+    assert names["tethered"].probe("displacement", middle)[0] / names["state"].probe("displacement", middle)[
+        0
+    ] == pytest.approx(0.52, abs=0.03)
+
+
+def test_shells():
+    assert run("shells.md")["sag"] == pytest.approx(0.30202, rel=0.01)
+
+
+def test_models():
+    surface = ps.Midsurface.from_chart(fd.UnitSquareMesh(2, 2), lambda x, y: (x, y, x * x), degree=2)
+    bcs = [ps.Symmetry(3, (0, 1, 0)), ps.Clamped(1, displacement=(0.1, 0, 0))]
+    shell = ps.KoiterShell(surface, 0.1, ps.Elastic(1e3, 0.3), load=(0, 1, 2), bcs=bcs, degree=1)
+    expected = ps.StaticSolver(shell).solve().displacement.dat.data_ro
+    assert run("models.md", shell=shell)["displacement"].dat.data_ro == pytest.approx(expected, abs=1e-7)
+
+
+def test_meshes():
+    wall = run("meshes.md")["wall"]
+    assert fd.assemble(1 * wall.dx) == pytest.approx(2 * np.pi, rel=1e-3)
+
+
+def test_cluster(pulsed):
+    names = run("cluster.md", **pulsed)
+    assert (names["restarted"].steps, names["restarted"].state.energy) == (4, pytest.approx(names["state"].energy))
+
+
+def test_solvers(pulsed):
+    names = run("solvers.md", **pulsed)
+    assert (names["stepper"].ksp.rtol, names["stepper"].preset) == (1e-10, "iterative")
+    assert 0 < names["state"].iterations <= 45
+
+
+def test_time_schemes(pulsed):
+    assert run("time-schemes.md", **pulsed)["stepper"].steps == 100 + 200
+
+
+def test_solids():
+    fracture_injection.write_mesh("fracture.msh", 0.1)
+    state = run("solids.md")["state"]
+    assert state.time == 300
+    assert state.probe("pressure", (0, 0)) > 1000
+
+
+def test_contact():
+    material, bcs = ps.Elastic(2.85e4, 0.4), [ps.Clamped("on_boundary")]
+    names = run("contact.md", shell=ps.NaghdiShell(hypar(), 0.8, material, load=(0, 0, -0.25), bcs=bcs))
+    assert names["state"].contact_force == pytest.approx(1073.56, rel=2e-3)
+    assert names["solver_parameters"]["pc_python_type"].endswith("BlockTriangular")
+
+
+def test_preconditioners():
+    mesh = fd.UnitSquareMesh(4, 4)
+    space = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1)
+    (u, p), (v, q), solution = fd.TrialFunctions(space), fd.TestFunctions(space), fd.Function(space)
+    stokes = (fd.inner(fd.grad(u), fd.grad(v)) - p * fd.div(v) - q * fd.div(u)) * fd.dx
+    problem = fd.LinearVariationalProblem(stokes, v[0] * fd.dx, solution, fd.DirichletBC(space.sub(0), 0, (3, 4)))
+    pressures = space.sub(1).collapse()
+    given = {"p": fd.TrialFunction(pressures), "q": fd.TestFunction(pressures), "viscosity": 1}
+    run("preconditioners.md", slice(1), problem=problem, **given)["solver"].solve()
+    assert solution.sub(0).dat.data_ro[:, 0].max() == pytest.approx(1 / 8, rel=1e-4)
+
+    dense = np.array([[2.0, 0, 1, 0], [0, 3, 0, 1], [1, 0, 0, 0], [0, 1, 0, 0]])
+    matrix, mass = (PETSc.Mat().createDense(a.shape, array=a).convert("aij") for a in (dense, np.eye(1)))
+    x, b = matrix.createVecs()
+    b.array[:] = dense @ [1, 2, 3, 4]
+    rows = {"primal_rows": [0, 1], "first_rows": [2], "second_rows": [3]}
+    run("preconditioners.md", slice(1, None), PETSc=PETSc, matrix=matrix, mass=mass, x=x, b=b, **rows)
+    assert x.array == pytest.approx([1, 2, 3, 4], rel=1e-4)
+
+
+def test_every_page_with_code_is_run_here():
+    tested = {name.removeprefix("test_") for name in globals()}
+    assert {page for page in PAGES if blocks(page) and page[:-3].lower().replace("-", "_") not in tested} == set()
+
+
+def test_links_lead_somewhere():
+    for page in PAGES.values():
+        for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+            path = page.parent / target if target else page
+            assert path.exists(), (page.name, target)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), flags=re.MULTILINE)
+                assert anchor in {re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings}, (
+                    page.name,
+                    anchor,
+                )
+
+
+def test_the_api_page_names_every_export_and_argument():
+    text = PAGES["api.md"].read_text(encoding="utf-8")
+    for name in set(ps.__all__) - {"State", "Midsurface", "KoiterShell"}:
+        (signature,) = re.findall(rf"^\| `{name}\((.*?)\)`", text, flags=re.MULTILINE)
+        assert re.findall(r"(\w+)(?:=[^,]*)?(?:,|$)", signature) == list(
+            inspect.signature(getattr(ps, name)).parameters
+        ), name
