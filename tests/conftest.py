@@ -1,4 +1,3 @@
-import functools
 import os
 import subprocess
 from pathlib import Path
@@ -7,6 +6,11 @@ import pytest
 
 # PETSc reads pytest's command line too, and would list its flags as unused.
 os.environ.setdefault("PETSC_OPTIONS", "-options_left 0")
+
+# Open MPI adds variables behind `os.environ` when it starts, and an mpiexec that inherits them fails. The workers of
+# pytest-xdist find them in `os.environ` too, so the first process leaves word of which were there before.
+MPI_PREFIXES = ("OMPI_", "ORTE_", "OPAL_", "PMIX_", "PRTE_")
+OWN_VARIABLES = os.environ.setdefault("POROSHELL_TEST_VARIABLES", " ".join(os.environ)).split()
 
 
 def pytest_collection_modifyitems(config, items):
@@ -18,11 +22,16 @@ def pytest_collection_modifyitems(config, items):
 
 @pytest.fixture(autouse=True)
 def launch_without_mpi_variables(monkeypatch):
-    """Open MPI adds variables behind `os.environ` when it starts, and an mpiexec that inherits them fails.
+    """The time limit turns ranks that wait for one another into a failure."""
+    run = subprocess.run
 
-    The time limit turns ranks that wait for one another into a failure.
-    """
-    monkeypatch.setattr(subprocess, "run", functools.partial(subprocess.run, env=os.environ, timeout=1200))
+    def launch(command, *, env=os.environ, timeout=1200, **options):
+        kept = {
+            name: value for name, value in env.items() if name in OWN_VARIABLES or not name.startswith(MPI_PREFIXES)
+        }
+        return run(command, env=kept, timeout=timeout, **options)
+
+    monkeypatch.setattr(subprocess, "run", launch)
 
 
 @pytest.fixture(autouse=True)
