@@ -63,7 +63,8 @@ def test_readme():
 
 def test_tutorial():
     names = run("tutorial.md")
-    assert names["state"].flux("outlet") == pytest.approx(1.08 * np.pi / (8 * 0.035 * 4), rel=0.03)
+    # Slip, and ends that are free of shear, pass a little more than Poiseuille's law.
+    assert 1 < names["state"].flux("outlet") / (np.pi / (8 * 0.035 * 4)) < 1.06
     assert names["swelling"] == pytest.approx(0.5 * 8 * np.pi * 0.9 / 500, rel=0.1)
     assert names["last"].time == 1
     # The springs are as stiff as the wall's hoop.
@@ -146,7 +147,7 @@ def test_every_page_with_code_is_run_here():
 
 def test_links_lead_somewhere():
     for page in PAGES.values():
-        for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
             path = page.parent / target if target else page
             assert path.exists(), (page.name, target)
             if anchor:

@@ -15,11 +15,8 @@ from ..models.stokes_biot_shell import StokesBiotShell
 from ..preconditioners.strip import APPCTX_KEY, StripOperators
 from .assembly import Assembly
 from .coarse_spaces import aggregates, in_scaled_unknowns, linear_interpolation, local_matrix
-from .preconditioning import Preconditioning
+from .preconditioning import DIRECT_LIMIT, Preconditioning
 from .scaling import ScaledSystem
-
-DIRECT_LIMIT = 200_000
-"""Up to this many unknowns, a factorisation pays for itself within a few time steps."""
 
 
 class FluidPreconditioning(Preconditioning):

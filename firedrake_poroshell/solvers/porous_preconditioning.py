@@ -21,11 +21,9 @@ from ..preconditioners.two_level import ATTRIBUTE, CoarseSpace
 from .assembly import Assembly
 from .blocks import BlockMatrix, transposed
 from .coarse_spaces import aggregates, in_scaled_unknowns, linear_interpolation, local_matrix
-from .preconditioning import Preconditioning
+from .preconditioning import DIRECT_LIMIT, Preconditioning
 from .scaling import ScaledSystem
 
-DIRECT_LIMIT = 300_000
-"""Up to this many unknowns in three dimensions, a factorisation pays for itself within a few time steps."""
 TOLERANCE = 1e-11
 """The Darcy flux of a tight rock carries so little of the energy that 1e-8 leaves it with only three digits."""
 FLATNESS = 6

@@ -6,6 +6,9 @@ from typing import Any
 from .presets import FACTORISATION
 from .scaling import ScaledSystem
 
+DIRECT_LIMIT = 300_000
+"""Up to this many unknowns in a volume, a factorisation pays for itself in about twenty steps, and needs about 5 GB."""
+
 
 class Preconditioning:
     """For a system on a surface, whose factorisation costs little more than its assembly."""
