@@ -25,7 +25,7 @@ def launch_without_mpi_variables(monkeypatch):
     """The time limit turns ranks that wait for one another into a failure."""
     run = subprocess.run
 
-    def launch(command, *, env=os.environ, timeout=1200, **options):
+    def launch(command, *, env=os.environ, timeout=600, **options):
         kept = {
             name: value for name, value in env.items() if name in OWN_VARIABLES or not name.startswith(MPI_PREFIXES)
         }
@@ -35,15 +35,13 @@ def launch_without_mpi_variables(monkeypatch):
 
 
 @pytest.fixture(autouse=True)
-def free_parallel_objects():
-    """Ranks drop PETSc's objects at different times, and those left for PetscFinalize can make it hang."""
-    yield
+def exit_without_hanging():
+    """Models do this for themselves, but some tests make none."""
     from mpi4py import MPI
 
-    if MPI.COMM_WORLD.size > 1:
-        from firedrake.petsc import garbage_cleanup
+    from firedrake_poroshell.parallel import keep_world_open
 
-        garbage_cleanup(MPI.COMM_WORLD)
+    keep_world_open(MPI.COMM_WORLD)
 
 
 @pytest.fixture

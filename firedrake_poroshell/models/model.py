@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 from ..compiler import avoid_avx512
 from ..geometry.names import Where
+from ..parallel import keep_world_open
 from .data import FINITE, Bounds, Data, Expr, Parameter, as_expression, moved_to
 
 Fields: TypeAlias = Mapping[str, Expr]
@@ -126,6 +127,7 @@ class Model:
 
     def __init__(self, mesh: fd.MeshGeometry, *parts: "Model") -> None:
         avoid_avx512()
+        keep_world_open(mesh.comm)
         self.mesh, self.parts = mesh, parts
         self.spaces: dict[str, fd.FunctionSpace] = {k: v for part in parts for k, v in part.spaces.items()}
         self.displacements: list[str] = [name for part in parts for name in part.displacements]

@@ -86,3 +86,15 @@ def test_a_terminal_gets_a_bar(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     ps.Job(stepper(), tmp_path, fields=[]).run(0.2)
     assert f"\r[{'#' * 12:<24}]  50%" in capsys.readouterr().err
+
+
+def test_ranks_that_drop_their_last_objects_at_different_times_still_exit():
+    script = """
+import firedrake as fd
+from firedrake_poroshell.parallel import keep_world_open
+keep_world_open(fd.COMM_WORLD)
+vector = fd.PETSc.Vec().create(comm=fd.COMM_WORLD)
+if fd.COMM_WORLD.rank == 0:
+    vector.destroy()
+"""
+    assert subprocess.run(["mpiexec", "-n", "2", sys.executable, "-c", script], timeout=120).returncode == 0
