@@ -51,6 +51,7 @@ def test_koiter_is_close_to_naghdi_for_a_thin_shell():
 
 
 @pytest.mark.parametrize("degree", [2, 4])
+@pytest.mark.slow
 def test_other_degrees_approach_the_same_reaction(degree):
     state = ps.ContactSolver(hypar({2: 24, 4: 8}[degree], degree=degree), table()).solve()
     assert state.contact_force == pytest.approx(1073.56, rel=1e-2)
