@@ -8,15 +8,13 @@ import numpy as np
 import ufl
 from FIAT.quadrature import GaussLobattoLegendreQuadratureLineRule
 from FIAT.reference_element import ufc_simplex
-from finat.point_set import PointSet
-from finat.quadrature import QuadratureRule
 
 from ..geometry.entities import cells_per_facet
 from ..geometry.groups import Groups
 from ..geometry.names import Where, facet_ids, facet_nodes, select
+from ..geometry.quadrature import CORNERS, custom_scheme
 from ..parallel import anywhere
 from .data import Expr
-from .hybrid_element import CORNERS
 from .membrane import Membrane
 from .model import Fields, Linear, Model, combine
 from .obstacles import AnyObstacle
@@ -110,7 +108,8 @@ def _face(contact: Model, shell: Shell, obstacle: AnyObstacle) -> Site:
     if isinstance(element, KhenferElement):
         # The thesis integrates over the chart, and interpolates the obstacle linearly.
         site.density = element.per_chart_area
-        site.gap_measure = fd.dx(domain=shell.mesh, degree=1, scheme=_rule("corners", CORNERS, np.full(3, 1 / 6)))
+        corners = custom_scheme("corners", CORNERS, np.full(3, 1 / 6))
+        site.gap_measure = fd.dx(domain=shell.mesh, degree=1, scheme=corners)
     return site
 
 
@@ -157,11 +156,5 @@ def idle_nodes(body: Shell | Membrane, site: Site) -> np.ndarray:
 def _at_nodes(mesh: fd.MeshGeometry, where: Where, degree: int) -> ufl.Measure:
     """Lobatto's points are the nodes of an edge, so each constraint holds at a point, and corners are among them."""
     lobatto = GaussLobattoLegendreQuadratureLineRule(ufc_simplex(1), degree + 1)
-    rule = _rule(f"lobatto {degree}", lobatto.get_points(), lobatto.get_weights())
+    rule = custom_scheme(f"lobatto {degree}", lobatto.get_points(), lobatto.get_weights())
     return fd.ds(facet_ids(mesh, where), domain=mesh, degree=2 * degree - 1, scheme=rule)
-
-
-def _rule(name: str, points: np.ndarray, weights: np.ndarray) -> QuadratureRule:
-    rule = QuadratureRule(PointSet(points), weights, ufc_simplex(points.shape[1]))
-    rule.ufl_signature = name
-    return rule

@@ -10,21 +10,14 @@ Each strain is held as a rosette: its three extensions ε(t, t) along the cell's
 import firedrake as fd
 import numpy as np
 import ufl
-from FIAT.reference_element import ufc_simplex
-from finat.point_set import PointSet
-from finat.quadrature import QuadratureRule
 
 from ..geometry.midsurface import Midsurface
 from ..geometry.names import Where
 from ..geometry.orientation import junction_nodes
+from ..geometry.quadrature import EDGE_VECTORS, custom_scheme, rim_rule
 from .data import Expr, is_uniform
 from .model import Constraint, Fields, Linear, Mode, Model, Reconstruction
 from .shell_element import ShellElement
-
-# Edge i of the reference triangle faces corner i, and runs anticlockwise.
-CORNERS = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
-EDGE_STARTS = CORNERS[[1, 2, 0]]
-EDGE_VECTORS = CORNERS[[2, 0, 1]] - EDGE_STARTS
 
 
 def rim_measure(mesh: fd.MeshGeometry, points_per_edge: int) -> ufl.Measure:
@@ -32,10 +25,7 @@ def rim_measure(mesh: fd.MeshGeometry, points_per_edge: int) -> ufl.Measure:
 
     Facet integrals cannot serve: they assume two cells on an edge, and a junction has more.
     """
-    along, weights = np.polynomial.legendre.leggauss(points_per_edge)
-    points = EDGE_STARTS[:, None] + (along[None, :, None] + 1) / 2 * EDGE_VECTORS[:, None]
-    rule = QuadratureRule(PointSet(points.reshape(-1, 2)), np.tile(weights / 2, 3), ufc_simplex(2))
-    rule.ufl_signature = f"rim {points_per_edge}"
+    rule = custom_scheme(f"rim {points_per_edge}", *rim_rule(points_per_edge))
     return fd.dx(domain=mesh, degree=2 * points_per_edge - 1, scheme=rule)
 
 
