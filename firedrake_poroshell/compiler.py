@@ -1,7 +1,11 @@
-"""Keeps the C compiler away from a fault that gives wrong matrices without any error."""
+"""How kernels are compiled: correctly, and without needless work."""
 
+import gc
 import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
 
+import loopy
 from pyop2.configuration import configuration
 
 
@@ -13,3 +17,20 @@ def avoid_avx512() -> None:
     """
     if platform.machine() == "x86_64" and "avx512" not in configuration["cflags"]:
         configuration["cflags"] = f"{configuration['cflags']} -mno-avx512f".strip()
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    """A block, or a decorated function, in which kernels may be compiled. It restores what it changes.
+
+    The form compilers make millions of objects, which the garbage collector would scan again and again. And loopy would
+    hash and store each stage of a kernel, although PyOP2 keeps the finished code and so never asks for it twice.
+    """
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        with loopy.CacheMode(False):
+            yield
+    finally:
+        if was_collecting:
+            gc.enable()
