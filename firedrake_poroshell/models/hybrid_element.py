@@ -7,6 +7,8 @@ nothing special. Shear is an unknown, so it cannot lock. Interpolating the membr
 Each strain is held as a rosette: its three extensions ε(t, t) along the cell's edge vectors, each of degree k − 1.
 """
 
+from functools import partial
+
 import firedrake as fd
 import numpy as np
 import ufl
@@ -16,7 +18,8 @@ from ..geometry.names import Where
 from ..geometry.orientation import junction_nodes
 from ..geometry.quadrature import EDGE_VECTORS, custom_scheme, rim_rule
 from .data import Expr, is_uniform
-from .model import Constraint, Fields, Linear, Mode, Model, Reconstruction
+from .model import Constraint, Fields, Linear, Mode, Model, Reconstruction, ReconstructionForms
+from .rosette_matrices import bending_matrices, membrane_matrices
 from .shell_element import ShellElement
 
 
@@ -69,8 +72,19 @@ class HybridElement(ShellElement):
         rosettes = fd.VectorFunctionSpace(mesh, "DG", degree - 1, dim=3)
         for name in ("membrane_rosette", "bending_rosette"):
             shell.add_arguments(name, rosettes)
-        shell.reconstructions["membrane_rosette"] = self._regge_interpolation(rosettes)
-        shell.reconstructions["bending_rosette"] = self._lifted_curvature(rosettes)
+        spaces = dict(shell.spaces)
+        shell.reconstructions["membrane_rosette"] = Reconstruction(
+            rosettes,
+            spaces,
+            partial(self._regge_interpolation, rosettes),
+            partial(membrane_matrices, rosettes, self.position, degree),
+        )
+        shell.reconstructions["bending_rosette"] = Reconstruction(
+            rosettes,
+            spaces,
+            partial(self._lifted_curvature, rosettes),
+            partial(bending_matrices, rosettes, spaces, self.position, surface.signs, degree, self.quadrature_degree),
+        )
 
     @property
     def area_normal(self) -> Expr:
@@ -80,7 +94,7 @@ class HybridElement(ShellElement):
         """∇uᵀ n."""
         return self._dual_basis * fd.dot(self._normal, fd.grad(u) * self._jacobian)
 
-    def _regge_interpolation(self, rosettes: fd.FunctionSpace) -> Reconstruction:
+    def _regge_interpolation(self, rosettes: fd.FunctionSpace) -> ReconstructionForms:
         """Each extension keeps its moments along its own edge, and those of one degree less over the cell."""
         test, u, mesh = fd.TestFunction(rosettes), self.shell.trial["displacement"], self.surface.mesh
         # A derivative across edge i reaches every polynomial of one degree less.
@@ -93,9 +107,9 @@ class HybridElement(ShellElement):
             return form + fd.dot(rosette, inner_test) * exact if self.degree > 1 else form
 
         extensions = fd.as_vector([fd.dot(fd.grad(self.position) * t, fd.grad(u) * t) for t in self._edges])
-        return Reconstruction(rosettes, moments(fd.TrialFunction(rosettes)), {"displacement": moments(extensions)})
+        return moments(fd.TrialFunction(rosettes)), {"displacement": moments(extensions)}
 
-    def _lifted_curvature(self, rosettes: fd.FunctionSpace) -> Reconstruction:
+    def _lifted_curvature(self, rosettes: fd.FunctionSpace) -> ReconstructionForms:
         """χ inside the cell, plus the angle by which the cell's rim turns against the edge's own rotation."""
         test, trial, mesh = fd.TestFunction(rosettes), self.shell.trial, self.surface.mesh
         weight = self._per_reference_area / self._area
@@ -129,7 +143,7 @@ class HybridElement(ShellElement):
             sources["shear_strain"] = inside([fd.dot(t, fd.grad(s) * t) for t in self._edges]) + rim(
                 -fd.dot(s, conormal)
             )
-        return Reconstruction(rosettes, inside(list(fd.TrialFunction(rosettes))), sources)
+        return inside(list(fd.TrialFunction(rosettes))), sources
 
     def rotation(self, fields: Fields) -> Linear:
         return {"displacement": -self._slope(fields["displacement"]), **self.shear_strain(fields)}

@@ -8,6 +8,7 @@ from typing import TypeAlias
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..compiler import avoid_avx512
@@ -21,6 +22,8 @@ Linear: TypeAlias = dict[str, Expr]
 """A quantity that is linear in several fields, as each field's share of it."""
 Mode: TypeAlias = dict[str, np.ndarray]
 """Values at the owned nodes of some fields."""
+ReconstructionForms: TypeAlias = tuple[ufl.Form, dict[str, ufl.Form]]
+"""The pairing of a `Reconstruction`, and its sources."""
 
 
 def total(quantity: Linear) -> Expr:
@@ -73,11 +76,48 @@ class Loads(dict[str, ufl.Form]):
 
 @dataclass
 class Reconstruction:
-    """A discontinuous field ε that follows cell by cell from the unknowns: pairing(ε, τ) = Σ sources(unknown, τ)."""
+    """A discontinuous field ε that follows cell by cell from the unknowns: pairing(ε, τ) = Σ sources(unknown, τ).
+
+    `make_forms` gives that definition. `make_cell_matrices` gives each unknown's pairing⁻¹ source on the owned cells,
+    indexed by cell, then by the nodes and components of ε, then by those of the unknown.
+    """
 
     space: fd.FunctionSpace
-    pairing: ufl.Form
-    sources: dict[str, ufl.Form]
+    source_spaces: Mapping[str, fd.FunctionSpace]
+    make_forms: Callable[[], ReconstructionForms]
+    make_cell_matrices: Callable[[], dict[str, np.ndarray]]
+
+    @cached_property
+    def _forms(self) -> ReconstructionForms:
+        return self.make_forms()
+
+    @property
+    def pairing(self) -> ufl.Form:
+        return self._forms[0]
+
+    @property
+    def sources(self) -> dict[str, ufl.Form]:
+        return self._forms[1]
+
+    def matrices(self) -> dict[str, PETSc.Mat]:
+        """The matrices that take each unknown to its share of the field. They need no kernel."""
+        return {
+            name: _from_cell_matrices(blocks, self.space, self.source_spaces[name])
+            for name, blocks in self.make_cell_matrices().items()
+        }
+
+
+def _from_cell_matrices(blocks: np.ndarray, target: fd.FunctionSpace, source: fd.FunctionSpace) -> PETSc.Mat:
+    """A matrix into a discontinuous space, each of whose rows belongs to one cell."""
+    target_map, source_map, size = target.cell_node_map(), source.cell_node_map(), source.block_size
+    order, width = np.argsort(target_map.values.ravel()), source_map.arity * size
+    nodes = source.dof_dset.lgmap.block_indices[source_map.values]
+    columns = (size * nodes[..., None] + np.arange(size, dtype=nodes.dtype)).reshape(-1, width)
+    cell_of_row = np.repeat(order // target_map.arity, target.block_size)
+    starts = width * np.arange(len(cell_of_row) + 1, dtype=PETSc.IntType)
+    csr = (starts, columns[cell_of_row].ravel(), blocks.reshape(-1, target.block_size * width)[order].ravel())
+    sizes = [(space.dof_dset.size * space.block_size, None) for space in (target, source)]
+    return PETSc.Mat().createAIJ(sizes, bsize=(1, size), csr=csr, comm=target.comm)
 
 
 @dataclass(eq=False)
