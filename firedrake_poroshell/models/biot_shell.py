@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from ..geometry.interpolation import uniform
 from ..geometry.names import Where, facet_nodes
 from ..geometry.orientation import junction_nodes
 from .boundary_data import BoundaryProblem, require_apart
@@ -204,7 +205,7 @@ class BiotShell(Model):
         }
 
     def constant_pressures(self) -> list[Mode]:
-        level = fd.Function(self.spaces[PRESSURE]).interpolate(self._in_modes(fd.Constant(1)))
+        level = uniform(np.eye(len(self.modes.pressure))[0], self.spaces[PRESSURE])
         return [{PRESSURE: level.dat.data_ro}]
 
     def set_pressure(self, fields: Mapping[str, fd.Function], pressure: Data) -> None:

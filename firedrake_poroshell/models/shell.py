@@ -12,6 +12,7 @@ from mpi4py import MPI
 from ..geometry.midsurface import Midsurface
 from ..geometry.names import Where, facet_ids, facet_nodes
 from ..geometry.nearest import basis_values, nearest_point
+from ..geometry.orientation import pieces
 from .data import POSITIVE, Data, Expr, is_uniform
 from .hybrid_element import HybridElement
 from .materials import Elastic
@@ -214,8 +215,9 @@ class Shell(Model):
         return motions
 
     def rigid_motions(self) -> list[Mode]:
-        motions = on_each_piece(self._whole_body_motions, self.spaces)
-        return [] if len(motions) == 6 and self._is_clamped else motions
+        if self._is_clamped and pieces(self.mesh)[1] == 1:
+            return []
+        return on_each_piece(self._whole_body_motions, self.spaces)
 
     def reaction(self, residual: Mode, where: Where) -> tuple[np.ndarray, np.ndarray]:
         work = np.zeros(6)

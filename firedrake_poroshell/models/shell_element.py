@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 import firedrake as fd
 import numpy as np
 
+from ..geometry.interpolation import resampled
 from ..geometry.midsurface import Midsurface
 from ..geometry.names import Where, facet_nodes
 from .data import Expr
@@ -27,7 +28,8 @@ class ShellElement(ABC):
 
     def add_displacement(self, space: fd.FunctionSpace) -> None:
         self.shell.add_field("displacement", space, displacement=True)
-        self.position = fd.Function(space).interpolate(self.surface.shape)
+        shape = self.surface.shape
+        self.position = resampled(shape if isinstance(shape, fd.Function) else self.surface.mesh.coordinates, space)
 
     @property
     def area_normal(self) -> Expr:

@@ -1,16 +1,18 @@
 """Stokes flow with Taylor–Hood elements."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import firedrake as fd
 import numpy as np
 import ufl
 
+from ..compiler import compiling
+from ..geometry.interpolation import resampled
 from ..geometry.names import Where, facet_ids, facet_nodes
 from ..geometry.quadrature import cell_measure
 from ..parallel import anywhere
 from .boundary_data import BoundaryProblem, facets_of, require_apart
-from .data import POSITIVE, Data, Expr, as_expression, is_uniform, moved_to
+from .data import POSITIVE, Data, Expr, as_expression, is_uniform, moved_to, uniform_value
 from .flow_conditions import FlowRate, NoSlip, Pressure, Traction, Velocity
 from .model import Constraint, Fields, Mode, Model, as_list, interpolant
 from .rigid import rigid_motions
@@ -84,27 +86,28 @@ class Stokes(Model):
             inflow = self.datum(f"The inflow on {where!r}", condition.inflow)
             if not is_uniform(inflow):
                 raise ValueError(f"The inflow on {where!r} is a total, so it cannot vary in space.")
-            value = interpolant(inflow * self._developed_profile(where), space)
+            value = multiple_of(self._developed_profile(where), inflow, space)
         self.constraints.append(Constraint("velocity", facet_nodes(space, where), None, value))
 
-    def _developed_profile(self, where: Where) -> Expr:
-        """A velocity of unit inflow whose speed solves Poisson's equation on the section."""
+    @compiling()
+    def _developed_profile(self, where: Where) -> np.ndarray:
+        """The nodal velocities of a unit inflow whose speed solves Poisson's equation on the section."""
         require_outside(self.mesh, where)
         space, ds, n = fd.FunctionSpace(self.mesh, "CG", 2), self.ds(where), fd.FacetNormal(self.mesh)
-        area, direction = (
-            fd.assemble(1 * ds),
-            np.array([fd.assemble(fd.dot(n, fd.Constant(e)) * ds) for e in np.eye(len(n))]),
-        )
+        u, v, along = fd.TrialFunction(space), fd.TestFunction(space), fd.Identity(len(n)) - fd.outer(n, n)
+        # The basis functions sum to 1, so these two vectors give every integral over the section.
+        areas = fd.assemble(v * ds).dat.data_ro
+        area_vectors = fd.assemble(fd.dot(n, self.test["velocity"]) * ds).dat.data_ro
+        area, direction = self.comm.allreduce(areas.sum()), self.comm.allreduce(area_vectors.sum(axis=0))
         nodes = nodes_off_rim(space, where)
         if np.linalg.norm(direction) < 0.5 * area or not anywhere(self.mesh.comm, nodes.size):
             raise ValueError(f"FlowRate({where!r}) needs one nearly flat section, more than one facet across.")
-        u, v, along = fd.TrialFunction(space), fd.TestFunction(space), fd.Identity(len(n)) - fd.outer(n, n)
         speed = BoundaryProblem(fd.dot(along * fd.grad(u), fd.grad(v)) * ds, nodes).solve(v * ds)
-        profile = speed * fd.Constant(direction)
-        return profile / fd.Constant(-fd.assemble(fd.dot(profile, n) * ds))
+        profile = np.outer(speed.dat.data_ro, direction)
+        return profile / -self.comm.allreduce(np.vdot(profile, area_vectors))
 
     def rigid_motions(self) -> list[Mode]:
-        positions = fd.Function(self.spaces["velocity"]).interpolate(fd.SpatialCoordinate(self.mesh))
+        positions = resampled(self.mesh.coordinates, self.spaces["velocity"])
         return rigid_motions("velocity", positions.dat.data_ro)
 
     def constant_pressures(self) -> list[Mode]:
@@ -117,6 +120,17 @@ class Stokes(Model):
     def flux(self, fields: Fields, where: Where) -> ufl.Form:
         require_outside(self.mesh, where)
         return fd.dot(fields["velocity"], fd.FacetNormal(self.mesh)) * self.ds(where)
+
+
+def multiple_of(nodal_values: np.ndarray, factor: Expr, space: fd.FunctionSpace) -> Callable[[], fd.Function]:
+    """A `Constraint.value` that follows a uniform factor."""
+    function = fd.Function(space)
+
+    def value() -> fd.Function:
+        function.dat.data_wo[:] = uniform_value(factor) * nodal_values
+        return function
+
+    return value
 
 
 def traction_of(condition: Pressure | Traction, model: Model) -> Expr:

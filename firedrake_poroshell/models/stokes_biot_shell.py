@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import firedrake as fd
 import ufl
 
+from ..geometry.interpolation import uniform
 from ..geometry.names import Where
 from .biot_shell import NORMAL_FLUX, BiotShell
 from .boundary_data import require_apart
@@ -83,7 +84,7 @@ class StokesBiotShell(Model):
         return combine((1, {"velocity": fields["velocity"]}), (-self._wall_factor, wall))
 
     def constant_pressures(self) -> list[Mode]:
-        level = fd.Function(self.spaces[MULTIPLIER]).interpolate(fd.Constant(1))
+        level = uniform(1, self.spaces[MULTIPLIER])
         return [*super().constant_pressures(), {MULTIPLIER: level.dat.data_ro}]
 
     def set_pressure(self, fields: Mapping[str, fd.Function], pressure: Data) -> None:
