@@ -5,7 +5,9 @@ import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import firedrake as fd
 import loopy
+import ufl
 from pyop2.configuration import configuration
 
 
@@ -34,3 +36,13 @@ def compiling() -> Iterator[None]:
     finally:
         if was_collecting:
             gc.enable()
+
+
+def compiled_with(measure: ufl.Measure, **parameters: object) -> ufl.Measure:
+    """The same measure, with some of TSFC's parameters for its integrals alone."""
+    return measure.reconstruct(metadata=measure.metadata() | parameters)
+
+
+def monomial(factor: float, base: ufl.core.expr.Expr, power: int) -> ufl.core.expr.Expr:
+    """factor × base ** power, written so that forms which differ only in these two numbers share a kernel."""
+    return fd.Constant(factor) * base ** fd.Constant(power)

@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from ..compiler import monomial
 from ..geometry.interpolation import uniform
 from ..geometry.names import Where, facet_nodes
 from ..geometry.orientation import junction_nodes
@@ -106,7 +107,8 @@ class BiotShell(Model):
     def _swelling(self, fields: Fields) -> list[Linear]:
         """The integrals of tr ε times the pressure's first modes, through the thickness."""
         e, element = self.shell.thickness, self.shell.element
-        strains = [(e, element.membrane_strain), (e**2 / 6, element.bending_strain)][: len(self.modes.pressure)]
+        strains = [(monomial(1, e, 1), element.membrane_strain), (monomial(1 / 6, e, 2), element.bending_strain)]
+        del strains[len(self.modes.pressure) :]
         return [{name: weight * fd.tr(share) for name, share in strain(fields).items()} for weight, strain in strains]
 
     def pressure_product(self, p: Expr, w: Expr) -> Expr:
@@ -116,7 +118,9 @@ class BiotShell(Model):
     def _add_biot_terms(self, source: Data) -> None:
         p, w = self.trial[PRESSURE], self.test[PRESSURE]
         for mode, swelling in enumerate(self._swelling(self.trial)):
-            self.damping.add_coupling(lambda a, b: -self.coupling * a * b * self.dx, {PRESSURE: w[mode]}, swelling)
+            # With w[mode], each mode would need a kernel of its own.
+            chosen = fd.dot(fd.Constant(np.eye(len(w))[mode]), w)
+            self.damping.add_coupling(lambda a, b: -self.coupling * a * b * self.dx, {PRESSURE: chosen}, swelling)
         self.storage[PRESSURE, PRESSURE] += -self.capacity * self.pressure_product(p, w) * self.dx
         if source is not None:
             self.loads[PRESSURE] += (

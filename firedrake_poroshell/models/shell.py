@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
+from ..compiler import monomial
 from ..geometry.midsurface import Midsurface
 from ..geometry.names import Where, facet_ids, facet_nodes
 from ..geometry.nearest import basis_values, nearest_point
@@ -119,9 +120,10 @@ class Shell(Model):
 
     def _add_stiffness(self) -> None:
         e, material, element, dx = self.thickness, self.material, self.element, self.dx
+        stretching, bending = monomial(1, e, 1), monomial(1 / 12, e, 3)
         for strain, work in [
-            (element.membrane_strain, lambda a, b: e * plane_stress_work(material, a, b) * dx),
-            (element.bending_strain, lambda a, b: e**3 / 12 * plane_stress_work(material, a, b) * dx),
+            (element.membrane_strain, lambda a, b: stretching * plane_stress_work(material, a, b) * dx),
+            (element.bending_strain, lambda a, b: bending * plane_stress_work(material, a, b) * dx),
             (element.shear_strain, lambda a, b: self.shear_stiffness * fd.dot(a, b) * dx),
         ]:
             self.stiffness.add_symmetric(work, strain(self.test), strain(self.trial))

@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..compiler import compiling
+from ..compiler import compiled_with, compiling
 from ..geometry.interpolation import resampled
 from ..geometry.names import Where, facet_ids, facet_nodes
 from ..geometry.quadrature import cell_measure
@@ -61,7 +61,9 @@ class Stokes(Model):
         is_plain = mesh.ufl_coordinate_element().degree() == 1 and is_uniform(self.viscosity)
         self.dx = cell_measure(mesh, 2 if is_plain else 4)
         u, v, q = self.trial["velocity"], self.test["velocity"], self.test["pressure"]
-        self.damping["velocity", "velocity"] += viscous_work(self.viscosity, u, v) * self.dx
+        # Loops over the directions compile sooner than their unrolled terms, and run as fast.
+        looped = compiled_with(self.dx, unroll_indexsum=0)
+        self.damping["velocity", "velocity"] += viscous_work(self.viscosity, u, v) * looped
         self.damping["pressure", "velocity"] += -q * fd.div(u) * self.dx
         if body_force is not None:
             self.loads["velocity"] += fd.dot(self.datum("body_force", body_force, self._vector), v) * self.dx(degree=5)
@@ -97,7 +99,8 @@ class Stokes(Model):
         u, v, along = fd.TrialFunction(space), fd.TestFunction(space), fd.Identity(len(n)) - fd.outer(n, n)
         # The basis functions sum to 1, so these two vectors give every integral over the section.
         areas = fd.assemble(v * ds).dat.data_ro
-        area_vectors = fd.assemble(fd.dot(n, self.test["velocity"]) * ds).dat.data_ro
+        suction = pressure_traction(fd.Constant(-1), self.mesh)  # The normal, in the kernel of any `Pressure`.
+        area_vectors = fd.assemble(fd.dot(suction, self.test["velocity"]) * ds).dat.data_ro
         area, direction = self.comm.allreduce(areas.sum()), self.comm.allreduce(area_vectors.sum(axis=0))
         nodes = nodes_off_rim(space, where)
         if np.linalg.norm(direction) < 0.5 * area or not anywhere(self.mesh.comm, nodes.size):
@@ -133,11 +136,15 @@ def multiple_of(nodal_values: np.ndarray, factor: Expr, space: fd.FunctionSpace)
     return value
 
 
+def pressure_traction(pressure: Expr, mesh: fd.MeshGeometry) -> Expr:
+    return -pressure * fd.FacetNormal(mesh)
+
+
 def traction_of(condition: Pressure | Traction, model: Model) -> Expr:
     where, mesh = condition.where, model.mesh
     require_outside(mesh, where)
     if isinstance(condition, Pressure):
-        return -model.datum(f"The pressure on {where!r}", condition.p) * fd.FacetNormal(mesh)
+        return pressure_traction(model.datum(f"The pressure on {where!r}", condition.p), mesh)
     return model.datum(f"The traction on {where!r}", condition.traction, (mesh.geometric_dimension,))
 
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import firedrake as fd
 import ufl
 
+from ..compiler import compiled_with
 from ..geometry.interpolation import uniform
 from ..geometry.names import Where
 from .biot_shell import NORMAL_FLUX, BiotShell
@@ -70,11 +71,16 @@ class StokesBiotShell(Model):
             self.datum("slip", slip, bounds=NON_NEGATIVE),
             wall.pores.permeability,
         )
-        self.damping.add_symmetric(
-            lambda a, b: self.friction * (fd.dot(a, b) - fd.dot(a, n) * fd.dot(b, n)) * self.dx,
-            self._relative_velocity(self.test),
-            self._relative_velocity(self.trial),
-        )
+        test, trial = self._relative_velocity(self.test), self._relative_velocity(self.trial)
+        self.damping.add_symmetric(lambda a, b: self._friction_work(a, b) * self.dx, test, trial)
+        # TSFC's default mode would expand this block's values and slopes into 81 terms.
+        plain = compiled_with(self.dx, mode="vanilla")
+        wall_work = self._friction_work(test["displacement"], trial["displacement"])
+        self.damping["displacement", "displacement"] = wall_work * plain
+
+    def _friction_work(self, a: Expr, b: Expr) -> Expr:
+        n = self.surface.normal
+        return self.friction * (fd.dot(a, b) - fd.dot(a, n) * fd.dot(b, n))
 
     def _relative_velocity(self, fields: Fields) -> Linear:
         # The fluid ends at the midsurface, so the inner face of a vessel that turns as a whole would rub against it.
