@@ -1,7 +1,9 @@
-"""The corners and curvature of a triangle mesh's cells, halo included, straight from its coordinates."""
+"""The sides and curvature of a triangle mesh's cells, halo included, straight from its coordinates."""
 
 import firedrake as fd
 import numpy as np
+
+from .entities import cell_corners
 
 CREASE = np.radians(40)
 """Flat facets that meet at a sharper angle are a fold, not a sample of a smooth surface."""
@@ -14,12 +16,8 @@ def _derivatives(mesh: fd.MeshGeometry, order: int, points: np.ndarray) -> dict[
     return {key: basis.T @ nodes for key, basis in element.tabulate(order, points).items()}
 
 
-def corners(mesh: fd.MeshGeometry) -> np.ndarray:
-    return _derivatives(mesh, 0, np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]]))[0, 0]
-
-
 def sides(mesh: fd.MeshGeometry) -> np.ndarray:
-    points = corners(mesh)
+    points = cell_corners(mesh)
     return points[:, 1:] - points[:, :1]
 
 
@@ -38,7 +36,7 @@ def curvature(mesh: fd.MeshGeometry) -> np.ndarray:
 
 def _typical_bend(mesh: fd.MeshGeometry) -> float:
     """Flat facets tell curvature from a fold only in bulk, so this is the median over the cells."""
-    points = corners(mesh)
+    points = cell_corners(mesh)
     normals = np.cross(points[:, 1] - points[:, 0], points[:, 2] - points[:, 0])
     heights = np.linalg.norm(normals, axis=1, keepdims=True) / np.linalg.norm(
         points[:, [1, 2, 0]] - points[:, [2, 0, 1]], axis=2

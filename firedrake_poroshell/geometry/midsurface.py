@@ -11,6 +11,7 @@ from mpi4py import MPI
 from ..compiler import avoid_avx512
 from ..parallel import anywhere
 from . import cell_shapes
+from .entities import cell_corners
 from .names import Where, facet_nodes
 from .nearest import evaluate, nearest_point
 from .orientation import orient
@@ -137,6 +138,6 @@ def _require_area(mesh: fd.MeshGeometry) -> None:
     sides = cell_shapes.sides(mesh)
     areas = np.linalg.norm(np.cross(sides[:, 0], sides[:, 1]), axis=1)
     collapsed = areas <= 1e-12 * (sides**2).sum(axis=(1, 2))
-    places = mesh.comm.allreduce(cell_shapes.corners(mesh)[collapsed][:1].mean(axis=1).round(12).tolist(), op=MPI.SUM)
+    places = mesh.comm.allreduce(cell_corners(mesh)[collapsed][:1].mean(axis=1).round(12).tolist(), op=MPI.SUM)
     if places:
         raise ValueError(f"The surface has a triangle with no area near {tuple(places[0])}.")

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from . import cell_shapes
+from .entities import cell_corners
 
 GENTLE = np.radians(25)
 """The most that a facet of a smooth surface leans from the normal at any of its corners."""
@@ -18,7 +18,7 @@ def smooth_surface(mesh: fd.MeshGeometry, signs: fd.Function) -> fd.Function | N
     """
     if mesh.ufl_coordinate_element().degree() > 1 or mesh.comm.allreduce(mesh.exterior_facets.set.size):
         return None
-    corners = cell_shapes.corners(mesh)
+    corners = cell_corners(mesh)
     sign = signs.dat.data_ro_with_halos[signs.cell_node_map().values_with_halo]
     ahead, behind = np.roll(corners, -1, axis=1) - corners, np.roll(corners, 1, axis=1) - corners
     facet_normals = sign[..., None] * np.cross(ahead, behind)

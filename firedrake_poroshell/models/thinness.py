@@ -3,7 +3,8 @@
 import firedrake as fd
 import numpy as np
 
-from ..geometry.cell_shapes import corners, curvature
+from ..geometry.cell_shapes import curvature
+from ..geometry.entities import cell_corners
 from .data import Bounds, Expr, is_uniform
 from .model import Model
 
@@ -12,7 +13,8 @@ def require_thin(shell: Model, thickness: Expr) -> None:
     mesh = shell.mesh
     bend = curvature(mesh)
     if is_uniform(thickness):
-        local = (bend.max(), corners(mesh)[bend.argmax()].mean(axis=0).round(9).tolist()) if len(bend) else (0, [])
+        centres = cell_corners(mesh).mean(axis=1)
+        local = (bend.max(), centres[bend.argmax()].round(9).tolist()) if len(bend) else (0, [])
         sharpest, place = max(mesh.comm.allgather(local))
         if sharpest > 0:
             words = f"below twice the radius of curvature, which is {1 / sharpest:.3g} near {tuple(place)}"
