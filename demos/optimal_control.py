@@ -11,10 +11,10 @@ Flags that are not the demo's go to PETSc. The solver's prefix is `control_`.
 
 import argparse
 import itertools
-import sys
 from dataclasses import dataclass
 
 import firedrake as fd
+from command_line import parse
 from firedrake.petsc import PETSc
 
 from firedrake_poroshell.preconditioners import fieldsplit_preset
@@ -140,22 +140,16 @@ def solve(cells: int, beta: float, method: str) -> Result:
 
 def main(argv: list[str] | None = None) -> dict[tuple[str, int, float], Result]:
     """The results by method, number of cells and β."""
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--cells", type=int, nargs="+", default=[16, 32, 64], help="cells along each side")
     parser.add_argument("--beta", type=float, nargs="+", default=[1e-2, 1e-6], help="cost of the control")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
-    arguments, petsc_flags = parser.parse_known_args(argv)
+    database = PETSc.Options()
+    before = database.getAll()
+    arguments = parse(parser, argv)
     if min(arguments.cells) < 2 or not all(beta > 0 for beta in arguments.beta):
         parser.error("--cells must be at least 2, and --beta positive")
 
-    database = PETSc.Options()
-    for flag in vars(arguments):
-        # PETSc has read the whole command line, and would warn that it did not use the demo's flags.
-        del database[f"--{flag}"]
-    before = database.getAll()
-    database.insertString(" ".join(petsc_flags))
     results = {}
     PETSc.Sys.Print(f"{'method':<12}{'beta':>8}{'cells':>7}{'iterations':>12}{'state error':>13}{'control error':>15}")
     try:
@@ -173,4 +167,4 @@ def main(argv: list[str] | None = None) -> dict[tuple[str, int, float], Result]:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main()
