@@ -7,6 +7,7 @@ from pathlib import Path
 import firedrake as fd
 import gmsh
 import numpy as np
+from vessel_meshes import gmsh_model
 
 from firedrake_poroshell.geometry.names import cell_ids, facet_ids
 from firedrake_poroshell.geometry.reader import read_mesh
@@ -29,9 +30,7 @@ def read_written(write, name="sample.msh"):
 @contextmanager
 def gmsh_session(path, dimension, **options):
     """Mesh and save the model that the block builds. Keywords are Gmsh's `Mesh.` options."""
-    gmsh.initialize(readConfigFiles=False, interruptible=False)
-    try:
-        gmsh.option.setNumber("General.Terminal", 0)
+    with gmsh_model():
         partitions = options.pop("partitions", 0)
         for option, value in options.items():
             gmsh.option.setNumber(f"Mesh.{option}", value)
@@ -40,8 +39,6 @@ def gmsh_session(path, dimension, **options):
         if partitions:
             gmsh.model.mesh.partition(partitions)
         gmsh.write(str(path))
-    finally:
-        gmsh.finalize()
 
 
 def write_tube(path, **options):
