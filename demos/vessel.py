@@ -73,7 +73,7 @@ def fresh_folder():
 
 def main(argv=None):
     args = parse(arguments(), argv)
-    PETSc.Sys.Print("Setting up. The first run also compiles the forms, which takes a minute or so.")
+    PETSc.Sys.Print("Setting up. The first run also compiles the forms, which takes under a minute.")
     mesh = ps.read_mesh(args.mesh) if args.mesh else built_in_mesh(args.size)
     wall_faces, inlet = boundaries(mesh, args.wall), boundaries(mesh, args.inlet)
     outlets = boundaries(mesh, args.outlets or ([] if args.mesh else ["outlet_1", "outlet_2"]))

@@ -9,10 +9,11 @@ import ufl
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 
+from ..compiler import compiling
 from ..models.data import FINITE, Watch, uniform_value
-from ..models.model import Blocks, Model, Reconstruction
+from ..models.model import Blocks, Model
 from ..parallel import anywhere
-from .blocks import BlockMatrix, Vector, block_diagonal, multiply, transposed, weighted_sum, zeros
+from .blocks import BlockMatrix, Vector, multiply, transposed, weighted_sum, zeros
 
 
 def is_void(form: ufl.Form | int) -> bool:
@@ -43,7 +44,8 @@ class CachedForm:
     def refresh(self) -> bool:
         if not self._watch.changed():
             return False
-        self._tensor = self._assembler.assemble(tensor=self._tensor)
+        with compiling():
+            self._tensor = self._assembler.assemble(tensor=self._tensor)
         self._watch.settle()
         return True
 
@@ -51,16 +53,6 @@ class CachedForm:
     def value(self) -> PETSc.Mat | np.ndarray:
         assert self._tensor is not None
         return self._tensor.petscmat if self._bilinear else self._tensor.dat.data_ro.ravel()
-
-
-def reconstruction_matrices(reconstruction: Reconstruction) -> dict[str, PETSc.Mat]:
-    """The matrices that take each unknown to its share of a reconstructed field."""
-    space = reconstruction.space
-    size = space.finat_element.space_dimension() * space.block_size
-    # A discontinuous space numbers each cell's values together, so its pairing is a list of dense blocks.
-    pairing = assemble_block(reconstruction.pairing).getValuesCSR()[2].reshape(-1, size, size)
-    inverse = block_diagonal(np.linalg.inv(pairing), space.comm)
-    return {name: inverse.matMult(assemble_block(form)) for name, form in reconstruction.sources.items()}
 
 
 class BilinearForm:
@@ -110,7 +102,7 @@ class Assembly:
             raise TypeError(f"A solver needs a model, such as a NaghdiShell, but got a {type(model).__name__}.")
         self.model, self.version = model, 0
         parts = list(model.walk())
-        self.reconstructions = {name: reconstruction_matrices(item) for name, item in model.reconstructions.items()}
+        self.reconstructions = {name: item.matrices() for name, item in model.reconstructions.items()}
         self._stiffness, self._damping, self._storage = (
             self.bilinear(getattr(part, group) for part in parts) for group in ("stiffness", "damping", "storage")
         )

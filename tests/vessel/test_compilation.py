@@ -1,0 +1,52 @@
+"""A cold start compiles few kernels, and a warm one none."""
+
+import gc
+import os
+import subprocess
+import sys
+
+import loopy
+import pytest
+from tubes import tube_file
+
+from firedrake_poroshell.compiler import compiling
+
+SCRIPT = """
+import sys
+import firedrake_poroshell as ps
+
+mesh, k = ps.read_mesh(sys.argv[1]), float(sys.argv[2])
+surface = ps.Midsurface.from_boundary(mesh, "wall")
+shell = ps.NaghdiShell(surface, 0.05 * k, ps.Elastic(1e4 * k, 0.2 * k), bcs=[ps.Clamped("on_boundary")])
+wall = ps.BiotShell(shell, ps.Pores(0.5 * k, 1e-5 * k, 1e-6 * k, 0.035 * k), outer=ps.Drained(k - 1))
+fluid = ps.Stokes(mesh, 0.035 * k, [ps.FlowRate("inlet", inflow=k), ps.Pressure("outlet", k - 1)])
+ps.TimeStepper(ps.StokesBiotShell(fluid, wall, slip=k - 1), 0.01 * k, solver_parameters="iterative").step()
+"""
+
+
+def test_other_values_on_another_mesh_compile_nothing(tmp_path):
+    cache = tmp_path / "cache"
+    variables = {"PYOP2_CACHE_DIR": str(cache / "pyop2"), "FIREDRAKE_TSFC_KERNEL_CACHE_DIR": str(cache / "tsfc")}
+
+    def cached_after(size, factor):
+        command = [sys.executable, "-c", SCRIPT, tube_file(tmp_path, size), str(factor)]
+        subprocess.run(command, env=os.environ | variables, check=True)
+        return {path for path in cache.rglob("*") if path.is_file()}
+
+    cold = cached_after(0.8, 1)
+    # Each kernel takes about a second to compile.
+    assert 0 < sum(path.suffix == ".so" for path in cold) <= 24
+    assert cached_after(0.6, 1.7) == cold
+
+
+@pytest.mark.parametrize("collecting", [True, False])
+def test_compiling_restores_what_it_changes_even_after_an_error(collecting):
+    caching = loopy.CACHING_ENABLED
+    (gc.enable if collecting else gc.disable)()
+    try:
+        with pytest.raises(ZeroDivisionError), compiling():
+            assert not gc.isenabled()
+            raise ZeroDivisionError
+        assert (gc.isenabled(), loopy.CACHING_ENABLED) == (collecting, caching)
+    finally:
+        gc.enable()
