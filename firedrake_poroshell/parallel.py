@@ -1,5 +1,6 @@
 """Errors that reach every rank, and an exit that they all reach, so that none is left waiting."""
 
+import ctypes
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -31,6 +32,16 @@ def keep_world_open(comm: MPI.Comm) -> None:
     """
     if not _kept and comm.size > 1 and MPI.Comm.Compare(comm, MPI.COMM_WORLD) in (MPI.IDENT, MPI.CONGRUENT):
         _kept.append(PETSc.Vec().create(comm=PETSc.COMM_WORLD))
+
+
+def release_memory(comm: MPI.Comm) -> None:
+    """Give the system back the memory of the PETSc objects that Python has dropped. Collective.
+
+    In parallel, petsc4py frees them only when asked. And glibc keeps the holes that they leave in its heap.
+    """
+    PETSc.garbage_cleanup(comm)
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
 
 
 def anywhere(comm: MPI.Comm, condition: object) -> bool:

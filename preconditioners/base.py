@@ -39,6 +39,11 @@ class InnerSolver:
         self._configured = False
         self._fresh = True
 
+    def overrides(self, name: str) -> bool:
+        """Whether the user has changed one of the defaults."""
+        default = str(self.defaults[name])
+        return bool(PETSc.Options(self.prefix).getString(name, default) != default)
+
     def set_operators(self, matrix: PETSc.Mat, approximation: PETSc.Mat | None = None) -> None:
         """Solve with `matrix` from now on, preconditioned from `approximation` if there is one."""
         self.ksp.setOperators(matrix, matrix if approximation is None else approximation)

@@ -5,6 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from firedrake.petsc import PETSc
 
+INDEPENDENCE = 1e-10
+"""Added to a diagonal, relative to it, because dependent columns would make a coarse matrix singular. What they leave
+open has no effect on the fine level."""
+
 
 def galerkin(
     matrix: PETSc.Mat, columns: PETSc.Mat, redundant: np.ndarray, rows: Sequence[PETSc.IS]
@@ -17,9 +21,8 @@ def galerkin(
     product = restriction.matMult(image)
     # A product keeps its factors alive, and a copy does not.
     coarse = product.copy()
-    # Dependent columns would make the matrix singular. What they leave open has no effect on the fine level.
     diagonal = coarse.getDiagonal()
-    diagonal.array[redundant] *= 1 + 1e-10
+    diagonal.array[redundant] *= 1 + INDEPENDENCE
     coarse.setDiagonal(diagonal)
     every_column = PETSc.IS().createStride(coarse.local_size[1], coarse.owner_range[0], 1, comm=matrix.comm)
     images = [image.createSubMatrix(chosen, every_column) for chosen in rows]

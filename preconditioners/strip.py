@@ -1,4 +1,4 @@
-"""A two-level preconditioner for an incompressible fluid that is tied to a thin structure."""
+"""A three-level preconditioner for an incompressible fluid that is tied to a thin structure."""
 
 from dataclasses import dataclass
 
@@ -6,8 +6,9 @@ import numpy as np
 from firedrake import dmhooks
 from firedrake.petsc import PETSc
 
+from .arrays import applied, multiply
 from .base import DIRECT, Preconditioner
-from .galerkin import galerkin
+from .blocks import as_aij
 
 APPCTX_KEY = "strip"
 SWEEPS = {"ksp_type": "richardson", "ksp_max_it": 1, "ksp_norm_type": "none", "pc_type": "sor"}
@@ -22,102 +23,128 @@ SMOOTHER = {
     "fieldsplit_pressure_pc_sor_its": 2,
     **{f"fieldsplit_velocity_{name}": value for name, value in SWEEPS.items()},
 }
+MIDDLE = {**SWEEPS, "ksp_max_it": 2}
+# With the usual threshold, a high friction delays so many pivots that the factors double.
+COARSE = {**DIRECT, "pc_type": "cholesky", "mat_mumps_cntl_1": 1e-6}
 
 
 @dataclass
 class StripOperators:
-    """What `Strip` finds in `appctx["strip"]`.
+    """What `Strip` finds in `appctx["strip"]`. It reads no entry of the system's own matrix.
 
     Attributes:
-        velocity: The velocity's unknowns away from the structure.
-        pressure: The pressure's unknowns.
+        dimension: The velocity's number of components.
+        velocity: The owned rows of the velocity away from the structure.
+        pressure: Those of the pressure.
+        interface: Those of the velocity on the structure.
+        structure: All the others, which meet the fluid only through the interface.
+        viscous: The block of the velocity with itself.
+        gradient: That of the velocity with the pressure.
+        drag: That of the velocity with the interface.
+        compression: That of the pressure with itself.
+        outflow: That of the pressure with the interface.
         schur: A sparse stand-in for the pressure's Schur complement, sign included, on short scales.
-        coarse_space: Columns that span all other unknowns, and the smooth part of the velocity and the pressure.
-        redundant: For each owned column, whether it might depend on the others.
+        middle_space: Columns that span the smooth velocities.
+        middle: The viscous block on them.
+        motions: Columns that span the smoothest velocities, in terms of the middle space.
+        clusters: Columns that span the smooth pressures.
+        coarse: The system on the motions, the clusters, the interface and the structure, in that order on each rank.
     """
 
-    velocity: PETSc.IS
-    pressure: PETSc.IS
+    dimension: int
+    velocity: np.ndarray
+    pressure: np.ndarray
+    interface: np.ndarray
+    structure: np.ndarray
+    viscous: PETSc.Mat
+    gradient: PETSc.Mat
+    drag: PETSc.Mat
+    compression: PETSc.Mat
+    outflow: PETSc.Mat
     schur: PETSc.Mat
-    coarse_space: PETSc.Mat
-    redundant: np.ndarray
+    middle_space: PETSc.Mat
+    middle: PETSc.Mat
+    motions: PETSc.Mat
+    clusters: PETSc.Mat
+    coarse: PETSc.Mat
 
 
 class Strip(Preconditioner):
-    """Smooths the fluid, solves the structure together with a coarse fluid, and smooths the velocity again.
-
-    The coarse problem is a Galerkin product, so it holds the structure's true impedance and the fluid's slow modes.
+    """A V-cycle on the fluid, whose coarsest level holds the whole structure and so its true impedance.
 
     Inner solvers:
         strip_smoother_: A fieldsplit over the splits "velocity" and "pressure". The first is also the last step.
+        strip_middle_: The smoother of the middle level's velocity.
         strip_coarse_: The coarse problem. A symmetric factorisation by default.
     """
 
     name = "strip"
 
     def initialize(self, pc: PETSc.PC) -> None:
-        self.inner_solver(pc, "smoother", SMOOTHER)
-        self.inner_solver(pc, "coarse", {**DIRECT, "pc_type": "cholesky"})
+        for label, defaults in (("smoother", SMOOTHER), ("middle", MIDDLE), ("coarse", COARSE)):
+            self.inner_solver(pc, label, defaults)
 
     def update(self, pc: PETSc.PC) -> None:
         context = dmhooks.get_appctx(pc.getDM())
         if context is None or APPCTX_KEY not in context.appctx:
             raise ValueError(f"Strip needs appctx[{APPCTX_KEY!r}], which the preset 'iterative' supplies.")
         self.given: StripOperators = context.appctx[APPCTX_KEY]
-        matrix, given = pc.getOperators()[1], self.given
-        if matrix.getType() == PETSc.Mat.Type.NEST:
-            raise ValueError("Strip needs mat_type aij.")
+        given, smoother, coarse = self.given, self.solvers["smoother"], self.solvers["coarse"]
 
-        coarse, images = galerkin(matrix, given.coarse_space, given.redundant, [given.velocity, given.pressure])
-        self.coarse_forces, self.coarse_pressure = images
-        self.solvers["coarse"].set_operators(coarse)
-
-        self.viscous = matrix.createSubMatrix(given.velocity, given.velocity)
-        self.gradient = matrix.createSubMatrix(given.velocity, given.pressure)
-        divergence = matrix.createSubMatrix(given.pressure, given.velocity)
-        fluid = PETSc.Mat().createNest([[self.viscous, self.gradient], [divergence, given.schur]], comm=pc.comm)
-        smoother = self.solvers["smoother"]
+        # Beside the defaults, few methods take a matrix of which only one triangle is stored.
+        viscous, divergence = given.viscous, PETSc.Mat().createTranspose(given.gradient)
+        if smoother.overrides("fieldsplit_velocity_pc_type"):
+            viscous = as_aij(viscous)
+            viscous.setBlockSize(given.dimension)
+        fluid = PETSc.Mat().createNest([[viscous, given.gradient], [divergence, given.schur]], comm=pc.comm)
         smoother.set_operators(fluid)
-        self.parts = fluid.getNestISs()[0]
         if smoother.ksp.pc.getType() != "fieldsplit":
             raise ValueError(f"-{smoother.prefix}pc_type must be fieldsplit. Change the solvers of its splits instead.")
-        smoother.ksp.pc.setFieldSplitIS(*zip(("velocity", "pressure"), self.parts, strict=True))
-        self.fluid_load, self.fluid_guess = (PETSc.Vec().createMPI(fluid.sizes[0], comm=pc.comm) for _ in range(2))
-        self.coarse_load, self.coarse_solution = (
-            given.coarse_space.createVecRight(),
-            given.coarse_space.createVecRight(),
-        )
-        (self.p, self.force), self.u = self.gradient.createVecs(), self.viscous.createVecRight()
-        start = matrix.owner_range[0]
-        self.velocity_rows, self.pressure_rows = given.velocity.indices - start, given.pressure.indices - start
+        smoother.ksp.pc.setFieldSplitIS(*zip(("velocity", "pressure"), fluid.getNestISs()[0], strict=True))
+        self.solvers["middle"].set_operators(given.middle)
+        coarse.set_operators(as_aij(given.coarse) if coarse.overrides("pc_type") else given.coarse)
+
+    def reset(self, pc: PETSc.PC) -> None:
+        super().reset(pc)
+        vars(self).pop("given", None)
 
     def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        count, u, p, force = len(self.velocity_rows), self.u, self.p, self.force
-        self.fluid_load.array_w[:count] = x.array_r[self.velocity_rows]
-        self.fluid_load.array_w[count:] = x.array_r[self.pressure_rows]
-        self.solvers["smoother"].solve(self.fluid_load, self.fluid_guess)
-        u.array_w[:], p.array_w[:] = self.fluid_guess.array_r[:count], self.fluid_guess.array_r[count:]
+        given, load = self.given, x.array_r
+        force, source = load[given.velocity], load[given.pressure]
+        u, p = np.split(self._solve("smoother", np.concatenate([force, source])), [len(force)])
+        force -= multiply(given.gradient, p)
+        middle_force = multiply(given.middle_space, force - multiply(given.viscous, u), transpose=True)
+        v = self._solve("middle", middle_force)
+        smoothed = u + multiply(given.middle_space, v)
 
-        self.coarse_forces.multTranspose(u, self.coarse_solution)
-        self.coarse_pressure.multTransposeAdd(p, self.coarse_solution, self.coarse_solution)
-        self.given.coarse_space.multTranspose(x, self.coarse_load)
-        self.coarse_load.axpy(-1, self.coarse_solution)
-        self.solvers["coarse"].solve(self.coarse_load, self.coarse_solution)
-        self.given.coarse_space.mult(self.coarse_solution, y)
+        source -= multiply(given.gradient, smoothed, transpose=True) + multiply(given.compression, p)
+        traction = multiply(given.drag, smoothed, transpose=True) + multiply(given.outflow, p, transpose=True)
+        residuals = [
+            multiply(given.motions, middle_force - multiply(given.middle, v), transpose=True),
+            multiply(given.clusters, source, transpose=True),
+            load[given.interface] - traction,
+            load[given.structure],
+        ]
+        ends = np.cumsum([len(part) for part in residuals[:-1]])
+        motions, clusters, interface, structure = np.split(self._solve("coarse", np.concatenate(residuals)), ends)
 
-        self.gradient.mult(p, force)
-        self.coarse_forces.multAdd(self.coarse_solution, force, force)
-        force.array[:] = x.array_r[self.velocity_rows] - force.array_r
-        self._smooth_again(force, u)
-        y.array[self.velocity_rows] += u.array_r
-        y.array[self.pressure_rows] += p.array_r
+        smooth_pressure = multiply(given.clusters, clusters)
+        reaction = multiply(given.gradient, smooth_pressure) + multiply(given.drag, interface)
+        middle_force -= multiply(given.middle_space, reaction, transpose=True)
+        v += multiply(given.motions, motions)
+        v += self._solve("middle", middle_force - multiply(given.middle, v))
+        u += multiply(given.middle_space, v)
+        velocity_smoother = self.solvers["smoother"].ksp.pc.getFieldSplitSubKSP()[0]
+        u += applied(velocity_smoother.solve, given.viscous, force - reaction - multiply(given.viscous, u))
 
-    def _smooth_again(self, force: PETSc.Vec, u: PETSc.Vec) -> None:
-        ksp = self.solvers["smoother"].ksp.pc.getFieldSplitSubKSP()[0]
-        ksp.setInitialGuessNonzero(ksp.getType() != "preonly")
-        ksp.solve(force, u)
-        ksp.setInitialGuessNonzero(False)
+        result = y.array_w
+        result[given.velocity], result[given.pressure] = u, p + smooth_pressure
+        result[given.interface], result[given.structure] = interface, structure
+
+    def _solve(self, label: str, load: np.ndarray) -> np.ndarray:
+        solver = self.solvers[label]
+        return applied(solver.solve, solver.ksp.getOperators()[0], load)
 
     def describe(self) -> list[str]:
-        fine, coarse = self.given.coarse_space.size
-        return [f"Strip: {coarse} coarse unknowns out of {fine}"]
+        sizes = (matrix.size[0] for matrix in (self.given.viscous, self.given.middle, self.given.coarse))
+        return ["Strip: {} velocities smoothed, {} on the middle level, and {} coarse unknowns".format(*sizes)]

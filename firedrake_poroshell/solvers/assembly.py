@@ -13,7 +13,9 @@ from ..compiler import compiling
 from ..models.data import FINITE, Watch, uniform_value
 from ..models.model import Blocks, Model
 from ..parallel import anywhere
-from .blocks import BlockMatrix, Vector, multiply, transposed, weighted_sum, zeros
+from ..preconditioners.arrays import multiply
+from .blocks import BlockMatrix, Vector, weighted_sum, zeros
+from .matrices import is_symmetric, keep_one_triangle, product, transposed
 
 
 def is_void(form: ufl.Form | int) -> bool:
@@ -21,45 +23,56 @@ def is_void(form: ufl.Form | int) -> bool:
     return not isinstance(form, ufl.Form) or not form.arguments()
 
 
-def assembler_of(form: ufl.Form) -> Any:
+def assembler_of(form: ufl.Form, mat_type: str = "aij") -> Any:
     # Firedrake would expand the derivatives before it looks for the compiled kernel, which takes longer than
     # assembling a small shell. The form compiler expands them anyway.
-    matrix_options = {"mat_type": "aij"} if len(form.arguments()) == 2 else {}
+    matrix_options = {"mat_type": mat_type} if len(form.arguments()) == 2 else {}
     return get_assembler(form, is_base_form_preprocessed=True, **matrix_options)
 
 
-def assemble_block(form: ufl.Form) -> PETSc.Mat:
-    return assembler_of(form).assemble().petscmat
-
-
 class CachedForm:
-    """A linear or bilinear form with its assembled `value`."""
+    """A linear or bilinear form with its assembled `value`.
 
-    def __init__(self, form: ufl.Form) -> None:
-        self._bilinear = len(form.arguments()) == 2
-        self._assembler = assembler_of(form)
-        self._watch = Watch([form], form.arguments()[0].function_space().comm)
+    Args:
+        is_final_diagonal: Whether the form couples a field to itself, and enters no product of matrices.
+    """
+
+    value: PETSc.Mat | np.ndarray
+
+    def __init__(self, form: ufl.Form, is_final_diagonal: bool = False) -> None:
+        self._bilinear, space = len(form.arguments()) == 2, form.arguments()[0].function_space()
+        # With one index for each pair of nodes, a vector field's block assembles sooner and takes less memory.
+        self._is_blocked = is_final_diagonal and space.block_size > 1
+        self._assembler = assembler_of(form, "baij" if self._is_blocked else "aij")
+        self._watch = Watch([form], space.comm)
         self._tensor = None
 
     def refresh(self) -> bool:
         if not self._watch.changed():
             return False
         with compiling():
-            self._tensor = self._assembler.assemble(tensor=self._tensor)
+            self._tensor = tensor = self._assembler.assemble(tensor=self._tensor)
+        self.value = tensor.petscmat if self._bilinear else tensor.dat.data_ro.ravel()
         self._watch.settle()
         return True
 
-    @property
-    def value(self) -> PETSc.Mat | np.ndarray:
-        assert self._tensor is not None
-        return self._tensor.petscmat if self._bilinear else self._tensor.dat.data_ro.ravel()
+    def compact(self) -> None:
+        if self._is_blocked and self._tensor is not None and is_symmetric(self.value):
+            keep_one_triangle(self.value)
+            # Firedrake cannot assemble into what is left.
+            self._tensor = None
 
 
 class BilinearForm:
     """Blocks of forms as a `BlockMatrix` on the unknowns, with the reconstructed fields eliminated."""
 
     def __init__(self, blocks: Iterable[Blocks], reconstructions: Mapping[str, Mapping[str, PETSc.Mat]]) -> None:
-        self._forms = [(*key, CachedForm(form)) for part in blocks for key, form in part.items() if not is_void(form)]
+        self._forms = [
+            (row, column, CachedForm(form, row == column and row not in reconstructions))
+            for part in blocks
+            for (row, column), form in part.items()
+            if not is_void(form)
+        ]
         self._reconstructions = reconstructions
         self._terms: list[list[tuple[str, str, float, PETSc.Mat]]] = [[] for _ in self._forms]
 
@@ -75,18 +88,22 @@ class BilinearForm:
                 changed = True
         return changed
 
+    def compact(self) -> None:
+        for _, _, form in self._forms:
+            form.compact()
+
     def _eliminate(self, row: str, column: str, block: PETSc.Mat) -> list[tuple[str, str, float, PETSc.Mat]]:
         lefts = self._reconstructions.get(row, {row: None})
         terms = []
         for j, right in self._reconstructions.get(column, {column: None}).items():
-            half = block if right is None else block.matMult(right)
+            half = block if right is None else product(block, right)
             for i, left in lefts.items():
                 if row == column and i > j:
                     continue
-                product = half if left is None else transposed(left).matMult(half)
-                terms.append((i, j, 1.0, product))
+                whole = half if left is None else product(transposed(left), half)
+                terms.append((i, j, 1.0, whole))
                 if row != column and i == j:
-                    terms.append((i, j, 1.0, transposed(product)))
+                    terms.append((i, j, 1.0, transposed(whole)))
         return terms
 
 
@@ -137,6 +154,11 @@ class Assembly:
                 watch.settle()
         if sum(form.refresh() for form in (self._stiffness, self._damping, self._storage)):
             self.version += 1
+
+    def compact(self) -> None:
+        """Halve the largest matrices, ahead of a factorisation. They multiply as fast, but take longer to copy."""
+        for form in (self._stiffness, self._damping, self._storage):
+            form.compact()
 
     def load(self) -> Vector:
         load = zeros(self.model.spaces)

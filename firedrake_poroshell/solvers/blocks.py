@@ -7,6 +7,9 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ..preconditioners.arrays import multiply
+from .matrices import transposed
+
 Vector: TypeAlias = dict[str, np.ndarray]
 """The values that this rank owns, flat, by field name. A missing field is zero."""
 
@@ -25,31 +28,6 @@ def weighted_sum(*terms: tuple[float, Vector]) -> Vector:
 
 def only(vector: Vector, fields: Collection[str]) -> Vector:
     return {name: values for name, values in vector.items() if name in fields}
-
-
-def multiply(matrix: PETSc.Mat, values: np.ndarray, *, transpose: bool = False) -> np.ndarray:
-    right, left = matrix.createVecs()
-    source, target = (left, right) if transpose else (right, left)
-    source.array_w[:] = values
-    (matrix.multTranspose if transpose else matrix.mult)(source, target)
-    result = target.array_r.copy()
-    right.destroy()
-    left.destroy()
-    return result
-
-
-def transposed(matrix: PETSc.Mat) -> PETSc.Mat:
-    return matrix.transpose(PETSc.Mat())
-
-
-def block_diagonal(blocks: np.ndarray, comm: object) -> PETSc.Mat:
-    """A matrix from this rank's square blocks."""
-    count, size, _ = blocks.shape
-    rows = count * size
-    start = PETSc.Comm(comm).tompi4py().scan(rows) - rows
-    columns = np.broadcast_to(start + np.arange(rows).reshape(count, 1, size), blocks.shape)
-    csr = (size * np.arange(rows + 1, dtype=PETSc.IntType), columns.ravel().astype(PETSc.IntType), blocks.ravel())
-    return PETSc.Mat().createAIJ(((rows, None), (rows, None)), csr=csr, comm=comm)
 
 
 class BlockMatrix:
@@ -92,11 +70,15 @@ class BlockMatrix:
         for term_row, term_column, weight, block, transpose in self._both_triangles():
             if (term_row, term_column) != (row, column):
                 continue
+            term = transposed(block) if transpose else block.convert("aij", PETSc.Mat())
             if result is None:
-                result = transposed(block) if transpose else block.copy()
+                result = term
                 result.scale(weight)
             else:
-                result.axpy(
-                    weight, transposed(block) if transpose else block, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN
-                )
+                result.axpy(weight, term, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+                term.destroy()
         return result
+
+    def diagonal(self) -> Vector:
+        terms = [(row, weight, block) for row, column, weight, block in self.terms if row == column]
+        return weighted_sum(*((weight, {row: block.getDiagonal().array_r.copy()}) for row, weight, block in terms))

@@ -1,20 +1,18 @@
 """Columns that span the smooth part of a field, from which the iterative presets build their coarse levels."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
 
+from ..models.rigid import rigid_motions
+from ..preconditioners.arrays import multiply
+from ..preconditioners.galerkin import INDEPENDENCE
 from ..preconditioners.options import default_options
+from .matrices import from_rows, local_matrix, product, submatrix, transposed
 
-
-def local_matrix(rows: scipy.sparse.csr_matrix, comm: Any) -> PETSc.Mat:
-    """A matrix that couples each rank's rows only to its own columns."""
-    start = comm.scan(rows.shape[1]) - rows.shape[1]
-    csr = (rows.indptr.astype(PETSc.IntType), (rows.indices + start).astype(PETSc.IntType), rows.data)
-    return PETSc.Mat().createAIJ([(size, None) for size in rows.shape], csr=csr, comm=comm)
+ROOM = 4
+"""The radius, in edges, of a channel that is several clusters across."""
 
 
 def linear_interpolation(space: fd.FunctionSpace) -> PETSc.Mat:
@@ -32,9 +30,7 @@ def linear_interpolation(space: fd.FunctionSpace) -> PETSc.Mat:
     )
     vector = scipy.sparse.kron(scalar, scipy.sparse.identity(size), format="csr")
     vector.eliminate_zeros()
-    sizes = [(size * each.dof_dset.size, None) for each in (space, linear)]
-    csr = (vector.indptr.astype(PETSc.IntType), vector.indices.astype(PETSc.IntType), vector.data)
-    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=space.comm)
+    return from_rows(vector, size * linear.dof_dset.size, space.comm)
 
 
 def aggregates(matrix: PETSc.Mat, prefix: str) -> PETSc.Mat:
@@ -58,6 +54,71 @@ def aggregates(matrix: PETSc.Mat, prefix: str) -> PETSc.Mat:
     return multigrid.getMGInterpolation(1).copy()
 
 
+def is_roomy(mass: PETSc.Mat, on_boundary: np.ndarray) -> np.ndarray:
+    """For each owned vertex, whether it lies in or beside a ball of `ROOM` edges' radius that fits in the domain."""
+
+    def widened(marked: np.ndarray, edges: int) -> np.ndarray:
+        for _ in range(edges):
+            marked = multiply(mass, marked) > 0
+        return marked
+
+    return widened(~widened(on_boundary, ROOM - 1), ROOM + 2)
+
+
+def cluster_weights(indicators: PETSc.Mat, mass: PETSc.Mat, overlaps: np.ndarray) -> PETSc.Mat:
+    """Weights that sum to 1 at each node: the clusters' indicators, averaged over the neighbours of some nodes."""
+    starts, columns, values = mass.getValuesCSR()
+    nodes = np.repeat(np.arange(len(overlaps)), np.diff(starts))
+    values = values * (overlaps[nodes] | (columns == mass.owner_range[0] + nodes))
+    rows = scipy.sparse.csr_matrix((values, columns, starts), (len(overlaps), mass.size[1]))
+    rows.eliminate_zeros()
+    average = from_rows(rows, len(overlaps), mass.comm)
+    return _with_unit_row_sums(product(average, _with_unit_row_sums(indicators)))
+
+
+def _with_unit_row_sums(matrix: PETSc.Mat) -> PETSc.Mat:
+    sums = matrix.getRowSum()
+    sums.reciprocal()
+    matrix.diagonalScale(L=sums)
+    return matrix
+
+
+def rigid_pieces(weights: PETSc.Mat, positions: np.ndarray) -> PETSc.Mat:
+    """The rigid motions about each cluster's centre, times its weights, as columns in a vector field's values."""
+    starts, clusters, shares = weights.getValuesCSR()
+    nodes, size = np.repeat(np.arange(len(positions)), np.diff(starts)), positions.shape[1]
+    offsets, centres = positions[nodes], weights.createVecRight()
+    totals = multiply(weights, np.ones(len(positions)), transpose=True)
+    for axis in range(size):
+        centres.array_w[:] = multiply(weights, positions[:, axis], transpose=True) / totals
+        # Scaling the columns fetches the centres that other ranks own.
+        scaled = weights.copy()
+        scaled.diagonalScale(R=centres)
+        offsets[:, axis] -= scaled.getValuesCSR()[2] / shares
+    blocks = np.stack([mode[""] for mode in rigid_motions("", offsets)], axis=2) * shares[:, None, None]
+    count = blocks.shape[2]
+    rows = scipy.sparse.bsr_matrix((blocks, clusters, starts), (positions.size, count * weights.size[1])).tocsr()
+    return from_rows(rows, count * weights.local_size[1], weights.comm)
+
+
+def restricted(matrix: PETSc.Mat, columns: PETSc.Mat) -> tuple[PETSc.Mat, PETSc.Mat, PETSc.Mat]:
+    """A positive definite matrix A on some columns, which are first scaled to unit energy, or dropped if they are zero.
+
+    Returns the new columns Z, then Zᵀ A Z, then the matrix that takes the old columns' coefficients to the new ones'.
+    """
+    galerkin = product(transposed(columns), matrix, columns)
+    energies = galerkin.getDiagonal().array_r.copy()
+    used, every_row = energies > 0, np.ones(columns.local_size[0], dtype=bool)
+    columns, galerkin = submatrix(columns, every_row, used), submatrix(galerkin, used, used)
+    factors = galerkin.createVecRight()
+    factors.array_w[:] = energies[used] ** -0.5
+    columns.diagonalScale(R=factors)
+    galerkin.diagonalScale(factors, factors)
+    galerkin.shift(INDEPENDENCE)
+    conversion = scipy.sparse.diags(np.sqrt(energies * used), format="csr")[used]
+    return columns, galerkin, local_matrix(conversion, matrix.comm.tompi4py())
+
+
 def in_scaled_unknowns(columns: PETSc.Mat, scale: np.ndarray, keep: np.ndarray) -> PETSc.Mat:
     """Columns with only the kept rows, in scaled unknowns and of about unit size. Empty columns are dropped."""
     sizes, factors = columns.createVecs()
@@ -65,9 +126,7 @@ def in_scaled_unknowns(columns: PETSc.Mat, scale: np.ndarray, keep: np.ndarray) 
     columns.diagonalScale(L=factors)
     factors.set(1)
     columns.multTranspose(factors, sizes)
-    used = np.flatnonzero(sizes.array_r)
+    used = sizes.array_r != 0
     sizes.reciprocal()
     columns.diagonalScale(R=sizes)
-    rows = PETSc.IS().createStride(len(scale), columns.owner_range[0], 1, comm=columns.comm)
-    chosen = PETSc.IS().createGeneral((sizes.owner_range[0] + used).astype(PETSc.IntType), comm=columns.comm)
-    return columns.createSubMatrix(rows, chosen)
+    return submatrix(columns, np.ones(len(scale), dtype=bool), used)

@@ -7,7 +7,8 @@ import numpy as np
 from mpi4py import MPI
 
 from ..parallel import anywhere
-from .blocks import Vector, multiply
+from ..preconditioners.arrays import multiply
+from .blocks import Vector
 from .subproblem import Subproblem
 
 ROUNDING = 8 * np.finfo(float).eps

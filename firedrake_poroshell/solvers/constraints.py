@@ -8,7 +8,7 @@ from firedrake.petsc import PETSc
 
 from ..models.model import Constraint
 from ..parallel import anywhere
-from .blocks import block_diagonal
+from .matrices import block_diagonal
 
 
 class FieldConstraints:

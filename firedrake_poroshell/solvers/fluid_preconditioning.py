@@ -1,27 +1,46 @@
-"""The iterative preset for a Stokes fluid, with or without a wall: the coarse space that `Strip` works on."""
+"""The iterative preset for a Stokes fluid, with or without a wall: the levels that `Strip` works on."""
 
 from collections.abc import Mapping
+from itertools import combinations_with_replacement
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-import scipy.sparse
 from firedrake.petsc import PETSc
 
+from ..geometry.interpolation import resampled
 from ..geometry.names import facet_nodes
 from ..models.model import Blocks
 from ..models.stokes import Stokes
 from ..models.stokes_biot_shell import StokesBiotShell
-from ..preconditioners.strip import APPCTX_KEY, StripOperators
+from ..parallel import anywhere
+from ..preconditioners.strip import APPCTX_KEY, COARSE, StripOperators
 from .assembly import Assembly
-from .coarse_spaces import aggregates, in_scaled_unknowns, linear_interpolation, local_matrix
+from .coarse_spaces import (
+    aggregates,
+    cluster_weights,
+    in_scaled_unknowns,
+    is_roomy,
+    linear_interpolation,
+    restricted,
+    rigid_pieces,
+)
+from .krylov import WORKSPACE
+from .matrices import cut, keep_one_triangle, merged, product, submatrix, transposed
 from .preconditioning import DIRECT_LIMIT, Preconditioning
 from .scaling import ScaledSystem
 
+STRIP = {"pc_type": "python", "pc_python_type": "firedrake_poroshell.preconditioners.Strip"}
+MOTIONS, CLUSTERS, INTERFACE = "motions", "clusters", "interface"
+"""The fluid's groups of coarse unknowns. Each of the wall's fields is a group as well."""
+COMPLIANCE = 4
+"""How far a velocity yields to a unit force, for the coarse pressures, which rigid motions alone would not stabilise.
+It stands for both finer levels. The steps hardly depend on it."""
+
 
 class FluidPreconditioning(Preconditioning):
-    estimates_errors = True
-    options: Mapping[str, Any] = {"pc_type": "python", "pc_python_type": "firedrake_poroshell.preconditioners.Strip"}
+    harmless_error = 0.0
+    options: Mapping[str, Any] = {**STRIP, f"strip_coarse_{WORKSPACE}": COARSE[WORKSPACE]}
 
     def __init__(self, assembly: Assembly, spaces: Mapping[str, fd.FunctionSpace], fluid: Stokes) -> None:
         unknowns = sum(space.dim() for space in spaces.values())
@@ -29,47 +48,98 @@ class FluidPreconditioning(Preconditioning):
             "direct" if unknowns <= DIRECT_LIMIT or fluid.mesh.geometric_dimension == 2 else "iterative"
         )
         self._fluid, self._assembly = fluid, assembly
+        self._wall_fields = [name for name in spaces if name not in fluid.spaces]
         p, q = fluid.trial["pressure"], fluid.test["pressure"]
-        self._mass = Blocks({("pressure", "pressure"): p * q / (2 * fluid.viscosity) * fluid.dx})
+        mass = Blocks({("pressure", "pressure"): p * q / (2 * fluid.viscosity) * fluid.dx})
+        self._mass = assembly.bilinear([mass])
+
+    def needs_entries(self, parameters: Mapping[str, Any]) -> bool:
+        return any(parameters.get(key) != value for key, value in STRIP.items())
 
     def operators(self, system: ScaledSystem, step: float) -> dict[str, Any]:
-        comm, velocity = system.comm, system.spaces["velocity"]
-        mass = self._assembly.bilinear([self._mass])
-        mass.refresh()
-        schur = system.transform("pressure", "pressure", mass.matrix.block("pressure", "pressure"))
+        on_wall = self._on_wall()
+        inside = ~on_wall
+        parts = [(inside, inside), (inside, on_wall), (on_wall, on_wall)]
+        viscous, drag, friction = cut(system.block("velocity", "velocity"), *parts)
+        gradient, outflow = cut(system.block("velocity", "pressure"), (inside, None), (on_wall, None))
+        outflow = transposed(outflow)
+        compression = system.block("pressure", "pressure")
 
-        on_wall = np.zeros((velocity.node_set.total_size, velocity.block_size), dtype=bool)
-        if isinstance(model := self._assembly.model, StokesBiotShell):
-            on_wall[facet_nodes(velocity, model.surface.where)] = True
-        on_wall = on_wall[: velocity.dof_dset.size].ravel()
-        smooth = {
-            "pressure": in_scaled_unknowns(
-                aggregates(schur, "pressure_aggregates_"),
-                system.scale["pressure"],
-                system.constraints["pressure"].is_free,
-            ),
-            "velocity": in_scaled_unknowns(
-                linear_interpolation(velocity),
-                system.scale["velocity"],
-                system.constraints["velocity"].is_free & ~on_wall,
-            ),
-        }
+        self._mass.refresh()
+        mass = self._mass.matrix.block("pressure", "pressure")
+        weights = self._cluster_weights(mass)
+        middle_space, middle, motions = self._middle_level(system, viscous, inside, weights)
+        keep_one_triangle(viscous)
+        motions, stiffness, _ = restricted(middle, motions)
+        clusters = in_scaled_unknowns(weights, system.scale["pressure"], system.constraints["pressure"].is_free)
+        schur = system.transform("pressure", "pressure", mass)
         schur.scale(-1)
 
-        def identity(name: str, chosen: np.ndarray | slice) -> PETSc.Mat:
-            return local_matrix(scipy.sparse.identity(len(system.scale[name]), format="csc")[:, chosen].tocsr(), comm)
+        forces, moments = product(gradient, clusters), transposed(product(middle_space, motions))
+        yielding = product(transposed(clusters), compression, clusters)
+        yielding.axpy(-COMPLIANCE, product(transposed(forces), forces), PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+        coarse = {
+            (MOTIONS, MOTIONS): stiffness,
+            (MOTIONS, CLUSTERS): product(moments, forces),
+            (CLUSTERS, CLUSTERS): yielding,
+        }
+        if anywhere(system.comm, on_wall.any()):
+            coarse[MOTIONS, INTERFACE] = product(moments, drag)
+            coarse[CLUSTERS, INTERFACE] = product(transposed(clusters), outflow)
+            coarse[INTERFACE, INTERFACE] = friction
+            coarse |= self._wall_blocks(system, on_wall)
 
-        columns = [*smooth.items(), *((n, identity(n, slice(None))) for n in system.spaces if n not in smooth)]
-        if len(system.spaces) > 2:
-            columns.append(("velocity", identity("velocity", on_wall)))
-        nest = [[block if name == row else None for name, block in columns] for row in system.spaces]
-        coarse_space = PETSc.Mat().createNest(nest, comm=comm).convert("aij", PETSc.Mat())
-        redundant = np.concatenate([np.full(block.local_size[1], block is smooth["velocity"]) for _, block in columns])
+        every = np.arange(system.matrix.local_size[0])
+        rows = {name: every[part] for name, part in system.slices.items()}
+        given = StripOperators(
+            dimension=self._fluid.mesh.geometric_dimension,
+            velocity=rows["velocity"][inside],
+            pressure=rows["pressure"],
+            interface=rows["velocity"][on_wall],
+            structure=np.concatenate([every[:0], *(rows[name] for name in self._wall_fields)]),
+            viscous=viscous,
+            gradient=gradient,
+            drag=drag,
+            compression=compression,
+            outflow=outflow,
+            schur=schur,
+            middle_space=middle_space,
+            middle=middle,
+            motions=motions,
+            clusters=clusters,
+            coarse=keep_one_triangle(merged(coarse)),
+        )
+        return {APPCTX_KEY: given}
 
-        def rows(name: str, chosen: np.ndarray | slice) -> PETSc.IS:
-            every = np.arange(*system.matrix.owner_range, dtype=PETSc.IntType)[system.slices[name]]
-            return PETSc.IS().createGeneral(every[chosen], comm=comm)
+    def _on_wall(self) -> np.ndarray:
+        """For each owned value of the velocity, whether it lies on the wall."""
+        space = self._fluid.spaces["velocity"]
+        on_wall = np.zeros((space.node_set.total_size, space.block_size), dtype=bool)
+        if isinstance(model := self._assembly.model, StokesBiotShell):
+            on_wall[facet_nodes(space, model.surface.where)] = True
+        return on_wall[: space.dof_dset.size].ravel()
 
-        interior = rows("velocity", ~on_wall)
-        interior.setBlockSize(velocity.block_size)
-        return {APPCTX_KEY: StripOperators(interior, rows("pressure", slice(None)), schur, coarse_space, redundant)}
+    def _cluster_weights(self, mass: PETSc.Mat) -> PETSc.Mat:
+        """Clusters must overlap to bend with a narrow channel. Elsewhere that would only fill the factors."""
+        space = self._fluid.spaces["pressure"]
+        on_boundary = np.isin(np.arange(space.dof_dset.size), facet_nodes(space, "on_boundary"))
+        return cluster_weights(aggregates(mass, "pressure_aggregates_"), mass, ~is_roomy(mass, on_boundary))
+
+    def _middle_level(
+        self, system: ScaledSystem, viscous: PETSc.Mat, inside: np.ndarray, weights: PETSc.Mat
+    ) -> tuple[PETSc.Mat, PETSc.Mat, PETSc.Mat]:
+        """The piecewise linear velocities, the viscous block on them, and the clusters' rigid motions among them."""
+        mesh, linear = self._fluid.mesh, linear_interpolation(self._fluid.spaces["velocity"])
+        factors = linear.createVecLeft()
+        factors.array_w[:] = system.constraints["velocity"].is_free / system.scale["velocity"]
+        linear.diagonalScale(L=factors)
+        linear, middle, to_used = restricted(viscous, submatrix(linear, inside))
+        vertices = resampled(mesh.coordinates, fd.VectorFunctionSpace(mesh, "CG", 1)).dat.data_ro
+        return linear, middle, product(to_used, rigid_pieces(weights, vertices))
+
+    def _wall_blocks(self, system: ScaledSystem, on_wall: np.ndarray) -> dict[tuple[str, str], PETSc.Mat]:
+        blocks = {pair: system.block(*pair) for pair in combinations_with_replacement(self._wall_fields, 2)}
+        for name in self._wall_fields:
+            if (coupling := system.block("velocity", name)) is not None:
+                (blocks[INTERFACE, name],) = cut(coupling, (on_wall, None))
+        return {pair: block for pair, block in blocks.items() if block is not None}

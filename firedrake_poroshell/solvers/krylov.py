@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -12,15 +12,19 @@ from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
-FieldNorms: TypeAlias = Callable[[np.ndarray], np.ndarray]
-"""The size of each field in a vector."""
-
 WORKSPACE = "mat_mumps_icntl_14"
 DIRECT_RESIDUAL = 1e-2
 """A thin shell can lose twelve digits of its residual to rounding. A singular matrix loses all of them."""
 FIELD_SLACK = 30
 """The factor by which a single field's estimated relative error may exceed `ksp_rtol`."""
 SOLVER_OPTIONS = ("ksp_", "pc_", "mat_", "fieldsplit_", "mg_", "sub_")
+
+
+class FieldAccuracy(NamedTuple):
+    """A function that gives the size of each field in a vector, and a relative error that any field may keep."""
+
+    norms: Callable[[np.ndarray], np.ndarray]
+    harmless: float
 
 
 def _name_of(reason: int, names: type) -> str:
@@ -87,16 +91,22 @@ class KrylovSolver:
         with options.inserted_options(), dmhooks.add_hooks(self._space.dm, self, appctx=self._context):
             yield
 
-    def set_operator(self, matrix: PETSc.Mat) -> None:
-        """Take a new matrix. One that was changed in place needs no call, and keeps its symbolic factorisation."""
+    def reset(self) -> None:
+        """Drop the matrix and its preconditioner."""
         if self._is_configured:
             self.ksp.reset()
             self._is_configured = False
+
+    def set_operator(self, matrix: PETSc.Mat) -> None:
+        """Take a new matrix. One that was changed in place needs no call, and keeps its symbolic factorisation."""
+        self.reset()
         matrix.setOptionsPrefix(self.prefix)
         self.ksp.setOperators(matrix)
 
-    def solve(self, load: np.ndarray, guess: np.ndarray | None = None, norms: FieldNorms | None = None) -> np.ndarray:
-        """The solution. Given `norms`, each field is made accurate relative to itself, however small it is."""
+    def solve(
+        self, load: np.ndarray, guess: np.ndarray | None = None, accuracy: FieldAccuracy | None = None
+    ) -> np.ndarray:
+        """The solution. Given `accuracy`, each field is made accurate relative to itself, however small it is."""
         matrix = self.ksp.getOperators()[0]
         solution, right = matrix.createVecs()
         right.array_w[:] = load
@@ -105,8 +115,8 @@ class KrylovSolver:
             self._attempt(right, solution)
             if self.ksp.getConvergedReason() != PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED or not self._grow():
                 break
-        if norms and self.ksp.getType() != "preonly" and self.ksp.is_converged:
-            self._sharpen(matrix, right, solution, norms)
+        if accuracy and self.ksp.getType() != "preonly" and self.ksp.is_converged:
+            self._sharpen(matrix, right, solution, accuracy)
         self._require_convergence(matrix, right, solution)
         # In parallel, petsc4py frees what Python has dropped only when asked.
         PETSc.garbage_cleanup(self._space.comm)
@@ -132,7 +142,7 @@ class KrylovSolver:
             warnings.warn(f"PETSc did not use these solver options: {', '.join(unused)}.", stacklevel=2)
         self._expected = set()
 
-    def _sharpen(self, matrix: PETSc.Mat, right: PETSc.Vec, solution: PETSc.Vec, norms: FieldNorms) -> None:
+    def _sharpen(self, matrix: PETSc.Mat, right: PETSc.Vec, solution: PETSc.Vec, accuracy: FieldAccuracy) -> None:
         """Estimate each field's error with the preconditioner, and take more steps if one is too large.
 
         The Krylov method watches one norm, in which a seepage or the flow in a stiff cavity counts for nothing.
@@ -140,12 +150,13 @@ class KrylovSolver:
         ksp, error, residual = self.ksp, solution.duplicate(), _residual(matrix, right, solution)
         with self._environment():
             ksp.pc.apply(residual, error)
-        errors, sizes = norms(error.array_r), norms(solution.array_r)
+        errors, sizes = accuracy.norms(error.array_r), accuracy.norms(solution.array_r)
         is_above_rounding = sizes > 1e-13 * sizes.max()
         worst = (errors[is_above_rounding] / sizes[is_above_rounding]).max(initial=0)
         rtol, steps = ksp.rtol, ksp.its
-        if worst > FIELD_SLACK * rtol and steps < ksp.max_it:
-            ksp.rtol = np.clip(FIELD_SLACK * rtol / worst / 3, rtol, 0.3)
+        allowed = max(FIELD_SLACK * rtol, accuracy.harmless)
+        if worst > allowed and steps < ksp.max_it:
+            ksp.rtol = np.clip(allowed / worst / 3, rtol, 0.3)
             try:
                 error.zeroEntries()
                 self._attempt(residual, error)

@@ -9,7 +9,8 @@ import scipy.linalg
 from mpi4py import MPI
 
 from ..models.model import Mode
-from .blocks import Vector, multiply
+from ..preconditioners.arrays import multiply
+from .blocks import Vector
 from .scaling import ScaledSystem
 
 RESISTANCE = 1e-10
@@ -96,8 +97,7 @@ class NullModes:
                 springs[sizes.argmax()] = 1
             row = comm.bcast(remaining[sizes.argmax()] if comm.rank == owner else None, root=owner)
             remaining -= np.outer(remaining @ row, row) / (row @ row)
-        diagonal = self._system.matrix.getDiagonal().array_r
-        self._system.add_to_diagonal(np.where(diagonal > 0, springs, -springs))
+        self._system.add_to_diagonal(np.where(self._system.diagonal() > 0, springs, -springs))
 
     def _amounts(self, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
         return scipy.linalg.solve(self._gram, self._system.comm.allreduce(columns.T @ values), assume_a="sym")

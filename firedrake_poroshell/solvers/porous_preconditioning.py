@@ -19,8 +19,9 @@ from ..preconditioners.blocks import as_aij
 from ..preconditioners.fixed_stress import APPCTX_KEY, FixedStressOperators
 from ..preconditioners.two_level import ATTRIBUTE, CoarseSpace
 from .assembly import Assembly
-from .blocks import BlockMatrix, transposed
-from .coarse_spaces import aggregates, in_scaled_unknowns, linear_interpolation, local_matrix
+from .blocks import BlockMatrix
+from .coarse_spaces import aggregates, in_scaled_unknowns, linear_interpolation
+from .matrices import local_matrix, transposed
 from .preconditioning import DIRECT_LIMIT, Preconditioning
 from .scaling import ScaledSystem
 
@@ -115,6 +116,7 @@ class SolidPreconditioning(AlternatingSolves):
         if self.first and self._second:
             inner = {"fixed_stress_flow": MULTIGRID, "fixed_stress_mechanics": TWO_LEVEL}
             self.options = {**FIXED_STRESS, **inner, "ksp_rtol": TOLERANCE}
+            self.harmless_error = 3e-7
         else:
             self.options = MULTIGRID if self.first else TWO_LEVEL
 

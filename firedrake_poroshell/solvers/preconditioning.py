@@ -14,9 +14,13 @@ class Preconditioning:
     """For a system on a surface, whose factorisation costs little more than its assembly."""
 
     default_preset = "direct"
-    estimates_errors = False
-    """Whether the preconditioner is near enough to the inverse to tell each field's error from the residual."""
+    harmless_error: float | None = None
+    """The relative error that a field may keep at any `ksp_rtol`. None if the preconditioner cannot estimate errors."""
     options: Mapping[str, Any] = FACTORISATION
+
+    def needs_entries(self, parameters: Mapping[str, Any]) -> bool:
+        """Whether the preconditioner that these options choose reads the system's matrix."""
+        return True
 
     def operators(self, system: ScaledSystem, step: float) -> dict[str, Any]:
         """Entries for `appctx`, in the system's scaled unknowns."""

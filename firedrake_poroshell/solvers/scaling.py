@@ -1,14 +1,16 @@
 """A block system in dimensionless unknowns, with its constraints taken out."""
 
+import copy
 from collections.abc import Mapping
-from itertools import combinations
+from itertools import combinations_with_replacement
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from .blocks import BlockMatrix, Vector, block_diagonal, transposed
+from .blocks import BlockMatrix, Vector, zeros
 from .constraints import FieldConstraints
+from .matrices import block_diagonal, merged, nested, product
 
 
 class ScaledSystem:
@@ -17,9 +19,13 @@ class ScaledSystem:
     T drops the constrained values and scales the rest, so that each diagonal entry of A, or for a multiplier that of
     its Schur complement, is about 1. Residual norms and pivots then do not depend on the user's units.
 
+    Args:
+        mat_type: "aij", "nest", or None for a matrix that only multiplies, and so needs no copy of A.
+
     Attributes:
         matrix: The scaled matrix, laid out like the mixed space of the fields.
         scale: The diagonal of T before any value is dropped.
+        diagonal_blocks: Those of a nest.
     """
 
     def __init__(
@@ -27,45 +33,59 @@ class ScaledSystem:
         spaces: Mapping[str, fd.FunctionSpace],
         operator: BlockMatrix,
         constraints: Mapping[str, FieldConstraints],
-        mat_type: str = "aij",
+        mat_type: str | None = "aij",
     ) -> None:
-        self.spaces, self.constraints = spaces, constraints
+        self.spaces, self.constraints, self._operator = spaces, constraints, operator
         self.comm = next(iter(spaces.values())).comm
-        blocks = {pair: operator.block(*pair) for pair in combinations(spaces, 2)}
-        for name, space in spaces.items():
-            diagonal = operator.block(name, name)
-            empty = np.zeros((space.dof_dset.size * space.block_size, 1, 1))
-            blocks[name, name] = block_diagonal(empty, self.comm) if diagonal is None else diagonal
-        blocks = {pair: block for pair, block in blocks.items() if block is not None}
-        self.scale = self._choose_scale(blocks)
+        self.scale = self._choose_scale()
         ends = np.cumsum([len(self.scale[name]) for name in spaces])
         self.slices = {name: slice(end - len(self.scale[name]), end) for name, end in zip(spaces, ends, strict=True)}
+        self.diagonal_blocks: dict[str, PETSc.Mat] = {}
+        self._added = np.zeros(ends[-1])
+        if mat_type is None:
+            # A copy that lacks the matrix, because Python cannot collect a cycle that runs through PETSc.
+            context = _Product(copy.copy(self))
+            self.matrix = PETSc.Mat().createPython([(ends[-1], None)] * 2, context, comm=self.comm)
+            self.matrix.setUp()
+        else:
+            self.matrix = self._joined(mat_type)
 
-        for (row, column), block in list(blocks.items()):
-            blocks[row, column] = self.transform(row, column, block)
-            if row != column:
-                blocks[column, row] = transposed(blocks[row, column])
-        self.diagonal_blocks: dict[str, PETSc.Mat] = {name: blocks[name, name] for name in spaces}
-        self._nested = [[blocks.get((row, column)) for column in spaces] for row in spaces]
-        self._mat_type = mat_type
-        self.matrix = self._join()
+    def _joined(self, mat_type: str) -> PETSc.Mat:
+        pairs = combinations_with_replacement(self.spaces, 2)
+        blocks = {pair: block for pair in pairs if (block := self.block(*pair)) is not None}
+        if mat_type != "nest":
+            return merged(blocks)
+        self.diagonal_blocks = {name: blocks[name, name] for name in self.spaces}
+        return nested(blocks)
 
-    def _join(self) -> PETSc.Mat:
-        nest = PETSc.Mat().createNest(self._nested, comm=self.comm)
-        if self._mat_type == "nest":
-            return nest
-        self._nested, self.diagonal_blocks = [], {}
-        return nest.convert("aij", PETSc.Mat())
+    def block(self, row: str, column: str) -> PETSc.Mat | None:
+        """A new copy of one scaled block, or None if it lies off the diagonal and has no terms."""
+        block = self._operator.block(row, column)
+        if row != column:
+            return None if block is None else self.transform(row, column, block)
+        if block is None:
+            block = block_diagonal(np.zeros((len(self.scale[row]), 1, 1)), self.comm)
+        block = self.transform(row, column, block)
+        _add_to_diagonal(block, self._added[self.slices[row]])
+        return block
 
-    def _choose_scale(self, blocks: dict[tuple[str, str], PETSc.Mat]) -> Vector:
-        size = {name: blocks[name, name].getDiagonal().array_r.copy() for name in self.spaces}
+    def times(self, values: np.ndarray) -> np.ndarray:
+        """The matrix's product with a vector, from the terms of A."""
+        forces = self._operator.times(self.unknowns(values), self.spaces)
+        return self.scaled_load(forces) + (values - self.free_part(values)) + self._added * values
+
+    def diagonal(self) -> np.ndarray:
+        """The matrix's diagonal, at the nodes that have no constraint."""
+        return self._flatten(self._operator.diagonal(), 2) + self._added
+
+    def _choose_scale(self) -> Vector:
+        size = zeros(self.spaces) | self._operator.diagonal()
         primal = [name for name in self.spaces if self.comm.allreduce(int((size[name] > 0).sum()))]
         scale = {name: self._nodal_scale(name, size[name]) for name in primal}
         for name in (name for name in self.spaces if name not in primal):
             schur = np.abs(size[name])
             for other in primal:
-                if (name, other) in blocks or (other, name) in blocks:
-                    block = blocks[name, other].copy() if (name, other) in blocks else transposed(blocks[other, name])
+                if (block := self._operator.block(name, other)) is not None:
                     weights = block.createVecRight()
                     weights.array_w[:] = scale[other] * self.constraints[other].is_free
                     block.diagonalScale(R=weights)
@@ -89,26 +109,23 @@ class ScaledSystem:
         column_scale.array_w[:] = self.scale[column] * right.is_free
         block.diagonalScale(row_scale, column_scale)
         if right.oblique is not None:
-            block = block.matMult(right.oblique)
+            block = product(block, right.oblique)
         if left.oblique is not None:
-            block = left.oblique.matMult(block)
+            block = product(left.oblique, block)
         if row == column:
             if left.oblique is None:
-                row_scale.array_w[:] = ~left.is_free
-                block.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-                block.setDiagonal(row_scale, addv=True)
+                _add_to_diagonal(block, ~left.is_free)
             else:
                 block.axpy(-1, left.oblique, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
                 block.shift(1)
         return block
 
     def add_to_diagonal(self, values: np.ndarray) -> None:
-        for block, part in [(b, values[self.slices[n]]) for n, b in self.diagonal_blocks.items()] or [
-            (self.matrix, values)
-        ]:
-            addition = block.createVecLeft()
-            addition.array_w[:] = part
-            block.setDiagonal(addition, addv=True)
+        self._added += values
+        for name, block in self.diagonal_blocks.items():
+            _add_to_diagonal(block, values[self.slices[name]])
+        if self.matrix.getType() not in ("nest", "python"):
+            _add_to_diagonal(self.matrix, values)
 
     def _flatten(self, vector: Vector, power: int) -> np.ndarray:
         return np.concatenate(
@@ -133,3 +150,22 @@ class ScaledSystem:
         """T y."""
         values = self.free_part(values)
         return {name: self.scale[name] * values[part] for name, part in self.slices.items()}
+
+
+class _Product:
+    """The context of a PETSc matrix that multiplies by a system."""
+
+    def __init__(self, system: ScaledSystem) -> None:
+        self._system = system
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self._system.times(x.array_r)
+
+    multTranspose = mult
+
+
+def _add_to_diagonal(matrix: PETSc.Mat, values: np.ndarray) -> None:
+    addition = matrix.createVecLeft()
+    addition.array_w[:] = values
+    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    matrix.setDiagonal(addition, addv=True)

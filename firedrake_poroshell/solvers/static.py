@@ -25,6 +25,11 @@ def equilibrium(elastic: Subproblem, load: Vector, flow: Vector) -> Vector:
     return elastic.solve([load, weighted_sum((-1, elastic.assembly.damping @ flow))], elastic.prescribed())
 
 
+def unbalanced(assembly: Assembly, load: Vector, motion: Vector, flow: Vector) -> Vector:
+    """The forces that an equilibrium leaves to its constraints."""
+    return weighted_sum((1, assembly.stiffness @ motion), (1, assembly.damping @ flow), (-1, load))
+
+
 class StaticSolver:
     """Solves a model that does not change in time: a shell's equilibrium, or a steady flow and the wall that it loads.
 
@@ -71,5 +76,4 @@ class StaticSolver:
         load = assembly.load()
         flow = self._flow.solve([load], self._flow.prescribed()) if self._flow else {}
         motion = equilibrium(self._elastic, load, flow) if self._elastic else {}
-        residual = weighted_sum((1, assembly.stiffness @ motion), (1, assembly.damping @ flow), (-1, load))
-        return State(assembly, flow | motion, residual, self.ksp.getIterationNumber())
+        return State(assembly, flow | motion, unbalanced(assembly, load, motion, flow), self.ksp.getIterationNumber())

@@ -6,12 +6,12 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.petsc import PETSc
 
+from ..parallel import release_memory
 from .assembly import Assembly
 from .blocks import BlockMatrix, Vector, only, weighted_sum
 from .constraints import FieldConstraints
-from .krylov import KrylovSolver
+from .krylov import FieldAccuracy, KrylovSolver
 from .null_modes import Candidates, NullModes
 from .preconditioner_choice import preconditioning_for
 from .preconditioning import Preconditioning
@@ -52,6 +52,7 @@ class Subproblem:
         self._preconditioning = preconditioning or preconditioning_for(assembly, self.spaces)
         choice = Choice.of(solver_parameters, self._preconditioning.default_preset)
         self.preset, self._appctx = choice.preset, dict(appctx or {})
+        self._supplied: list[str] = []
         logging.getLogger("firedrake_poroshell").info(
             "Solving for %s with the preset %r.", ", ".join(fields), self.preset
         )
@@ -79,16 +80,32 @@ class Subproblem:
         if self._built_for == (self.assembly.version, step):
             return
         self._built_for = None
-        self.matrix = self._operator(step)
-        self.system = ScaledSystem(self.spaces, self.matrix, self.constraints, self.krylov.mat_type)
+        self._release()
+        self.matrix, parameters = self._operator(step), self.krylov.parameters
+        is_formed = self.preset != "iterative" or "mat_type" in parameters
+        is_formed |= self._preconditioning.needs_entries(parameters)
+        mat_type = self.krylov.mat_type if is_formed else None
+        self.system = ScaledSystem(self.spaces, self.matrix, self.constraints, mat_type)
         self.assembly.require_finite({name: 1 / scale for name, scale in self.system.scale.items()}, "matrix")
         self.null_modes = [NullModes(self.system, candidates) for candidates in self._candidates]
         if self.preset == "iterative":
-            self._appctx.update(self._preconditioning.operators(self.system, step))
+            operators = self._preconditioning.operators(self.system, step)
+            self._appctx.update(operators)
+            self._supplied = list(operators)
         self.krylov.set_operator(self.system.matrix)
-        PETSc.garbage_cleanup(self.system.comm)
+        self.assembly.compact()
+        release_memory(self.system.comm)
         self._built_for = (self.assembly.version, step)
         self.setups += 1
+
+    def _release(self) -> None:
+        """Drop the last set-up, so that it does not stand in memory beside the next."""
+        self.krylov.reset()
+        for key in self._supplied:
+            self._appctx[key] = None
+        for name in ("system", "null_modes"):
+            vars(self).pop(name, None)
+        release_memory(self.assembly.model.comm)
 
     def solve(self, loads: Sequence[Vector], prescribed: Vector, step: float = 1.0) -> Vector:
         """The solution for the sum of some loads, with the given values where the fields are constrained."""
@@ -99,8 +116,9 @@ class Subproblem:
             right = modes.balanced(right, loads)
         guess = self.system.free_part(self.system.scaled_unknowns(self._previous))
         is_loaded = self.system.comm.allreduce(np.count_nonzero(right))
-        watches_fields = self.preset == "iterative" and self._preconditioning.estimates_errors
-        solution = self.krylov.solve(right, guess if is_loaded else None, self._norms if watches_fields else None)
+        harmless = self._preconditioning.harmless_error if self.preset == "iterative" else None
+        accuracy = None if harmless is None else FieldAccuracy(self._norms, harmless)
+        solution = self.krylov.solve(right, guess if is_loaded else None, accuracy)
         self._previous = self.system.unknowns(solution)
         return weighted_sum((1, self.system.unknowns(self._without_null_modes(solution))), (1, prescribed))
 

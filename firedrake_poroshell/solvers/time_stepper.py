@@ -11,13 +11,13 @@ from firedrake.petsc import PETSc
 from ..models.data import Data
 from ..models.model import Model
 from .assembly import Assembly
-from .blocks import Vector, only, weighted_sum, zeros
+from .blocks import Vector, only, zeros
 from .fixed_stress import FixedStress
 from .presets import SolverParameters
 from .schemes import BDF2, BackwardEuler, Level, Outcome
 from .splitting import Splitting
 from .state import State
-from .static import elastic_subproblem, equilibrium
+from .static import elastic_subproblem, equilibrium, unbalanced
 
 SCHEMES: dict[str, Callable[..., Any]] = {
     "backward_euler": BackwardEuler,
@@ -141,8 +141,7 @@ class TimeStepper:
             return Outcome(flow, {}, 0)
         load, prefix = assembly.load(), f"{self.ksp.getOptionsPrefix() or ''}elastic_"
         motion = equilibrium(elastic_subproblem(assembly, self.preset, prefix, None), load, flow)
-        residual = weighted_sum((1, assembly.stiffness @ motion), (1, assembly.damping @ flow), (-1, load))
-        return Outcome(flow | motion, only(residual, motion), 0)
+        return Outcome(flow | motion, only(unbalanced(assembly, load, motion, flow), motion), 0)
 
     def _accept(self, time: float, outcome: Outcome) -> None:
         self._history = [*self._history, Level(time, outcome.values)][-self._scheme.levels :]

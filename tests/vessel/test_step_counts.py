@@ -21,6 +21,14 @@ def test_steps_and_accuracy(tmp_path, shape, size, samples):
         assert max(differences(state, case.stepper(parameters, "direct").step()).values()) < 1e-5, parameters
 
 
+@pytest.mark.filterwarnings("error:The inner solver")
+@pytest.mark.parametrize(("shape", "size"), [("tube", 0.5), ("long tube", 1.0)])
+def test_steps_with_the_softest_wall(tmp_path, shape, size):
+    case, soft = Case(mesh_file(tmp_path, shape, size), shape), {"young": 1e4, "slenderness": 0.002, "dt": 1e-5}
+    for friction in ({"slip": 0}, {"slip": 100, "permeability": 1e-19}):
+        assert case.stepper(soft | friction, "iterative").step().iterations <= 45, friction
+
+
 def test_a_free_vessel_does_not_spin(tmp_path):
     case = Case(mesh_file(tmp_path, "cavity", 0.4), "cavity")
     state = case.stepper({}, "direct").step()
@@ -32,12 +40,13 @@ def test_a_free_vessel_does_not_spin(tmp_path):
 def test_inner_solvers_take_options_and_show_in_the_view(tmp_path, command_line):
     view = tmp_path / "view.txt"
     command_line(f"-ksp_view :{view} -strip_coarse_pc_type lu -strip_smoother_fieldsplit_velocity_ksp_type chebyshev")
-    command_line("-strip_smoother_fieldsplit_pressure_pc_type jacobi")
+    command_line("-strip_smoother_fieldsplit_pressure_pc_type jacobi -strip_middle_pc_type gamg")
     model = vessel(ps.read_mesh(tube_file(tmp_path, 0.6)), pressures(1, 0))
     assert ps.TimeStepper(model, 0.01, solver_parameters="iterative").step().iterations <= 45
     shown = " ".join(view.read_text().split())
     for prefix, kind in [
         ("strip_smoother_", "fieldsplit"),
+        ("strip_middle_", "gamg"),
         ("strip_coarse_", "lu"),
         ("strip_smoother_fieldsplit_velocity_", "chebyshev"),
         ("strip_smoother_fieldsplit_pressure_", "jacobi"),
