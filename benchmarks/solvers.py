@@ -1,13 +1,15 @@
-"""The fluid-shell solver's steps, time and memory, beside MUMPS. Prints tables and draws solvers.png.
+"""The iterative presets' steps, time and memory, beside MUMPS. Prints tables and draws solvers.png.
 
     scripts/run python benchmarks/solvers.py --quick     a few minutes
-    scripts/run python benchmarks/solvers.py             an hour, and 20 GB
+    scripts/run python benchmarks/solvers.py             half an hour, and 12 GB
 
 Times are processor times, but for the ranks and the compilation, which need an idle machine.
 """
 
 import argparse
+import itertools
 import json
+import math
 import os
 import subprocess
 import sys
@@ -15,24 +17,42 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
 from matplotlib.figure import Figure
 
-# Cell sizes in radii. The first list is for both solvers, and the second for the iterative one alone.
-SIZES = {True: ([0.32, 0.2], []), False: ([0.32, 0.2, 0.14, 0.09], [0.072, 0.055])}
-SHAPES = {"tube": 0.32, "bifurcation": 0.45, "long tube": 0.8, "membrane": 0.35, "cavity": 0.25}
+# Settings for the quick mode, and for the full one. Cell sizes are in radii.
+# The first list is for both solvers, and the second for the iterative one alone.
+SIZES = {True: ([0.32, 0.2], []), False: ([0.32, 0.2, 0.14, 0.12, 0.09], [0.072, 0.055])}
+SHAPES = {
+    True: {"tube": 0.5, "bifurcation": 0.6, "long tube": 1.0, "membrane": 0.55, "cavity": 0.4},
+    False: {"tube": 0.32, "bifurcation": 0.45, "long tube": 0.8, "membrane": 0.35, "cavity": 0.25},
+}
 ORDERINGS = {
     "Scotch": {"mat_mumps_icntl_7": 3},
     "PORD": {"mat_mumps_icntl_7": 4},
     "AMF": {"mat_mumps_icntl_7": 2},
     "METIS": {"pc_factor_mat_ordering_type": "metisnd"},
 }
-PARTS = ("box", "cost", "ranks", "compile")
+SOLIDS = {
+    True: [("mixed", 3, 3), ("stokes_biot", 3, 3)],
+    False: [("two_field", 4, 16), ("mixed", 4, 16), ("mixed", 10, 4), ("stokes_biot", 4, 16), ("stokes_biot", 8, 4)],
+}
+"""The model, its cells along a side, and the number of samples."""
+PARTS = ("box", "solids", "cost", "ranks", "compile")
 
 
 def table(title, headings, rows):
     print(f"\n{title}\n\n| {' | '.join(headings)} |\n" + "| --- " * len(headings) + "|")
     for row in rows:
         print("| " + " | ".join(f"{x:.3g}" if isinstance(x, float) else str(x) for x in row) + " |", flush=True)
+
+
+def tenfold_growth(runs):
+    """How time and memory grow between runs about ten times apart in size, as factors for exactly ten times."""
+    for small, large in itertools.combinations(runs, 2):
+        if 9 < (ratio := large["unknowns"] / small["unknowns"]) < 13:
+            factors = [(large[key] / small[key]) ** (1 / math.log10(ratio)) for key in ("first", "memory")]
+            yield [small["unknowns"], large["unknowns"], *factors]
 
 
 class Bench:
@@ -54,8 +74,8 @@ class Bench:
 
     def box(self, axes, samples):
         rows = []
-        for seed, (shape, size) in enumerate(SHAPES.items()):
-            runs = self.run("box", size * (1.3 if self.quick else 1), shape, samples=samples, seed=seed)
+        for seed, (shape, size) in enumerate(SHAPES[self.quick].items()):
+            runs = self.run("box", size, shape, samples=samples, seed=seed)
             steps = [run["steps"] for run in runs]
             rows.append(
                 [shape, runs[0]["unknowns"], f"{min(steps)} to {max(steps)}", f"{max(r['error'] for r in runs):.0e}"]
@@ -66,6 +86,19 @@ class Bench:
         table(
             f"Steps at {samples} random points of the box", ["Shape", "Unknowns", "Steps", "Worst field's error"], rows
         )
+
+    def solids(self):
+        def rows():
+            for model, cells, samples in SOLIDS[self.quick]:
+                command = [sys.executable, Path(__file__).with_name("solid_iterations.py"), "--model", model]
+                command += ["--cells", str(cells), "--samples", str(samples)]
+                lines = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.splitlines()
+                unknowns, *_, steps, errors, times = np.loadtxt(lines[-samples:], ndmin=2).T
+                spans = f"{steps.min():.0f} to {steps.max():.0f}", f"{times.min():.1f} to {times.max():.1f}"
+                yield [model, cells, samples, int(unknowns[0]), spans[0], f"{errors.max():.0e}", spans[1]]
+
+        headings = ["Model", "Cells", "Samples", "Unknowns", "Steps", "Worst field's error", "Time over MUMPS's"]
+        table("Solids at random points of the box", headings, rows())
 
     def cost(self, time_axes, memory_axes):
         both, alone = SIZES[self.quick]
@@ -114,6 +147,8 @@ class Bench:
 
         headings = ["Unknowns", "Steps", "Assembly, s", "First step, s", "Memory, GB", "Fourth step, s (steps)"]
         table("The iterative preset", [*headings, "Speed-up", "Share of memory", "MUMPS wins after"], rows())
+        if growth := list(tenfold_growth(iterative)):
+            table("Ten times the unknowns", ["From", "To", "Factor in time", "Factor in memory"], growth)
         for axes, key, label in (
             (time_axes, "first", "set-up and one solve, s"),
             (memory_axes, "memory", "peak memory, GB"),
@@ -124,19 +159,21 @@ class Bench:
             axes.legend()
 
     def ranks(self):
-        size = 0.2 if self.quick else 0.12
+        size = 0.2 if self.quick else 0.09
         runs = {
             ranks: self.run("cost", size, ranks=ranks, solver="iterative", clock="perf_counter")
             for ranks in (1, 2, 3, 4)
         }
-        times = {ranks: run["assembly"] + run["first"] for ranks, run in runs.items()}
         rows = [
-            [n, run["steps"], times[1] / times[n] if n <= os.cpu_count() else "too few cores"]
+            [
+                n,
+                run["steps"],
+                *(runs[1][key] / run[key] if n <= os.cpu_count() else "" for key in ("assembly", "first")),
+            ]
             for n, run in runs.items()
         ]
-        table(
-            f"Ranks, at {runs[1]['unknowns']} unknowns", ["Ranks", "Steps", "Speed-up of assembly and first step"], rows
-        )
+        headings = ["Ranks", "Steps", "Speed-up of assembly", "Speed-up of the first step"]
+        table(f"Ranks, at {runs[1]['unknowns']} unknowns. Speed-ups need a core for each", headings, rows)
 
     def compile(self):
         with tempfile.TemporaryDirectory() as cache:
@@ -161,6 +198,8 @@ def main():
     bench, figure = Bench(args.output, args.quick), Figure(figsize=(13, 4), layout="constrained")
     if "box" in args.parts:
         bench.box(figure.add_subplot(1, 3, 1), args.samples or (3 if args.quick else 12))
+    if "solids" in args.parts:
+        bench.solids()
     if "cost" in args.parts:
         bench.cost(figure.add_subplot(1, 3, 2), figure.add_subplot(1, 3, 3))
     if "ranks" in args.parts:

@@ -1,22 +1,16 @@
 """A small sample of the iterative presets' step counts."""
 
-import importlib.util
-from pathlib import Path
-
 import firedrake as fd
 import fracture_injection
 import numpy as np
 import pytest
+import solid_iterations
 
 import firedrake_poroshell as ps
 
 
 def benchmark(*argv):
-    path = Path(__file__).parents[2] / "benchmarks" / "solid_iterations.py"
-    spec = importlib.util.spec_from_file_location("solid_iterations", path)
-    module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module.main(argv)
+    return solid_iterations.main(argv)
 
 
 @pytest.mark.parametrize("model", ["mixed", "two_field", "stokes_biot"])
@@ -33,6 +27,12 @@ def assert_few_steps(model, dt):
     for name in model.spaces:
         expected = direct[name].dat.data_ro
         assert np.linalg.norm(state[name].dat.data_ro - expected) < 1e-5 * np.linalg.norm(expected)
+
+
+@pytest.mark.slow
+def test_the_tiny_flux_in_a_tight_rock_is_accurate():
+    data = {"permeability": 1.4e-19, "young": 1.1e10, "storage": 7.7e-7, "slip": 0.039, "poisson": 0.49}
+    assert_few_steps(solid_iterations.build("stokes_biot", 3, 4, {k: fd.Constant(v) for k, v in data.items()}), 60)
 
 
 def test_steps_are_few_in_a_narrow_closed_fracture(tmp_path):

@@ -97,12 +97,14 @@ def test_the_steady_state_is_the_end_of_a_long_run(preset):
         assert steady[name].dat.data_ro == pytest.approx(expected, abs=1e-6 * abs(expected).max())
 
 
-def test_the_fracture_keeps_all_the_injected_water(tmp_path):
+def test_the_fracture_keeps_all_the_injected_water(tmp_path, command_line):
+    # Without a step of refinement, the factorisation's rounding alone loses about 1e-10 of the water.
+    command_line("-mat_mumps_icntl_10 -1")
     picture = tmp_path / "fracture.png"
     numbers = fracture_injection.main(["--size", "0.1", "--until", "20", "--picture", str(picture)])
     kept = numbers["stored in the rock"] + numbers["stored in the fracture"] + numbers["drained"]
     assert numbers["injected"] == pytest.approx(10 * 0.1 * 20, rel=1e-12)
-    assert kept == pytest.approx(numbers["injected"], rel=1e-10)
+    assert kept == pytest.approx(numbers["injected"], rel=1e-12)
     assert numbers["stored in the fracture"] > 1e-7 * kept
     assert numbers["pressure at the inlet"] > numbers["pressure at the tip"] > 1000
     assert picture.stat().st_size > 5000

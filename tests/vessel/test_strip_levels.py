@@ -39,7 +39,7 @@ def test_a_chamber_is_roomy_and_a_narrow_channel_is_not():
     assert not roomy[positions[:, 0] > 15].any()
 
 
-@pytest.mark.parametrize("sizes", [(12, 48), pytest.param((5, 12), marks=pytest.mark.slow)], ids=["square", "cube"])
+@pytest.mark.parametrize("sizes", [(48, 128), pytest.param((5, 12), marks=pytest.mark.slow)], ids=["square", "cube"])
 def test_steps_of_a_driven_cavity_hardly_grow(sizes):
     steps = []
     for cells in sizes:
