@@ -9,7 +9,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
-from vessel_cases import ARTERY, Case, differences, mesh_file, sample
+from vessel_cases import ARTERY, RADIUS, Case, differences, mesh_file, sample
 
 
 def timed(action, clock):
@@ -21,19 +21,20 @@ def timed(action, clock):
 
 
 def cost(case, solver, later=0, clock="process_time"):
-    """Assembly, the first step's set-up and solve, and then some steps under a load that changes."""
-    t, clock = fd.Constant(0), getattr(time, clock)
-    case.model.loads["displacement"] += (
-        10 * fd.sin(6 * t) * fd.dot(case.model.surface.normal, case.model.test["displacement"]) * case.model.shell.dx
-    )
+    """Assembly, the first step's set-up and solve, and then some steps under a pulse that runs along the wall."""
+    t, clock, model = fd.Constant(0), getattr(time, clock), case.model
+    pulse = 10 * fd.exp(-((model.surface.x[2] / fd.Constant(RADIUS) - 10 * t) ** 2))
+    model.loads["displacement"] += pulse * fd.dot(model.surface.normal, model.test["displacement"]) * model.shell.dx
     stepper, assembly = timed(lambda: case.stepper(ARTERY, solver, t), clock)
     state, first = timed(stepper.step, clock)
     result = {"unknowns": state.unknowns, "steps": state.iterations, "assembly": assembly, "first": first}
-    for _ in range(later):
-        state, result["later"] = timed(stepper.step, clock)
-        result["later steps"] = state.iterations
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    return result | {"memory": fd.COMM_WORLD.allreduce(peak, op=MPI.SUM)}
+    result["memory"] = fd.COMM_WORLD.allreduce(peak, op=MPI.SUM)
+    for _ in range(later):
+        state, seconds = timed(stepper.step, clock)
+        result.setdefault("later", []).append(seconds)
+        result.setdefault("later steps", []).append(state.iterations)
+    return result
 
 
 def box(case, samples, seed):

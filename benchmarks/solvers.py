@@ -38,7 +38,12 @@ SOLIDS = {
     False: [("two_field", 4, 16), ("mixed", 4, 16), ("mixed", 10, 4), ("stokes_biot", 4, 16), ("stokes_biot", 8, 4)],
 }
 """The model, its cells along a side, and the number of samples."""
+LATER = 14
 PARTS = ("box", "solids", "cost", "ranks", "compile")
+
+
+def direct_with(ordering):
+    return {"preset": "direct", **ORDERINGS[ordering]}
 
 
 def table(title, headings, rows):
@@ -100,53 +105,37 @@ class Bench:
         headings = ["Model", "Cells", "Samples", "Unknowns", "Steps", "Worst field's error", "Time over MUMPS's"]
         table("Solids at random points of the box", headings, rows())
 
+    def best_ordering(self, size):
+        trials = {name: self.run("cost", size, solver=direct_with(name)) for name in ORDERINGS}
+        rows = [[name, r["unknowns"], r["first"], r["memory"]] for name, r in trials.items()]
+        table("MUMPS's orderings", ["Ordering", "Unknowns", "First step, s", "Memory, GB"], rows)
+        return min(trials, key=lambda name: trials[name]["first"])
+
     def cost(self, time_axes, memory_axes):
         both, alone = SIZES[self.quick]
         self.run("cost", both[0], solver="iterative", later=1)
-        trial = both[min(2, len(both) - 1)]
-        trials = {
-            name: self.run("cost", trial, solver={"preset": "direct", **options}, later=1)
-            for name, options in ORDERINGS.items()
-        }
-        table(
-            "MUMPS's orderings",
-            ["Ordering", "Unknowns", "First step, s", "Memory, GB"],
-            [[name, r["unknowns"], r["first"], r["memory"]] for name, r in trials.items()],
-        )
-        best = min(trials, key=lambda name: trials[name]["first"])
-        direct = [
-            trials[best]
-            if size == trial
-            else self.run("cost", size, solver={"preset": "direct", **ORDERINGS[best]}, later=1)
-            for size in both
-        ]
-        table(
-            f"MUMPS with {best}",
-            ["Unknowns", "First step, s", "Later step, s", "Memory, GB"],
-            [[r["unknowns"], r["first"], r["later"], r["memory"]] for r in direct],
-        )
+        best = self.best_ordering(both[-2])
+        direct = [self.run("cost", size, solver=direct_with(best), later=3) for size in both]
+        iterative = [self.run("cost", size, solver="iterative", later=LATER * (size in both)) for size in both + alone]
 
-        iterative = []
+        rows = []
+        for r, d in itertools.zip_longest(iterative, direct):
+            baseline = [d["first"], d["first"] / r["first"]] if d else ["", ""]
+            memory = [r["memory"], *([d["memory"], r["memory"] / d["memory"]] if d else ["", ""])]
+            rows.append([r["unknowns"], r["steps"], r["assembly"], r["first"], *baseline, *memory])
+        headings = ["Unknowns", "Steps", "Assembly, s", "First step, s", "MUMPS", "Speed-up", "Memory, GB", "MUMPS"]
+        table(f"The first step, beside MUMPS with {best}", [*headings, "Share"], rows)
 
-        def rows():
-            for i, size in enumerate(both + alone):
-                iterative.append(r := self.run("cost", size, solver="iterative", later=3 if size in both else 0))
-                row = [r["unknowns"], r["steps"], r["assembly"], r["first"], r["memory"]]
-                if size not in both:
-                    yield [*row, *[""] * 4]
-                    continue
-                d = direct[i]
-                break_even = max((d["first"] - r["first"]) / (r["later"] - d["later"]), 0) + 1
-                yield [
-                    *row,
-                    f"{r['later']:.3g} ({r['later steps']})",
-                    d["first"] / r["first"],
-                    r["memory"] / d["memory"],
-                    round(break_even),
-                ]
+        rows = []
+        for r, d in zip(iterative, direct, strict=False):
+            settled, reused = r["later"][-LATER // 2 :], np.mean(d["later"])
+            steps = np.mean(r["later steps"][-LATER // 2 :])
+            times = np.cumsum([r["first"] - d["first"], *(np.array(r["later"] + settled * 1000) - reused)])
+            overtakes = int(np.argmax(times > 0)) + 1 if times.max() > 0 else "never"
+            rows.append([r["unknowns"], steps, np.mean(settled), reused, overtakes])
+        headings = ["Unknowns", "GMRES steps", "Seconds", "MUMPS", "MUMPS wins from step"]
+        table(f"Later steps: the mean of steps {LATER // 2 + 2} to {LATER + 1}", headings, rows)
 
-        headings = ["Unknowns", "Steps", "Assembly, s", "First step, s", "Memory, GB", "Fourth step, s (steps)"]
-        table("The iterative preset", [*headings, "Speed-up", "Share of memory", "MUMPS wins after"], rows())
         if growth := list(tenfold_growth(iterative)):
             table("Ten times the unknowns", ["From", "To", "Factor in time", "Factor in memory"], growth)
         for axes, key, label in (

@@ -15,7 +15,7 @@ from petsctools import OptionsManager
 WORKSPACE = "mat_mumps_icntl_14"
 DIRECT_RESIDUAL = 1e-2
 """A thin shell can lose twelve digits of its residual to rounding. A singular matrix loses all of them."""
-FIELD_SLACK = 30
+FIELD_SLACK = 10
 """The factor by which a single field's estimated relative error may exceed `ksp_rtol`."""
 SOLVER_OPTIONS = ("ksp_", "pc_", "mat_", "fieldsplit_", "mg_", "sub_")
 
@@ -156,7 +156,7 @@ class KrylovSolver:
         rtol, steps = ksp.rtol, ksp.its
         allowed = max(FIELD_SLACK * rtol, accuracy.harmless)
         if worst > allowed and steps < ksp.max_it:
-            ksp.rtol = np.clip(allowed / worst / 3, rtol, 0.3)
+            ksp.rtol = max(allowed / worst / 1.5, rtol)
             try:
                 error.zeroEntries()
                 self._attempt(residual, error)

@@ -1,4 +1,4 @@
-"""Small operations on PETSc's sparse matrices."""
+"""Small operations on distributed matrices."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -94,3 +94,9 @@ def local_matrix(rows: scipy.sparse.csr_matrix, comm: Any) -> PETSc.Mat:
         (rows.data, rows.indices + start, rows.indptr), (rows.shape[0], start + rows.shape[1])
     )
     return from_rows(shifted, rows.shape[1], comm)
+
+
+def triangular_factor(columns: np.ndarray, comm: Any) -> np.ndarray:
+    """R of the QR factorisation of tall, distributed columns. A Gram matrix would lose half of the digits."""
+    padded = np.vstack([columns, np.zeros((columns.shape[1],) * 2)])
+    return np.asarray(np.linalg.qr(np.vstack(comm.allgather(np.linalg.qr(padded, mode="r"))), mode="r"))

@@ -11,6 +11,7 @@ from mpi4py import MPI
 from ..models.model import Mode
 from ..preconditioners.arrays import multiply
 from .blocks import Vector
+from .matrices import triangular_factor
 from .scaling import ScaledSystem
 
 RESISTANCE = 1e-10
@@ -28,12 +29,6 @@ class Candidates:
     complaint: str
 
 
-def _triangular_factor(columns: np.ndarray, comm: MPI.Comm) -> np.ndarray:
-    """R of the QR factorisation of tall, distributed columns. A Gram matrix would lose half of the digits."""
-    padded = np.vstack([columns, np.zeros((columns.shape[1],) * 2)])
-    return np.asarray(np.linalg.qr(np.vstack(comm.allgather(np.linalg.qr(padded, mode="r"))), mode="r"))
-
-
 def _unresisted(system: ScaledSystem, modes: list[Mode]) -> np.ndarray:
     """Orthonormal columns: the combinations of the modes that obey the constraints and that the matrix sends to 0."""
     columns = np.column_stack([system.scaled_unknowns({k: v.ravel() for k, v in mode.items()}) for mode in modes])
@@ -41,14 +36,14 @@ def _unresisted(system: ScaledSystem, modes: list[Mode]) -> np.ndarray:
     columns = columns[:, norms > 0] / norms[norms > 0]
     if not columns.shape[1]:
         return columns
-    factor = _triangular_factor(columns, system.comm)
+    factor = triangular_factor(columns, system.comm)
     columns = columns @ np.linalg.inv(factor)
     # Far from the origin, a rotation is nearly a translation, and telling them apart costs digits.
     tolerance = max(RESISTANCE, 1e-14 * np.linalg.cond(factor))
     for resistance in (lambda mode: mode - system.free_part(mode), lambda mode: multiply(system.matrix, mode)):
         if columns.shape[1]:
             response = np.column_stack([resistance(mode) for mode in columns.T])
-            _, strength, combinations = np.linalg.svd(_triangular_factor(response, system.comm))
+            _, strength, combinations = np.linalg.svd(triangular_factor(response, system.comm))
             columns = columns @ combinations[strength < tolerance].T
     return columns
 

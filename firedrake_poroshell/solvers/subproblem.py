@@ -7,10 +7,11 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..parallel import release_memory
+from ..parallel import anywhere, release_memory
 from .assembly import Assembly
 from .blocks import BlockMatrix, Vector, only, weighted_sum
 from .constraints import FieldConstraints
+from .guesses import EarlierSolutions
 from .krylov import FieldAccuracy, KrylovSolver
 from .null_modes import Candidates, NullModes
 from .preconditioner_choice import preconditioning_for
@@ -68,7 +69,7 @@ class Subproblem:
             Candidates(model.constant_pressures(), ("pressure", "pore_pressure", "pore_pressure_modes"), ENCLOSED),
         ]
         self._built_for: tuple[int, float] | None = None
-        self._previous: Vector = {}
+        self._earlier = EarlierSolutions(self.krylov.parameters["ksp_type"])
         self.setups = 0
 
     def prescribed(self) -> Vector:
@@ -101,6 +102,7 @@ class Subproblem:
     def _release(self) -> None:
         """Drop the last set-up, so that it does not stand in memory beside the next."""
         self.krylov.reset()
+        self._earlier.forget_matrix()
         for key in self._supplied:
             self._appctx[key] = None
         for name in ("system", "null_modes"):
@@ -114,12 +116,11 @@ class Subproblem:
         right = self.system.scaled_load(weighted_sum(*((1, only(load, self.spaces)) for load in loads)))
         for modes in self.null_modes:
             right = modes.balanced(right, loads)
-        guess = self.system.free_part(self.system.scaled_unknowns(self._previous))
-        is_loaded = self.system.comm.allreduce(np.count_nonzero(right))
+        guess = self._earlier.guess(self.system, right) if anywhere(self.system.comm, right.any()) else None
         harmless = self._preconditioning.harmless_error if self.preset == "iterative" else None
         accuracy = None if harmless is None else FieldAccuracy(self._norms, harmless)
-        solution = self.krylov.solve(right, guess if is_loaded else None, accuracy)
-        self._previous = self.system.unknowns(solution)
+        solution = self.krylov.solve(right, guess, accuracy)
+        self._earlier.add(self.system, solution)
         return weighted_sum((1, self.system.unknowns(self._without_null_modes(solution))), (1, prescribed))
 
     def _without_null_modes(self, values: np.ndarray) -> np.ndarray:

@@ -52,3 +52,12 @@ def test_inner_solvers_take_options_and_show_in_the_view(tmp_path, command_line)
         ("strip_smoother_fieldsplit_pressure_", "jacobi"),
     ]:
         assert f"({prefix}) 1 MPI process type: {kind}" in shown
+
+
+def test_accuracy_under_a_stiff_membrane(tmp_path):
+    """Here the preconditioner's estimate of a field's error is fifty times too small."""
+    case = Case(mesh_file(tmp_path, "membrane", 0.55), "membrane")
+    parameters = {"dt": 1.586e-3, "permeability": 9.3e-19, "young": 8.24e10, "storage": 2.93e-12, "slip": 1.518}
+    parameters |= {"poisson": 0.3327, "slenderness": 2.576e-3}
+    state, direct = (case.stepper(parameters, preset).step() for preset in ("iterative", "direct"))
+    assert max(differences(state, direct).values()) < 1e-5
