@@ -34,9 +34,9 @@ class StripOperators:
 
     Attributes:
         dimension: The velocity's number of components.
-        velocity: The owned rows of the velocity away from the structure.
+        velocity: The owned rows of the velocity that are smoothed.
         pressure: Those of the pressure.
-        interface: Those of the velocity on the structure.
+        interface: The velocity's other rows: on the structure, and wherever smoothing would fail.
         structure: All the others, which meet the fluid only through the interface.
         viscous: The block of the velocity with itself.
         gradient: That of the velocity with the pressure.
@@ -47,7 +47,7 @@ class StripOperators:
         middle_space: Columns that span the smooth velocities.
         middle: The viscous block on them.
         motions: Columns that span the smoothest velocities, in terms of the middle space.
-        clusters: Columns that span the smooth pressures.
+        clusters: Columns that span the smooth pressures, and every pressure if no velocity is smoothed.
         coarse: The system on the motions, the clusters, the interface and the structure, in that order on each rank.
     """
 
@@ -134,14 +134,17 @@ class Strip(Preconditioner):
         v += multiply(given.motions, motions)
         v += self._solve("middle", middle_force - multiply(given.middle, v))
         u += multiply(given.middle_space, v)
-        velocity_smoother = self.solvers["smoother"].ksp.pc.getFieldSplitSubKSP()[0]
-        u += applied(velocity_smoother.solve, given.viscous, force - reaction - multiply(given.viscous, u))
+        if given.viscous.size[0]:
+            velocity_smoother = self.solvers["smoother"].ksp.pc.getFieldSplitSubKSP()[0]
+            u += applied(velocity_smoother.solve, given.viscous, force - reaction - multiply(given.viscous, u))
 
         result = y.array_w
         result[given.velocity], result[given.pressure] = u, p + smooth_pressure
         result[given.interface], result[given.structure] = interface, structure
 
     def _solve(self, label: str, load: np.ndarray) -> np.ndarray:
+        if label != "coarse" and not self.given.viscous.size[0]:
+            return np.zeros_like(load)
         solver = self.solvers[label]
         return applied(solver.solve, solver.ksp.getOperators()[0], load)
 

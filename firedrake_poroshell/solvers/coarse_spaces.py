@@ -5,6 +5,7 @@ import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
 
+from ..geometry.entities import cell_corners
 from ..models.rigid import rigid_motions
 from ..preconditioners.arrays import multiply
 from ..preconditioners.galerkin import INDEPENDENCE
@@ -13,6 +14,13 @@ from .matrices import from_rows, local_matrix, product, submatrix, transposed
 
 ROOM = 4
 """The radius, in edges, of a channel that is several clusters across."""
+
+
+def nodes_in_flat_cells(space: fd.FunctionSpace, flatness: float) -> np.ndarray:
+    """The nodes of cells that are over `flatness` times longer than they are thick, where smoothing fails."""
+    corners = cell_corners(space.mesh())
+    extents = np.linalg.svd(corners - corners.mean(axis=1, keepdims=True), compute_uv=False)
+    return np.asarray(space.cell_node_map().values_with_halo[extents[:, 0] > flatness * extents[:, -1]])
 
 
 def linear_interpolation(space: fd.FunctionSpace) -> PETSc.Mat:

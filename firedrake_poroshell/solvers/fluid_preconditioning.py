@@ -14,6 +14,7 @@ from ..models.model import Blocks
 from ..models.stokes import Stokes
 from ..models.stokes_biot_shell import StokesBiotShell
 from ..parallel import anywhere
+from ..preconditioners.arrays import multiply
 from ..preconditioners.strip import APPCTX_KEY, COARSE, StripOperators
 from .assembly import Assembly
 from .coarse_spaces import (
@@ -22,17 +23,20 @@ from .coarse_spaces import (
     in_scaled_unknowns,
     is_roomy,
     linear_interpolation,
+    nodes_in_flat_cells,
     restricted,
     rigid_pieces,
 )
 from .krylov import WORKSPACE
-from .matrices import cut, keep_one_triangle, merged, product, submatrix, transposed
+from .matrices import cut, keep_one_triangle, merged, product, side_by_side, submatrix, transposed, unit_columns
 from .preconditioning import DIRECT_LIMIT, Preconditioning
 from .scaling import ScaledSystem
 
 STRIP = {"pc_type": "python", "pc_python_type": "firedrake_poroshell.preconditioners.Strip"}
 MOTIONS, CLUSTERS, INTERFACE = "motions", "clusters", "interface"
 """The fluid's groups of coarse unknowns. Each of the wall's fields is a group as well."""
+FLATNESS = 8
+"""Gmsh's scattered slivers stay below this, and do no harm."""
 COMPLIANCE = 4
 """How far a velocity yields to a unit force, for the coarse pressures, which rigid motions alone would not stabilise.
 It stands for both finer levels. The steps hardly depend on it."""
@@ -57,11 +61,11 @@ class FluidPreconditioning(Preconditioning):
         return any(parameters.get(key) != value for key, value in STRIP.items())
 
     def operators(self, system: ScaledSystem, step: float) -> dict[str, Any]:
-        on_wall = self._on_wall()
-        inside = ~on_wall
-        parts = [(inside, inside), (inside, on_wall), (on_wall, on_wall)]
+        interface = self._beyond_smoothing()
+        inside = ~interface
+        parts = [(inside, inside), (inside, interface), (interface, interface)]
         viscous, drag, friction = cut(system.block("velocity", "velocity"), *parts)
-        gradient, outflow = cut(system.block("velocity", "pressure"), (inside, None), (on_wall, None))
+        gradient, outflow = cut(system.block("velocity", "pressure"), (inside, None), (interface, None))
         outflow = transposed(outflow)
         compression = system.block("pressure", "pressure")
 
@@ -71,7 +75,7 @@ class FluidPreconditioning(Preconditioning):
         middle_space, middle, motions = self._middle_level(system, viscous, inside, weights)
         keep_one_triangle(viscous)
         motions, stiffness, _ = restricted(middle, motions)
-        clusters = in_scaled_unknowns(weights, system.scale["pressure"], system.constraints["pressure"].is_free)
+        clusters = self._coarse_pressures(system, weights, gradient)
         schur = system.transform("pressure", "pressure", mass)
         schur.scale(-1)
 
@@ -83,11 +87,11 @@ class FluidPreconditioning(Preconditioning):
             (MOTIONS, CLUSTERS): product(moments, forces),
             (CLUSTERS, CLUSTERS): yielding,
         }
-        if anywhere(system.comm, on_wall.any()):
+        if anywhere(system.comm, interface.any()):
             coarse[MOTIONS, INTERFACE] = product(moments, drag)
             coarse[CLUSTERS, INTERFACE] = product(transposed(clusters), outflow)
             coarse[INTERFACE, INTERFACE] = friction
-            coarse |= self._wall_blocks(system, on_wall)
+            coarse |= self._wall_blocks(system, interface)
 
         every = np.arange(system.matrix.local_size[0])
         rows = {name: every[part] for name, part in system.slices.items()}
@@ -95,7 +99,7 @@ class FluidPreconditioning(Preconditioning):
             dimension=self._fluid.mesh.geometric_dimension,
             velocity=rows["velocity"][inside],
             pressure=rows["pressure"],
-            interface=rows["velocity"][on_wall],
+            interface=rows["velocity"][interface],
             structure=np.concatenate([every[:0], *(rows[name] for name in self._wall_fields)]),
             viscous=viscous,
             gradient=gradient,
@@ -111,19 +115,26 @@ class FluidPreconditioning(Preconditioning):
         )
         return {APPCTX_KEY: given}
 
-    def _on_wall(self) -> np.ndarray:
-        """For each owned value of the velocity, whether it lies on the wall."""
+    def _beyond_smoothing(self) -> np.ndarray:
+        """For each owned value of the velocity, whether it lies on the wall or in a flat cell."""
         space = self._fluid.spaces["velocity"]
-        on_wall = np.zeros((space.node_set.total_size, space.block_size), dtype=bool)
+        interface = np.zeros((space.node_set.total_size, space.block_size), dtype=bool)
+        interface[nodes_in_flat_cells(space, FLATNESS)] = True
         if isinstance(model := self._assembly.model, StokesBiotShell):
-            on_wall[facet_nodes(space, model.surface.where)] = True
-        return on_wall[: space.dof_dset.size].ravel()
+            interface[facet_nodes(space, model.surface.where)] = True
+        return interface[: space.dof_dset.size].ravel()
 
     def _cluster_weights(self, mass: PETSc.Mat) -> PETSc.Mat:
         """Clusters must overlap to bend with a narrow channel. Elsewhere that would only fill the factors."""
         space = self._fluid.spaces["pressure"]
         on_boundary = np.isin(np.arange(space.dof_dset.size), facet_nodes(space, "on_boundary"))
         return cluster_weights(aggregates(mass, "pressure_aggregates_"), mass, ~is_roomy(mass, on_boundary))
+
+    def _coarse_pressures(self, system: ScaledSystem, weights: PETSc.Mat, gradient: PETSc.Mat) -> PETSc.Mat:
+        """The clusters, and singly each pressure that pushes no smoothed velocity."""
+        is_apart = multiply(gradient, np.random.default_rng(0).random(gradient.local_size[0]), transpose=True) == 0
+        clusters = in_scaled_unknowns(weights, system.scale["pressure"], ~is_apart)
+        return side_by_side(clusters, unit_columns(is_apart, system.comm))
 
     def _middle_level(
         self, system: ScaledSystem, viscous: PETSc.Mat, inside: np.ndarray, weights: PETSc.Mat
@@ -137,9 +148,9 @@ class FluidPreconditioning(Preconditioning):
         vertices = resampled(mesh.coordinates, fd.VectorFunctionSpace(mesh, "CG", 1)).dat.data_ro
         return linear, middle, product(to_used, rigid_pieces(weights, vertices))
 
-    def _wall_blocks(self, system: ScaledSystem, on_wall: np.ndarray) -> dict[tuple[str, str], PETSc.Mat]:
+    def _wall_blocks(self, system: ScaledSystem, interface: np.ndarray) -> dict[tuple[str, str], PETSc.Mat]:
         blocks = {pair: system.block(*pair) for pair in combinations_with_replacement(self._wall_fields, 2)}
         for name in self._wall_fields:
             if (coupling := system.block("velocity", name)) is not None:
-                (blocks[INTERFACE, name],) = cut(coupling, (on_wall, None))
+                (blocks[INTERFACE, name],) = cut(coupling, (interface, None))
         return {pair: block for pair, block in blocks.items() if block is not None}

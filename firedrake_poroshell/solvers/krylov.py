@@ -81,7 +81,7 @@ class KrylovSolver:
         self.ksp.setOptionsPrefix(self.prefix)
         self.ksp.setDM(space.dm)
         self.ksp.setDMActive(PETSc.KSP.DMActive.ALL, False)
-        self._is_configured = False
+        self._is_configured = self._takes_guess = False
 
     @contextmanager
     def _environment(self) -> Iterator[None]:
@@ -112,7 +112,7 @@ class KrylovSolver:
         right.array_w[:] = load
         for _ in range(4):
             solution.array_w[:] = 0 if guess is None else guess
-            self._attempt(right, solution)
+            self._attempt(right, solution, is_zero=guess is None)
             if self.ksp.getConvergedReason() != PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED or not self._grow():
                 break
         if accuracy and self.ksp.getType() != "preonly" and self.ksp.is_converged:
@@ -122,13 +122,14 @@ class KrylovSolver:
         PETSc.garbage_cleanup(self._space.comm)
         return solution.array_r.copy()
 
-    def _attempt(self, right: PETSc.Vec, solution: PETSc.Vec) -> None:
+    def _attempt(self, right: PETSc.Vec, solution: PETSc.Vec, is_zero: bool) -> None:
         with self._environment():
             if not self._is_configured:
                 self.ksp.setFromOptions()
-                if self.ksp.getType() == "preonly":
-                    self.ksp.setInitialGuessNonzero(False)
+                self._takes_guess = self.ksp.getType() != "preonly" and self.ksp.getInitialGuessNonzero()
                 self._is_configured = True
+            # PETSc would apply the preconditioner once more, even to a guess of zero.
+            self.ksp.setInitialGuessNonzero(self._takes_guess and not is_zero)
             try:
                 self.ksp.solve(right, solution)
             except PETSc.Error as error:
@@ -159,7 +160,7 @@ class KrylovSolver:
             ksp.rtol = max(allowed / worst / 1.5, rtol)
             try:
                 error.zeroEntries()
-                self._attempt(residual, error)
+                self._attempt(residual, error, is_zero=True)
             finally:
                 ksp.rtol, ksp.its = rtol, steps + ksp.its
             solution.axpy(1, error)

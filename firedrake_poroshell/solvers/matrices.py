@@ -96,6 +96,15 @@ def local_matrix(rows: scipy.sparse.csr_matrix, comm: Any) -> PETSc.Mat:
     return from_rows(shifted, rows.shape[1], comm)
 
 
+def unit_columns(chosen: np.ndarray, comm: Any) -> PETSc.Mat:
+    """The columns of the identity that a mask of the owned rows chooses."""
+    return local_matrix(scipy.sparse.identity(len(chosen), format="csc")[:, chosen].tocsr(), comm)
+
+
+def side_by_side(*blocks: PETSc.Mat) -> PETSc.Mat:
+    return PETSc.Mat().createNest([list(blocks)], comm=blocks[0].comm).convert("aij", PETSc.Mat())
+
+
 def triangular_factor(columns: np.ndarray, comm: Any) -> np.ndarray:
     """R of the QR factorisation of tall, distributed columns. A Gram matrix would lose half of the digits."""
     padded = np.vstack([columns, np.zeros((columns.shape[1],) * 2)])

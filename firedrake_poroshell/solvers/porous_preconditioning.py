@@ -8,7 +8,6 @@ import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
 
-from ..geometry.entities import cell_corners
 from ..geometry.names import facet_nodes
 from ..models.biot import FLUX, PRESSURE, Biot
 from ..models.decoupling import Porous, fixed_stress_term
@@ -20,15 +19,14 @@ from ..preconditioners.fixed_stress import APPCTX_KEY, FixedStressOperators
 from ..preconditioners.two_level import ATTRIBUTE, CoarseSpace
 from .assembly import Assembly
 from .blocks import BlockMatrix
-from .coarse_spaces import aggregates, in_scaled_unknowns, linear_interpolation
-from .matrices import local_matrix, transposed
+from .coarse_spaces import aggregates, in_scaled_unknowns, linear_interpolation, nodes_in_flat_cells
+from .matrices import local_matrix, transposed, unit_columns
 from .preconditioning import DIRECT_LIMIT, Preconditioning
 from .scaling import ScaledSystem
 
 TOLERANCE = 1e-11
 """The Darcy flux of a tight rock carries so little of the energy that 1e-8 leaves it with only three digits."""
 FLATNESS = 6
-"""Smoothing fails in a cell that is this many times longer than it is thick."""
 FIXED_STRESS = {"pc_type": "python", "pc_python_type": "firedrake_poroshell.preconditioners.FixedStress"}
 TWO_LEVEL = {"pc_type": "python", "pc_python_type": "firedrake_poroshell.preconditioners.TwoLevel"}
 MULTIGRID = {
@@ -48,16 +46,6 @@ def joined(system: ScaledSystem, rows: Sequence[str], columns: Sequence[tuple[st
     """One matrix over some fields, from blocks of columns that each lie in one field. Every field needs one."""
     nest = [[block if name == row else None for name, block in columns] for row in rows]
     return PETSc.Mat().createNest(nest, comm=system.comm).convert("aij", PETSc.Mat())
-
-
-def unit_columns(system: ScaledSystem, chosen: np.ndarray) -> PETSc.Mat:
-    return local_matrix(scipy.sparse.identity(len(chosen), format="csc")[:, chosen].tocsr(), system.comm)
-
-
-def flat_cells(mesh: fd.MeshGeometry) -> np.ndarray:
-    corners = cell_corners(mesh)
-    extents = np.linalg.svd(corners - corners.mean(axis=1, keepdims=True), compute_uv=False)
-    return extents[:, 0] > FLATNESS * extents[:, -1]
 
 
 class AlternatingSolves(Preconditioning):
@@ -159,7 +147,7 @@ class SolidPreconditioning(AlternatingSolves):
         space, model = system.spaces[name], self.assembly.model
         chosen = np.full((space.node_set.total_size, space.block_size), name == MULTIPLIER)
         if name not in (MULTIPLIER, "pressure"):
-            chosen[space.cell_node_map().values_with_halo[flat_cells(space.mesh())]] = True
+            chosen[nodes_in_flat_cells(space, FLATNESS)] = True
         if isinstance(model, StokesBiot) and MULTIPLIER in system.spaces and name in ("velocity", "displacement", FLUX):
             chosen[facet_nodes(space, model.fluid_side if name == "velocity" else model.solid_side)] = True
         return chosen[: space.dof_dset.size].ravel()
@@ -169,7 +157,7 @@ class SolidPreconditioning(AlternatingSolves):
         for name, space in system.spaces.items():
             whole, scale = self._beyond_smoothing(system, name), system.scale[name]
             smoothed.append(~whole & (name in self._second))
-            blocks, keep = [unit_columns(system, whole)], system.constraints[name].is_free & ~whole
+            blocks, keep = [unit_columns(whole, system.comm)], system.constraints[name].is_free & ~whole
             if name in ("velocity", "displacement"):
                 blocks.append(in_scaled_unknowns(linear_interpolation(space), scale, keep))
             elif name == "pressure":

@@ -114,3 +114,25 @@ def test_the_options_for_many_ranks(shared_folder, options):
     state = ps.TimeStepper(model, 0.01, solver_parameters={"preset": "iterative", **options}).step()
     assert state.iterations <= 45
     assert largest_difference(state, ps.TimeStepper(model, 0.01, solver_parameters="direct").step()) < 1e-6
+
+
+@pytest.mark.parallel([1, 2])
+def test_steps_are_few_with_a_boundary_layer():
+    mesh = fd.BoxMesh(5, 4, 8, 3, 2, 1)
+    mesh.coordinates.dat.data[:, 2] = 1 - (1 - mesh.coordinates.dat.data_ro[:, 2]) ** 3
+    model = vessel(mesh, [ps.Pressure(1, 1), ps.Pressure(2, 0), ps.NoSlip([3, 4, 5])], wall=6)
+    state, direct = (ps.TimeStepper(model, 0.01, solver_parameters=name).step() for name in ("iterative", "direct"))
+    assert state.iterations <= 45
+    assert largest_difference(state, direct) < 1e-5
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize(("cells", "length"), [(12, 50), (1, 1)], ids=["only flat cells", "fewer cells than ranks"])
+def test_poiseuille_flow_on_an_odd_mesh(cells, length):
+    mesh = fd.RectangleMesh(cells, cells, length, 1)
+    _, y = fd.SpatialCoordinate(mesh)
+    exact = fd.as_vector([y * (1 - y), 0])
+    bcs = [ps.Velocity(1, exact), ps.NoSlip([3, 4]), ps.Traction(2, fd.as_vector([0, 1 - 2 * y]))]
+    state = ps.StaticSolver(ps.Stokes(mesh, 1, bcs), solver_parameters="iterative").solve()
+    assert state.iterations <= 45
+    assert fd.errornorm(exact, state["velocity"]) < 1e-6 * fd.norm(state["velocity"])
