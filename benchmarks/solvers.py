@@ -1,7 +1,7 @@
 """The iterative presets' steps, time and memory, beside MUMPS. Prints tables and draws solvers.png.
 
     scripts/run python benchmarks/solvers.py --quick     a few minutes
-    scripts/run python benchmarks/solvers.py             half an hour, and 12 GB
+    scripts/run python benchmarks/solvers.py             half an hour, and 11 GB
 
 Times are processor times, but for the ranks and the compilation, which need an idle machine.
 """
