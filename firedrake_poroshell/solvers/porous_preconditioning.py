@@ -25,7 +25,7 @@ from .preconditioning import DIRECT_LIMIT, Preconditioning
 from .scaling import ScaledSystem
 
 TOLERANCE = 1e-11
-"""The Darcy flux of a tight rock carries so little of the energy that 1e-8 leaves it with only three digits."""
+"""The Darcy flux of a tight rock carries so little of the energy that 1e-8 leaves it with only four digits."""
 FLATNESS = 6
 FIXED_STRESS = {"pc_type": "python", "pc_python_type": "firedrake_poroshell.preconditioners.FixedStress"}
 TWO_LEVEL = {"pc_type": "python", "pc_python_type": "firedrake_poroshell.preconditioners.TwoLevel"}
