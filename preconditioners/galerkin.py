@@ -1,7 +1,5 @@
 """A matrix restricted to a coarse space."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from firedrake.petsc import PETSc
 
@@ -11,9 +9,9 @@ open has no effect on the fine level."""
 
 
 def galerkin(
-    matrix: PETSc.Mat, columns: PETSc.Mat, redundant: np.ndarray, rows: Sequence[PETSc.IS]
-) -> tuple[PETSc.Mat, list[PETSc.Mat]]:
-    """Zᵀ A Z for the columns Z, and some sets of rows of A Z, which update a residual without touching A.
+    matrix: PETSc.Mat, columns: PETSc.Mat, redundant: np.ndarray, rows: PETSc.IS
+) -> tuple[PETSc.Mat, PETSc.Mat]:
+    """Zᵀ A Z for the columns Z, and some rows of A Z, which update a residual without touching A.
 
     `redundant` marks the owned columns that might depend on the others.
     """
@@ -25,7 +23,7 @@ def galerkin(
     diagonal.array[redundant] *= 1 + INDEPENDENCE
     coarse.setDiagonal(diagonal)
     every_column = PETSc.IS().createStride(coarse.local_size[1], coarse.owner_range[0], 1, comm=matrix.comm)
-    images = [image.createSubMatrix(chosen, every_column) for chosen in rows]
+    chosen = image.createSubMatrix(rows, every_column)
     for temporary in (product, image, restriction):
         temporary.destroy()
-    return coarse, images
+    return coarse, chosen

@@ -54,7 +54,7 @@ class TwoLevel(Preconditioner):
             raise ValueError("TwoLevel needs a CoarseSpace on its matrix, which the preset 'iterative' supplies.")
         matrix, self.columns, self.rows = as_aij(pc.getOperators()[1]), given.columns, np.flatnonzero(given.smoothed)
         rows = PETSc.IS().createGeneral((matrix.owner_range[0] + self.rows).astype(PETSc.IntType), comm=pc.comm)
-        coarse, (self.image,) = galerkin(matrix, self.columns, given.redundant, [rows])
+        coarse, self.image = galerkin(matrix, self.columns, given.redundant, rows)
         self.solvers["coarse"].set_operators(coarse)
         self.block = matrix if rows.size == matrix.size[0] else matrix.createSubMatrix(rows, rows)
         self.solvers["smoother"].set_operators(self.block)

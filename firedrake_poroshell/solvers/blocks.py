@@ -8,6 +8,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..preconditioners.arrays import multiply
+from ..preconditioners.blocks import as_aij
 from .matrices import transposed
 
 Vector: TypeAlias = dict[str, np.ndarray]
@@ -70,13 +71,12 @@ class BlockMatrix:
         for term_row, term_column, weight, block, transpose in self._both_triangles():
             if (term_row, term_column) != (row, column):
                 continue
-            term = transposed(block) if transpose else block.convert("aij", PETSc.Mat())
+            term = transposed(block) if transpose else as_aij(block)
             if result is None:
-                result = term
+                result = term.copy() if term is block else term
                 result.scale(weight)
             else:
                 result.axpy(weight, term, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
-                term.destroy()
         return result
 
     def diagonal(self) -> Vector:

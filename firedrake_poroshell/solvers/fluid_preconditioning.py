@@ -1,6 +1,7 @@
 """The iterative preset for a Stokes fluid, with or without a wall: the levels that `Strip` works on."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -61,7 +62,7 @@ class FluidPreconditioning(Preconditioning):
         return any(parameters.get(key) != value for key, value in STRIP.items())
 
     def operators(self, system: ScaledSystem, step: float) -> dict[str, Any]:
-        interface = self._beyond_smoothing()
+        interface = self._beyond_smoothing
         inside = ~interface
         parts = [(inside, inside), (inside, interface), (interface, interface)]
         viscous, drag, friction = cut(system.block("velocity", "velocity"), *parts)
@@ -115,6 +116,7 @@ class FluidPreconditioning(Preconditioning):
         )
         return {APPCTX_KEY: given}
 
+    @cached_property
     def _beyond_smoothing(self) -> np.ndarray:
         """For each owned value of the velocity, whether it lies on the wall or in a flat cell."""
         space = self._fluid.spaces["velocity"]

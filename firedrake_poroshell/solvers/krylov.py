@@ -159,7 +159,6 @@ class KrylovSolver:
         if worst > allowed and steps < ksp.max_it:
             ksp.rtol = max(allowed / worst / 1.5, rtol)
             try:
-                error.zeroEntries()
                 self._attempt(residual, error, is_zero=True)
             finally:
                 ksp.rtol, ksp.its = rtol, steps + ksp.its

@@ -9,14 +9,11 @@ import solid_iterations
 import firedrake_poroshell as ps
 
 
-def benchmark(*argv):
-    return solid_iterations.main(argv)
-
-
 @pytest.mark.parametrize("model", ["mixed", "two_field", "stokes_biot"])
 @pytest.mark.parametrize(("dimension", "cells"), [("2", "12"), pytest.param("3", "4", marks=pytest.mark.slow)])
 def test_steps_are_few_at_any_parameters(model, dimension, cells):
-    steps, differences, _ = benchmark("--model", model, "--dimension", dimension, "--cells", cells, "--samples", "7").T
+    flags = ["--model", model, "--dimension", dimension, "--cells", cells, "--samples", "7"]
+    steps, differences, _ = solid_iterations.main(flags).T
     assert steps.max() <= 60
     assert differences.max() < 1e-5
 
