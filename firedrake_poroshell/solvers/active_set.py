@@ -8,7 +8,10 @@ from .complementarity import Complementarity, Iterate
 from .free_motions import FreeMotions
 
 WEAK_SPRING = 1e-8
-"""A stiffer one slows the method down, and a weaker one leaves the matrix singular to rounding."""
+"""Holds a body that too few gaps hold. A stiffer one slows the method down, and a weaker one lets the body fly off."""
+DRAG = 1e-14
+"""Resists a spin that the gaps feel only by the mesh's error, and that would leave the matrix singular to rounding.
+It damps the step and leaves the solution alone. Anything from 1e-15 to 1e-12 serves."""
 
 
 def active_set(problem: Complementarity, free: FreeMotions) -> Iterator[Iterate]:
@@ -20,6 +23,7 @@ def active_set(problem: Complementarity, free: FreeMotions) -> Iterator[Iterate]
     point = problem.at_rest()
     active = np.zeros(len(point.gap), dtype=bool)
     tried: set[tuple[int, ...]] = set()
+    spring, drag = WEAK_SPRING, DRAG if free.count else 0.0
     while True:
         active, before = point.force > point.gap, active
         if problem.sum(active != before):
@@ -30,7 +34,11 @@ def active_set(problem: Complementarity, free: FreeMotions) -> Iterator[Iterate]
             tried.add(mark)
             # Two constraints that contradict one another leave huge forces, whose rounding would spoil the next step.
             point = problem.at(point.motion, np.zeros_like(point.force))
+            spring = WEAK_SPRING
+        elif free.count and not free.are_loaded:
+            # A thin shell can be softer than the springs, and would only creep towards its solution.
+            spring /= 100
         # While too few gaps are closed to hold the body, springs keep it near where it is.
-        held = np.where(active, 1.0, 0.0 if free.are_stopped_by(active) else WEAK_SPRING)
-        motion, more_force = problem.step(held, point.unbalanced, active * -point.gap)
+        held = np.where(active, 1.0, 0.0 if free.are_stopped_by(active) else spring)
+        motion, more_force = problem.step(held, point.unbalanced, active * -point.gap, drag)
         yield (point := problem.at(point.motion + motion, point.force + active * more_force))

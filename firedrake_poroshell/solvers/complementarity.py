@@ -67,7 +67,7 @@ class Complementarity:
         self.rigid_openings = np.zeros((len(self._live), rigid.shape[1]))
         for opening, mode in zip(self.rigid_openings.T, self.rigid.T, strict=True):
             opening[:] = -self.times(mode, 0.0)[1]
-        self._held: np.ndarray | None = None
+        self._setting: np.ndarray | None = None
 
     def split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return values[: self._size], values[self._size + self._live]
@@ -132,26 +132,28 @@ class Complementarity:
         none = np.zeros_like(point.gap)
         return self.at(point.motion + self.step(none, point.unbalanced, none)[0], point.force)
 
-    def step(self, held: np.ndarray, unbalanced: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Solve K δu − Bᵀδλ = unbalanced and held B δu + (1 − held) δλ = held wanted, for δu and δλ.
+    def step(
+        self, held: np.ndarray, unbalanced: np.ndarray, wanted: np.ndarray, drag: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Solve (K + drag) δu − Bᵀδλ = unbalanced and held B δu + (1 − held) δλ = held wanted, for δu and δλ.
 
         `held` runs from 0, for a constraint whose force stays as it is, to 1, for one whose gap is prescribed.
         """
-        root = np.sqrt(held)
+        root, setting = np.sqrt(held), np.append(held, drag)
         matrix = self.linear.krylov.ksp.getOperators()[0]
         if matrix == self.system.matrix:
             matrix = matrix.duplicate(copy=True)
             self.linear.krylov.set_operator(matrix)
-        if self._held is None or anywhere(self.comm, (held != self._held).any()):
+        if self._setting is None or anywhere(self.comm, (setting != self._setting).any()):
             # Changing the values in place lets a factorisation keep its ordering.
             self.system.matrix.copy(matrix, matrix.Structure.SAME_NONZERO_PATTERN)
             values = matrix.createVecLeft()
             values.array_w[:] = self.join(1.0, root, fill=1.0)
             matrix.diagonalScale(values, values)
-            values.array_w[:] = self.join(0.0, held - 1 - REGULARISATION)
+            values.array_w[:] = self.join(drag, held - 1 - REGULARISATION)
             matrix.setDiagonal(values, addv=True)
             values.destroy()
-            self._held = held
+            self._setting = setting
         motion, force = self.split(self.linear.krylov.solve(self.join(unbalanced, -root * wanted)))
         return motion, root * force
 

@@ -107,15 +107,13 @@ def test_a_wall_stands_on_its_edge():
     assert state.probe("contact_line_force", (0, 0.5)) == pytest.approx(3, rel=1e-3)
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_a_ring_is_squeezed_between_two_planes(method):
+def check_ring(method, cells=32, thickness=0.01, crowding=0.49):
     """A ring shortens by (π/4 − 2/π) P R³/D. Nothing but the planes holds it, and there is no load."""
-    mesh = fd.PeriodicRectangleMesh(32, 1, 1, 1, direction="x")
-    thickness, squeeze = 0.01, 1e-3
+    mesh, squeeze = fd.PeriodicRectangleMesh(cells, 1, 1, 1, direction="x"), 1e-3
 
     def chart(s, t):
         # Cells crowd towards the lines of contact.
-        angle = 2 * fd.pi * s - 0.49 * fd.sin(4 * fd.pi * s)
+        angle = 2 * fd.pi * s - fd.Constant(crowding) * fd.sin(4 * fd.pi * s)
         return fd.sin(angle), 0.1 * t, fd.cos(angle)
 
     shell = koiter(ps.Midsurface.from_chart(mesh, chart), thickness)
@@ -125,6 +123,19 @@ def test_a_ring_is_squeezed_between_two_planes(method):
     force = 0.1 * squeeze * rigidity(thickness) / (math.pi / 4 - 2 / math.pi)
     assert state.contact_reactions[:, 2] == pytest.approx([force, -force], rel=5e-3)
     assert state.contact_force < 1e-4 * force
+    return state
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_ring_is_squeezed_between_two_planes(method):
+    check_ring(method)
+
+
+def test_the_active_set_finds_the_ring_however_it_is_rounded_meshed_or_sized():
+    rings = [{"crowding": 0.49 - k * 1e-10} for k in range(1, 6)]
+    rings += [{"cells": n, "thickness": e, "crowding": 0.4} for n in (24, 48) for e in (0.001, 0.003, 0.03)]
+    for ring in rings:
+        assert check_ring("active_set", **ring).iterations < 30, ring
 
 
 @pytest.mark.parametrize("method", METHODS)
