@@ -3,10 +3,8 @@
 import firedrake as fd
 import numpy as np
 
+from .creases import SHARP
 from .entities import cell_corners
-
-CREASE = np.radians(40)
-"""Flat facets that meet at a sharper angle are a fold, not a sample of a smooth surface."""
 
 
 def _derivatives(mesh: fd.MeshGeometry, order: int, points: np.ndarray) -> dict[tuple[int, int], np.ndarray]:
@@ -21,9 +19,9 @@ def sides(mesh: fd.MeshGeometry) -> np.ndarray:
     return points[:, 1:] - points[:, :1]
 
 
-def curvature(mesh: fd.MeshGeometry) -> np.ndarray:
+def curvature(mesh: fd.MeshGeometry, is_faceted: bool) -> np.ndarray:
     """The largest principal curvature, in magnitude, at the middle of each cell of a surface."""
-    if mesh.ufl_coordinate_element().degree() == 1:
+    if is_faceted:
         return np.full(mesh.cell_set.total_size, _typical_bend(mesh))
     d = {key: values[:, 0] for key, values in _derivatives(mesh, 2, np.array([[1 / 3, 1 / 3]])).items()}
     basis = np.stack([d[1, 0], d[0, 1]], axis=1)
@@ -47,7 +45,7 @@ def _typical_bend(mesh: fd.MeshGeometry) -> float:
     shared = np.flatnonzero(np.diff(edges[order]) == 0)
     one, other = order[shared], order[shared + 1]
     angles = np.arccos(np.abs((normals[one // 3] * normals[other // 3]).sum(axis=1)).clip(max=1))
-    bends = np.where(angles < CREASE, 2 * angles / (heights.ravel()[one] + heights.ravel()[other]), 0)
+    bends = np.where(angles < SHARP, 2 * angles / (heights.ravel()[one] + heights.ravel()[other]), 0)
     by_cell = np.zeros(len(points))
     np.maximum.at(by_cell, np.concatenate([one, other]) // 3, np.tile(bends, 2))
     owned = by_cell[: mesh.cell_set.size]

@@ -16,7 +16,7 @@ from .names import Where, facet_nodes
 from .nearest import evaluate, nearest_point
 from .orientation import orient
 from .smoothing import smooth_surface
-from .submeshes import boundary_part, outward_signs
+from .submeshes import boundary_part, outward_signs, with_coordinates
 
 
 class Midsurface:
@@ -26,7 +26,9 @@ class Midsurface:
         mesh: The surface as a Firedrake mesh in three dimensions. The shell's fields live on it.
         x: The Cartesian position, in UFL.
         normal: The unit normal, in UFL.
-        shape: The position from which a shell's strains are measured. It is `x`, unless flat facets were smoothed.
+        is_smoothed: Whether flat facets were taken as a sample of a curved surface.
+        shape: The position from which a shell's strains are measured. It is `x`, unless `from_mesh` smoothed the
+            user's own mesh, which stays as it is.
         plane: The plane mesh under a chart, otherwise None.
         volume: The mesh that this surface bounds, otherwise None.
         where: The part of the volume's boundary that it covers.
@@ -41,7 +43,9 @@ class Midsurface:
         volume: fd.MeshGeometry | None = None,
         where: Where = (),
         shape: fd.Function | None = None,
+        is_smoothed: bool = False,
     ) -> None:
+        self.is_smoothed = is_smoothed or shape is not None
         self.mesh, self.signs, self.plane, self.volume, self.where = mesh, signs, plane, volume, where
         self.x = fd.SpatialCoordinate(mesh)
         self.shape = self.x if shape is None else shape
@@ -78,8 +82,8 @@ class Midsurface:
     def from_mesh(cls, mesh: fd.MeshGeometry, *, smooth: bool = True) -> "Midsurface":
         """A surface mesh, flat-faceted or curved, wound either way. The normal points out of a closed surface.
 
-        A plane mesh is taken as a plate at z = 0. A closed mesh of flat facets with no sharp or flat vertex is taken
-        as a sample of a smooth surface, unless `smooth` is False.
+        A plane mesh is taken as a plate at z = 0. Flat facets are taken as a sample of a smooth surface with
+        creases, unless `smooth` is False.
         """
         if getattr(mesh, "geometric_dimension", None) == 2:
             return cls.from_chart(mesh, lambda x, y: (x, y, 0), degree=mesh.coordinates.ufl_element().degree())
@@ -89,12 +93,19 @@ class Midsurface:
         return cls(mesh, signs, shape=smooth_surface(mesh, signs) if smooth else None)
 
     @classmethod
-    def from_boundary(cls, mesh: fd.MeshGeometry, where: Where) -> "Midsurface":
-        """Part of the boundary of a tetrahedral mesh, with the normal pointing out of the volume."""
+    def from_boundary(cls, mesh: fd.MeshGeometry, where: Where, *, smooth: bool = True) -> "Midsurface":
+        """Part of the boundary of a tetrahedral mesh, with the normal pointing out of the volume.
+
+        Flat facets are taken as a sample of a smooth surface with creases, unless `smooth` is False. The surface's
+        own mesh is then curved, and the volume's stays as it is.
+        """
         if not isinstance(mesh, fd.MeshGeometry) or mesh.ufl_cell() != fd.tetrahedron:
             raise ValueError("from_boundary needs a Firedrake mesh of tetrahedra.")
         part = boundary_part(mesh, where)
-        return cls(part, outward_signs(part), volume=mesh, where=where)
+        curved = smooth_surface(part, outward_signs(part)) if smooth else None
+        if curved is not None:
+            part = with_coordinates(curved, mesh)
+        return cls(part, outward_signs(part), volume=mesh, where=where, is_smoothed=curved is not None)
 
     @property
     def projector(self) -> ufl.core.expr.Expr:

@@ -59,6 +59,25 @@ def select(mesh: fd.MeshGeometry, dimension: int, where: Where) -> np.ndarray:
     return groups.union(ids) | others
 
 
+def groups_left_out(mesh: fd.MeshGeometry, places: Sequence[Where]) -> list[str]:
+    """Words for the groups that have boundary facets in none of the places. Small groups speak for larger ones."""
+    dimension = mesh.topological_dimension - 1
+    groups, left = Groups(mesh, dimension), cells_per_facet(mesh) == 1
+    for where in places:
+        left &= ~select(mesh, dimension, where)
+    ghosts = mesh.topology_dm.getPointSF().getGraph()[1] if mesh.comm.size > 1 else []
+    sizes = {group: mesh.comm.allreduce(np.delete(groups.members(group), ghosts).sum()) for group in groups.public_ids}
+    words = []
+    for group in sorted(sizes, key=sizes.__getitem__):
+        members = groups.members(group)
+        if anywhere(mesh.comm, (members & left).any()):
+            names = sorted(groups.names_of(group), key=lambda name: len(groups.catalogue.names[name]))
+            part = "part of " if anywhere(mesh.comm, (members & ~left).any()) else ""
+            words.append(part + (f"{readable(names[0])!r} (id {group})" if names else f"id {group}"))
+            left &= ~members
+    return words
+
+
 def _disjoint_ids(groups: Groups, where: Where) -> tuple[int, ...]:
     ids, others = _resolve(groups, where)
     union = groups.union(ids)

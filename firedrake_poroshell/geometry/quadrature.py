@@ -28,6 +28,11 @@ def custom_scheme(name: str, points: np.ndarray, weights: np.ndarray) -> Quadrat
     return rule
 
 
+def corner_measure(mesh: fd.MeshGeometry) -> ufl.Measure:
+    """A measure on triangles whose points are their corners."""
+    return fd.dx(domain=mesh, degree=1, scheme=custom_scheme("corners", CORNERS, np.full(3, 1 / 6)))
+
+
 def rim_rule(points_per_edge: int) -> tuple[np.ndarray, np.ndarray]:
     """Gauss's points on the reference triangle's edges, one edge after another, and weights that sum to 1 on each."""
     along, weights = np.polynomial.legendre.leggauss(points_per_edge)

@@ -93,7 +93,12 @@ def _submesh(parent: fd.MeshGeometry, entities: np.ndarray, name: str) -> fd.Mes
         reorder=parent._did_reordering,
         distribution_parameters=DISTRIBUTION_PARAMETERS_NOOP,
     )
-    part = fd.Mesh(_restricted_coordinates(flat, parent), name=name)
+    return with_coordinates(_restricted_coordinates(flat, parent), parent)
+
+
+def with_coordinates(coordinates: fd.Function, parent: fd.MeshGeometry) -> fd.MeshGeometry:
+    """A part of a parent mesh once more, at the positions that a function on that part gives."""
+    part = fd.Mesh(coordinates, name=coordinates.function_space().mesh().name)
     part.submesh_parent = parent
     part._distribution_parameters = parent._distribution_parameters
     return part

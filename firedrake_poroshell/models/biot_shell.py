@@ -1,6 +1,7 @@
 """A shell saturated with fluid. The pore pressure and the Darcy flux are resolved through the thickness."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from functools import partial
 from numbers import Integral
 
@@ -13,12 +14,12 @@ from ..geometry.interpolation import uniform
 from ..geometry.names import Where, facet_nodes
 from ..geometry.orientation import junction_nodes
 from .boundary_data import BoundaryProblem, require_apart
-from .data import POSITIVE, Data, Expr, as_expression, moved_to
+from .data import POSITIVE, Data, Expr, as_expression, largest, moved_to
 from .drainage import DRAINAGE, Drainage, Drained, Flux, Leaky, Sealed, by_boundary
 from .materials import Elastic, Pores
 from .model import Constraint, Fields, Linear, Mode, Model, Output, as_list, interpolant, total
 from .shell import Shell
-from .thickness_modes import INNER, OUTER, ThicknessModes
+from .thickness_modes import INNER, OUTER, THINNEST_LAYER, ThicknessModes, thinnest_layer
 
 PRESSURE, NORMAL_FLUX, TANGENTIAL_FLUX = "pore_pressure_modes", "normal_flux_modes", "tangential_flux_modes"
 FACES = {"inner": (INNER, -1), "outer": (OUTER, 1)}
@@ -49,7 +50,7 @@ class BiotShell(Model):
         outer: The same on the face z = e/2.
         edges: One such condition for the whole boundary, or a dict of them by boundary. Other edges are sealed.
         thickness_degree: The degree m of the pressure in z. With 0 the pressure cannot bend the shell. The default
-            is 5, or 3 on the boundary of a volume.
+            is 5, or 3 on the boundary of a volume, with further modes for the thin layers that a tight wall drains.
         closure: "plane_stress", or Dang's "fixed_thickness".
         source: The volume of fluid injected per volume and time: one value, or a list of its Legendre modes.
         degree: The degree of the pressure along the surface. The default is the shell's degree less 2.
@@ -75,7 +76,7 @@ class BiotShell(Model):
         if closure not in CLOSURES:
             raise ValueError(f"Unknown closure {closure!r}. Choose {' or '.join(map(repr, CLOSURES))}.")
         degree = max(shell.element.degree - 2, 0) if degree is None else degree
-        if thickness_degree is None:
+        if has_layers := thickness_degree is None:
             thickness_degree = 5 if shell.surface.volume is None else 3
         for name, value in (("thickness_degree", thickness_degree), ("degree", degree)):
             if not isinstance(value, Integral) or value < 0:
@@ -84,18 +85,29 @@ class BiotShell(Model):
             raise ValueError("A shell's permeability is a scalar. Use normal_permeability for that across the wall.")
         super().__init__(shell.mesh, shell)
         self.shell, self.surface, self.pores, self.degree = shell, shell.surface, pores.within(self), int(degree)
-        self.inner, self.modes = inner, ThicknessModes(thickness_degree)
-        self.settings["closure"] = closure
+        self.inner, self.modes = inner, ThicknessModes(int(thickness_degree), has_layers)
+        self.settings |= {"closure": closure, "layer modes": has_layers}
+        self._is_open = any(not isinstance(face, Sealed | None) for face in (inner, outer))
         self.coupling, self.capacity = CLOSURES[closure](shell.material, self.pores)
         self.dx = fd.dx(domain=self.mesh, degree=max(shell.element.quadrature_degree, 2 * self.degree + 2))
 
-        count = int(thickness_degree) + 1
+        across = self.pores.permeability if pores.normal_permeability is None else self.pores.normal_permeability
+        self._resistance = self.pores.viscosity / across * shell.thickness
+
+        count = len(self.modes.pressure)
+        # A thin layer drains across the wall long before it does along it, unless the permeabilities differ widely.
+        is_laminated = pores.normal_permeability is not None and largest(self.pores.permeability / across, self.mesh) > 10
+        count_along = count if is_laminated else self.modes.degree + 1
         # Interpolation into this variant keeps the cell means, so a given flux or initial pressure keeps its total.
         self.scalar_element = scalar = fd.FiniteElement("DG", fd.triangle, self.degree, variant="integral")
         self.add_field(PRESSURE, fd.VectorFunctionSpace(self.mesh, scalar, dim=count))
         self.add_field(NORMAL_FLUX, fd.VectorFunctionSpace(self.mesh, scalar, dim=count + 1))
         # The flux is n × this field, which makes it Raviart–Thomas without Firedrake's once-only cell orientations.
-        self.add_field(TANGENTIAL_FLUX, fd.VectorFunctionSpace(self.mesh, "N1curl", self.degree + 1, dim=count))
+        self.add_field(TANGENTIAL_FLUX, fd.VectorFunctionSpace(self.mesh, "N1curl", self.degree + 1, dim=count_along))
+        # Users' own terms are in Legendre's modes, however many layer modes follow them.
+        self.whole_pressure = self.trial[PRESSURE], self.test[PRESSURE]
+        if has_layers:
+            self.trial[PRESSURE], self.test[PRESSURE] = map(self._legendre_part, self.whole_pressure)
 
         self._add_biot_terms(source)
         self._add_darcy_terms()
@@ -103,6 +115,9 @@ class BiotShell(Model):
         self.constraints += self._face("outer", outer or Sealed()) + self.inner_constraints
         self._add_edges(by_boundary(edges, "edges"))
         self._add_outputs()
+
+    def _legendre_part(self, pressure: Expr) -> Expr:
+        return fd.as_vector([pressure[mode] for mode in range(self.modes.degree + 1)])
 
     def _swelling(self, fields: Fields) -> list[Linear]:
         """The integrals of tr ε times the pressure's first modes, through the thickness."""
@@ -116,7 +131,7 @@ class BiotShell(Model):
         return self.shell.thickness * fd.dot(fd.Constant(self.modes.pressure_mass) * p, w)
 
     def _add_biot_terms(self, source: Data) -> None:
-        p, w = self.trial[PRESSURE], self.test[PRESSURE]
+        p, w = self.whole_pressure
         for mode, swelling in enumerate(self._swelling(self.trial)):
             # With w[mode], each mode would need a kernel of its own.
             chosen = fd.dot(fd.Constant(np.eye(len(w))[mode]), w)
@@ -128,20 +143,20 @@ class BiotShell(Model):
             )
 
     def _in_modes(self, value: Expr) -> Expr:
-        given = list(value) if value.ufl_shape else [value]
-        return fd.as_vector([*given, *[0] * len(self.modes.pressure)][: len(self.modes.pressure)])
+        given = value if value.ufl_shape else fd.as_vector([value])
+        return fd.Constant(self.modes.projection(len(given))) * given
 
     def _add_darcy_terms(self) -> None:
         e, pores, modes, trial, test = self.shell.thickness, self.pores, self.modes, self.trial, self.test
-        across = pores.permeability if pores.normal_permeability is None else pores.normal_permeability
+        _, w = self.whole_pressure
         normal_work = fd.dot(fd.Constant(modes.flux_mass) * trial[NORMAL_FLUX], test[NORMAL_FLUX])
-        self.damping[NORMAL_FLUX, NORMAL_FLUX] += pores.viscosity / across * e * normal_work * self.dx
+        self.damping[NORMAL_FLUX, NORMAL_FLUX] += self._resistance * normal_work * self.dx
         normal_divergence = fd.Constant(modes.divergence) * trial[NORMAL_FLUX]
-        self.damping[PRESSURE, NORMAL_FLUX] += -fd.dot(normal_divergence, test[PRESSURE]) * self.dx
+        self.damping[PRESSURE, NORMAL_FLUX] += -fd.dot(normal_divergence, w) * self.dx
 
         # The tangential unknown is the flux times the thickness, which is what stays continuous where e varies.
-        mass, flux = fd.Constant(modes.pressure_mass), trial[TANGENTIAL_FLUX]
-        tangential_work = fd.inner(mass * flux, test[TANGENTIAL_FLUX])
+        flux = trial[TANGENTIAL_FLUX]
+        tangential_work = fd.inner(self._tangential_mass * flux, test[TANGENTIAL_FLUX])
         self.damping[TANGENTIAL_FLUX, TANGENTIAL_FLUX] += (
             pores.viscosity / pores.permeability / e * tangential_work * self.dx
         )
@@ -150,7 +165,13 @@ class BiotShell(Model):
             fd.dot(gradient, jacobian[:, 0]), jacobian[:, 1]
         )
         divergence = self.surface.signs * twist / abs(ufl.JacobianDeterminant(self.mesh))
-        self.damping[PRESSURE, TANGENTIAL_FLUX] += -fd.dot(mass * divergence, test[PRESSURE]) * self.dx
+        mass = fd.Constant(modes.pressure_mass[:, : len(divergence)])
+        self.damping[PRESSURE, TANGENTIAL_FLUX] += -fd.dot(mass * divergence, w) * self.dx
+
+    @property
+    def _tangential_mass(self) -> Expr:
+        count = self.spaces[TANGENTIAL_FLUX].block_size
+        return fd.Constant(self.modes.pressure_mass[:count, :count])
 
     def _face(self, face: str, condition: Drainage) -> list[Constraint]:
         as_list([condition], DRAINAGE, f"The {face} face")
@@ -185,7 +206,7 @@ class BiotShell(Model):
                 self.loads[TANGENTIAL_FLUX] += -self.datum(f"The pressure on {where!r}", condition.pressure) * v[0] * ds
             if isinstance(condition, Leaky):
                 resistance = 1 / (e * self.datum("conductance", condition.conductance, bounds=POSITIVE))
-                work = fd.dot(fd.Constant(self.modes.pressure_mass) * q, v)
+                work = fd.dot(self._tangential_mass * q, v)
                 self.damping[TANGENTIAL_FLUX, TANGENTIAL_FLUX] += resistance * work * ds
             if isinstance(condition, Flux):
                 load = e * self.datum(f"The flux through {where!r}", condition.outward) * v[0] * ds
@@ -193,9 +214,16 @@ class BiotShell(Model):
                 self.constraints.append(Constraint(TANGENTIAL_FLUX, nodes, None, value))
         self.constraints.append(Constraint(TANGENTIAL_FLUX, sealed))
 
+    def _profile(self, weights: np.ndarray, fields: Fields) -> Expr:
+        """The product of some weights with the pressure's Legendre coefficients."""
+        profile = fd.dot(fd.Constant(weights @ self.modes.pressure.T), fields[PRESSURE])
+        if not self.modes.has_layers:
+            return profile
+        return profile - self._resistance / 2 * fd.dot(fd.Constant(weights @ self.modes.remainder.T), fields[NORMAL_FLUX])
+
     def _add_outputs(self) -> None:
-        def pressure_at(zeta: float, fields: Fields) -> Expr:
-            return fd.dot(fd.Constant(self.modes.pressure_at(zeta)), fields[PRESSURE])
+        def pressure_at(zeta: int, fields: Fields) -> Expr:
+            return self._profile(zeta ** np.arange(self.modes.pressure.shape[1]), fields)
 
         def mean_flux(fields: Fields) -> Expr:
             n, across = self.surface.normal, fd.dot(fd.Constant(self.modes.mean_flux), fields[NORMAL_FLUX])
@@ -207,6 +235,37 @@ class BiotShell(Model):
             "outer_pore_pressure": Output(self.mesh, self.degree, partial(pressure_at, 1)),
             "darcy_flux": Output(self.mesh, self.shell.element.degree, mean_flux),
         }
+        if self.modes.has_layers:
+            self.outputs[PRESSURE] = self._modes_output(lambda fields: self._legendre_part(fields[PRESSURE]))
+
+    def _modes_output(self, expression: Callable[[Fields], Expr]) -> Output:
+        return Output(self.mesh, self.degree, expression, self.scalar_element)
+
+    def _layer(self, step: float) -> float:
+        """The least share of the thickness that drains in one step."""
+        draining_time = largest(self._resistance * self.capacity * self.shell.thickness, self.mesh)
+        return math.sqrt(step / draining_time) if draining_time > 0 else math.inf
+
+    def outputs_after(self, step: float) -> dict[str, Output]:
+        if not self.modes.has_layers or self._layer(step) > 2 * thinnest_layer(self.modes.degree):
+            return {}
+        return {PRESSURE: self._modes_output(partial(self._profile, np.eye(self.modes.pressure.shape[1])))}
+
+    def doubts_about_step(self, step: float) -> list[str]:
+        return self.doubts_about_open_face(step) if self._is_open else []
+
+    def doubts_about_open_face(self, step: float) -> list[str]:
+        layer, thinnest = self._layer(step), self.modes.thinnest_layer
+        if layer >= thinnest:
+            return []
+        advice = f"Take steps of {step * (thinnest / layer) ** 2:.2g} or more"
+        if not self.modes.has_layers:
+            advice += f", or leave thickness_degree at its default, which resolves {THINNEST_LAYER:.2g}"
+        return [
+            f"A step of {step:.3g} drains a layer of {layer:.2g} of the wall's thickness, but the modes through the "
+            f"thickness resolve only {thinnest:.2g}. After a quick change of load, the seepage and the pore pressure "
+            f"near the faces are wrong until the layer has grown to that. {advice}."
+        ]
 
     def constant_pressures(self) -> list[Mode]:
         level = uniform(np.eye(len(self.modes.pressure))[0], self.spaces[PRESSURE])

@@ -58,7 +58,7 @@ class Contact(Model):
         def gap(site: Site, fields: Fields) -> Expr:
             if site.edges is None or isinstance(body, Membrane):
                 return site.gap + total(site.opening(fields))
-            side = 2 * fd.dot(site.position - body.surface.x, body.surface.normal) / body.thickness
+            side = 2 * fd.dot(site.position - body.surface.shape, body.surface.normal) / body.thickness
             return site.gap + fd.dot(site.normal, total(body.face_displacement(fields, side)))
 
         def least_gap(fields: Fields) -> Expr:

@@ -12,7 +12,7 @@ from FIAT.reference_element import ufc_simplex
 from ..geometry.entities import cells_per_facet
 from ..geometry.groups import Groups
 from ..geometry.names import Where, facet_ids, facet_nodes, select
-from ..geometry.quadrature import CORNERS, custom_scheme
+from ..geometry.quadrature import corner_measure, custom_scheme
 from ..parallel import anywhere
 from .data import Expr
 from .membrane import Membrane
@@ -95,9 +95,9 @@ def _membrane_site(contact: Model, membrane: Membrane, obstacle: AnyObstacle) ->
 def _face(contact: Model, shell: Shell, obstacle: AnyObstacle) -> Site:
     """The face that looks at the obstacle."""
     surface, element = shell.surface, shell.element
-    _, away = obstacle.gap_and_gradient(contact, surface.x)
+    _, away = obstacle.gap_and_gradient(contact, surface.shape)
     side = fd.conditional(fd.dot(surface.normal, away) > 0, -1.0, 1.0)
-    position = surface.x + side * shell.thickness / 2 * surface.normal
+    position = surface.shape + side * shell.thickness / 2 * surface.normal
     gap, normal = _normalised(*obstacle.gap_and_gradient(contact, position))
     # There must be fewer constraints than normal displacements. All of these bases are non-negative.
     family = ("DG", 0) if isinstance(element, KhenferElement) or element.degree == 2 else ("DG", 1)
@@ -108,8 +108,7 @@ def _face(contact: Model, shell: Shell, obstacle: AnyObstacle) -> Site:
     if isinstance(element, KhenferElement):
         # The thesis integrates over the chart, and interpolates the obstacle linearly.
         site.density = element.per_chart_area
-        corners = custom_scheme("corners", CORNERS, np.full(3, 1 / 6))
-        site.gap_measure = fd.dx(domain=shell.mesh, degree=1, scheme=corners)
+        site.gap_measure = corner_measure(shell.mesh)
     return site
 
 
@@ -126,8 +125,8 @@ def _rims(contact: Model, shell: Shell, obstacle: AnyObstacle, where: Where) -> 
             turn = {name: fd.cross(axis, arm) for name, axis in element.edge_rotation(fields, tangent).items()}
             return combine((1, {"displacement": fields["displacement"]}), (1, turn))
 
-        gap, normal = _normalised(*obstacle.gap_and_gradient(contact, surface.x + arm))
-        return Site(space, surface.x + arm, gap, normal, motion, measure, edges=where)
+        gap, normal = _normalised(*obstacle.gap_and_gradient(contact, surface.shape + arm))
+        return Site(space, surface.shape + arm, gap, normal, motion, measure, edges=where)
 
     return [rim(fd.Constant(side)) for side in (-1.0, 1.0)]
 

@@ -71,6 +71,14 @@ def uniform_value(expression: Expr) -> np.ndarray:
     return np.reshape(values, expression.ufl_shape)
 
 
+def largest(expression: Expr, mesh: fd.MeshGeometry) -> float:
+    """The largest present value of a scalar, among the centres of the cells. Collective."""
+    if is_uniform(expression):
+        return float(uniform_value(expression))
+    values = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(expression).dat.data_ro
+    return float(mesh.comm.allreduce(values.max(initial=-np.inf), op=MPI.MAX))
+
+
 def inputs_of(expressions: Iterable[Expr | ufl.Form]) -> list[fd.Constant | fd.Function]:
     """The Constants and Functions in some expressions or forms."""
     found = {}

@@ -27,10 +27,10 @@ def swelling_storage(model: Porous) -> Expr:
 def fixed_stress_term(model: Porous) -> Blocks:
     """`swelling_storage` as a term of the model's `storage`."""
     name = biot.PRESSURE if isinstance(model, Biot) else biot_shell.PRESSURE
-    p, w = model.trial[name], model.test[name]
     if isinstance(model, Biot):
-        product = p * w
+        product = model.trial[name] * model.test[name]
     else:
+        p, w = model.whole_pressure
         # Only the mean and the slope of the pressure strain a shell.
         straining = fd.as_vector([p[mode] if mode < 2 else 0 for mode in range(len(p))])
         product = model.pressure_product(straining, w)

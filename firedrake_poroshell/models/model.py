@@ -146,11 +146,15 @@ class NodalLoad:
 
 @dataclass
 class Output:
-    """A field that is computed from the solution on demand, in discontinuous polynomials of some degree."""
+    """A field that is computed from the solution on demand, in discontinuous polynomials of some degree.
+
+    `element` gives those another basis than Firedrake's default. An output hides an unknown of the same name.
+    """
 
     mesh: fd.MeshGeometry
     degree: int
     expression: Callable[[Fields], Expr]
+    element: fd.FiniteElement | None = None
 
 
 class Model:
@@ -229,6 +233,22 @@ class Model:
             parameter.check()
         self.parameters.append(parameter)
         return expression
+
+    def doubts(self, covered: Sequence[Where] = ()) -> list[str]:
+        """What looks like a slip in the finished model. A coupling has `covered` some of its boundary."""
+        return [doubt for part in self.parts for doubt in part.doubts()]
+
+    def outputs_after(self, step: float) -> dict[str, Output]:
+        """Outputs that take the place of some in `outputs` when the time step has this length."""
+        return {name: output for part in self.parts for name, output in part.outputs_after(step).items()}
+
+    def doubts_about_motion(self, displacement: fd.Function) -> list[str]:
+        """Why a linear model may not hold for this displacement."""
+        return [doubt for part in self.parts for doubt in part.doubts_about_motion(displacement)]
+
+    def doubts_about_step(self, step: float) -> list[str]:
+        """Why results may be wrong when the time step has this length."""
+        return [doubt for part in self.parts for doubt in part.doubts_about_step(step)]
 
     def rigid_motions(self) -> list[Mode]:
         """The rigid motions of each body. The solvers find out which of them nothing resists."""

@@ -10,12 +10,15 @@ import ufl
 from mpi4py import MPI
 
 from ..compiler import monomial
+from ..geometry.entities import cells_per_facet
 from ..geometry.midsurface import Midsurface
-from ..geometry.names import Where, facet_ids, facet_nodes
+from ..geometry.names import Where, facet_ids, facet_nodes, select
 from ..geometry.nearest import basis_values, nearest_point
 from ..geometry.orientation import pieces
+from ..parallel import anywhere
 from .data import POSITIVE, Data, Expr, is_uniform
 from .hybrid_element import HybridElement
+from .linear_range import large_gradients, stretched
 from .materials import Elastic
 from .model import Fields, Linear, Mode, Model, NodalLoad, as_list, combine
 from .pieces import on_each_piece
@@ -70,9 +73,9 @@ class Shell(Model):
         if not isinstance(material, Elastic):
             raise TypeError(f"material must be an Elastic, but is a {type(material).__name__}.")
         super().__init__(surface.mesh)
-        self.surface = surface
+        self.surface, self.settings["smoothed"] = surface, surface.is_smoothed
         self.thickness = self.datum("thickness", thickness, bounds=POSITIVE)
-        require_thin(self, self.thickness)
+        require_thin(self, surface, self.thickness)
         self.material = material.within(self)
         self.shear_factor = self.datum("shear_factor", shear_factor, bounds=POSITIVE)
         self.bcs = as_list(bcs, CONDITIONS, type(self).__name__)
@@ -195,10 +198,13 @@ class Shell(Model):
             np.arange(len(position.dat.data_ro_with_halos)), facet_nodes(position.function_space(), support.where)
         )
         cell_nodes = position.cell_node_map().values_with_halo
-        slope = 0.0
-        for edge in position.function_space().finat_element.entity_closure_dofs()[1].values():
+        element = position.function_space().finat_element
+        slope, ends = 0.0, list(element.entity_dofs()[0].values())
+        for edge in element.entity_closure_dofs()[1].values():
             nodes = cell_nodes[:, edge]
             points = position.dat.data_ro_with_halos[nodes[marked[nodes].all(axis=1)]]
+            # Of a smoothed edge, only the ends are the user's.
+            points = points[:, np.isin(edge, ends)] if self.surface.is_smoothed else points
             slopes = np.ptp(points @ normal, axis=1) / np.linalg.norm(np.ptp(points, axis=1), axis=1)
             slope = slopes.max(initial=slope)
         # At degree 1, an edge between two marked nodes need not be marked itself.
@@ -215,6 +221,19 @@ class Shell(Model):
         for motion, axis in zip(motions[3:], np.eye(3), strict=True):
             motion.update(self.element.rigid_rotation(axis))
         return motions
+
+    def doubts_about_motion(self, displacement: fd.Function) -> list[str]:
+        return large_gradients(displacement) or (stretched(displacement, self.thickness) if self._is_framed else [])
+
+    @cached_property
+    def _is_framed(self) -> bool:
+        """Whether every edge of the boundary is pinned or mirrored, so that the shell cannot bend unstretched."""
+        free = cells_per_facet(self.mesh) == 1
+        for condition in self.bcs:
+            if isinstance(condition, Clamped | SimplySupported | Symmetry):
+                free &= ~select(self.mesh, 1, condition.where)
+        pins = [condition for condition in self.bcs if isinstance(condition, Clamped | SimplySupported)]
+        return bool(pins) and all(pin.displacement is None for pin in pins) and not anywhere(self.comm, free.any())
 
     def rigid_motions(self) -> list[Mode]:
         if self._is_clamped and pieces(self.mesh)[1] == 1:

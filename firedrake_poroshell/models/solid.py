@@ -11,6 +11,7 @@ from ..geometry.names import Where, facet_ids, facet_nodes
 from ..geometry.quadrature import cell_measure
 from .data import Data, Expr, is_uniform
 from .flow_conditions import Pressure, Traction
+from .linear_range import large_gradients
 from .materials import Elastic
 from .model import Constraint, Mode, Model, as_list, interpolant
 from .pieces import on_each_piece
@@ -98,6 +99,9 @@ class Solid(Model):
     @cached_property
     def _positions(self) -> np.ndarray:
         return fd.Function(self.spaces["displacement"]).interpolate(fd.SpatialCoordinate(self.mesh)).dat.data_ro
+
+    def doubts_about_motion(self, displacement: fd.Function) -> list[str]:
+        return large_gradients(displacement)
 
     def rigid_motions(self) -> list[Mode]:
         return on_each_piece(rigid_motions("displacement", self._positions), self.spaces)

@@ -8,7 +8,7 @@ import ufl
 
 from ..compiler import compiled_with, compiling
 from ..geometry.interpolation import resampled
-from ..geometry.names import Where, facet_ids, facet_nodes
+from ..geometry.names import Where, facet_ids, facet_nodes, groups_left_out
 from ..geometry.quadrature import cell_measure
 from ..parallel import anywhere
 from .boundary_data import BoundaryProblem, facets_of, require_apart
@@ -108,6 +108,15 @@ class Stokes(Model):
         speed = BoundaryProblem(fd.dot(along * fd.grad(u), fd.grad(v)) * ds, nodes).solve(v * ds)
         profile = np.outer(speed.dat.data_ro, direction)
         return profile / -self.comm.allreduce(np.vdot(profile, area_vectors))
+
+    def doubts(self, covered: Sequence[Where] = ()) -> list[str]:
+        forgotten = groups_left_out(self.mesh, [*covered, *(condition.where for condition in self.bcs)])
+        if not forgotten:
+            return []
+        return [
+            f"The fluid's boundary has no condition on {', '.join(forgotten)}, so it is open there, at zero pressure. "
+            "If that is meant, say so with Pressure(where, 0). If it is wall, add it to the wall's faces or to NoSlip."
+        ]
 
     def rigid_motions(self) -> list[Mode]:
         positions = resampled(self.mesh.coordinates, self.spaces["velocity"])

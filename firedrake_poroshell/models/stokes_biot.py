@@ -1,6 +1,6 @@
 """Stokes flow beside a poroelastic solid, on two subdomains of one mesh."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import firedrake as fd
 import numpy as np
@@ -93,6 +93,9 @@ class StokesBiot(Model):
         """Firedrake evaluates a subdomain's own SpatialCoordinate wrongly in a parallel interface integral."""
         position = fd.SpatialCoordinate(self.mesh)
         return ufl.replace(datum, {fd.SpatialCoordinate(part.mesh): position for part in self.parts})
+
+    def doubts(self, covered: Sequence[Where] = ()) -> list[str]:
+        return self.fluid.doubts([self.fluid_side])
 
     def constant_pressures(self) -> list[Mode]:
         level = fd.Function(self.spaces[MULTIPLIER]).interpolate(fd.Constant(1))

@@ -1,6 +1,6 @@
 """Stokes flow inside a poroelastic shell."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import firedrake as fd
 import ufl
@@ -11,6 +11,8 @@ from ..geometry.names import Where
 from .biot_shell import NORMAL_FLUX, BiotShell
 from .boundary_data import require_apart
 from .data import NON_NEGATIVE, Data, Expr, as_expression, moved_to
+from .faceted_interface import FACET_DISPLACEMENT, FacetedInterface
+from .linear_range import moved_domain, volume_of
 from .model import Fields, Linear, Mode, Model, combine
 from .stokes import Stokes
 from .thickness_modes import INNER
@@ -51,6 +53,7 @@ class StokesBiotShell(Model):
         require_apart(fluid.mesh, places, "The wall cannot have a condition of the fluid as well.")
         super().__init__(wall.mesh, fluid, wall)
         self.fluid, self.wall, self.shell, self.surface = fluid, wall, wall.shell, wall.surface
+        self._volume = volume_of(fluid.mesh)
         self.released = wall.inner_constraints
         self.add_field(MULTIPLIER, fd.FunctionSpace(self.mesh, wall.scalar_element))
         self.settings["dang_interface"] = bool(dang_interface)
@@ -58,10 +61,16 @@ class StokesBiotShell(Model):
         degree = wall.dx.metadata()["quadrature_degree"]
         self.dx = fd.Measure("dx", self.mesh, intersect_measures=(fd.Measure("ds", fluid.mesh),))(degree=degree)
 
-        n = self.surface.normal
+        self._facets = FacetedInterface(self, self.shell) if self.surface.is_smoothed else None
+        self._normal = area_normal = self.surface.normal
+        if self._facets is None:
+            swept = {"displacement": fd.dot(self.trial["displacement"], self._normal)}
+        else:
+            self._normal, area_normal = self._facets.normal, self._facets.area_normal
+            swept = self._facets.swept(self.trial)
         gap_rate = {
-            "velocity": fd.dot(self.trial["velocity"], n),
-            "displacement": -self._wall_factor * fd.dot(self.trial["displacement"], n),
+            "velocity": fd.dot(self.trial["velocity"], area_normal),
+            **combine((-self._wall_factor, swept)),
             NORMAL_FLUX: -self.trial[NORMAL_FLUX][INNER],
         }
         self.damping.add_coupling(lambda a, b: a * b * self.dx, {MULTIPLIER: self.test[MULTIPLIER]}, gap_rate)
@@ -73,21 +82,31 @@ class StokesBiotShell(Model):
         )
         test, trial = self._relative_velocity(self.test), self._relative_velocity(self.trial)
         self.damping.add_symmetric(lambda a, b: self._friction_work(a, b) * self.dx, test, trial)
-        # TSFC's default mode would expand this block's values and slopes into 81 terms.
-        plain = compiled_with(self.dx, mode="vanilla")
-        wall_work = self._friction_work(test["displacement"], trial["displacement"])
-        self.damping["displacement", "displacement"] = wall_work * plain
+        if "displacement" in test:
+            # TSFC's default mode would expand this block's values and slopes into 81 terms.
+            plain = compiled_with(self.dx, mode="vanilla")
+            wall_work = self._friction_work(test["displacement"], trial["displacement"])
+            self.damping["displacement", "displacement"] = wall_work * plain
 
     def _friction_work(self, a: Expr, b: Expr) -> Expr:
-        n = self.surface.normal
-        return self.friction * (fd.dot(a, b) - fd.dot(a, n) * fd.dot(b, n))
+        return self.friction * (fd.dot(a, b) - fd.dot(a, self._normal) * fd.dot(b, self._normal))
 
     def _relative_velocity(self, fields: Fields) -> Linear:
         # The fluid ends at the midsurface, so the inner face of a vessel that turns as a whole would rub against it.
         # If nothing held the vessel, that friction alone, of order e², would decide how fast it spins.
         is_held = self.shell.constraints_on("displacement") or self.fluid.constraints
-        wall = self.shell.face_displacement(fields, -1) if is_held else {"displacement": fields["displacement"]}
+        beside_fluid = "displacement" if self._facets is None else FACET_DISPLACEMENT
+        wall = self.shell.face_displacement(fields, -1) if is_held else {beside_fluid: fields[beside_fluid]}
         return combine((1, {"velocity": fields["velocity"]}), (-self._wall_factor, wall))
+
+    def doubts(self, covered: Sequence[Where] = ()) -> list[str]:
+        return self.fluid.doubts([self.surface.where])
+
+    def doubts_about_motion(self, displacement: fd.Function) -> list[str]:
+        return super().doubts_about_motion(displacement) or moved_domain(displacement, self.surface, self._volume)
+
+    def doubts_about_step(self, step: float) -> list[str]:
+        return self.wall.doubts_about_open_face(step)
 
     def constant_pressures(self) -> list[Mode]:
         level = uniform(1, self.spaces[MULTIPLIER])

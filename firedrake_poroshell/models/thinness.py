@@ -5,13 +5,14 @@ import numpy as np
 
 from ..geometry.cell_shapes import curvature
 from ..geometry.entities import cell_corners
+from ..geometry.midsurface import Midsurface
 from .data import Bounds, Expr, is_uniform
 from .model import Model
 
 
-def require_thin(shell: Model, thickness: Expr) -> None:
+def require_thin(shell: Model, surface: Midsurface, thickness: Expr) -> None:
     mesh = shell.mesh
-    bend = curvature(mesh)
+    bend = curvature(mesh, surface.is_smoothed or mesh.ufl_coordinate_element().degree() == 1)
     if is_uniform(thickness):
         centres = cell_corners(mesh).mean(axis=1)
         local = (bend.max(), centres[bend.argmax()].round(9).tolist()) if len(bend) else (0, [])

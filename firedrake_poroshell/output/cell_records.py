@@ -67,8 +67,8 @@ class Matching:
         orders: For each owned cell, which of its corners each stored corner is.
     """
 
-    def __init__(self, mesh: fd.MeshGeometry, stored: np.ndarray) -> None:
-        self._comm, own = mesh.comm, cell_places(mesh)
+    def __init__(self, comm: MPI.Comm, own: np.ndarray, stored: np.ndarray) -> None:
+        self._comm = comm
         size = self._comm.allreduce(np.abs(own).max(initial=0), op=MPI.MAX)
         tolerance = 1e-10 * size
         # Ranks meet in slabs across a direction in which no mesh is likely to be flat.

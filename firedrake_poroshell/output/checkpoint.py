@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,13 +15,15 @@ from mpi4py import MPI
 
 from ..models.data import FINITE, is_uniform, uniform_value
 from ..models.model import Model
+from ..models.shell import Shell
 from ..parallel import errors_on_all_ranks
 from ..solvers.schemes import Level
 from ..solvers.time_stepper import Memory, TimeStepper
 from .cell_records import Matching, cell_places, from_records, to_records
 from .files import refuse_to_overwrite, replacing
+from .migrations import from_version_1
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 GROUP = "poroshell"
 
 
@@ -58,6 +61,14 @@ def _meshes(model: Model) -> dict[str, fd.MeshGeometry]:
     return {name: space.mesh() for name, space in model.spaces.items()}
 
 
+def _places(model: Model, mesh: fd.MeshGeometry) -> np.ndarray:
+    """A smoothed wall is known by the facets that the user gave."""
+    places = cell_places(mesh)
+    if any(isinstance(part, Shell) and part.mesh is mesh and part.surface.is_smoothed for part in model.walk()):
+        places[:, -1] = places[:, :-1].mean(axis=1)
+    return places
+
+
 def _checksum(values: np.ndarray, comm: MPI.Comm) -> int:
     """The sum of the bit patterns, which does not depend on how the rows are shared out."""
     return comm.allreduce(int(np.ascontiguousarray(values, dtype="<f8").view("<u8").sum())) % 2**64
@@ -70,7 +81,7 @@ def save_checkpoint(stepper: TimeStepper, path: str | os.PathLike[str], *, overw
     if not overwrite:
         refuse_to_overwrite(path, comm)
     arrays = {
-        f"cells/{name}": cell_places(mesh) for name, mesh in _meshes(model).items() if _is_first_on_mesh(model, name)
+        f"cells/{name}": _places(model, mesh) for name, mesh in _meshes(model).items() if _is_first_on_mesh(model, name)
     }
     vectors = {"reactions": memory.residual} | {f"levels/{i}": level.values for i, level in enumerate(memory.history)}
     for group, vector in vectors.items():
@@ -160,6 +171,7 @@ def load_checkpoint(stepper: TimeStepper, path: str | os.PathLike[str], *, new_m
     """
     model, path = stepper.model, Path(path)
     header, arrays = _read(path, model.comm)
+    remarks = from_version_1(header, arrays, model) if header["format_version"] == 1 else []
     for aspect, here in _structure(model).items():
         if (there := header["structure"][aspect]) != here:
             raise ValueError(
@@ -168,7 +180,7 @@ def load_checkpoint(stepper: TimeStepper, path: str | os.PathLike[str], *, new_m
     matchings = {}
     for name, mesh in _meshes(model).items():
         if _is_first_on_mesh(model, name):
-            matchings[name] = Matching(mesh, arrays[f"cells/{name}"])
+            matchings[name] = Matching(mesh.comm, _places(model, mesh), arrays[f"cells/{name}"])
             if not matchings[name].is_complete:
                 raise ValueError(f"{path} is from another mesh: the cells of {name!r} are not in the same places.")
     if not new_materials:
@@ -184,6 +196,8 @@ def load_checkpoint(stepper: TimeStepper, path: str | os.PathLike[str], *, new_m
 
     history = [Level(time, vector(f"levels/{i}")) for i, time in enumerate(header["times"])]
     stepper.restore(Memory(history, vector("reactions"), header["steps"], header["iterations"]))
+    for remark in remarks:
+        warnings.warn(remark.format(path=path), stacklevel=2)
 
 
 def _require_same_materials(stepper: TimeStepper, header: dict[str, Any], path: Path) -> None:

@@ -14,8 +14,8 @@ from ..models.data import FINITE, Watch, uniform_value
 from ..models.model import Blocks, Model
 from ..parallel import anywhere
 from ..preconditioners.arrays import multiply
-from .blocks import BlockMatrix, Vector, weighted_sum, zeros
-from .matrices import is_symmetric, keep_one_triangle, product, transposed
+from .blocks import BlockMatrix, Vector, is_list_of_modes, weighted_sum, zeros
+from .matrices import is_symmetric, keep_one_triangle, product, transposed, without_zeros
 
 
 def is_void(form: ufl.Form | int) -> bool:
@@ -42,7 +42,8 @@ class CachedForm:
     def __init__(self, form: ufl.Form, is_final_diagonal: bool = False) -> None:
         self._bilinear, space = len(form.arguments()) == 2, form.arguments()[0].function_space()
         # With one index for each pair of nodes, a vector field's block assembles sooner and takes less memory.
-        self._is_blocked = is_final_diagonal and space.block_size > 1
+        self._is_pruned = self._bilinear and any(is_list_of_modes(a.function_space()) for a in form.arguments())
+        self._is_blocked = is_final_diagonal and space.block_size > 1 and not self._is_pruned
         self._assembler = assembler_of(form, "baij" if self._is_blocked else "aij")
         self._watch = Watch([form], space.comm)
         self._tensor = None
@@ -53,6 +54,8 @@ class CachedForm:
         with compiling():
             self._tensor = tensor = self._assembler.assemble(tensor=self._tensor)
         self.value = tensor.petscmat if self._bilinear else tensor.dat.data_ro.ravel()
+        if self._is_pruned:
+            self.value, self._tensor = without_zeros(self.value), None
         self._watch.settle()
         return True
 

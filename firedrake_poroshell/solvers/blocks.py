@@ -15,6 +15,11 @@ Vector: TypeAlias = dict[str, np.ndarray]
 """The values that this rank owns, flat, by field name. A missing field is zero."""
 
 
+def is_list_of_modes(space: fd.FunctionSpace) -> bool:
+    """Whether a node has more components than a vector does. Most pairs of them are then uncoupled."""
+    return bool(space.block_size > 3)
+
+
 def zeros(spaces: Mapping[str, fd.FunctionSpace]) -> Vector:
     return {name: np.zeros(space.dof_dset.size * space.block_size) for name, space in spaces.items()}
 

@@ -17,6 +17,7 @@ from .assembly import Assembly, assembler_of
 from .blocks import Vector, weighted_sum
 from .complementarity import Complementarity, Iterate
 from .contact_state import ContactState
+from .doubts import Doubts
 from .free_motions import FreeMotions
 from .interior_point import interior_point
 from .presets import SolverParameters
@@ -100,6 +101,7 @@ class ContactSolver:
             if model.constraints_on("displacement")
         ]
         self._measure_sites()
+        self._doubts = Doubts(contact)
 
     def _measure_sites(self) -> None:
         contact, comm = self.contact, self.contact.comm
@@ -143,7 +145,9 @@ class ContactSolver:
         point = self._converge(problem, self._iterates(problem, sliding.count))
         unknowns = whole.system.unknowns(sliding.removed(problem.join(point.motion, point.force)))
         values = weighted_sum((1, unknowns), (1, prescribed))
-        return ContactState(self._assembly, values, load, self._touching(problem, point), self._weights, self.history)
+        state = ContactState(self._assembly, values, load, self._touching(problem, point), self._weights, self.history)
+        self._doubts.judge(state)
+        return state
 
     def _iterates(self, problem: Complementarity, sliding: int) -> Iterator[Iterate]:
         if self._leading is not None:

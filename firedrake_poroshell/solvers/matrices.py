@@ -87,6 +87,15 @@ def from_rows(rows: scipy.sparse.csr_matrix, owned_columns: int, comm: Any) -> P
     return PETSc.Mat().createAIJ([(rows.shape[0], None), (owned_columns, None)], csr=csr, comm=comm)
 
 
+def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
+    """A copy that stores no zeros, but for those on the diagonal."""
+    starts, columns, values = matrix.getValuesCSR()
+    rows = np.repeat(np.arange(*matrix.owner_range, dtype=columns.dtype), np.diff(starts))
+    kept = (values != 0) | (rows == columns)
+    starts = np.r_[0, np.cumsum(kept)][starts].astype(PETSc.IntType)
+    return PETSc.Mat().createAIJ(matrix.sizes, csr=(starts, columns[kept], values[kept]), comm=matrix.comm)
+
+
 def local_matrix(rows: scipy.sparse.csr_matrix, comm: Any) -> PETSc.Mat:
     """A matrix that couples each rank's rows only to its own columns."""
     start = comm.scan(rows.shape[1]) - rows.shape[1]

@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from .blocks import BlockMatrix, Vector, zeros
+from .blocks import BlockMatrix, Vector, is_list_of_modes, zeros
 from .constraints import FieldConstraints
 from .matrices import block_diagonal, merged, nested, product
 
@@ -96,8 +96,8 @@ class ScaledSystem:
         return scale
 
     def _nodal_scale(self, name: str, size: np.ndarray) -> np.ndarray:
-        """One scale for all components of a node, so that turning the mesh changes nothing."""
-        components = self.spaces[name].block_size
+        """One scale for all components of a node, so that turning the mesh changes nothing. Modes do not turn."""
+        components = 1 if is_list_of_modes(self.spaces[name]) else self.spaces[name].block_size
         size = np.abs(size).reshape(-1, components).mean(axis=1)
         return np.repeat(1 / np.sqrt(np.where(size > 0, size, 1)), components)
 

@@ -16,6 +16,18 @@ from .assembly import Assembly
 from .blocks import Vector, only
 
 
+class _Unknowns(dict[str, fd.Function]):
+    """The unknowns and the reconstructed fields as Functions, each made when it is first asked for."""
+
+    def __init__(self, spaces: Mapping[str, fd.FunctionSpace], values: Vector) -> None:
+        self._spaces, self._values = spaces, values
+
+    def __missing__(self, name: str) -> fd.Function:
+        self[name] = function = fd.Function(self._spaces[name], name=name)
+        function.dat.data_wo[:] = self._values[name].reshape(function.dat.data_ro.shape)
+        return function
+
+
 class State(Mapping[str, fd.Function]):
     """A model's fields at one time, as Firedrake Functions: `state["displacement"]` or `state.displacement`.
 
@@ -31,7 +43,13 @@ class State(Mapping[str, fd.Function]):
     """
 
     def __init__(
-        self, assembly: Assembly, values: Vector, residual: Vector, iterations: int, time: float | None = None
+        self,
+        assembly: Assembly,
+        values: Vector,
+        residual: Vector,
+        iterations: int,
+        time: float | None = None,
+        outputs: Mapping[str, Output] | None = None,
     ) -> None:
         self.model = model = assembly.model
         self.time, self.iterations = time, iterations
@@ -46,7 +64,8 @@ class State(Mapping[str, fd.Function]):
         materials = [p.expression for part in model.walk() for p in part.parameters if p.bounds is not FINITE]
         self._frozen = {item: _copy(item) for item in inputs_of(materials)}
         self._spaces = model.spaces | {name: item.space for name, item in model.reconstructions.items()}
-        self._outputs = dict(model.outputs)
+        self._outputs = {**model.outputs, **(outputs or {})}
+        self._unknowns = _Unknowns(self._spaces, self._values)
         self._functions: dict[str, fd.Function] = {}
 
     __eq__, __hash__ = object.__eq__, object.__hash__
@@ -64,7 +83,7 @@ class State(Mapping[str, fd.Function]):
         if name not in self:
             raise KeyError(f"There is no field {name!r}. The fields are: {', '.join(self)}.")
         if name not in self._functions:
-            self._functions[name] = self._unknown(name) if name in self._spaces else self._derived(name)
+            self._functions[name] = self._derived(name) if name in self._outputs else self._unknowns[name]
         return self._functions[name]
 
     def __getattr__(self, name: str) -> fd.Function:
@@ -75,15 +94,10 @@ class State(Mapping[str, fd.Function]):
         except KeyError as error:
             raise AttributeError(*error.args) from None
 
-    def _unknown(self, name: str) -> fd.Function:
-        function = fd.Function(self._spaces[name], name=name)
-        function.dat.data_wo[:] = self._values[name].reshape(function.dat.data_ro.shape)
-        return function
-
     def _derived(self, name: str) -> fd.Function:
         output: Output = self._outputs[name]
-        expression = self.as_it_was(output.expression(self))
-        element = fd.FiniteElement("DG", output.mesh.ufl_cell(), output.degree)
+        expression = self.as_it_was(output.expression(self._unknowns))
+        element = output.element or fd.FiniteElement("DG", output.mesh.ufl_cell(), output.degree)
         shape = expression.ufl_shape
         if shape:
             element = (
@@ -104,7 +118,7 @@ class State(Mapping[str, fd.Function]):
         """All the unknowns, in the model's mixed space."""
         solution = fd.Function(self.model.function_space)
         for name, part in zip(self.model.spaces, solution.subfunctions, strict=True):
-            part.dat.data_wo[:] = self[name].dat.data_ro
+            part.dat.data_wo[:] = self._unknowns[name].dat.data_ro
         return solution
 
     def probe(self, name: str, point: Sequence[float]) -> np.ndarray:
@@ -114,16 +128,16 @@ class State(Mapping[str, fd.Function]):
 
     def flux(self, where: Where) -> float:
         """The volume of fluid that leaves through a boundary in unit time: free fluid if any, else pore fluid."""
-        return float(fd.assemble(self.as_it_was(self.model.flux(self, where))))
+        return float(fd.assemble(self.as_it_was(self.model.flux(self._unknowns, where))))
 
     def seepage(self, where: Where) -> float:
         """The outward flux of pore fluid relative to the solid. A shell's faces are "inner" and "outer"."""
-        return float(fd.assemble(self.as_it_was(self.model.seepage(self, where))))
+        return float(fd.assemble(self.as_it_was(self.model.seepage(self._unknowns, where))))
 
     @property
     def fluid_content(self) -> float:
         """The volume of pore fluid taken up since the unloaded state."""
-        return float(fd.assemble(self.as_it_was(self.model.fluid_content(self))))
+        return float(fd.assemble(self.as_it_was(self.model.fluid_content(self._unknowns))))
 
     def reaction(self, where: Where) -> np.ndarray:
         """The total force that the supports at `where` exert."""

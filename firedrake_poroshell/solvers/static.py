@@ -7,6 +7,7 @@ from firedrake.petsc import PETSc
 from ..models.model import Model
 from .assembly import Assembly
 from .blocks import Vector, weighted_sum
+from .doubts import Doubts
 from .presets import SolverParameters
 from .state import State
 from .subproblem import Subproblem
@@ -54,6 +55,7 @@ class StaticSolver:
         self.model = model
         self._assembly = assembly = Assembly(model)
         self._flow = self._elastic = None
+        self._doubts = Doubts(model)
         if flowing := [name for name in model.spaces if name not in model.displacements]:
             self._flow = Subproblem(
                 assembly, flowing, lambda _: assembly.damping, solver_parameters, options_prefix, appctx
@@ -76,4 +78,6 @@ class StaticSolver:
         load = assembly.load()
         flow = self._flow.solve([load], self._flow.prescribed()) if self._flow else {}
         motion = equilibrium(self._elastic, load, flow) if self._elastic else {}
-        return State(assembly, flow | motion, unbalanced(assembly, load, motion, flow), self.ksp.getIterationNumber())
+        state = State(assembly, flow | motion, unbalanced(assembly, load, motion, flow), self.ksp.getIterationNumber())
+        self._doubts.judge(state)
+        return state

@@ -9,9 +9,10 @@ import firedrake as fd
 from firedrake.petsc import PETSc
 
 from ..models.data import Data
-from ..models.model import Model
+from ..models.model import Model, Output
 from .assembly import Assembly
 from .blocks import Vector, only, zeros
+from .doubts import Doubts
 from .fixed_stress import FixedStress
 from .presets import SolverParameters
 from .schemes import BDF2, BackwardEuler, Level, Outcome
@@ -77,7 +78,10 @@ class TimeStepper:
         self._scheme_name, self._assembly = scheme, Assembly(model)
         self._scheme = make_scheme(self._assembly, solver_parameters, options_prefix, appctx)
         self._assembly.refresh()
+        self._doubts = Doubts(model)
         self._history: list[Level] = []
+        self._outputs: dict[tuple[int, float], dict[str, Output]] = {}
+        self._judged_for: tuple[int, float] | None = None
         self._accept(float(self.time), self._initial_outcome(initial_pressure))
 
     @property
@@ -146,12 +150,22 @@ class TimeStepper:
     def _accept(self, time: float, outcome: Outcome) -> None:
         self._history = [*self._history, Level(time, outcome.values)][-self._scheme.levels :]
         self._residual = only(outcome.residual, self.model.displacements)
-        self.state = State(self._assembly, outcome.values, outcome.residual, outcome.iterations, time)
+        if (setting := (self._assembly.version, self._step_length())) not in self._outputs:
+            self._outputs = {setting: self.model.outputs_after(setting[1])}
+        outputs = self._outputs[setting]
+        self.state = State(self._assembly, outcome.values, outcome.residual, outcome.iterations, time, outputs)
+
+    def _judge_step(self) -> None:
+        """A last, shorter step is not judged: it only carries on what the others began."""
+        if (setting := (self._assembly.version, self._step_length())) != self._judged_for:
+            self._doubts.voice("step", self.model.doubts_about_step(setting[1]))
+            self._judged_for = setting
 
     def _advance(self, step: float, end: float) -> State:
         self.time.assign(end)
         try:
             self._assembly.refresh()
+            self._judge_step()
             outcome = self._scheme.advance(self._history, step)
         except BaseException:
             # A failed step changes nothing, so that the user can mend the cause and carry on.
@@ -159,6 +173,7 @@ class TimeStepper:
             raise
         self.steps += 1
         self._accept(end, outcome)
+        self._doubts.judge(self.state)
         return self.state
 
     def step(self) -> State:
