@@ -1,4 +1,4 @@
-"""The vessel demo's picture: the flow, the wall's displacement, and the pore pressure through the thickness."""
+"""The vessel demo's picture: the flow, the wall's displacement and stress, and the pore pressure through the thickness."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -18,17 +18,18 @@ def draw(state, path):
     points, velocity = (gathered(mesh, values_at(f, centre)[:, 0]) for f in (mesh.coordinates, state.velocity))
     skin, modes = triangles(wall.coordinates, 1), triangles(state.pore_pressure_modes, 1).mean(axis=1)
 
-    figure = Figure(figsize=(14, 4.6), layout="constrained")
-    flow, motion = (figure.add_subplot(1, 3, i, projection="3d", computed_zorder=False) for i in (1, 2))
+    figure = Figure(figsize=(12, 9), layout="constrained")
+    flow, motion, stress = (figure.add_subplot(2, 2, i, projection="3d", computed_zorder=False) for i in (1, 2, 3))
     ps.plot_shell(state, "displacement", axes=motion, cmap="magma")
+    ps.plot_shell(state, "von_mises", axes=stress, magnify=0)
     if mesh.comm.rank > 0:
         return
     draw_flow(flow, skin, points, velocity)
-    draw_profiles(figure.add_subplot(1, 3, 3), modes)
+    draw_profiles(figure.add_subplot(2, 2, 4), modes)
     # Look along the direction in which the vessel is thinnest, from a little to one side.
     x, y, z = np.linalg.eigh(np.cov(points.T))[1][:, 0]
     elevation, azimuth = np.degrees([np.arcsin(abs(z)), np.arctan2(y, x)])
-    for axes, title in ((flow, "Flow"), (motion, "Wall")):
+    for axes, title in ((flow, "Flow"), (motion, "Wall"), (stress, "Stress")):
         axes.view_init(*((62, -90) if elevation > 62 else (max(elevation, 15), azimuth)))
         axes.set_title(f"{title} at t = {state.time:g}")
     figure.savefig(path, dpi=90)
@@ -47,7 +48,8 @@ def draw_flow(axes, skin, points, velocity):
 
 
 def draw_profiles(axes, modes):
-    zeta = np.linspace(-1, 1, 81)
+    # The points crowd towards the faces, where a tight wall has its layers.
+    zeta = -np.cos(np.linspace(0, np.pi, 161))
     pressure = np.polynomial.legendre.legval(zeta, modes.T)
     low, middle, high = np.percentile(pressure, [5, 50, 95], axis=0)
     axes.fill_between(zeta / 2, low, high, alpha=0.25, label="nine tenths of the wall")

@@ -1,5 +1,6 @@
 """Thin porous shells, coupled to Stokes flow or pressed against obstacles."""
 
+from .geometry.caps import find_caps
 from .geometry.midsurface import Midsurface
 from .geometry.names import facet_ids
 from .geometry.reader import read_mesh
@@ -68,6 +69,7 @@ __all__ = [
     "Traction",
     "Velocity",
     "facet_ids",
+    "find_caps",
     "load_checkpoint",
     "mixed_forms",
     "plot_shell",

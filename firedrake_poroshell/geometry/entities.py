@@ -133,7 +133,3 @@ def cell_function(mesh: fd.MeshGeometry, owned_values: np.ndarray, name: str) ->
     nodes = function.cell_node_map().values_with_halo[:, 0]
     function.dat.data_wo_with_halos[nodes] = combine(mesh, values, MPI.SUM)[cells]
     return function
-
-
-def format_point(point: np.ndarray) -> str:
-    return "(" + ", ".join(f"{x + 0.0:.6g}" for x in point) + ")"

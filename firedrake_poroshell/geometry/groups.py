@@ -9,11 +9,10 @@ import numpy as np
 from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 
+from ..mesh_files.contents import FIRST_PRIVATE_ID
 from ..parallel import anywhere
 from .entities import closure, nothing, of_dimension
 
-# Ids made here lie far above those that people choose, so that a later `mark_entities` does not hit one.
-FIRST_PRIVATE_ID = 1_000_000_000
 WINDOWS_CODE_PAGES = [f"cp{number}" for number in (*range(1250, 1259), 874, 932, 936, 949, 950)]
 
 
@@ -24,10 +23,12 @@ class Catalogue:
     Attributes:
         names: The ids that each name stands for. Bytes that are not UTF-8 are kept as surrogate escapes.
         ambiguous: Ids that two groups claim, each with the reason.
+        unused_arrays: Cell arrays of the file that might be ids, but were not taken as such.
     """
 
     names: dict[str, tuple[int, ...]] = field(default_factory=dict)
     ambiguous: dict[int, str] = field(default_factory=dict)
+    unused_arrays: list[str] = field(default_factory=list)
 
     def add(self, name: str, group: int) -> None:
         self.names[name] = (*self.names.get(name, ()), group)
@@ -122,6 +123,9 @@ class Groups:
         self.ids = sorted({*self.ids, group})
         if self._label == "Face Sets":
             self.announce()
+
+    def next_public_id(self) -> int:
+        return 1 + max([0, *(group for group in self._taken if group < FIRST_PRIVATE_ID)])
 
     def private_id(self, entities: np.ndarray) -> int:
         """An id for exactly these entities. The same set always gets the same id, so its forms compile once."""

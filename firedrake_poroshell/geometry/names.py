@@ -196,6 +196,10 @@ def _refusal(groups: Groups, reason: str) -> ValueError:
     names = [repr(readable(name)) for name, ids in groups.catalogue.names.items() if set(ids) & set(groups.ids)]
     listed_ids = ", ".join(map(str, groups.public_ids)) or "none"
     message = f"{reason} The {_noun(groups)} names are: {', '.join(names) or 'none'}. The ids are: {listed_ids}."
+    if unused := groups.catalogue.unused_arrays:
+        message += (
+            f" The file also has the arrays {', '.join(map(repr, unused))}: read_mesh(path, ids=...) chooses one."
+        )
     if not groups.public_ids:
         message += " A predicate on position, such as `lambda x, y, z: z < 1e-9`, needs no groups."
     return ValueError(message)

@@ -6,6 +6,7 @@ from mpi4py import MPI
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from ..mesh_files.contents import format_point
 from .entities import (
     cell_corners,
     cell_entities,
@@ -13,7 +14,6 @@ from .entities import (
     cells_per_facet,
     closure,
     combine,
-    format_point,
     nodes_on,
     nothing,
     require_simplices,
@@ -56,7 +56,7 @@ def orient(mesh: fd.MeshGeometry) -> fd.Function:
     arms = _from_centroid(mesh, corners.mean(axis=1), areas)
 
     def total(values: np.ndarray) -> np.ndarray:
-        return _sums(mesh.comm, sheet, count, values)
+        return sums(mesh.comm, sheet, count, values)
 
     def ratio(values: np.ndarray, scale: np.ndarray) -> np.ndarray:
         return total(values) / np.maximum(total(scale), np.finfo(float).tiny)
@@ -95,7 +95,7 @@ def junction_nodes(space: fd.FunctionSpace) -> np.ndarray:
 def _pieces(mesh: fd.MeshGeometry) -> tuple[np.ndarray, int]:
     facets = cell_entities(mesh, mesh.topological_dimension - 1)[: mesh.cell_set.size]
     cells = np.repeat(np.arange(len(facets)), facets.shape[1])
-    return _components(mesh, len(facets), cells, facets.ravel(), np.zeros_like(cells))
+    return components(mesh, len(facets), cells, facets.ravel(), np.zeros_like(cells))
 
 
 def _sides(mesh: fd.MeshGeometry, edges: np.ndarray, joins_two: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
@@ -108,11 +108,11 @@ def _sides(mesh: fd.MeshGeometry, edges: np.ndarray, joins_two: np.ndarray) -> t
     np.maximum.at(highest, points, numbers)
     # Fronts meet where two cells run along their edge in opposite directions, so one of the two counts backwards.
     slots = (RUNS_BACKWARDS[local] ^ (combine(mesh, highest, MPI.MAX)[points] == numbers)).astype(int)
-    sides, count = _components(mesh, 2 * size, np.r_[cells, cells + size], np.tile(points, 2), np.r_[slots, 1 - slots])
+    sides, count = components(mesh, 2 * size, np.r_[cells, cells + size], np.tile(points, 2), np.r_[slots, 1 - slots])
     return sides[:size], sides[size:], count
 
 
-def _components(
+def components(
     mesh: fd.MeshGeometry, size: int, items: np.ndarray, points: np.ndarray, slots: np.ndarray
 ) -> tuple[np.ndarray, int]:
     """Connected components of `size` items per rank, where items that hold the same slot (0 or 1) of a point join.
@@ -138,14 +138,14 @@ def _graph_components(size: int, starts: np.ndarray, ends: np.ndarray) -> np.nda
     return connected_components(graph, directed=False)[1]
 
 
-def _sums(comm: MPI.Comm, index: np.ndarray, count: int, values: np.ndarray) -> np.ndarray:
+def sums(comm: MPI.Comm, index: np.ndarray, count: int, values: np.ndarray) -> np.ndarray:
     return comm.allreduce(np.bincount(index, values, minlength=count))
 
 
 def _from_centroid(mesh: fd.MeshGeometry, centres: np.ndarray, areas: np.ndarray) -> np.ndarray:
     piece, count = _pieces(mesh)
-    moments = np.column_stack([_sums(mesh.comm, piece, count, areas * x) for x in centres.T])
-    return centres - (moments / _sums(mesh.comm, piece, count, areas)[:, None])[piece]
+    moments = np.column_stack([sums(mesh.comm, piece, count, areas * x) for x in centres.T])
+    return centres - (moments / sums(mesh.comm, piece, count, areas)[:, None])[piece]
 
 
 def _winding(mesh: fd.MeshGeometry) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 import firedrake as fd
@@ -10,31 +11,46 @@ from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ..mesh_files.contents import unique_rows
+from ..mesh_files.loading import load
+from ..mesh_files.simplices import Simplices, cell_edges
 from ..parallel import errors_on_all_ranks
-from .cell_checks import check_cells
 from .entities import cell_entities, nothing, scalar_element
-from .file_contents import FileContents, MeshFileError, Names
-from .gmsh_file import parse_gmsh
 from .groups import catalogue, label_name, set_stratum
-from .meshio_file import READERS, read_with_meshio
-from .simplices import Simplices, cell_edges, to_simplices, unique_rows
-from .stl_file import parse_stl
+
+File = str | os.PathLike[str]
 
 
-def read_mesh(path: str | os.PathLike[str], *, comm: MPI.Comm = fd.COMM_WORLD) -> fd.MeshGeometry:
-    """Read a Gmsh (.msh), STL, VTU, VTK, XDMF or OBJ file into an ordinary Firedrake mesh.
+def read_mesh(
+    path: File,
+    *,
+    comm: MPI.Comm = fd.COMM_WORLD,
+    ids: str | Sequence[str] | None = None,
+    facets: File | Sequence[File] | None = None,
+) -> fd.MeshGeometry:
+    """Read a mesh file, or a SimVascular folder, into an ordinary Firedrake mesh. docs/meshes.md lists the formats.
 
-    Tetrahedra give a volume mesh. Triangles and quadrilaterals, which are split, give a plane mesh if every z is 0,
-    and otherwise a surface in space. A second-order file gives quadratic coordinates. The names of physical groups
+    Tetrahedra, prisms and pyramids give a volume mesh. Triangles and quadrilaterals give a plane mesh if every z is 0,
+    and otherwise a surface in space. A second-order file gives quadratic coordinates. The names of the file's groups
     then work wherever this package takes an id. Only rank 0 opens the file.
+
+    Args:
+        ids: The name of the cell array that holds the ids, if several could. Cells and facets may each have their own.
+        facets: Files that hold the mesh's faces. By default they are sought beside it, and an empty list reads none.
     """
     path = Path(path)
-    serial, remarks = None, []
+    arrays = [ids] if isinstance(ids, str) else list(ids or ())
+    if not all(isinstance(name, str) for name in arrays):
+        raise TypeError(f"ids must be the name of a cell array, or a list of names, but is {ids!r}.")
+    files = None if facets is None else list(map(Path, [facets] if isinstance(facets, str | os.PathLike) else facets))
+    serial, summary, remarks = None, None, []
     with errors_on_all_ranks(comm):
         if comm.rank == 0:
-            serial, names = load(path)
-            remarks += _lost_groups(serial, names)
-    dimension, curved, names = comm.bcast(serial and (serial.dimension, serial.midpoints is not None, names))
+            serial, contents = load(path, arrays, files)
+            summary = serial.dimension, serial.midpoints is not None, contents.names, contents.unused_arrays
+            remarks = contents.remarks
+            del contents
+    dimension, curved, names, unused_arrays = comm.bcast(summary)
 
     cells, vertices = (serial.cells, serial.vertices) if serial else (None, None)
     plex = plex_from_cell_list(dimension, cells, vertices, comm, name=f"{fd.DEFAULT_MESH_NAME}_topology")
@@ -56,43 +72,9 @@ def read_mesh(path: str | os.PathLike[str], *, comm: MPI.Comm = fd.COMM_WORLD) -
         mesh = _curve(mesh, midpoints)
     for group_dimension, group, name in names:
         catalogue(mesh, group_dimension).add(name, group)
+    for group_dimension, unused in unused_arrays.items():
+        catalogue(mesh, group_dimension).unused_arrays = unused
     return mesh
-
-
-def load(path: Path) -> tuple[Simplices, Names]:
-    """The serial part of reading: the checked cells, and the names of groups."""
-    try:
-        contents = _contents(path)
-        mesh = to_simplices(contents)
-        check_cells(mesh)
-    except MeshFileError as error:
-        raise ValueError(f"Cannot read the mesh {path}: {error}") from None
-    return mesh, contents.names
-
-
-def _lost_groups(mesh: Simplices, names: Names) -> list[str]:
-    if mesh.cell_groups or mesh.lower_groups or not names:
-        return []
-    return [
-        "the file names physical groups, but no element is in one. Gmsh's 'save all' option drops the groups from a "
-        "version 2.2 file: save it as version 4.1, or without that option."
-    ]
-
-
-def _contents(path: Path) -> FileContents:
-    if not path.is_file():
-        raise FileNotFoundError(f"There is no mesh file {path} (the working directory is {Path.cwd()}).")
-    suffix = path.suffix.lower()
-    if suffix in READERS:
-        return read_with_meshio(path)
-    if suffix == ".stl":
-        return parse_stl(path.read_bytes())
-    if suffix in (".msh", ".msh2", ".msh22", ".msh4", ".msh41"):
-        return parse_gmsh(path.read_bytes())
-    raise MeshFileError(
-        f"its suffix is not one of .msh, .stl, {', '.join(READERS)}. "
-        "Mesh a geometry with Gmsh first, or convert another mesh format with `meshio convert`."
-    )
 
 
 def _label(plex: PETSc.DMPlex, mesh: Simplices) -> list[str]:

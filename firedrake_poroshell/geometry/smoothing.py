@@ -55,7 +55,9 @@ def smooth_surface(mesh: fd.MeshGeometry, signs: fd.Function) -> fd.Function | N
         rises[union_over_ranks(mesh, np.isin(np.arange(len(rises)), edges[distorted]))] /= 2
 
     starts, ends = np.roll(corners, -1, axis=1), np.roll(corners, 1, axis=1)
-    if not anywhere(mesh.comm, (dot(rises[edges], rises[edges]) > STRAIGHT**2 * dot(ends - starts, ends - starts)).any()):
+    if not anywhere(
+        mesh.comm, (dot(rises[edges], rises[edges]) > STRAIGHT**2 * dot(ends - starts, ends - starts)).any()
+    ):
         return None
     shape = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2), name=f"{mesh.name}_coordinates")
     dofs = shape.function_space().finat_element.entity_dofs()

@@ -62,7 +62,7 @@ def outward_signs(part: fd.MeshGeometry) -> fd.Function:
     parent = part.submesh_parent
     if parent is None or not part.topological_dimension + 1 == parent.topological_dimension == part.geometric_dimension:
         raise ValueError("Only a boundary part of a volume mesh or of a plane mesh has an outward side.")
-    if anywhere(part.comm, (cells_per_facet(parent)[_parent_points(part)[part.cell_closure[:, -1]]] > 1).any()):
+    if anywhere(part.comm, (cells_per_facet(parent)[parent_points(part)[part.cell_closure[:, -1]]] > 1).any()):
         raise ValueError(
             "Some of the chosen facets have cells on both sides, so neither side is outward. "
             "Choose facets on the boundary, or use a mesh of the fluid alone."
@@ -133,7 +133,7 @@ def _guard_interior_facets(part: fd.MeshGeometry) -> None:
         facets.measure_set = refuse
 
 
-def _parent_points(part: fd.MeshGeometry) -> np.ndarray:
+def parent_points(part: fd.MeshGeometry) -> np.ndarray:
     """The parent's number for each of the part's points."""
     points = part.topology_dm.getSubpointIS()
     return points.indices if points else np.empty(0, dtype=PETSc.IntType)
@@ -141,7 +141,7 @@ def _parent_points(part: fd.MeshGeometry) -> np.ndarray:
 
 def _place_in_parent(part: fd.MeshGeometry, parent: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
     """For each cell of the part, a parent cell that contains it, and which of that cell's vertices are its own."""
-    points = _parent_points(part)
+    points = parent_points(part)
     entities = cell_entities(parent, part.topological_dimension)
     holder = np.zeros(len(nothing(parent)), dtype=int)
     holder[entities] = np.arange(len(entities))[:, None]
@@ -180,7 +180,7 @@ def _restricted_coordinates(flat: fd.MeshGeometry, parent: fd.MeshGeometry) -> f
 
 def _inherit_groups(part: fd.MeshGeometry, dimension: int) -> None:
     source, target = Groups(part.submesh_parent, dimension), Groups(part, dimension)
-    points = _parent_points(part)
+    points = parent_points(part)
     for group in source.ids:
         members = source.members(group)[points]
         if anywhere(part.comm, members.any()):
@@ -195,7 +195,7 @@ def _name_rim(part: fd.MeshGeometry, facets: np.ndarray) -> None:
     """Give the part's boundary the ids and names of the parent's facets that touch it from outside."""
     parent, dimension = part.submesh_parent, part.topological_dimension
     source, target = Groups(parent, dimension), Groups(part, dimension - 1)
-    points = _parent_points(part)
+    points = parent_points(part)
     rim = cells_per_facet(part) == 1
     for group in source.public_ids:
         members = closure(parent, source.members(group) & ~facets, dimension)[points] & rim

@@ -96,7 +96,9 @@ class BiotShell(Model):
 
         count = len(self.modes.pressure)
         # A thin layer drains across the wall long before it does along it, unless the permeabilities differ widely.
-        is_laminated = pores.normal_permeability is not None and largest(self.pores.permeability / across, self.mesh) > 10
+        is_laminated = (
+            pores.normal_permeability is not None and largest(self.pores.permeability / across, self.mesh) > 10
+        )
         count_along = count if is_laminated else self.modes.degree + 1
         # Interpolation into this variant keeps the cell means, so a given flux or initial pressure keeps its total.
         self.scalar_element = scalar = fd.FiniteElement("DG", fd.triangle, self.degree, variant="integral")
@@ -219,7 +221,9 @@ class BiotShell(Model):
         profile = fd.dot(fd.Constant(weights @ self.modes.pressure.T), fields[PRESSURE])
         if not self.modes.has_layers:
             return profile
-        return profile - self._resistance / 2 * fd.dot(fd.Constant(weights @ self.modes.remainder.T), fields[NORMAL_FLUX])
+        return profile - self._resistance / 2 * fd.dot(
+            fd.Constant(weights @ self.modes.remainder.T), fields[NORMAL_FLUX]
+        )
 
     def _add_outputs(self) -> None:
         def pressure_at(zeta: int, fields: Fields) -> Expr:

@@ -11,8 +11,9 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from ..geometry.entities import basis_at, cell_corners, cell_values, format_point, scalar_element
+from ..geometry.entities import basis_at, cell_corners, cell_values, scalar_element
 from ..geometry.midsurface import Midsurface
+from ..mesh_files.contents import format_point
 from .data import Expr, largest
 
 STRAIN, ROTATION, VOLUME_CHANGE = 0.1, 0.3, 0.2

@@ -1,17 +1,21 @@
-"""STL files, text and binary. meshio's reader fails on a blank line, and returns the first part of a cut file."""
+"""STL files, text and binary. VTK's reader keeps only single precision, and meshio's reads part of a cut file."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 
-from .file_contents import Block, FileContents, MeshFileError, weld_loose_cells, without_editor_marks
+from ..contents import Block, FileContents, MeshFileError
+from ..sources import read_bytes, without_editor_marks
+from ..welding import weld_loose_cells
 
 HEADER_BYTES = 84
 TRIANGLE = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
 LOOP = re.compile(rb"outer\s+loop" + 3 * rb"\s+vertex\s+(\S+)\s+(\S+)\s+(\S+)" + rb"\s+endloop")
 
 
-def parse_stl(data: bytes) -> FileContents:
+def read_stl(path: Path) -> FileContents:
+    data = read_bytes(path)
     # Binary files may start with "solid" too, so their length tells them apart. Some have a little padding.
     claimed = int.from_bytes(data[HEADER_BYTES - 4 : HEADER_BYTES], "little")
     room = (len(data) - HEADER_BYTES) // TRIANGLE.itemsize

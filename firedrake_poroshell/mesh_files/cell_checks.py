@@ -1,11 +1,11 @@
 """Checks that a file's cells have a size and do not fold over, whichever way each is wound."""
 
+from itertools import product
+
 import numpy as np
 
-from . import bezier
-from .entities import format_point
-from .file_contents import EDGES, MeshFileError
-from .simplices import Simplices, cell_edges, unique_rows
+from .contents import EDGES, MeshFileError, format_point, unique_rows
+from .simplices import Simplices, cell_edges, facets_of
 
 # A cell is degenerate if its area or volume is below this fraction of a square or cube on its longest edge.
 DEGENERATE = 1e-12
@@ -52,7 +52,7 @@ def _oriented_measures(tangents: np.ndarray) -> np.ndarray:
 def _facets(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Cells with their vertices sorted, and the number of the facet opposite each vertex."""
     cells = np.sort(cells, axis=1)
-    facets = np.stack([np.delete(cells, i, axis=1) for i in range(cells.shape[1])], axis=1)
+    facets = facets_of(cells)
     return cells, unique_rows(facets.reshape(-1, facets.shape[2]))[1].reshape(cells.shape)
 
 
@@ -92,7 +92,7 @@ def _curved_inside_out(corners: np.ndarray, midpoints: np.ndarray, measures: np.
     vertices = corners.shape[1]
     gradients = np.vstack([-np.ones(vertices - 1), np.eye(vertices - 1)])
     worst = np.full(len(sides), np.inf)
-    for point in bezier.exponents(vertices, 4) / 4:
+    for point in (np.array(steps) / 4 for steps in product(range(5), repeat=vertices) if sum(steps) == 4):
         bubble_gradients = 4 * (point[start, None] * gradients[end] + point[end, None] * gradients[start])
         worst = np.minimum(worst, (_oriented_measures(sides + bubble_gradients.T @ bulges) * measures).sum(axis=1))
     inverted = np.zeros(len(corners), dtype=bool)

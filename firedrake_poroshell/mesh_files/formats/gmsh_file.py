@@ -7,20 +7,13 @@ that Gmsh writes, and allocate whatever a header claims.
 import re
 from collections import defaultdict
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 
-from .file_contents import (
-    SHAPES,
-    Block,
-    FileContents,
-    MeshFileError,
-    Names,
-    groups_from_tags,
-    unsupported,
-    without_editor_marks,
-)
-from .gmsh_numbers import BinaryNumbers, Layout, Numbers, TextNumbers
+from ..contents import SHAPES, Block, FileContents, MeshFileError, Names, groups_from_tags, renumber, unsupported
+from ..numbers import BinaryNumbers, Layout, Numbers, TextNumbers
+from ..sources import read_text
 
 SHAPE_OF_TYPE = {
     15: "vertex",
@@ -33,11 +26,13 @@ SHAPE_OF_TYPE = {
     10: "quad9",
     4: "tetra",
     11: "tetra10",
+    6: "wedge",
+    7: "pyramid",
 }
 UNSUPPORTED_TYPES = {
     "hexahedral": (5, 12, 17, 92, 93),
-    "prism": (6, 13, 18),
-    "pyramid": (7, 14, 19),
+    "second-order prism": (13, 18),
+    "second-order pyramid": (14, 19),
     "third- or higher-order": (*range(20, 34), *range(36, 67), *range(71, 76)),
 }
 NEEDED_SECTIONS = ("PhysicalNames", "Entities", "PartitionedEntities", "Nodes", "ParametricNodes", "Elements")
@@ -45,34 +40,55 @@ SECTION_START = re.compile(rb"^[ \t]*\$(\w+)[ \t\r]*\n", re.MULTILINE)
 NAME_LINE = re.compile(rb'([0-3])\s+-?(\d{1,10})\s+(?:"(.*)"|([^"]+))')
 
 PhysicalGroups = dict[tuple[int, int], list[int]]
-"""The group ids of each entity, by the entity's dimension and tag."""
+"""The group ids of each entity, by the entity's dimension and tag. A negative one turns the entity over."""
+ONE_PART = (
+    "it is one part of a partitioned mesh, whose other parts are in other files. Save the mesh again with "
+    "Mesh.PartitionSplitMeshFiles = 0, or without partitions: each run shares out the mesh for itself."
+)
 
 
-def parse_gmsh(data: bytes) -> FileContents:
-    sections = _sections(without_editor_marks(data))
+def read_gmsh(path: Path) -> FileContents:
+    sections = _sections(read_text(path))
     version, numbers_in = _format(sections["MeshFormat"])
 
     def section(name: str) -> Numbers:
         if name not in sections:
             raise MeshFileError(f"it has no ${name} section. It was cut short, or saved before it was meshed.")
-        return numbers_in(name, sections.pop(name))
+        return numbers_in(f"${name}", sections.pop(name))
 
     if version == 2:
         parametric = "ParametricNodes" in sections
         tags, points = _parametric_nodes_2(section("ParametricNodes")) if parametric else _nodes_2(section("Nodes"))
-        blocks = _elements_2(section("Elements"))
+        blocks, partitions = _elements_2(section("Elements"))
+        # A mesh in one partition is whole, and has no gaps among its nodes or files beside it.
+        has_twin = path.stem.endswith("_1") and path.with_stem(f"{path.stem[:-1]}2").exists()
+        if len(partitions) == 1 and (partitions != {1} or has_twin or tags.max(initial=0) > len(tags)):
+            raise MeshFileError(ONE_PART)
     else:
         physical: PhysicalGroups = {}
+        owners: dict[tuple[int, int], list[int]] = {}
         for name in ("Entities", "PartitionedEntities"):
             if name in sections:
-                physical |= _entities(section(name))
+                physical |= _entities(section(name), owners)
         tags, points = _nodes_4(section("Nodes"))
-        blocks = _elements_4(section("Elements"), physical)
-    points = _renumber(tags, points, blocks)
+        by_entity = _elements_4(section("Elements"), physical)
+        blocks = [block for _, block in by_entity]
+        top = max((block.dimension for block in blocks), default=0)
+        listed = {part for (dimension, _), parts in owners.items() if dimension == top for part in parts}
+        present = {part for entity, _ in by_entity if entity[0] == top for part in owners.get(entity, [])}
+        if len(present) == 1 and len(listed) > 1:
+            raise MeshFileError(ONE_PART)
+    points = renumber(tags, points, blocks)
     for block in blocks:
         if block.shape == "tetra10":
             block.nodes[:, [8, 9]] = block.nodes[:, [9, 8]]
-    return FileContents(points, blocks, _names(sections.get("PhysicalNames", b"0")))
+    contents = FileContents(points, blocks, _names(sections.get("PhysicalNames", b"0")))
+    if contents.names and not any(block.groups for block in blocks):
+        contents.remarks.append(
+            "the file names physical groups, but no element is in one. Gmsh's 'save all' option drops the groups from "
+            "a version 2.2 file: save it as version 4.1, or without that option."
+        )
+    return contents
 
 
 def _sections(data: bytes) -> dict[str, bytes]:
@@ -90,6 +106,11 @@ def _sections(data: bytes) -> dict[str, bytes]:
         if name in (*NEEDED_SECTIONS, "MeshFormat"):
             sections.setdefault(name, data[start.end() : end])
         position = end + len(b"$End")
+    if "MeshFormat" not in sections and data.lstrip().startswith(b"("):
+        raise MeshFileError(
+            "it is in the format of ANSYS Fluent, which is also what meshio writes for .msh. Convert it, or the file "
+            "that it came from, to VTU: `meshio convert mesh.msh mesh.vtu`."
+        )
     if "MeshFormat" not in sections:
         raise MeshFileError(
             "it has no $MeshFormat section, so it is not a Gmsh mesh of version 2.2 or 4.1. "
@@ -135,23 +156,7 @@ def _shape(numbers: Numbers, element_type: int) -> str:
     for kind, types in UNSUPPORTED_TYPES.items():
         if element_type in types:
             raise unsupported(kind)
-    raise unsupported(f"unknown (type {element_type} in ${numbers.section})")
-
-
-def _renumber(tags: np.ndarray, points: np.ndarray, blocks: list[Block]) -> np.ndarray:
-    """Sort the points by tag, and replace the tags in the blocks by rows. Tags may be sparse and huge."""
-    order = np.argsort(tags, kind="stable")
-    tags = tags[order]
-    if len(repeated := tags[1:][tags[1:] == tags[:-1]]):
-        raise MeshFileError(f"it defines node {repeated[0]} twice. The file is corrupt.")
-    for block in blocks:
-        rows = np.searchsorted(tags, block.nodes)
-        known = rows < len(tags)
-        known[known] = tags[rows[known]] == block.nodes[known]
-        if not known.all():
-            raise MeshFileError(f"an element uses node {block.nodes[~known][0]}, which the file does not define.")
-        block.nodes = rows
-    return points[order]
+    raise unsupported(f"unknown (type {element_type} in {numbers.section})")
 
 
 def _nodes_2(numbers: Numbers) -> tuple[np.ndarray, np.ndarray]:
@@ -174,13 +179,14 @@ def _parametric_nodes_2(numbers: Numbers) -> tuple[np.ndarray, np.ndarray]:
     return tags, points
 
 
-def _elements_2(numbers: Numbers) -> list[Block]:
+def _elements_2(numbers: Numbers) -> tuple[list[Block], set[int]]:
+    """The elements, and the partitions that own any of them."""
     remaining = numbers.leading_count()
     numbers.require_room([("int", 2)], remaining, "elements")
     values = numbers.array("int", numbers.room([("int", 1)]))
     numbers.finish()
     binary = isinstance(numbers, BinaryNumbers)
-    runs = defaultdict(list)
+    runs, partitions = defaultdict(list), set()
     while remaining > 0:
         if len(values) < 3:
             raise numbers.fault(f"lacks its last {remaining} elements")
@@ -194,13 +200,21 @@ def _elements_2(numbers: Numbers) -> list[Block]:
             raise numbers.fault(f"has a bad or incomplete element, {remaining} before its end")
         records = _records_like_first(values, 3 + count * width, slice(0 if binary else 1, 3))
         elements = records[:, 3:].reshape(-1, width)[:, binary:]
-        physical = np.abs(elements[:, 0]) if tag_count else np.zeros(len(elements), dtype=np.int64)
+        physical = elements[:, 0] if tag_count else np.zeros(len(elements), dtype=np.int64)
         runs[shape].append(np.column_stack([physical, elements[:, tag_count:]]))
+        if tag_count > 3:
+            partitions.update(np.unique(elements[elements[:, 2] > 0, 3]).tolist())
         values, remaining = values[records.size :], remaining - len(elements)
     if remaining or len(values):
         raise numbers.fault("holds more than its count says")
     tables = {shape: np.concatenate(parts) for shape, parts in runs.items()}
-    return [Block(shape, table[:, 1:], groups_from_tags(table[:, 0])) for shape, table in tables.items()]
+    blocks = [Block(shape, table[:, 1:], groups_from_tags(np.abs(table[:, 0]))) for shape, table in tables.items()]
+    for block, table in zip(blocks, tables.values(), strict=True):
+        block.reverse(table[:, 0] < 0)
+    # Gmsh gives 0 to every element if it saves no groups.
+    if all(set(block.groups) == {0} for block in blocks):
+        blocks = [Block(block.shape, block.nodes) for block in blocks]
+    return blocks, partitions
 
 
 def _records_like_first(values: np.ndarray, stride: int, header: slice) -> np.ndarray:
@@ -215,8 +229,9 @@ def _records_like_first(values: np.ndarray, stride: int, header: slice) -> np.nd
     return records
 
 
-def _entities(numbers: Numbers) -> PhysicalGroups:
-    partitioned = numbers.section == "PartitionedEntities"
+def _entities(numbers: Numbers, owners: dict[tuple[int, int], list[int]]) -> PhysicalGroups:
+    """It also notes the partitions of each entity in `owners`."""
+    partitioned = numbers.section == "$PartitionedEntities"
     if partitioned:
         _, ghosts = numbers.integers("size", 2)
         numbers.records([("int", 2)], ghosts, "ghost entities")
@@ -227,10 +242,9 @@ def _entities(numbers: Numbers) -> PhysicalGroups:
             (tag,), parent_dimension = numbers.integers("int", 1), dimension
             if partitioned:
                 parent_dimension, _ = numbers.integers("int", 2)
-                numbers.counted("int")
+                owners[dimension, tag] = numbers.counted("int")
             numbers.array("double", 6 if dimension else 3)
-            # A negative id puts the entity in the group with its orientation reversed.
-            groups = sorted({abs(group) for group in numbers.counted("int")} - {0})
+            groups = numbers.counted("int")
             if dimension:
                 numbers.counted("int")
             # A cut between partitions carries the ids of the entity that it runs through.
@@ -255,7 +269,7 @@ def _nodes_4(numbers: Numbers) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate(tags), np.concatenate(points)
 
 
-def _elements_4(numbers: Numbers, physical: PhysicalGroups) -> list[Block]:
+def _elements_4(numbers: Numbers, physical: PhysicalGroups) -> list[tuple[tuple[int, int], Block]]:
     block_count, total, _, _ = numbers.integers("size", 4)
     numbers.require_room([("size", 2)], total, "elements")
     blocks = []
@@ -266,8 +280,13 @@ def _elements_4(numbers: Numbers, physical: PhysicalGroups) -> list[Block]:
             raise numbers.fault(f"has {shape} elements in an entity of dimension {dimension}")
         layout: Layout = [("size", 1), ("size", SHAPES[shape].nodes)]
         _, nodes = numbers.records(layout, count, "elements in a block")
-        blocks.append(Block(shape, nodes, dict.fromkeys(physical.get((dimension, entity), []), np.arange(count))))
+        groups = physical.get((dimension, entity), [])
+        block = Block(shape, nodes, dict.fromkeys(map(abs, groups), np.arange(count)))
+        # Version 2.2 has a copy for each group, of which the one with the lowest id comes first and decides.
+        if min(groups, key=abs, default=0) < 0:
+            block.reverse(slice(None))
+        blocks.append(((dimension, entity), block))
     numbers.finish()
-    if (found := sum(len(block.nodes) for block in blocks)) != total:
+    if (found := sum(len(block.nodes) for _, block in blocks)) != total:
         raise numbers.fault(f"claims {total} elements, but holds {found}")
     return blocks

@@ -1,14 +1,14 @@
-"""The numbers in one section of a Gmsh file, text or binary, read in order and never beyond the section's end."""
+"""The numbers in one section of a file, text or binary, read in order and never beyond the section's end."""
 
 import warnings
 from abc import ABC, abstractmethod
 
 import numpy as np
 
-from .file_contents import MeshFileError
+from .contents import MeshFileError
 
 Layout = list[tuple[str, int]]
-"""The fields of a record: for each, its C type ("int", "size" or "double") and how many values it has."""
+"""The fields of a record: for each, its C type ("int", "size", "float" or "double") and how many values it has."""
 
 
 class Numbers(ABC):
@@ -24,13 +24,13 @@ class Numbers(ABC):
 
     @abstractmethod
     def leading_count(self) -> int:
-        """The count that opens a section of version 2, which is text even in a binary file."""
+        """The count that opens a section, which in Gmsh's version 2 is text even in a binary file."""
 
     @abstractmethod
     def exhausted(self) -> bool: ...
 
     def fault(self, problem: str) -> MeshFileError:
-        return MeshFileError(f"its ${self.section} section {problem}. The file is corrupt.")
+        return MeshFileError(f"its {self.section} section {problem}. The file is corrupt.")
 
     def require_room(self, layout: Layout, count: int, what: str) -> None:
         """Check a count from the file before anything of that size is made."""
@@ -87,6 +87,9 @@ class TextNumbers(Numbers):
             raise self.fault(f"has {values[~whole][0]} where an integer belongs")
         return values.astype(np.int64)
 
+    def rest(self) -> np.ndarray:
+        return self.array("double", self.room([("double", 1)]))
+
     def leading_count(self) -> int:
         return self.integers("int", 1)[0]
 
@@ -95,10 +98,10 @@ class TextNumbers(Numbers):
 
 
 class BinaryNumbers(Numbers):
-    def __init__(self, section: str, body: bytes, byte_order: str, size_bytes: int) -> None:
+    def __init__(self, section: str, body: bytes | memoryview, byte_order: str, size_bytes: int) -> None:
         super().__init__(section)
         self._body = body
-        codes = {"int": "i4", "size": f"i{size_bytes}", "double": "f8"}
+        codes = {"int": "i4", "size": f"i{size_bytes}", "float": "f4", "double": "f8"}
         self._types = {kind: np.dtype(byte_order + code) for kind, code in codes.items()}
 
     def _stride(self, layout: Layout) -> int:
@@ -115,18 +118,18 @@ class BinaryNumbers(Numbers):
         for kind, width in layout:
             size = self._types[kind].itemsize * width
             values, table = table[:, :size].copy().view(self._types[kind]), table[:, size:]
-            fields.append(values.astype(float if kind == "double" else np.int64))
+            fields.append(values.astype(float if kind in ("float", "double") else np.int64))
         return fields
 
     def leading_count(self) -> int:
-        line, newline, _ = self._body[:32].partition(b"\n")
+        line, newline, _ = bytes(self._body[:32]).partition(b"\n")
         if not line.strip().isdigit():
             raise self.fault("does not start with a count")
         self.position = len(line + newline)
         return int(line)
 
     def exhausted(self) -> bool:
-        return not self._body[self.position :].strip()
+        return not bytes(self._body[self.position :]).strip()
 
 
 def _first_word_that_is_no_number(body: bytes) -> str:

@@ -1,0 +1,1 @@
+"""A file in, plain arrays out. Nothing here is parallel, and nothing needs Firedrake."""

@@ -1,0 +1,280 @@
+"""Abaqus input files. Element sets, surfaces and node sets become named groups. Nothing but the mesh is read."""
+
+import re
+from collections import defaultdict
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from ..contents import SHAPES, Block, FileContents, MeshFileError, renumber, shape_with, whole_numbers
+from ..facet_files import add_node_sets, sides_of
+from ..numbers import TextNumbers
+from ..sources import expansion_limit, named_file, read_text, too_large
+
+# The dimension of each family of elements, whose names go on with their number of nodes.
+FAMILIES = {3: r"[A-Z]*C3D", 1: r"T[23]D", 2: r"CP[SE]G?|CG?AX|[AD]C2D|[AD]CAX|(?:SF)?M3D|R3D|F3D|STRI|D?S"}
+SIDE_ORDERS = {"tetra": (3, 0, 1, 2), "tetra10": (3, 0, 1, 2), "wedge": (3, 4, 0, 1, 2), "pyramid": (4, 0, 1, 2, 3)}
+"""The places of Abaqus's faces S1, S2 and so on in `sides_of`."""
+GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY")
+SCOPE = 2**40
+"""Labels are an instance's own, so each instance adds another multiple of this to them."""
+
+
+class Card(NamedTuple):
+    keyword: str
+    options: dict[str, str]
+    data: bytes
+
+
+def read_abaqus(path: Path) -> FileContents:
+    deck = _Deck()
+    deck.run(deck.cards(path, 0))
+    return deck.contents()
+
+
+def _numbers(card: Card, data: bytes) -> np.ndarray:
+    return TextNumbers(f"*{card.keyword}", data.replace(b",", b" ").replace(b"D", b"e")).rest()
+
+
+def _labels(values: np.ndarray) -> np.ndarray:
+    labels = whole_numbers(values, "labels")
+    if not ((labels >= 0) & (labels < SCOPE)).all():
+        raise MeshFileError("it has a label that is negative or huge. The file is corrupt.")
+    return labels
+
+
+def _shape(kind: str) -> str | None:
+    """None for a spring, a mass or the like."""
+    if beam := re.match(r"B[23]([123])", kind):
+        return "line3" if beam[1] == "2" else "line"
+    for dimension, family in FAMILIES.items():
+        if match := re.match(rf"(?:{family})(\d{{1,2}})", kind):
+            return shape_with(dimension, 6 if kind.startswith("STRI65") else int(match[1]))
+    return None
+
+
+class _Deck:
+    """Sets and surfaces are kept by the name that other cards use: in upper case, after that of any instance."""
+
+    def __init__(self) -> None:
+        self._room, self._seen = expansion_limit(0), set[Path]()
+        self._scopes, self._instance = {"": 0}, ""
+        self._nodes: list[tuple[np.ndarray, np.ndarray]] = []
+        self._elements: list[tuple[np.ndarray, Block]] = []
+        self._sets: dict[str, dict[str, list[np.ndarray]]] = {"NSET": defaultdict(list), "ELSET": defaultdict(list)}
+        self._surfaces: dict[str, list[tuple[np.ndarray, str]]] = defaultdict(list)
+        self._spellings: dict[str, str] = {}
+        self._skipped: set[str] = set()
+
+    def _charge(self, size: float) -> None:
+        self._room -= size
+        if self._room < 0:
+            raise too_large("its includes, instances and sets")
+
+    def _text(self, path: Path, depth: int) -> bytes:
+        if depth > 9:
+            raise MeshFileError("its *INCLUDE cards are nested without end.")
+        if path.resolve() not in self._seen:
+            self._seen.add(path.resolve())
+            self._room += expansion_limit(path.stat().st_size) - expansion_limit(0)
+        text = re.sub(rb"(?m)^[ \t]*\*\*[^\n]*", b"", read_text(path))
+        self._charge(len(text) + 10_000)
+
+        def included(match: re.Match[bytes]) -> bytes:
+            return self._text(named_file(path, match[2].strip(b' \t\r"').decode(errors="replace")), depth + 1) + b"\n"
+
+        text = re.sub(rb"(?im)^[ \t]*\*(include)\s*,\s*input\s*=([^,\n]*)[^\n]*", included, text)
+        pattern = rb"(?im)^([ \t]*\*(?:node|element)\s*(?:,[^\n]*?)?),\s*input\s*=([^,\n]*)([^\n]*)"
+        return re.sub(pattern, lambda match: match[1] + match[3] + b"\n" + included(match), text)
+
+    def cards(self, path: Path, depth: int) -> list[Card]:
+        _, *parts = re.split(rb"(?m)^[ \t]*\*((?:[^\n]*,[ \t\r]*\n(?=[ \t]*[A-Za-z]))*[^\n]*)", self._text(path, depth))
+        cards = []
+        for line, data in zip(parts[::2], parts[1::2], strict=True):
+            keyword, *words = line.decode(errors="surrogateescape").split(",")
+            options = {
+                key.strip().upper(): value.strip().strip('"') for key, _, value in (w.partition("=") for w in words)
+            }
+            cards.append(Card("".join(keyword.upper().split()), options, data))
+        return cards
+
+    def run(self, cards: list[Card]) -> None:
+        """A part's cards are carried out for each instance of it, or once if the file has no instances."""
+        parts, recording, placement = dict[str, list[Card]](), None, (0, Card("", {}, b""))
+        has_instances = any(card.keyword == "INSTANCE" for card in cards)
+        for card in cards:
+            name = card.options.get("NAME", "").upper()
+            if card.keyword == "PART" and has_instances:
+                recording = parts[name] = []
+            elif card.keyword in ("PART", "INSTANCE"):
+                self._instance, placement = name, (len(self._nodes), card)
+                self._scopes.setdefault(name, len(self._scopes) * SCOPE)
+                for recorded in parts.get(card.options.get("PART", "").upper(), []):
+                    self._carry_out(recorded)
+            elif card.keyword in ("ENDPART", "ENDINSTANCE"):
+                if card.keyword == "ENDINSTANCE":
+                    self._place(*placement)
+                recording, self._instance = None, ""
+            elif recording is not None:
+                recording.append(card)
+            else:
+                self._carry_out(card)
+        if recording is not None or self._instance:
+            raise MeshFileError("it ends inside a part or an instance. The file was cut short.")
+
+    def _place(self, first: int, card: Card) -> None:
+        """A shift, and then perhaps a turn about the line through two points."""
+        numbers = _numbers(card, card.data)
+        if len(numbers) not in (0, 2, 3, 10) or not (np.abs(numbers) < 1e50).all():
+            raise MeshFileError("an *INSTANCE does not have a shift of three numbers and a turn of seven.")
+        shift, start, end, angle = np.split(np.pad(numbers, (0, 10 - len(numbers))), [3, 6, 9])
+        turn = Rotation.from_rotvec((end - start) / (np.linalg.norm(end - start) or 1) * np.radians(angle % 360))
+        for _, points in self._nodes[first:]:
+            points[:] = turn.apply(points + shift - start) + start if angle.any() else points + shift
+
+    def _carry_out(self, card: Card) -> None:
+        self._charge(len(card.data) + 1000)
+        is_mapped = card.keyword == "SYSTEM" and card.data.strip()
+        if (
+            card.keyword in GENERATORS
+            or is_mapped
+            or (card.keyword == "NODE" and card.options.get("SYSTEM", "R") != "R")
+        ):
+            raise MeshFileError(
+                f"its *{card.keyword} card generates or maps part of the mesh. Import the file into Abaqus/CAE and "
+                "write it again, which lists every node and element."
+            )
+        if card.keyword == "NODE":
+            self._add_nodes(card)
+        elif card.keyword == "ELEMENT":
+            self._add_elements(card)
+        elif card.keyword in self._sets:
+            self._add_to_set(card, card.keyword, self._members(card))
+        elif card.keyword == "SURFACE" and card.options.get("TYPE", "ELEMENT").upper() == "ELEMENT":
+            for line in filter(bytes.strip, card.data.splitlines()):
+                member, side, *_ = (*line.decode(errors="surrogateescape").upper().split(","), "")
+                self._surfaces[self._key(card, "NAME")].append(
+                    (self._named("ELSET", member, self._instance), side.strip())
+                )
+
+    def _key(self, card: Card, option: str) -> str:
+        name = card.options.get(option, "")
+        key = f"{self._instance}.{name.upper()}" if self._instance else name.upper()
+        self._spellings.setdefault(key, name)
+        return key
+
+    def _add_to_set(self, card: Card, kind: str, labels: np.ndarray) -> None:
+        if card.options.get(kind):
+            self._sets[kind][self._key(card, kind)].append(labels)
+
+    def _add_nodes(self, card: Card) -> None:
+        """Lines that leave out coordinates have zeros there."""
+        by_width = defaultdict(list)
+        for line in filter(bytes.strip, card.data.splitlines()):
+            by_width[len(line.replace(b",", b" ").split())].append(line)
+        for width, lines in by_width.items():
+            values = _numbers(card, b"\n".join(lines))
+            if width < 3 or len(values) != width * len(lines) or re.search(rb",\s*,", b"\n".join(lines)):
+                raise MeshFileError("a *NODE line lacks a coordinate. The file is cut short or corrupt.")
+            table = np.pad(values.reshape(-1, width), ((0, 0), (0, 1)))
+            self._nodes.append((self._scopes[self._instance] + _labels(table[:, 0]), table[:, 1:4].copy()))
+            self._add_to_set(card, "NSET", self._nodes[-1][0])
+
+    def _add_elements(self, card: Card) -> None:
+        if (shape := _shape(kind := card.options.get("TYPE", "").upper())) is None:
+            self._skipped.add(kind[:40])
+            self._add_to_set(card, "ELSET", np.zeros(0, dtype=int))
+            return
+        labels = self._scopes[self._instance] + _labels(_numbers(card, card.data))
+        if len(labels) % (SHAPES[shape].nodes + 1):
+            raise MeshFileError(f"an element of type {kind} lacks a node. The file is cut short or corrupt.")
+        table = labels.reshape(-1, SHAPES[shape].nodes + 1)
+        self._elements.append((table[:, 0], Block(shape, table[:, [1, 3, 2]] if shape == "line3" else table[:, 1:])))
+        self._add_to_set(card, "ELSET", table[:, 0])
+
+    def _members(self, card: Card) -> np.ndarray:
+        instance = card.options.get("INSTANCE", self._instance).upper()
+        if instance not in self._scopes:
+            raise MeshFileError(f"a set belongs to the instance {instance[:40]!r}, which the file does not define.")
+        parts = [np.zeros(0, dtype=int)]
+        if "GENERATE" in card.options:
+            for line in filter(bytes.strip, card.data.splitlines()):
+                first, last, step, *_ = (*_labels(_numbers(card, line)).tolist(), 1, 1, 1)
+                self._charge(8 * max(last - first, 0) / max(step, 1))
+                parts.append(self._scopes[instance] + np.arange(first, last + 1, max(step, 1)))
+        elif re.search(rb"[^\d\s,]", card.data):
+            words = re.split(r"[,\n]", card.data.decode(errors="surrogateescape").upper())
+            parts += [self._named(card.keyword, word, instance) for word in words if word.strip()]
+        else:
+            parts.append(self._scopes[instance] + _labels(_numbers(card, card.data)))
+        return np.concatenate(parts)
+
+    def _named(self, kind: str, word: str, instance: str) -> np.ndarray:
+        """The labels that a word stands for: a set or one label, perhaps after the name of an instance and a dot."""
+        word = word.strip().replace('"', "")
+        for key in (f"{instance}.{word}", word):
+            if key in self._sets[kind]:
+                self._charge(8 * sum(map(len, self._sets[kind][key])))
+                return np.concatenate(self._sets[kind][key])
+            scope, _, label = key.rpartition(".")
+            if scope in self._scopes and re.fullmatch(r"[0-9]{1,12}", label):
+                return np.array([self._scopes[scope] + int(label)])
+        raise MeshFileError(f"it uses the set {word[:40]!r}, which it does not define before that.")
+
+    def contents(self) -> FileContents:
+        if not self._nodes or not self._elements:
+            skipped = f" Its elements of type {', '.join(sorted(self._skipped))} are not known." * bool(self._skipped)
+            raise MeshFileError(f"it has no *NODE or no *ELEMENT cards, so it holds no Abaqus mesh.{skipped}")
+        tags, points = map(np.concatenate, zip(*self._nodes, strict=True))
+        blocks = [block for _, block in self._elements]
+        contents = FileContents(renumber(tags, points, blocks), blocks)
+        if self._skipped:
+            contents.remarks.append(f"its elements of type {', '.join(sorted(self._skipped))} are left out.")
+        finder = _ElementFinder(self._elements)
+        groups = [(key, [(np.concatenate(parts), "")]) for key, parts in self._sets["ELSET"].items()]
+        ids: dict[tuple[int, str], int] = {}
+        counts = dict.fromkeys(range(4), 0)
+        # Names that start with an underscore are Abaqus's own.
+        for key, members in (entry for entry in [*groups, *self._surfaces.items()] if self._is_public(entry[0])):
+            for block in (block for labels, side in members for block in finder.blocks(labels, side)):
+                if (group := (block.dimension, self._spellings[key])) not in ids:
+                    ids[group] = counts[block.dimension] = counts[block.dimension] + 1
+                    contents.names.append((block.dimension, ids[group], self._spellings[key]))
+                self._charge(block.nodes.nbytes)
+                contents.blocks.append(Block(block.shape, block.nodes, {ids[group]: np.arange(len(block.nodes))}))
+        tags, node_sets = np.sort(tags), defaultdict(list)
+        for key, parts in self._sets["NSET"].items():
+            if self._is_public(key):
+                node_sets[self._spellings[key]] += parts
+        listed = [(name, np.flatnonzero(np.isin(tags, np.concatenate(parts)))) for name, parts in node_sets.items()]
+        add_node_sets(contents, [(None, name, rows) for name, rows in listed])
+        return contents
+
+    def _is_public(self, key: str) -> bool:
+        return bool(self._spellings[key]) and not self._spellings[key].startswith("_")
+
+
+class _ElementFinder:
+    def __init__(self, elements: list[tuple[np.ndarray, Block]]) -> None:
+        labels, self._blocks = np.concatenate([own for own, _ in elements]), [block for _, block in elements]
+        self._order = np.argsort(labels)
+        self._labels, self._starts = labels[self._order], np.cumsum([0, *(len(own) for own, _ in elements)])
+
+    def blocks(self, labels: np.ndarray, side: str) -> list[Block]:
+        """Some elements, or one side of each. Labels of elements that were left out are passed over."""
+        rows = np.searchsorted(self._labels, labels)
+        rows, labels = rows[rows < len(self._labels)], labels[rows < len(self._labels)]
+        places = np.unique(self._order[rows[self._labels[rows] == labels]])
+        owners, found = np.searchsorted(self._starts, places, side="right") - 1, []
+        for owner in np.unique(owners):
+            block, rows = self._blocks[owner], places[owners == owner] - self._starts[owner]
+            sides = sides_of(block)
+            if side in ("", "SPOS", "SNEG"):
+                found.append(Block(block.shape, block.nodes[rows]))
+            elif re.fullmatch(r"[SE][1-5]", side) and int(side[1]) <= len(sides):
+                found.append(block.sides(rows, sides[SIDE_ORDERS.get(block.shape, range(4))[int(side[1]) - 1]], 0))
+            else:
+                raise MeshFileError(f"a surface has the side {side[:40]!r}, which a {block.shape} does not.")
+        return found
