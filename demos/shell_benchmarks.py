@@ -5,6 +5,7 @@ scripts/run python demos/shell_benchmarks.py [--cells 16] [--degree 3] [--pictur
 
 import argparse
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -147,7 +148,10 @@ SHELLS = {"naghdi": ps.NaghdiShell, "koiter": ps.KoiterShell}
 def solve(name, theory, cells, **options):
     """A case's state, and the displacement that the literature quotes."""
     shell, point, direction = CASES[name].build(SHELLS[theory], cells, **options)
-    state = ps.StaticSolver(shell).solve()
+    with warnings.catch_warnings():
+        # The published values are those of the linear theory, however far the shell moves.
+        warnings.filterwarnings("ignore", "The displacement is beyond")
+        state = ps.StaticSolver(shell).solve()
     return state, float(state.probe("displacement", point) @ direction)
 
 

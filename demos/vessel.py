@@ -89,7 +89,12 @@ def fluid_mesh(args):
         args.outlets = args.outlets or ["outlet_1", "outlet_2"]
         return built_in_mesh(args.size)
     mesh = ps.read_mesh(args.mesh, ids=args.ids, facets=args.facets)
-    return ps.subdomain(mesh, places(mesh, args.fluid, ps.subdomain)) if args.fluid else mesh
+    if args.fluid:
+        return ps.subdomain(mesh, places(mesh, args.fluid, ps.subdomain))
+    regions = sorted(set(mesh.comm.allreduce(mesh.topology_dm.getLabelIdIS("Cell Sets").indices.tolist())))
+    if len(regions) > 1:
+        PETSc.Sys.Print(f"Warning: the regions {regions} are all taken as fluid. If one is solid, add --fluid.")
+    return mesh
 
 
 def vessel_model(mesh, faces, t, args):
@@ -103,6 +108,8 @@ def vessel_model(mesh, faces, t, args):
     beat = fd.sin(fd.pi * t / fd.Constant(args.period)) ** 2
     pulse = fd.Constant(values["pressure"]) * beat
     if "speed" in values:
+        if not outlets:
+            raise ValueError("The flow has no way out, since no other flat cap was found. Name some with --outlets.")
         bcs = [ps.FlowRate(inlet, inflow=fd.Constant(values["speed"] * section) * beat)]
         bcs += [ps.Pressure(outlet, pulse) for outlet in outlets]
     else:

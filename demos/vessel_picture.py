@@ -1,4 +1,4 @@
-"""The vessel demo's picture: the flow, the wall's displacement and stress, and the pore pressure through the thickness."""
+"""The vessel demo's picture: the flow, the wall's displacement and stress, and the pore pressure through it."""
 
 import numpy as np
 from matplotlib.figure import Figure

@@ -1,6 +1,7 @@
 """Faces that come in files of their own, as SimVascular and FEniCS keep them, or as sets of nodes."""
 
 import re
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.spatial import KDTree
 from .contents import SHAPES, Block, FileContents, MeshFileError, format_point, unique_rows
 
 FACET_WORDS = ("boundary", "boundaries", "facet", "facets", "facet_region", "facet_markers", "facet_tags", "mf")
-BOUNDARIES = {
+BOUNDARIES: dict[str, list[tuple[int, ...]]] = {
     "triangle": [(0, 1), (1, 2), (2, 0)],
     "quad": [(0, 1), (1, 2), (2, 3), (3, 0)],
     "tetra": [(0, 1, 3), (1, 2, 3), (0, 3, 2), (0, 2, 1)],
@@ -20,7 +21,7 @@ BOUNDARIES = {
 
 
 def sides_of(block: Block) -> list[tuple[int, ...]]:
-    return list(BOUNDARIES.get(block.shape.rstrip("0123456789"), []))
+    return BOUNDARIES.get(block.shape.rstrip("0123456789"), [])
 
 
 def volume_in(folder: Path) -> Path:
@@ -59,7 +60,7 @@ class PointFinder:
     """Finds the points of other files among those of a mesh."""
 
     def __init__(self, mesh: FileContents) -> None:
-        self._mesh, self._tree = mesh, None
+        self._mesh = mesh
         self._used = np.flatnonzero(np.bincount(np.concatenate([block.nodes.ravel() for block in mesh.blocks])))
         points = mesh.points[self._used]
         if not (np.abs(points) < 1e50).all():
@@ -67,6 +68,10 @@ class PointFinder:
         # One of the two files may hold single precision, or six digits.
         self._tolerance = 1e-5 * np.abs(points).max()
         self._order = None if mesh.node_numbers is None else np.argsort(mesh.node_numbers)
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self._mesh.points[self._used])
 
     def rows(self, other: FileContents, wanted: np.ndarray) -> np.ndarray:
         """The mesh's rows for some points of another file: the same rows, or by number, or else by position."""
@@ -79,8 +84,6 @@ class PointFinder:
         for rows in guesses:
             if (np.abs(mesh.points[rows] - points) <= self._tolerance).all():
                 return np.asarray(rows)
-        if self._tree is None:
-            self._tree = KDTree(mesh.points[self._used])
         distances, nearest = self._tree.query(np.nan_to_num(points, nan=1e100).clip(-1e100, 1e100))
         if distances.max() > 2 * self._tolerance:
             raise MeshFileError(
@@ -136,8 +139,12 @@ def add_node_sets(contents: FileContents, node_sets: list[tuple[int | None, str,
     node_sets = [entry for entry in node_sets if entry[1].lower() not in taken]
     if not node_sets or dimension < 1:
         return
-    cells = contents.of_dimension(dimension + 1)
-    sides = [block.sides(np.arange(len(block.nodes)), side, 0) for block in cells for side in sides_of(block)]
+    cells, sides, seen = contents.of_dimension(dimension + 1), [], np.zeros(0, dtype=int)
+    # A cell is listed again for each set that it is in.
+    for block, key in zip(cells, _keys(cells), strict=True):
+        if len(new := np.flatnonzero(~np.isin(key, seen))):
+            sides += [block.sides(new, side, 0) for side in sides_of(block)]
+            seen = np.concatenate([seen, key[new]])
     keys = _keys(sides)
     counts = np.bincount(np.concatenate(keys))
     outside = [Block(side.shape, side.nodes[counts[key] == 1]) for side, key in zip(sides, keys, strict=True)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 from .cell_checks import check_cells
@@ -89,11 +89,11 @@ def _with_facets(path: Path, is_folder: bool, ids: Sequence[str], given: Sequenc
         contents = _reader(path)(path)
     files = _files_beside(path, contents) if given is None else given
     faces: dict[str, list[Block]] = {}
-    finder = PointFinder(contents) if files and contents.blocks else None
-    for file in files if finder else ():
+    finder = cache(partial(PointFinder, contents))
+    for file in files if contents.blocks else ():
         try:
             with _blaming(file):
-                blocks = _facet_blocks(file, contents, finder)
+                blocks = _facet_blocks(file, contents, finder())
         except MeshFileError as error:
             if given is not None or is_folder:
                 raise

@@ -9,9 +9,12 @@ from .contents import FileContents, unique_rows
 def weld_loose_cells(contents: FileContents, tolerance: float = 0.0) -> FileContents:
     """Join the cells if each has points of its own, as in STL. The tolerance is relative to the largest coordinate."""
     used = [block.nodes.ravel() for block in contents.of_dimension(contents.dimension)]
-    if used and np.bincount(np.concatenate(used)).max() == 1:
-        first, places = _places(contents.points, tolerance)
-        _replace_points(contents, first[places])
+    return weld_all(contents, tolerance) if used and np.bincount(np.concatenate(used)).max() == 1 else contents
+
+
+def weld_all(contents: FileContents, tolerance: float) -> FileContents:
+    first, places = _places(contents.points, tolerance)
+    _replace_points(contents, first[places])
     return contents
 
 

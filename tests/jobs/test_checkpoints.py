@@ -3,6 +3,7 @@
 import resource
 from pathlib import Path
 
+import faceted_vessel
 import firedrake as fd
 import h5py
 import pytest
@@ -12,6 +13,11 @@ from tubes import pressures, tube_file, vessel
 import firedrake_poroshell as ps
 
 VERSION_1 = Path(__file__).with_name("checkpoint-version-1.h5")
+
+VESSELS = {1: VERSION_1.with_stem("checkpoint-version-1-vessel"), 2: VERSION_1.with_stem("checkpoint-version-2")}
+# What faceted_vessel.py printed as it saved the first of those files, and three steps later.
+AS_SAVED = [2.0784124456, 0.45941649426, 5.9315530294e-4, -0.48007806238, -0.10350170339, 0.69282605563, -0.1115223768]
+LATER = [4.1870232653, 0.92140102169, 1.2085950846e-3, -0.30174797661, -0.31765168742, 0.73282629397, -0.11345791164]
 
 
 @pytest.mark.parametrize("scheme", ["backward_euler", "bdf2"])
@@ -30,6 +36,39 @@ def test_the_first_format_still_opens():
     ps.load_checkpoint(restarted, VERSION_1)
     assert restarted.steps == 3
     assert figures(restarted.run(0.6)) == pytest.approx(figures(stepper().run(0.6)), rel=1e-8, abs=1e-10)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_faceted_wall_of_the_first_format_opens_under_an_unchanged_script():
+    restarted = faceted_vessel.stepper()
+    with pytest.warns(UserWarning, match="carry over to the smooth wall"):
+        ps.load_checkpoint(restarted, VESSELS[1])
+    assert faceted_vessel.figures(restarted.state) == pytest.approx(AS_SAVED, rel=1e-8)
+    # The facets' bending leaves its mark on the pores, until they have drained.
+    unbroken = faceted_vessel.stepper()
+    for running in (restarted, unbroken):
+        running.run(0.4)
+        running.dt = 10
+    assert faceted_vessel.figures(restarted.run(50)) == pytest.approx(
+        faceted_vessel.figures(unbroken.run(50)), abs=1e-3
+    )
+
+
+@pytest.mark.filterwarnings("ignore:A step of")
+def test_the_polyhedron_with_plain_modes_carries_on_as_the_first_release_did():
+    restarted = faceted_vessel.stepper(thickness_degree=3, smooth=False)
+    ps.load_checkpoint(restarted, VESSELS[1])
+    assert faceted_vessel.figures(restarted.run(0.6)) == pytest.approx(LATER, rel=1e-8)
+
+
+def test_the_second_format_opens():
+    restarted, unbroken = faceted_vessel.stepper(), faceted_vessel.stepper()
+    ps.load_checkpoint(restarted, VESSELS[2])
+    assert restarted.steps == 3
+    expected = faceted_vessel.figures(unbroken.run(0.6))
+    assert faceted_vessel.figures(restarted.run(0.6)) == pytest.approx(expected, rel=1e-7)
+    with pytest.raises(ValueError, match="'smoothed': True"):
+        ps.load_checkpoint(faceted_vessel.stepper(smooth=False), VESSELS[2])
 
 
 @pytest.mark.parallel(3)

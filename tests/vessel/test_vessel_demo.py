@@ -2,6 +2,7 @@ import csv
 
 import pytest
 import vessel as demo
+import vessel_meshes
 from tubes import tube_file
 
 
@@ -27,3 +28,23 @@ def test_the_demo_on_a_mesh_file_gives_poiseuille_flow_and_resumes(tmp_path):
         assert [float(row["time"]) for row in csv.DictReader(file)] == [0, 0.25, 0.5]
     with pytest.raises(ValueError, match="The facet names are: 'inlet', 'outlet', 'wall'"):
         demo.main([*flags, "--inlet", "top"])
+
+
+def test_the_demo_on_a_scan_with_no_names_in_each_system_of_units(tmp_path):
+    def unnamed(occ):
+        vessel_meshes.tube(1, 6)(occ)
+        return {}
+
+    results = []
+    for units, metre, pascal in (("m", 1, 1), ("cm", 1e2, 10), ("mm", 1e3, 1)):
+        path = vessel_meshes.write(tmp_path / "scan.msh", unnamed, 0.5, order=1, scale=2e-3 * metre)
+        figures = demo.main(
+            ["--mesh", str(path), "--units", units, "--until", "0.5", "--output", str(tmp_path / units)]
+        )
+        assert figures["mass error"] < 1e-9
+        scales = {"outflow": metre**3, "leak": metre**3, "largest displacement": metre, "largest stress": pascal}
+        results.append([figures[name] / scale for name, scale in scales.items()])
+    assert results[1:] == [pytest.approx(results[0], rel=1e-6, abs=0)] * 2
+    assert results[0][0] == pytest.approx(0.3 * 3.14 * 2e-3**2, rel=0.06)
+    # Laplace's law, for a pulse of 40 mmHg.
+    assert results[0][2] == pytest.approx(5333 * 2e-3 * 10 / 2e6, rel=0.2)

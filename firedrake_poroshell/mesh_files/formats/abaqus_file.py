@@ -59,7 +59,7 @@ class _Deck:
     """Sets and surfaces are kept by the name that other cards use: in upper case, after that of any instance."""
 
     def __init__(self) -> None:
-        self._room, self._seen = expansion_limit(0), set[Path]()
+        self._room, self._seen = float(expansion_limit(0)), set[Path]()
         self._scopes, self._instance = {"": 0}, ""
         self._nodes: list[tuple[np.ndarray, np.ndarray]] = []
         self._elements: list[tuple[np.ndarray, Block]] = []
@@ -201,7 +201,7 @@ class _Deck:
         parts = [np.zeros(0, dtype=int)]
         if "GENERATE" in card.options:
             for line in filter(bytes.strip, card.data.splitlines()):
-                first, last, step, *_ = (*_labels(_numbers(card, line)).tolist(), 1, 1, 1)
+                first, last, step = np.r_[_labels(_numbers(card, line)), 1, 1, 1][:3].tolist()
                 self._charge(8 * max(last - first, 0) / max(step, 1))
                 parts.append(self._scopes[instance] + np.arange(first, last + 1, max(step, 1)))
         elif re.search(rb"[^\d\s,]", card.data):
@@ -244,7 +244,7 @@ class _Deck:
                     contents.names.append((block.dimension, ids[group], self._spellings[key]))
                 self._charge(block.nodes.nbytes)
                 contents.blocks.append(Block(block.shape, block.nodes, {ids[group]: np.arange(len(block.nodes))}))
-        tags, node_sets = np.sort(tags), defaultdict(list)
+        tags, node_sets = np.sort(tags), defaultdict[str, list[np.ndarray]](list)
         for key, parts in self._sets["NSET"].items():
             if self._is_public(key):
                 node_sets[self._spellings[key]] += parts

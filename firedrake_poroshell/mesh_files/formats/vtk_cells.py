@@ -31,7 +31,7 @@ def contents_of(answer: Answer, are_quadratic: bool) -> FileContents:
         raise MeshFileError("one of its cell arrays does not have a value for each cell. The file is corrupt.")
     starts, kinds = np.cumsum(sizes) - sizes, 256 * sizes + types
     order = np.argsort(kinds, kind="stable")
-    blocks, extra_points, remarks = [], [], set[str]()
+    blocks, extra_points, remarks = [], list[np.ndarray](), set[str]()
     for cells in np.split(order, np.flatnonzero(np.diff(kinds[order])) + 1) if len(order) else ():
         kind, nodes = int(types[cells[0]]), connectivity[starts[cells, None] + np.arange(sizes[cells[0]])]
         if kind == EMPTY or not nodes.size:
@@ -48,8 +48,8 @@ def contents_of(answer: Answer, are_quadratic: bool) -> FileContents:
         arrays = {name: np.repeat(values[cells], parts.shape[1]) for name, values in answer["arrays"].items()}
         shape = SHAPE_OF_TYPE.get(kind) or shape_with(dimension, parts.shape[2])
         blocks.append(Block(shape, parts.reshape(-1, parts.shape[2]), arrays=arrays))
-    numbers = answer["node_numbers"] if answer["node_numbers"].shape == (len(points),) and not extra_points else None
-    contents = FileContents(np.vstack([points, *extra_points]), blocks, remarks=sorted(remarks), node_numbers=numbers)
+    labels = answer["node_numbers"] if answer["node_numbers"].shape == (len(points),) and not extra_points else None
+    contents = FileContents(np.vstack([points, *extra_points]), blocks, remarks=sorted(remarks), node_numbers=labels)
     return _straightened(contents) if extra_points else contents
 
 

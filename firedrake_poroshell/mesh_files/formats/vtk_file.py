@@ -9,7 +9,7 @@ import numpy as np
 from ..containers import xml_tree
 from ..contents import NO_ID, FileContents, MeshFileError
 from ..sources import expansion_limit, named_file
-from ..welding import joined, weld_loose_cells, weld_pieces
+from ..welding import joined, weld_all, weld_loose_cells, weld_pieces
 from .vtk_cells import LAGRANGE, contents_of
 from .vtk_process import Answer, vtk_process
 
@@ -46,6 +46,8 @@ def _read_plain(path: Path, suffix: str) -> FileContents:
     for keyword, counts in re.findall(rb"^(%b)((?: +\d{1,30})+)" % COUNTED, data, re.MULTILINE):
         if (claimed := max(map(int, counts.split()))) > len(data):
             raise MeshFileError(f"its {keyword.decode()} line claims {claimed} entries, more than the file can hold.")
+    if suffix == ".ply":
+        _require_whole_ply(data)
     answer = _ask(PLAIN_READERS[suffix], path)
     if suffix == ".obj":
         answer["arrays"] = {}
@@ -55,9 +57,24 @@ def _read_plain(path: Path, suffix: str) -> FileContents:
     return contents
 
 
+def _require_whole_ply(data: bytes) -> None:
+    """VTK reads a text file as far as it goes, and makes up the rest."""
+    header, _, body = data.partition(b"end_header")
+    if b"format ascii" in header:
+        lines = body.strip().splitlines()
+        claimed = sum(map(int, re.findall(rb"^element \w+ +(\d{1,30})", header, re.MULTILINE)))
+        size, *corners = lines[-1].split() if lines and not body[-1:].isspace() else [b"0"]
+        if len(lines) < claimed or (size.isdigit() and len(corners) < float(size)):
+            raise MeshFileError("it has fewer entries than its header claims. The file was cut short.")
+
+
 def _welded(answer: Answer, are_quadratic: bool) -> FileContents:
+    contents = contents_of(answer, are_quadratic)
     # Firedrake computes each cell's copy of a point anew.
-    return weld_loose_cells(contents_of(answer, are_quadratic), 1e-12 * np.isin(answer["types"], LAGRANGE).any())
+    tolerance = 1e-12 * np.isin(answer["types"], LAGRANGE).any()
+    # The triangles of one polygon share points even if no two polygons do.
+    are_loose = np.bincount(answer["connectivity"].astype(np.int64)).max(initial=0) == 1
+    return (weld_all if are_loose else weld_loose_cells)(contents, tolerance)
 
 
 def _undo_gmsh_signs(contents: FileContents) -> None:
@@ -108,7 +125,8 @@ def _read_xml(path: Path, root: Element, are_quadratic: bool) -> FileContents:
     size = path.stat().st_size
     room = expansion_limit(size) // 8 if root.get("compressor") else size
     counts = [value for item in root.iter() for key, value in item.items() if key.startswith("NumberOf")]
-    for count in counts:
+    # Firedrake leaves a scalar's number of components blank.
+    for count in filter(None, counts):
         if not re.fullmatch(r"\s*\d{1,18}\s*", count) or int(count) > room:
             raise MeshFileError(f"its header claims {count[:40]} entries, which the file cannot hold. It is corrupt.")
     answer = _ask(f"vtkIOXML.{XML_READERS[root.get('type', '')]}", path)

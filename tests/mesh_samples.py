@@ -1,12 +1,15 @@
 """Mesh files that the geometry tests write for themselves, and measurements on meshes."""
 
+import inspect
 import tempfile
+import traceback
 from contextlib import contextmanager
 from pathlib import Path
 
 import firedrake as fd
 import gmsh
 import numpy as np
+from firedrake.petsc import garbage_cleanup
 from vessel_meshes import gmsh_model
 
 from firedrake_poroshell.geometry.names import cell_ids, facet_ids
@@ -17,14 +20,14 @@ COMM = fd.COMM_WORLD
 RADIUS, LENGTH = 0.5, 2.0
 
 
-def read_written(write, name="sample.msh"):
+def read_written(write, name="sample.msh", **options):
     """Read the file that `write(path)` makes on rank 0. The other ranks' path does not exist."""
     with tempfile.TemporaryDirectory() as directory:
         path = Path(directory) / name
         with errors_on_all_ranks(COMM):
             if COMM.rank == 0:
                 write(path)
-        return read_mesh(path)
+        return read_mesh(path, **options)
 
 
 @contextmanager
@@ -136,3 +139,18 @@ def normal(mesh, signs):
 
 def everywhere(condition):
     return COMM.allreduce(not np.all(condition)) == 0
+
+
+def run_collectively(modules, folder):
+    """Run the tests of some modules in this launch of mpiexec. The only fixture that they may take is the folder."""
+    for module in modules:
+        for name, test in vars(module).items():
+            if name.startswith("test_"):
+                try:
+                    test(*[folder for _ in inspect.signature(test).parameters])
+                except BaseException:
+                    # The other ranks would wait for this one for ever.
+                    traceback.print_exc()
+                    COMM.Abort(1)
+                # PETSc frees parallel objects only when all ranks ask together.
+                garbage_cleanup(COMM)

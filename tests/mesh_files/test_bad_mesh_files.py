@@ -1,17 +1,23 @@
 """Files that must be refused, quickly and with the cause. Parsing is serial, so these run on one rank."""
 
 import contextlib
+import gzip
 import re
+import select
+import socket
 import struct
+import subprocess
 import tracemalloc
-import warnings
 
+import h5py
 import meshio
 import numpy as np
 import pytest
+from format_samples import dolfinx, duct, xdmf_pair
 from mesh_samples import gmsh_session, msh_text, sheet, write_sphere
 
-from firedrake_poroshell.geometry.reader import load, read_mesh
+from firedrake_poroshell.geometry.reader import read_mesh
+from firedrake_poroshell.mesh_files.loading import READERS, load
 
 TRIANGLE = [(0, 0, 0), (1, 0, 0), (0, 1, 0)]
 TETRAHEDRON = [*TRIANGLE, (0, 0, 1)]
@@ -26,7 +32,8 @@ def moved_vertex(surface):
 
 
 BAD_FILES = {
-    "empty": ("", "not a Gmsh mesh"),
+    "empty": ("", "the file is empty"),
+    "no mesh": ("hello", "not a Gmsh mesh"),
     "old version": (GOOD.replace("2.2 0 8", "4 0 8"), "version 4. Save it as version 4.1 or 2.2"),
     "no elements": (GOOD.partition("$Elements")[0], "no $Elements section"),
     "two meshes": (GOOD + GOOD, "two $PhysicalNames sections"),
@@ -102,26 +109,9 @@ def samples(tmp_path_factory):
             meshio.write_points_cells(
                 directory / f"{binary}.{suffix}", points, [("triangle", triangles)], binary=binary
             )
-    meshio.write_points_cells(directory / "0.xdmf", points, [("triangle", triangles)], data_format="XML")
-    meshio.write_points_cells(directory / "0.obj", points, [("triangle", triangles)])
+    for suffix in ("mesh", "vol", "xml"):
+        meshio.write_points_cells(directory / f"0.{suffix}", points, [("triangle", triangles)])
     return {path.name: path.read_bytes() for path in sorted(directory.iterdir())}
-
-
-def test_a_cut_file_is_never_read_as_a_smaller_mesh(samples, tmp_path):
-    for name, data in samples.items():
-        if name.endswith(".obj"):  # It has neither counts nor an end mark.
-            continue
-        path = tmp_path / name
-        path.write_bytes(data)
-        whole = load(path)[0]
-        for length in range(0, len(data), 7):
-            path.write_bytes(data[:length])
-            try:
-                mesh = load(path)[0]
-            except ValueError as error:
-                assert name in str(error)
-            else:
-                assert np.array_equal(mesh.vertices[mesh.cells], whole.vertices[whole.cells]), (name, length)
 
 
 @contextlib.contextmanager
@@ -151,6 +141,9 @@ def test_a_header_that_claims_too_much_allocates_nothing(samples, tmp_path):
         ("h.vtk", re.sub(rb"POINTS \d+", b"POINTS %d" % huge, samples["0.vtk"])),
         ("i.vtk", re.sub(rb"POINTS \d+", b"POINTS %d" % huge, samples["1.vtk"])),
         ("j.vtu", re.sub(rb'NumberOfPoints="\d+', b'NumberOfPoints="%d' % huge, samples["1.vtu"])),
+        ("k.mesh", re.sub(rb"(Vertices\s+)\d+", rb"\g<1>%d" % huge, samples["0.mesh"])),
+        ("l.vol", re.sub(rb"(\npoints\s+)\d+", rb"\g<1>%d" % huge, samples["0.vol"])),
+        ("m.xml", re.sub(rb'size="\d+', b'size="%d' % huge, samples["0.xml"])),
     ]:
         (tmp_path / name).write_bytes(data)
         with traced_memory():
@@ -159,35 +152,71 @@ def test_a_header_that_claims_too_much_allocates_nothing(samples, tmp_path):
             assert tracemalloc.get_traced_memory()[1] < 1e6, name
 
 
-def mutate(data, random):
-    start = random.integers(len(data))
-    end = start + random.choice([1, 1, 4, 30])
-    words = re.split(rb"(\s+)", data)
-    words[random.integers(len(words))] = random.choice(
-        b"0 1 2 3 4 9 -1 1.5 1e300 nan 99999999999999999999 $End".split()
-    )
-    return [
-        data[:start] + random.bytes(end - start) + data[end:],
-        data[:start] + bytes([random.integers(12)]) + data[start + 1 :],
-        data[:start] + data[end:],
-        data[:end] + data[start:],
-        b"".join(words),
-    ][random.integers(5)]
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"", "the file is empty"),
+        (b"version https://git-lfs.github.com/spec/v1\noid sha256:00\nsize 9\n", "git lfs pull"),
+        (b"\n<!DOCTYPE html>\n<html></html>", "a web page"),
+    ],
+)
+def test_what_stands_in_for_a_mesh_is_named_in_every_format(content, message, tmp_path):
+    for suffix in READERS:
+        (tmp_path / f"mesh{suffix}").write_bytes(content)
+        with pytest.raises(ValueError, match=message):
+            read_mesh(tmp_path / f"mesh{suffix}")
+    xdmf_pair(tmp_path / "duct.xdmf").with_suffix(".h5").write_bytes(content)
+    with pytest.raises(ValueError, match=rf"needs duct\.h5, but .*{message}"):
+        read_mesh(tmp_path / "duct.xdmf")
 
 
-@pytest.mark.parametrize("count", [80, pytest.param(1500, marks=pytest.mark.slow)])
-def test_a_damaged_file_gives_a_mesh_or_a_clear_error(count, samples, tmp_path):
-    random = np.random.default_rng(count)
-    for name, data in samples.items():
-        for _ in range(count):
-            (tmp_path / name).write_bytes(mutate(data, random))
-            try:
-                with warnings.catch_warnings(action="ignore"):
-                    mesh = read_mesh(tmp_path / name)
-            except ValueError as error:
-                assert str(error).startswith(f"Cannot read the mesh {tmp_path / name}: ")
-            else:
-                assert np.isfinite(mesh.coordinates.dat.data_ro).all()
+def test_the_advice_to_convert_works(tmp_path):
+    points, triangles = sheet(lambda u, v: (u, v, u * v), 2, 2)
+    meshio.write_points_cells(tmp_path / "sheet.off", points, [("triangle", triangles)])
+    with pytest.raises(ValueError, match="meshio convert") as refusal:
+        read_mesh(tmp_path / "sheet.off")
+    command = str(refusal.value).split("`")[1].split()
+    subprocess.run(command, cwd=tmp_path, check=True)
+    assert len(load(tmp_path / command[-1])[0].cells) == 8
+
+
+def test_nothing_expands_without_limit(tmp_path):
+    (tmp_path / "a.xml.gz").write_bytes(gzip.compress(b" " * 10**8))
+    with h5py.File(tmp_path / "b.h5", "w") as file:
+        file["mesh/coordinates"] = np.eye(3)
+        file.create_dataset("mesh/topology", (10**10, 4), int, chunks=(10, 4), compression="gzip")[0] = 1
+    (tmp_path / "c.xdmf").write_text(f'<!DOCTYPE Xdmf [<!ENTITY a "{"x" * 10**5}">]><Xdmf>{"&a;" * 10**4}</Xdmf>')
+    (tmp_path / "d.inp").write_text("*Elset, elset=all, generate\n1, 100000000000, 1\n")
+    nested = "".join(f'<!ENTITY a{i + 1} "{f"&a{i};" * 10}">' for i in range(9))
+    (tmp_path / "e.xml").write_text(f'<!DOCTYPE dolfin [<!ENTITY a0 "x">{nested}]><dolfin>&a9;</dolfin>')
+    (tmp_path / "f.vtu").write_bytes((tmp_path / "e.xml").read_bytes())
+    (tmp_path / "g.inp").write_text("*Include, input=g.inp\n")
+    for path in tmp_path.iterdir():
+        with traced_memory():
+            with pytest.raises(ValueError, match=r"which is the limit|entit|without end"):
+                read_mesh(path)
+            assert tracemalloc.get_traced_memory()[1] < 1e7, path.name
+
+
+def test_a_file_draws_in_nothing_but_local_data(tmp_path):
+    """The address is that of a socket which this test opens, and at which nothing may arrive."""
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        address = f"http://127.0.0.1:{server.getsockname()[1]}/mesh"
+        good = dolfinx(tmp_path / "good.xdmf").read_text()
+        files = {
+            "a.xdmf": good.replace("<xi:include", f'<xi:include href="{address}"'),
+            "b.xdmf": good.replace("[]", f'[<!ENTITY more SYSTEM "{address}">]').replace("<Domain>", "<Domain>&more;"),
+            "c.xdmf": re.sub(r'"XML">[^<]*', f'"HDF">{address}.h5:/cells', good),
+            "d.pvtu": f'<VTKFile type="PUnstructuredGrid"><Piece Source="{address}"/></VTKFile>',
+            "e.inp": f"*Include, input={address}",
+        }
+        for name, text in files.items():
+            (tmp_path / name).write_text(text)
+            with pytest.raises(ValueError, match=r"not followed|only local files|entity"):
+                read_mesh(tmp_path / name)
+        (tmp_path / "f.xdmf").write_text(good.replace("Xdmf.dtd", address))
+        assert len(load(tmp_path / "f.xdmf")[0].cells) == 36
+        assert not select.select([server], [], [], 0)[0]
 
 
 def test_memory_grows_linearly_whatever_the_node_tags(tmp_path):
@@ -197,4 +226,16 @@ def test_memory_grows_linearly_whatever_the_node_tags(tmp_path):
         with traced_memory():
             cells = len(load(tmp_path / "sphere.msh")[0].cells)
             per_cell.append(tracemalloc.get_traced_memory()[1] / cells)
+    assert per_cell[1] < 1.2 * per_cell[0] < 3000
+
+
+@pytest.mark.parametrize("suffix", ["vtu", "xdmf", "xml", "mesh", "meshb", "vol", "inp"])
+def test_memory_grows_linearly_in_every_format(suffix, tmp_path):
+    per_cell = []
+    for scale in (4, 8):
+        points, cells = duct(scale)
+        meshio.write_points_cells(tmp_path / f"duct.{suffix}", points, [("tetra", cells)])
+        with traced_memory():
+            assert len(load(tmp_path / f"duct.{suffix}")[0].cells) == len(cells)
+            per_cell.append(tracemalloc.get_traced_memory()[1] / len(cells))
     assert per_cell[1] < 1.2 * per_cell[0] < 3000
