@@ -31,12 +31,14 @@ UNITS = {"m": (1.0, 1.0), "cm": (1e2, 10.0), "mm": (1e3, 1.0)}
 """A metre and a pascal in each system."""
 
 
-def default_values(units):
+def default_values(units, radius):
     if units is None:
-        return {"young": 1e4, "permeability": 1e-7, "viscosity": 0.035, "pressure": 10.0, "storage": 1e-5}
+        values = {"young": 1e4, "permeability": 1e-7, "viscosity": 0.035, "pressure": 10.0, "storage": 1e-5}
+        return values | {"thickness": radius / 10}
     metre, pascal = UNITS[units]
     # The scan stands for the vessel at its lowest pressure, and the pulse adds 40 mmHg. Plasma fills the pores.
     return {
+        "thickness": max(radius / 10, min(3e-4 * metre, radius / 5)),
         "young": 2e6 * pascal,
         "permeability": 1e-18 * metre**2,
         "viscosity": 3.5e-3 * pascal,
@@ -60,7 +62,7 @@ def arguments():
     add("--outlets", "--outlet", nargs="+", help="the other caps; or with --wall and no --units, open at no pressure")
     add("--find-caps", action="store_true", help="find the faces by their creases, whatever they are called")
     add("--size", type=float, default=0.35, help="cell size of the built-in mesh (%(default)s)")
-    add("--thickness", type=float, help="of the wall (a tenth of the inlet's radius)")
+    add("--thickness", type=float, help="of the wall (a tenth of the inlet's radius; in small arteries, up to 0.3 mm)")
     add("--young", type=float, help="Young's modulus of the wall (2 MPa; with no units, 1e4)")
     add("--permeability", type=float, help="of the wall (1e-18 m²; with no units, 1e-7)")
     add("--viscosity", type=float, help="of the fluid (3.5 mPa s; with no units, 0.035)")
@@ -100,8 +102,9 @@ def fluid_mesh(args):
 def vessel_model(mesh, faces, t, args):
     wall_faces, inlet, outlets = faces
     given = {name: value for name, value in vars(args).items() if value is not None}
-    values, section = default_values(args.units) | given, area(mesh, inlet)
+    section = area(mesh, inlet)
     radius = (section / fd.pi) ** 0.5
+    values = default_values(args.units, radius) | given
     if args.mesh and not args.units:
         PETSc.Sys.Print(f"The inlet's radius is {radius:.3g}. For blood and an artery, add --units cm, mm or m.")
 
@@ -118,7 +121,7 @@ def vessel_model(mesh, faces, t, args):
     fluid = ps.Stokes(mesh, viscosity=values["viscosity"], bcs=bcs)
     shell = ps.NaghdiShell(
         ps.Midsurface.from_boundary(mesh, wall_faces),
-        thickness=values.get("thickness", radius / 10),
+        thickness=values["thickness"],
         material=ps.Elastic(young=values["young"], poisson=0.3),
         bcs=[ps.Clamped("on_boundary")],
     )

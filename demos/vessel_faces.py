@@ -39,6 +39,9 @@ def choose_faces(mesh, args):
     if wall and inlet and (outlets or not (args.units or args.speed or args.find_caps)):
         return wall, inlet, outlets
     rest, caps = ps.find_caps(mesh)
+    if wall and not args.wall and all(overlaps(mesh, cap, wall) for cap in caps):
+        # Some tools call the whole skin the wall.
+        wall = []
     given = wall + inlet + outlets
     caps = [cap for cap in caps if not (given and overlaps(mesh, cap, given))]
     if not inlet:

@@ -52,7 +52,8 @@ def plot_shell(
             surface = draw_surface(axes, points + magnify * motion, colours.mean(axis=1), cmap)
             label = field.replace("_", " ")
             axes.figure.colorbar(surface, ax=axes, shrink=0.7, label=label if is_scalar else f"|{label}|")
-            axes.text2D(0.5, 0.0, f"displacement × {magnify:.3g}", ha="center", transform=axes.transAxes)
+            if magnify:
+                axes.text2D(0.5, 0.0, f"displacement × {magnify:.3g}", ha="center", transform=axes.transAxes)
             if path is not None:
                 axes.figure.savefig(path, dpi=130)
     return axes if mesh.comm.rank == 0 else None

@@ -25,11 +25,11 @@ def stepper(thickness_degree=None, **smoothing):
 def figures(state):
     corner = (0.5**0.5, 0.5**0.5, 0.75)
     modes = state.probe("pore_pressure_modes", (0.99, 0.1, 0.5))[:4]
-    return [state.flux(6), state.probe("pressure", (0, 0, 0.7)), state.probe("displacement", corner)[0], *modes]
+    return np.r_[state.flux(6), state.probe("pressure", (0, 0, 0.7)), state.probe("displacement", corner)[0], modes]
 
 
 if __name__ == "__main__":
     running = stepper()
-    print(np.array(figures(running.run(0.3))).tolist())
+    print(figures(running.run(0.3)).tolist())
     ps.save_checkpoint(running, sys.argv[1])
-    print(np.array(figures(running.run(0.6))).tolist())
+    print(figures(running.run(0.6)).tolist())

@@ -72,7 +72,7 @@ def test_an_artery(tmp_path, layer):
     found = profile(state, point := (radius, 0, 2 * radius))
     # The suction falls outwards, with the hoop strain.
     core = np.polyval(np.polyfit(DEPTHS[450:551], found[450:551], 1), DEPTHS)
-    inner = state.probe("interface_pressure", point)
+    inner = float(state.probe("interface_pressure", point))
     assert core.max() < -1000
     expected = core + (inner - core[0]) * np.exp(-DEPTHS / layer) - core[-1] * np.exp((DEPTHS - 1) / layer)
     assert found == pytest.approx(expected, abs=0.01 * -core[0])

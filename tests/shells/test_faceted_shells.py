@@ -54,7 +54,6 @@ def on_flat_cells(name, theory, cells):
     return value * (np.sign(fd.assemble(charts[0].signs * shell.surface.signs * shell.dx)) if "hyperb" in name else 1)
 
 
-@pytest.mark.filterwarnings("ignore:The displacement is beyond")
 @pytest.mark.parametrize(
     ("cells", "theory"),
     [(8, "naghdi"), *(pytest.param(n, t, marks=pytest.mark.slow) for n in (3, 4, 6, 12, 16) for t in demo.SHELLS)],

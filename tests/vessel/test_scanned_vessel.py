@@ -46,14 +46,14 @@ def test_the_wall_swells_evenly_under_the_fluid(tmp_path):
 
 
 @pytest.mark.parallel([1, 3])
-def test_mass_and_force_balance_with_thin_layers(shared_folder):
+def test_mass_balances_with_thin_layers(shared_folder):
     path, results = layered_tube(shared_folder, 0.6), []
-    for comm, solver in ((fd.COMM_WORLD, "iterative"), (fd.COMM_SELF, "direct")):
+    for comm, solver in ((fd.COMM_WORLD, {"preset": "iterative", "ksp_rtol": 1e-10}), (fd.COMM_SELF, "direct")):
         mesh = ps.read_mesh(path, comm=comm)
         wall, ends = ps.find_caps(mesh)
         inlet, outlet = sorted(ends, key=lambda end: fd.assemble(fd.SpatialCoordinate(mesh)[2] * fd.ds(end)))
         model = vessel(mesh, [ps.Pressure(inlet, 3), ps.Pressure(outlet, 1)], wall=wall)
-        state = ps.TimeStepper(model, 2e-3, solver_parameters={"preset": solver, "ksp_rtol": 1e-10}).step()
+        state = ps.TimeStepper(model, 2e-3, solver_parameters=solver).step()
         swelling = fd.assemble(fd.dot(state.displacement, model.surface.normal) * model.surface.dx)
         kept = (swelling + state.fluid_content) / 2e-3 + state.seepage("outer")
         assert (wall, model.surface.is_smoothed) == (1, True)

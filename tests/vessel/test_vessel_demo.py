@@ -46,5 +46,5 @@ def test_the_demo_on_a_scan_with_no_names_in_each_system_of_units(tmp_path):
         results.append([figures[name] / scale for name, scale in scales.items()])
     assert results[1:] == [pytest.approx(results[0], rel=1e-6, abs=0)] * 2
     assert results[0][0] == pytest.approx(0.3 * 3.14 * 2e-3**2, rel=0.06)
-    # Laplace's law, for a pulse of 40 mmHg.
-    assert results[0][2] == pytest.approx(5333 * 2e-3 * 10 / 2e6, rel=0.2)
+    # Laplace's law for 40 mmHg and 0.3 mm, with the undrained and the drained modulus of a wall that cannot shorten.
+    assert 1 / 3.07e6 < results[0][2] / (5333 * 2e-3**2 / 3e-4) < 1 / 2.2e6

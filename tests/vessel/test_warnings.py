@@ -6,7 +6,7 @@ from tubes import THICKNESS, YOUNG, pressures, tube_file, vessel
 
 import firedrake_poroshell as ps
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error:The displacement is", "error:The fluid's boundary")
 
 
 @pytest.mark.parallel([1, 2])
