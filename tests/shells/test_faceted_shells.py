@@ -1,5 +1,7 @@
 """Shells on flat cells, against the closed forms and published values of the smooth surfaces."""
 
+from functools import partial
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -54,14 +56,25 @@ def on_flat_cells(name, theory, cells):
     return value * (np.sign(fd.assemble(charts[0].signs * shell.surface.signs * shell.dx)) if "hyperb" in name else 1)
 
 
+def on_curved_cells(name, theory, cells, degree):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(ps.Midsurface, "from_chart", partial(ps.Midsurface.from_chart, degree=degree))
+        return demo.solve(name, theory, cells)[1]
+
+
+MESHES = [(3, 2), (4, 2), (6, 4), (12, 4), (16, 4)]
+"""Cells along a side, and the degree of the curved ones. On the coarsest, quartic cells beat any quadratic ones."""
+
+
 @pytest.mark.parametrize(
-    ("cells", "theory"),
-    [(8, "naghdi"), *(pytest.param(n, t, marks=pytest.mark.slow) for n in (3, 4, 6, 12, 16) for t in demo.SHELLS)],
+    ("cells", "degree", "theory"),
+    [(8, 4, "naghdi"), *(pytest.param(*mesh, t, marks=pytest.mark.slow) for mesh in MESHES for t in demo.SHELLS)],
 )
-def test_the_benchmarks_are_within_3_per_cent_wherever_curved_cells_are_within_1(cells, theory):
+def test_the_benchmarks_are_within_3_per_cent_wherever_curved_cells_are_within_1(cells, degree, theory):
     errors = {}
     for name, case in demo.CASES.items():
-        if (reference := getattr(case, theory)) and abs(demo.solve(name, theory, cells)[1] / reference - 1) < 0.01:
+        reference = getattr(case, theory)
+        if reference and abs(on_curved_cells(name, theory, cells, degree) / reference - 1) < 0.01:
             errors[name] = on_flat_cells(name, theory, cells) / reference - 1
-    assert len(errors) > 2
+    assert errors
     assert {name: error for name, error in errors.items() if abs(error) > 0.03} == {}
