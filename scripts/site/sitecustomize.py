@@ -5,6 +5,7 @@ A plain PYTHONPATH entry cannot do it: `preconditioners/` sits beside the packag
 
 import importlib.machinery
 import importlib.util
+import os
 import sys
 from pathlib import Path
 
@@ -27,3 +28,5 @@ sys.meta_path.insert(0, CheckoutFinder)
 hidden = importlib.machinery.PathFinder.find_spec("sitecustomize", [p for p in sys.path if Path(p).resolve() != HERE])
 if hidden is not None and hidden.loader is not None:
     hidden.loader.exec_module(importlib.util.module_from_spec(hidden))
+
+sys.path += [os.path.abspath(p) for p in os.environ.get("POROSHELL_PYTHONPATH", "").split(os.pathsep) if p]
