@@ -21,6 +21,7 @@ ARTERY = {
     "poisson": 0.3,
     "slenderness": 0.05,
 }
+FILTER = ARTERY | {"dt": 1.0, "permeability": 1e-13, "young": 2e9, "storage": 4e-10, "slenderness": 0.1}
 
 
 def channel(occ):

@@ -84,7 +84,8 @@ def main(argv=None):
     args = parse(parser, argv)
 
     shell = hypar(args.cells, args.thickness, element=args.element)
-    free = ps.StaticSolver(shell).solve()
+    # The command line's options are for the contact solves, which have more fields.
+    free = ps.StaticSolver(shell, options_prefix="free").solve()
     resting = ps.ContactSolver(shell, table()).solve()
     results = {
         "free centre deflection": float(free.probe("displacement", (0, 0))[2]),

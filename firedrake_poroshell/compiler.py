@@ -10,15 +10,21 @@ import loopy
 import ufl
 from pyop2.configuration import configuration
 
+NO_AVX512 = "-mno-avx512f"
+
 
 def avoid_avx512() -> None:
-    """Compile this process's kernels without AVX-512, unless PYOP2_CFLAGS says something of it.
+    """Compile this process's kernels without AVX-512, whatever flags the user has given.
 
     With 512-bit vectors, GCC 12.2 at -O3 writes one row of a small dense block in place of another. It happens, for
     one, in the divergence of four flux modes.
     """
-    if platform.machine() == "x86_64" and "avx512" not in configuration["cflags"]:
-        configuration["cflags"] = f"{configuration['cflags']} -mno-avx512f".strip()
+    if platform.machine() != "x86_64":
+        return
+    # The last flag wins, and the linker's come last on the one command that compiles and links.
+    for name in ("cflags", "cxxflags", *["ldflags"] * ("avx512" in configuration["ldflags"])):
+        if not configuration[name].endswith(NO_AVX512):
+            configuration[name] = f"{configuration[name]} {NO_AVX512}".strip()
 
 
 @contextmanager
@@ -28,6 +34,7 @@ def compiling() -> Iterator[None]:
     The form compilers make millions of objects, which the garbage collector would scan again and again. And loopy would
     hash and store each stage of a kernel, although PyOP2 keeps the finished code and so never asks for it twice.
     """
+    avoid_avx512()
     was_collecting = gc.isenabled()
     gc.disable()
     try:

@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from .preconditioners.garbage import collect
+
 _kept: list[PETSc.Vec] = []
 
 
@@ -37,9 +39,9 @@ def keep_world_open(comm: MPI.Comm) -> None:
 def release_memory(comm: MPI.Comm) -> None:
     """Give the system back the memory of the PETSc objects that Python has dropped. Collective.
 
-    In parallel, petsc4py frees them only when asked. And glibc keeps the holes that they leave in its heap.
+    Otherwise glibc keeps the holes that they leave in its heap.
     """
-    PETSc.garbage_cleanup(comm)
+    collect(comm)
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(0)
 

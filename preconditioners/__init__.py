@@ -6,6 +6,7 @@ from .fields import set_fields
 from .fixed_stress import FixedStress
 from .presets import fieldsplit_preset
 from .strip import Strip
+from .surrogate import SurrogateSchur
 from .two_level import TwoLevel
 from .uzawa import NestedUzawa, Uzawa
 
@@ -16,6 +17,7 @@ __all__ = [
     "FixedStress",
     "NestedUzawa",
     "Strip",
+    "SurrogateSchur",
     "TwoLevel",
     "Uzawa",
     "fieldsplit_preset",

@@ -30,7 +30,7 @@ class AugmentedLagrangian(BlockPreconditioner):
             first, second, third = self.groups
             self.groups = [first + third, second] if self.ordering == "tridiagonal" else [first, second + third]
         self.gamma = self.options.positive("gamma", 1e4)
-        self.stand_in = self.read_stand_in(1, "selfp")
+        self.stand_in = self.read_stand_in(1, "selfp", schur.SPARSE_STAND_INS)
         self.create_block_solver(pc, 0)
 
     def update(self, pc: PETSc.PC) -> None:
@@ -39,9 +39,9 @@ class AugmentedLagrangian(BlockPreconditioner):
         self.penalty.aypx(1 / self.gamma, schur.signed_diagonal_block(blocks, 1, -1).getDiagonal())
         if not self.penalty.min()[1] > 0:
             raise ValueError(
-                f"AugmentedLagrangian needs positive weights on the constraints (fields {self.groups[1]}), but "
-                f"{self.stand_in!r} gives {self.penalty.min()[1]:g}. Check the grouping and the signs of the blocks, "
-                f"or choose another -{self.options.prefix}1_operator"
+                f"AugmentedLagrangian needs positive weights on the constraints (fields "
+                f"{self.fields.labels(self.groups[1])}), but {self.stand_in!r} gives {self.penalty.min()[1]:g}. "
+                f"Check the grouping and the signs of the blocks, or choose another -{self.options.prefix}1_operator"
             )
         self.penalty.reciprocal()
         weighted = blocks[1, 0].copy()

@@ -8,6 +8,7 @@ from typing import ClassVar
 
 from firedrake.petsc import PETSc
 
+from .garbage import OwnedByPETSc, collect, set_aside
 from .options import Options, default_options, names_under
 
 # Pivoting in a saddle-point matrix outgrows MUMPS's default workspace.
@@ -68,7 +69,7 @@ class InnerSolver:
             raise InnerSolverError(f"The inner solver -{self.prefix} failed with {name}")
 
 
-class Preconditioner(ABC):
+class Preconditioner(OwnedByPETSc, ABC):
     """The context of a PETSc Python preconditioner.
 
     A subclass sets `name`. Its own options are `-pc_<name>_*`, and those of its inner solvers `-<name>_<label>_*`,
@@ -83,6 +84,7 @@ class Preconditioner(ABC):
         self.solvers: dict[str, InnerSolver] = {}
         self._initialized = False
         self._ready = False
+        self._lasting: set[str] | None = None
         self._setup_event = PETSc.Log.Event(f"{type(self).__name__}SetUp")
         self._apply_event = PETSc.Log.Event(f"{type(self).__name__}Apply")
 
@@ -113,6 +115,7 @@ class Preconditioner(ABC):
         self._ready = False
         with self._setup_event, _reporting_failure(pc):
             if not self._initialized:
+                self._lasting = set(vars(self))
                 outer = pc.getOptionsPrefix() or ""
                 self.prefix = f"{outer}{self.name}_"
                 self.options = Options(f"{outer}pc_{self.name}_")
@@ -121,8 +124,7 @@ class Preconditioner(ABC):
                 self._initialized = True
             self.update(pc)
             self._ready = True
-        # In parallel, petsc4py frees the matrices that an update replaced only when asked.
-        PETSc.garbage_cleanup(pc.comm)
+        collect(pc.comm)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         if self._ready:
@@ -144,12 +146,14 @@ class Preconditioner(ABC):
             viewer.subtractASCIITab(2)
 
     def reset(self, pc: PETSc.PC) -> None:
-        self.solvers = {}
-        self._initialized = False
+        """Drop all that a set-up made."""
+        made = [name for name in vars(self) if self._lasting is not None and name not in self._lasting]
+        set_aside([self.solvers, *(vars(self).pop(name) for name in made)])
+        self.solvers, self._initialized, self._ready = {}, False, False
 
     def destroy(self, pc: PETSc.PC) -> None:
         # An inner solver's matrix may call back into this object, a cycle that Python cannot see through PETSc.
-        self.solvers = {}
+        self.reset(pc)
 
     def _reject_unknown_options(self) -> None:
         self.options.reject_unknown()

@@ -1,6 +1,6 @@
 """What the preconditioners for two or three blocks share: grouping fields, and a solver for each block."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from firedrake.petsc import PETSc
 
@@ -8,6 +8,7 @@ from .base import DIRECT, Preconditioner
 from .blocks import Blocks
 from .fields import APPCTX_KEY, find_fields
 from .schur import STAND_INS
+from .surrogate import solve_last_rows, surrogate
 
 MAX_BLOCKS = 3
 JACOBI: Mapping[str, object] = {"ksp_type": "preonly", "pc_type": "jacobi"}
@@ -21,7 +22,9 @@ class BlockPreconditioner(Preconditioner):
 
     def read_groups(self, pc: PETSc.PC) -> None:
         self.fields = find_fields(pc)
-        groups = [self.options.integers(f"{i}_fields") for i in range(MAX_BLOCKS)]
+        every = self.fields.labels(range(len(self.fields)))
+        expected = "integers, as 0,1" + f", or names from {every}" * any(self.fields.names)
+        groups = [self.options.numbers(f"{i}_fields", self.fields.number, expected) for i in range(MAX_BLOCKS)]
         while groups and not groups[-1]:
             groups.pop()
         groups = groups or self.default_groups(len(self.fields))
@@ -29,24 +32,28 @@ class BlockPreconditioner(Preconditioner):
         if not (2 <= len(groups) <= MAX_BLOCKS and all(groups) and listed == list(range(len(self.fields)))):
             raise ValueError(
                 f"{type(self).__name__} needs each of the {len(self.fields)} fields in exactly one of two or three "
-                f"blocks, but the blocks are {groups}. Group the fields with -{self.options.prefix}<block>_fields"
+                f"blocks, but the blocks are {groups}. Group the fields {every} with "
+                f"-{self.options.prefix}<block>_fields"
             )
-        self.groups = groups
+        self.groups, self.stand_ins, self._surrogate_signs = groups, dict[int, str](), dict[int, int]()
 
-    def read_stand_in(self, i: int, default: str) -> str:
+    def read_stand_in(self, i: int, default: str, kinds: Sequence[str] = STAND_INS) -> str:
         """What stands in for the Schur complement of block i: the user's operators, if there are any."""
         missing = [field for field in self.groups[i] if field not in self.fields.operators]
-        kind = self.options.choice(f"{i}_operator", STAND_INS, default if missing == self.groups[i] else "user")
+        kind = self.options.choice(f"{i}_operator", kinds, default if missing == self.groups[i] else "user")
         if kind == "user" and missing:
             raise ValueError(
                 f"Block {i} of {type(self).__name__} has no operator for field {missing[0]}. "
                 f"Pass one to set_fields, or in Firedrake's appctx[{APPCTX_KEY!r}]"
             )
+        if kind == "surrogate" and any(field in self.fields.coarse_spaces for field in self.groups[i]):
+            raise ValueError(f"A surrogate cannot stand in for block {i}, {self.fields.labels(self.groups[i])}")
+        self.stand_ins[i] = kind
         return kind
 
     def create_block_solver(self, pc: PETSc.PC, i: int, defaults: Mapping[str, object] = DIRECT) -> None:
         ksp = self.inner_solver(pc, str(i), defaults).ksp
-        if self.fields.dm is not None:
+        if self.fields.dm is not None and self.stand_ins.get(i) != "surrogate":
             # With the block's function space, Firedrake's multigrid and Python preconditioners work inside.
             ksp.setDM(self.fields.dm.createSubDM(self.groups[i])[1])
             ksp.setDMActive(PETSc.KSP.DMActive.ALL, False)
@@ -59,8 +66,17 @@ class BlockPreconditioner(Preconditioner):
             index_sets = self.fields.within(self.groups[i], matrix).index_sets
             solver.ksp.pc.setFieldSplitIS(*((str(j), rows) for j, rows in enumerate(index_sets)))
 
+    def set_surrogate(self, i: int, eliminated: Sequence[int], sign: int) -> None:
+        """Let block i solve with `sign` times its pivot in the surrogate, after some blocks are eliminated."""
+        order = [field for block in (*eliminated, i) for field in self.groups[block]]
+        self.solvers[str(i)].set_operators(surrogate(self.blocks.whole, self.fields, order))
+        self._surrogate_signs[i] = sign
+
     def solve_block(self, i: int, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self.solvers[str(i)].solve(b, x)
+        if i in self._surrogate_signs:
+            x.array_w[:] = self._surrogate_signs[i] * solve_last_rows(self.solvers[str(i)], b.array_r)
+        else:
+            self.solvers[str(i)].solve(b, x)
 
     def cut(self, pc: PETSc.PC) -> Blocks:
         """Cut the present matrix into `self.blocks`, with a vector on each for the right side and the solution."""
@@ -85,4 +101,4 @@ class BlockPreconditioner(Preconditioner):
         load.scale(-1)
 
     def describe(self) -> list[str]:
-        return ["Fields of each block: " + ", ".join(str(group) for group in self.groups)]
+        return ["Fields of each block: " + ", ".join(map(self.fields.labels, self.groups))]

@@ -30,6 +30,8 @@ class BlockFactorization(BlockPreconditioner):
         self.signs = (1, -1, 1 if tridiagonal else -1)
         self.stand_ins = {i: self.read_stand_in(i, "selfp") for i in range(1, len(self.groups))}
         self.exact = {i: self.options.flag(f"{i}_exact") for i in self.stand_ins}
+        if any(self.exact[i] for i, kind in self.stand_ins.items() if kind == "surrogate"):
+            raise ValueError(f"-{self.options.prefix}<block>_exact needs a sparse stand-in, not the surrogate")
         self.create_block_solver(pc, 0)
         for i, kind in self.stand_ins.items():
             defaults = JACOBI if kind == "identity" else DIRECT
@@ -41,8 +43,12 @@ class BlockFactorization(BlockPreconditioner):
         self.set_block_operators(0, pivots[0])
         for i, kind in self.stand_ins.items():
             parent, sign = self.parents[i], self.signs[i]
-            pivots.append(schur.stand_in(kind, blocks, i, sign, parent, pivots[parent]))
-            if self.exact[i]:
+            # A later block's selfp takes this one's diagonal from a sparse stand-in.
+            is_sparse = kind != "surrogate" or (self.parents[2] == i and self.stand_ins.get(2) == "selfp")
+            pivots.append(schur.stand_in(kind, blocks, i, sign, parent, pivots[parent]) if is_sparse else None)
+            if kind == "surrogate":
+                self.set_surrogate(i, range(parent + 1), sign)
+            elif self.exact[i]:
                 complement = schur.exact(blocks, i, sign, parent, partial(self.solve_block, parent))
                 blocks.annotate(i, complement)
                 self.set_block_operators(i, complement, pivots[i])
@@ -61,7 +67,7 @@ class BlockDiagonal(BlockFactorization):
 
     -pc_diagonal_<i>_fields 0,1   the fields of block i = 0, 1, 2 (default: field i)
     -pc_diagonal_ordering         arrow, tridiagonal or auto (default: auto, from which blocks are zero)
-    -pc_diagonal_<i>_operator     the stand-in for S_i: selfp, identity or user (default: user if given, else selfp)
+    -pc_diagonal_<i>_operator     selfp, identity, surrogate or user, for S_i (default: user if given, else selfp)
     -pc_diagonal_<i>_exact        solve with S_i itself, preconditioned by its stand-in (default: false)
     -diagonal_<i>_*               the solver for S_i (default: LU, inside FGMRES to 1e-12 if exact)
     """
@@ -84,7 +90,7 @@ class BlockTriangular(BlockFactorization):
     -pc_triangular_<i>_fields 0,1   the fields of block i = 0, 1, 2 (default: field i)
     -pc_triangular_ordering         arrow, tridiagonal or auto (default: auto, from which blocks are zero)
     -pc_triangular_part             lower or upper (default: lower)
-    -pc_triangular_<i>_operator     the stand-in for S_i: selfp, identity or user (default: user if given, else selfp)
+    -pc_triangular_<i>_operator     selfp, identity, surrogate or user, for S_i (default: user if given, else selfp)
     -pc_triangular_<i>_exact        solve with S_i itself, preconditioned by its stand-in (default: false)
     -triangular_<i>_*               the solver for S_i (default: LU, inside FGMRES to 1e-12 if exact)
     """

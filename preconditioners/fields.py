@@ -10,17 +10,25 @@ import ufl
 from firedrake import dmhooks
 from firedrake.petsc import PETSc
 
+from .galerkin import CoarseSpace
+from .garbage import OwnedByPETSc
+
 ATTRIBUTE = "firedrake_poroshell_fields"
-APPCTX_KEY = "schur_operators"
+APPCTX_KEY, NAMES_KEY, COARSE_KEY = "schur_operators", "field_names", "coarse_spaces"
 
 
 @dataclass
-class Fields:
-    """Index sets that partition each rank's rows, the user's operators by field, and Firedrake's DM if there is one."""
+class Fields(OwnedByPETSc):
+    """Index sets that partition each rank's rows, the user's operators by field, and Firedrake's DM if there is one.
+
+    Fields may also have names, and some may have coarse spaces for a surrogate.
+    """
 
     index_sets: list[PETSc.IS]
     operators: dict[int, Any] = field(default_factory=dict)
     dm: PETSc.DM | None = None
+    names: Sequence[str | None] = ()
+    coarse_spaces: dict[int, CoarseSpace] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for key in self.operators:
@@ -29,6 +37,14 @@ class Fields:
 
     def __len__(self) -> int:
         return len(self.index_sets)
+
+    def number(self, word: str) -> int:
+        """That of the field with a number or a name. Raises ValueError if it is neither."""
+        return list(self.names).index(word) if word in self.names else int(word)
+
+    def labels(self, group: Sequence[int]) -> str:
+        names = dict(enumerate(self.names))
+        return f"[{', '.join(f'{i} {names[i]}' if names.get(i) else str(i) for i in group)}]"
 
     def index_set(self, group: Sequence[int]) -> PETSc.IS:
         """The rows of some fields: on each rank, one field after another."""
@@ -48,7 +64,12 @@ class Fields:
                 part.compose(name, whole.query(name))
             index_sets.append(part)
             start += whole.getLocalSize()
-        return Fields(index_sets, {new: self.operators[i] for new, i in enumerate(group) if i in self.operators})
+
+        def renumbered(by_field: Mapping[int, Any]) -> dict[int, Any]:
+            return {new: by_field[i] for new, i in enumerate(group) if i in by_field}
+
+        names = [self.names[i] for i in group] if self.names else ()
+        return Fields(index_sets, renumbered(self.operators), None, names, renumbered(self.coarse_spaces))
 
     def operator(self, i: int) -> PETSc.Mat:
         """The user's operator for a field. A form is assembled anew, so that it follows its coefficients."""
@@ -102,11 +123,20 @@ def find_fields(pc: PETSc.PC) -> Fields:
     dm = pc.getDM()
     if dm and dm.getAttr("__fs_info__") is not None:
         context = dmhooks.get_appctx(dm)
-        operators = context.appctx.get(APPCTX_KEY, {}) if context is not None else {}
-        return Fields(list(dmhooks.get_function_space(dm).dof_dset.field_ises), dict(operators), dm)
+        return fields_of(dm, {} if context is None else context.appctx)
     if matrix.getType() == PETSc.Mat.Type.NEST:
         return Fields(list(matrix.getNestISs()[0]))
     raise ValueError("The matrix has no fields: call firedrake_poroshell.preconditioners.set_fields on it")
+
+
+def fields_of(dm: PETSc.DM, appctx: Mapping[str, Any]) -> Fields:
+    space = dmhooks.get_function_space(dm)
+    names = [part.name for part in space]
+    # Inside a fieldsplit, the DM has only some of the fields that the context speaks of.
+    is_whole = len(appctx.get(NAMES_KEY, names)) == len(names)
+    given = appctx if is_whole else {}
+    operators, coarse_spaces = dict(appctx.get(APPCTX_KEY, {})), dict(given.get(COARSE_KEY) or {})
+    return Fields(list(space.dof_dset.field_ises), operators, dm, given.get(NAMES_KEY, names), coarse_spaces)
 
 
 def _assembled(operator: Any, i: int) -> PETSc.Mat:

@@ -1,11 +1,30 @@
 """A matrix restricted to a coarse space."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from firedrake.petsc import PETSc
+
+from .garbage import OwnedByPETSc
 
 INDEPENDENCE = 1e-10
 """Added to a diagonal, relative to it, because dependent columns would make a coarse matrix singular. What they leave
 open has no effect on the fine level."""
+
+
+@dataclass
+class CoarseSpace(OwnedByPETSc):
+    """The smooth part of some unknowns. `TwoLevel` finds one on its matrix, and a surrogate takes one for a field.
+
+    Attributes:
+        columns: They span the smooth vectors, and every unknown that is not smoothed.
+        smoothed: For each owned row, whether a smoother acts on it. Those rows' block must be positive definite.
+        redundant: For each owned column, whether it might depend on the others.
+    """
+
+    columns: PETSc.Mat
+    smoothed: np.ndarray
+    redundant: np.ndarray
 
 
 def galerkin(

@@ -1,9 +1,10 @@
 """Checked access to PETSc's options database."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TypeVar
 
+import petsctools
 from firedrake.petsc import PETSc
 
 T = TypeVar("T")
@@ -47,6 +48,10 @@ class Options:
         if not database.hasName(name):
             return default
         text = database.getString(name, "")
+        if text.startswith("petsctools_"):
+            # Firedrake leaves only a key in the database for a tuple or a list.
+            value = petsctools.Options()[self.prefix + name]
+            text = ",".join(map(str, value)) if isinstance(value, Iterable) else str(value)
         try:
             return parse(text)
         except (ValueError, KeyError):
@@ -64,8 +69,8 @@ class Options:
     def positives(self, name: str) -> list[float]:
         return self.read(name, [], lambda text: [_positive(item) for item in _items(text)], "positive numbers, as 1,2")
 
-    def integers(self, name: str) -> list[int]:
-        return self.read(name, [], lambda text: [int(item) for item in _items(text)], "integers, as 0,1")
+    def numbers(self, name: str, number: Callable[[str], int], expected: str) -> list[int]:
+        return self.read(name, [], lambda text: [number(item.strip()) for item in _items(text)], expected)
 
     def reject_unknown(self) -> None:
         for name in names_under(self.prefix):
@@ -75,7 +80,6 @@ class Options:
 
 
 def _items(text: str) -> list[str]:
-    # A tuple or list in Firedrake's solver_parameters arrives with its brackets.
     return text.strip("()[], ").split(",")
 
 

@@ -27,8 +27,8 @@ def fieldsplit_preset(
     blocks must be invertible, and for "diagonal" positive definite. "schur" (FGMRES) needs no `Jp`. It takes two
     blocks: the primal fields, then all the multipliers.
 
-    By default each field is a block. Block i's solver has the prefix `fieldsplit_<i>_`. As always in Firedrake, a
-    block of one field takes that field's name instead, or its number if it has no name.
+    By default each field is a block. Block i's solver has the prefix `fieldsplit_<i>_`, or `fieldsplit_<name>_` if
+    the block is one field with a name.
     """
     if name not in PRESETS:
         raise ValueError(f"Unknown preset {name!r}. The presets are: {', '.join(PRESETS)}")
@@ -38,7 +38,7 @@ def fieldsplit_preset(
         raise ValueError(f"Each of the {len(space)} fields must be in exactly one block, but the blocks are {blocks}")
     if name == "schur" and len(blocks) != 2:
         raise ValueError(f"The preset 'schur' takes two blocks, such as [[0], [1, 2]], not {len(blocks)}")
-    labels = [(space[group[0]].name or str(group[0])) if len(group) == 1 else str(i) for i, group in enumerate(blocks)]
+    labels = [(len(group) == 1 and space[group[0]].name) or str(i) for i, group in enumerate(blocks)]
     parameters = {"mat_type": "aij", "pc_type": "fieldsplit", **PRESETS[name]}
     for i, (label, group) in enumerate(zip(labels, blocks, strict=True)):
         parameters[f"pc_fieldsplit_{i}_fields"] = ",".join(map(str, group))

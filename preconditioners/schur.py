@@ -10,10 +10,12 @@ from firedrake.petsc import PETSc
 
 from .base import InnerSolver
 from .blocks import Blocks, as_aij
+from .garbage import OwnedByPETSc
 
 Action = Callable[[PETSc.Vec, PETSc.Vec], None]
 
-STAND_INS = ("identity", "selfp", "user")
+SPARSE_STAND_INS = ("identity", "selfp", "user")
+STAND_INS = (*SPARSE_STAND_INS, "surrogate")
 
 # CG is the Lanczos process. The unpreconditioned norm would depend on the units of each block.
 ESTIMATOR = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_rtol": 1e-10, "ksp_max_it": 40, "pc_type": "mat"}
@@ -21,7 +23,7 @@ ESTIMATOR = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_rtol": 1e-10, "k
 UNCONVERGED_MARGIN = 1.05
 
 
-class _Shell:
+class _Shell(OwnedByPETSc):
     def __init__(self, action: Action) -> None:
         self.action = action
 
@@ -61,7 +63,7 @@ def exact(blocks: Blocks, i: int, sign: int, parent: int, solve_parent: Action) 
 
 
 def stand_in(kind: str, blocks: Blocks, i: int, sign: int, parent: int, parent_matrix: PETSc.Mat) -> PETSc.Mat:
-    """One of the `STAND_INS` for S_i. `parent_matrix` is S_p or its stand-in."""
+    """One of the `SPARSE_STAND_INS` for S_i. `parent_matrix` is S_p or its stand-in."""
     if kind == "user":
         return _from_user(blocks, i)
     if kind == "identity":

@@ -104,10 +104,6 @@ class Strip(Preconditioner):
         self.solvers["middle"].set_operators(given.middle)
         coarse.set_operators(as_aij(given.coarse) if coarse.overrides("pc_type") else given.coarse)
 
-    def reset(self, pc: PETSc.PC) -> None:
-        super().reset(pc)
-        vars(self).pop("given", None)
-
     def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         given, load = self.given, x.array_r
         force, source = load[given.velocity], load[given.pressure]

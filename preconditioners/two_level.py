@@ -1,13 +1,11 @@
 """A two-level cycle on a given coarse space, which may hold unknowns that no smoother can treat."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from firedrake.petsc import PETSc
 
 from .base import DIRECT, Preconditioner
 from .blocks import as_aij
-from .galerkin import galerkin
+from .galerkin import CoarseSpace, galerkin
 
 ATTRIBUTE = "firedrake_poroshell_two_level"
 SMOOTHER = {
@@ -17,21 +15,6 @@ SMOOTHER = {
     "ksp_convergence_test": "skip",
     "pc_type": "sor",
 }
-
-
-@dataclass
-class CoarseSpace:
-    """What `TwoLevel` finds on its matrix, as the attribute `ATTRIBUTE`.
-
-    Attributes:
-        columns: They span the smooth vectors, and every unknown that is not smoothed.
-        smoothed: For each owned row, whether the smoother acts on it. Those rows' block must be positive definite.
-        redundant: For each owned column, whether it might depend on the others.
-    """
-
-    columns: PETSc.Mat
-    smoothed: np.ndarray
-    redundant: np.ndarray
 
 
 class TwoLevel(Preconditioner):

@@ -20,7 +20,7 @@ class Uzawa(BlockPreconditioner):
     Options, after the outer solver's prefix:
 
     -pc_uzawa_<i>_fields 0,1    the fields of block i = 0, 1, 2 (default: field i)
-    -pc_uzawa_<i>_operator      Q_i for i = 1, 2: identity, selfp or user (default: user if given, else identity)
+    -pc_uzawa_<i>_operator      Q_i: identity, selfp, surrogate or user (default: user if given, else identity)
     -pc_uzawa_steps α,β         one step for each block but the first (default: from estimated eigenvalues)
     -uzawa_0_*                  the solver for A₁ (default: LU)
     -uzawa_<i>_*                the solver for Q_i (default: LU)
@@ -30,6 +30,10 @@ class Uzawa(BlockPreconditioner):
     """
 
     name = "uzawa"
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.steps: list[float] = []
 
     def initialize(self, pc: PETSc.PC) -> None:
         self.read_groups(pc)
@@ -44,6 +48,9 @@ class Uzawa(BlockPreconditioner):
         self.create_block_solver(pc, 0)
         for i, kind in self.stand_ins.items():
             self.create_block_solver(pc, i, JACOBI if kind == "identity" else DIRECT)
+        if not self.steps and set(self.stand_ins.values()) == {"surrogate"} and not self.fields.coarse_spaces:
+            # Each Q is its Schur complement itself, so the steps need only sum to less than 2.
+            self.steps = [1.0] if len(self.multipliers) == 1 else [0.9, 0.9]
         if not self.steps:
             self.inner_solver(pc, "estimate", schur.ESTIMATOR)
 
@@ -56,7 +63,10 @@ class Uzawa(BlockPreconditioner):
             )
         self.set_block_operators(0, blocks[0, 0])
         for i, kind in self.stand_ins.items():
-            self.set_block_operators(i, schur.stand_in(kind, blocks, i, -1, 0, blocks[0, 0]))
+            if kind == "surrogate":
+                self.set_surrogate(i, [0], -1)
+            else:
+                self.set_block_operators(i, schur.stand_in(kind, blocks, i, -1, 0, blocks[0, 0]))
         if "estimate" in self.solvers:
             self.steps = self._fastest_steps()
 
@@ -120,7 +130,8 @@ class Uzawa(BlockPreconditioner):
         least, greatest = schur.extreme_eigenvalues(self.solvers["estimate"], complement, scaling, start)
         if not (least >= 0 and greatest > 0):
             raise ValueError(
-                f"{type(self).__name__} cannot choose a step: the Schur complement of blocks {list(chosen)}, or the "
+                f"{type(self).__name__} cannot choose a step: the Schur complement of blocks {list(chosen)} (fields "
+                f"{', '.join(self.fields.labels(self.groups[i]) for i in chosen)}), or the "
                 f"operator for it, is not positive (eigenvalues {least:g} to {greatest:g}). Block 0 must be the "
                 "positive one, and the others its constraints"
             )
@@ -133,7 +144,7 @@ class NestedUzawa(Uzawa):
     Block 0 is the leading saddle point, and block 1 the last multiplier. Options, after the outer solver's prefix:
 
     -pc_nested_uzawa_<i>_fields 0,1   the fields of block i (default: the last field in block 1, the rest in block 0)
-    -pc_nested_uzawa_1_operator       Q: identity, selfp or user (default: user if given, else identity)
+    -pc_nested_uzawa_1_operator       Q: as for `Uzawa`
     -pc_nested_uzawa_steps α          the step (default: 2/(s_min + s_max), from estimated eigenvalues)
     -nested_uzawa_0_*                 the solver for the leading saddle point (default: LU)
     -nested_uzawa_1_*                 the solver for Q (default: LU)

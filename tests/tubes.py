@@ -38,12 +38,13 @@ def vessel(
     permeability=PERMEABILITY,
     storage=1e-5,
     closure="plane_stress",
+    outer=None,
     **interface,
 ):
     surface = ps.Midsurface.from_boundary(mesh, wall)
     shell = shell_type(surface, thickness, ps.Elastic(young, poisson), bcs=[ps.Clamped(where) for where in supports])
     pores = ps.Pores(biot=0.8, storage=storage, permeability=permeability, viscosity=viscosity)
-    porous = ps.BiotShell(shell, pores, outer=ps.Drained(), closure=closure)
+    porous = ps.BiotShell(shell, pores, outer=outer or ps.Drained(), closure=closure)
     return ps.StokesBiotShell(ps.Stokes(mesh, viscosity, bcs), porous, **interface)
 
 

@@ -16,6 +16,7 @@ from .names import Where, facet_nodes
 from .nearest import evaluate, nearest_point
 from .orientation import orient
 from .smoothing import smooth_surface
+from .snapshots import Snapshot, note_origin
 from .submeshes import boundary_part, outward_signs, with_coordinates
 
 
@@ -47,6 +48,9 @@ class Midsurface:
     ) -> None:
         self.is_smoothed = is_smoothed or shape is not None
         self.mesh, self.signs, self.plane, self.volume, self.where = mesh, signs, plane, volume, where
+        self.snapshot = Snapshot(mesh)
+        if (source := plane if volume is None else volume) is not None:
+            note_origin(mesh, source)
         self.x = fd.SpatialCoordinate(mesh)
         self.shape = self.x if shape is None else shape
         jacobian = fd.Jacobian(mesh)

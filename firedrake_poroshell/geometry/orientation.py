@@ -72,13 +72,13 @@ def orient(mesh: fd.MeshGeometry) -> fd.Function:
     return cell_function(mesh, signs * np.where(verdict < 0, -1, 1)[sheet], "orientation")
 
 
-def pieces(mesh: fd.MeshGeometry) -> tuple[fd.Function, int]:
+def pieces(mesh: fd.MeshGeometry, by_sheet: bool = False) -> tuple[fd.Function, int]:
     """The index of each cell's piece, and the number of pieces. Cells that share a facet are in one piece.
 
-    Pieces are ordered by the lowest corner of their bounding box.
+    Pieces are ordered by the lowest corner of their bounding box. With `by_sheet`, a junction joins nothing.
     """
     require_simplices(mesh)
-    piece, count = _pieces(mesh)
+    piece, count = _pieces(mesh, by_sheet)
     corners = cell_corners(mesh)[: mesh.cell_set.size]
     lowest = np.full((count, corners.shape[2]), np.inf)
     np.minimum.at(lowest, piece, corners.min(axis=1))
@@ -92,10 +92,10 @@ def junction_nodes(space: fd.FunctionSpace) -> np.ndarray:
     return nodes_on(space, closure(mesh, cells_per_facet(mesh) > 2, mesh.topological_dimension - 1))
 
 
-def _pieces(mesh: fd.MeshGeometry) -> tuple[np.ndarray, int]:
+def _pieces(mesh: fd.MeshGeometry, by_sheet: bool = False) -> tuple[np.ndarray, int]:
     facets = cell_entities(mesh, mesh.topological_dimension - 1)[: mesh.cell_set.size]
-    cells = np.repeat(np.arange(len(facets)), facets.shape[1])
-    return components(mesh, len(facets), cells, facets.ravel(), np.zeros_like(cells))
+    cells, local = np.nonzero(cells_per_facet(mesh)[facets] < 3 if by_sheet else np.ones_like(facets))
+    return components(mesh, len(facets), cells, facets[cells, local], np.zeros_like(cells))
 
 
 def _sides(mesh: fd.MeshGeometry, edges: np.ndarray, joins_two: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:

@@ -23,6 +23,7 @@ from .entities import (
 )
 from .groups import Groups, set_stratum, stratum
 from .names import Where, select
+from .snapshots import note_origin
 
 
 def boundary_part(mesh: fd.MeshGeometry, where: Where) -> fd.MeshGeometry:
@@ -51,6 +52,7 @@ def subdomain(mesh: fd.MeshGeometry, where: Where) -> fd.MeshGeometry:
     part = _submesh(mesh, select(mesh, top, where), f"{mesh.name}_subdomain")
     for dimension in range(max(top - 2, 0), top + 1):
         _inherit_groups(part, dimension)
+    note_origin(part, mesh)
     return part
 
 
@@ -137,6 +139,11 @@ def parent_points(part: fd.MeshGeometry) -> np.ndarray:
     """The parent's number for each of the part's points."""
     points = part.topology_dm.getSubpointIS()
     return points.indices if points else np.empty(0, dtype=PETSc.IntType)
+
+
+def parent_cells(part: fd.MeshGeometry) -> np.ndarray:
+    """For each cell of the part, a parent cell that contains it."""
+    return _place_in_parent(part, part.submesh_parent)[0]
 
 
 def _place_in_parent(part: fd.MeshGeometry, parent: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray]:

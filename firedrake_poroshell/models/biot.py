@@ -105,7 +105,7 @@ class Biot(Model):
         super().__init__(mesh, self.skeleton)
         self.pores = pores = pores.within(self)
         self.dx = self.skeleton.measure(k + max(k, self.skeleton.degree - 1), pores.biot, pores.storage)
-        self.add_field(PRESSURE, fd.FunctionSpace(mesh, element))
+        self.add_field(PRESSURE, fd.FunctionSpace(mesh, element), multiplier=True)
 
         u, p, w = self.trial["displacement"], self.trial[PRESSURE], self.test[PRESSURE]
         self.damping[PRESSURE, "displacement"] += -pores.biot * w * fd.div(u) * self.dx
@@ -143,6 +143,7 @@ class Biot(Model):
                 self.damping[FLUX, FLUX] += passage / self._conductance(condition) * ds
             if isinstance(condition, Flux):
                 load = self._outflow(where, condition) * fd.dot(v, n) * ds
+                self.rely_on_shape(self.mesh)
                 value = partial(BoundaryProblem(passage * ds, nodes).solve, load)
                 self.constraints.append(Constraint(FLUX, nodes, None, value))
         self.seal = Constraint(FLUX, sealed)

@@ -1,6 +1,7 @@
 """A shell saturated with fluid. The pore pressure and the Darcy flux are resolved through the thickness."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from numbers import Integral
@@ -10,14 +11,17 @@ import numpy as np
 import ufl
 
 from ..compiler import monomial
+from ..geometry.groups import catalogue
 from ..geometry.interpolation import uniform
-from ..geometry.names import Where, facet_nodes
+from ..geometry.names import Where, facet_nodes, select
 from ..geometry.orientation import junction_nodes
+from ..parallel import anywhere
 from .boundary_data import BoundaryProblem, require_apart
 from .data import POSITIVE, Data, Expr, as_expression, largest, moved_to
 from .drainage import DRAINAGE, Drainage, Drained, Flux, Leaky, Sealed, by_boundary
 from .materials import Elastic, Pores
 from .model import Constraint, Fields, Linear, Mode, Model, Output, as_list, interpolant, total
+from .pieces import on_each_piece
 from .shell import Shell
 from .thickness_modes import INNER, OUTER, THINNEST_LAYER, ThicknessModes, thinnest_layer
 
@@ -87,7 +91,8 @@ class BiotShell(Model):
         self.shell, self.surface, self.pores, self.degree = shell, shell.surface, pores.within(self), int(degree)
         self.inner, self.modes = inner, ThicknessModes(int(thickness_degree), has_layers)
         self.settings |= {"closure": closure, "layer modes": has_layers}
-        self._is_open = any(not isinstance(face, Sealed | None) for face in (inner, outer))
+        faces = {"inner": inner, "outer": outer}
+        self._open_faces = [face for face, condition in faces.items() if not isinstance(condition, Sealed | None)]
         self.coupling, self.capacity = CLOSURES[closure](shell.material, self.pores)
         self.dx = fd.dx(domain=self.mesh, degree=max(shell.element.quadrature_degree, 2 * self.degree + 2))
 
@@ -102,7 +107,7 @@ class BiotShell(Model):
         count_along = count if is_laminated else self.modes.degree + 1
         # Interpolation into this variant keeps the cell means, so a given flux or initial pressure keeps its total.
         self.scalar_element = scalar = fd.FiniteElement("DG", fd.triangle, self.degree, variant="integral")
-        self.add_field(PRESSURE, fd.VectorFunctionSpace(self.mesh, scalar, dim=count))
+        self.add_field(PRESSURE, fd.VectorFunctionSpace(self.mesh, scalar, dim=count), multiplier=True)
         self.add_field(NORMAL_FLUX, fd.VectorFunctionSpace(self.mesh, scalar, dim=count + 1))
         # The flux is n × this field, which makes it Raviart–Thomas without Firedrake's once-only cell orientations.
         self.add_field(TANGENTIAL_FLUX, fd.VectorFunctionSpace(self.mesh, "N1curl", self.degree + 1, dim=count_along))
@@ -198,6 +203,7 @@ class BiotShell(Model):
 
     def _add_edges(self, open_edges: dict[Where, Drainage]) -> None:
         require_apart(self.mesh, list(open_edges), "Give each edge one condition on the pore fluid.")
+        self._open_edges = [where for where, condition in open_edges.items() if not isinstance(condition, Sealed)]
         space, e = self.spaces[TANGENTIAL_FLUX], self.shell.thickness
         q, v = self._edge_flux(self.trial), self._edge_flux(self.test)
         sealed = np.union1d(junction_nodes(space), self.surface.boundary_nodes(space))
@@ -256,9 +262,8 @@ class BiotShell(Model):
         return {PRESSURE: self._modes_output(partial(self._profile, np.eye(self.modes.pressure.shape[1])))}
 
     def doubts_about_step(self, step: float) -> list[str]:
-        return self.doubts_about_open_face(step) if self._is_open else []
-
-    def doubts_about_open_face(self, step: float) -> list[str]:
+        if not self._open_faces:
+            return []
         layer, thinnest = self._layer(step), self.modes.thinnest_layer
         if layer >= thinnest:
             return []
@@ -273,17 +278,36 @@ class BiotShell(Model):
 
     def constant_pressures(self) -> list[Mode]:
         level = uniform(np.eye(len(self.modes.pressure))[0], self.spaces[PRESSURE])
-        return [{PRESSURE: level.dat.data_ro}]
+        return on_each_piece([{PRESSURE: level.dat.data_ro}], self.spaces, by_sheet=True)
 
     def set_pressure(self, fields: Mapping[str, fd.Function], pressure: Data) -> None:
         pressure = as_expression("initial_pressure", pressure, None)
         fields[PRESSURE].interpolate(self._in_modes(moved_to(self.mesh, "initial_pressure", pressure)[0]))
 
     def seepage(self, fields: Fields, where: Where) -> ufl.Form:
-        if isinstance(where, str) and where in FACES:
+        if isinstance(where, str) and where in FACES and not self._means_edge(where):
             mode, outward = FACES[where]
             return outward * fields[NORMAL_FLUX][mode] * self.dx
         return self._edge_flux(fields)[0] * self.shell.boundary_measure(where)
+
+    def open_inner_face(self) -> None:
+        """For a coupling that lets fluid through it."""
+        self._open_faces.append("inner")
+
+    def _means_edge(self, name: str) -> bool:
+        """An edge may have a face's name. Fluid can pass only one of the two, or else the user must say which."""
+        if name not in catalogue(self.mesh, 1).names:
+            return False
+        edge = select(self.mesh, 1, name)
+        if not any(anywhere(self.comm, (edge & select(self.mesh, 1, where)).any()) for where in self._open_edges):
+            return False
+        if name in self._open_faces:
+            warnings.warn(
+                f"{name!r} is both a face of the shell and an edge of its mesh, and both are open. This is the "
+                f"seepage through the face. For the edge, pass the list [{name!r}].",
+                stacklevel=4,
+            )
+        return name not in self._open_faces
 
     def fluid_content(self, fields: Fields) -> ufl.Form:
         compression = self.capacity * self.shell.thickness * fields[PRESSURE][0]

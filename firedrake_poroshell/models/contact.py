@@ -37,13 +37,17 @@ class Contact(Model):
         self.fields_of = [[self._add(site, item) for site in sites_of(self, body, item)] for item in self.obstacles]
         self._add_outputs()
 
+    @property
+    def outermost_multipliers(self) -> list[str]:
+        return list(self.sites)
+
     def _add(self, site: Site, obstacle: AnyObstacle) -> str:
         idle = idle_nodes(self.body, site)
         if obstacle.where is not None and not anywhere(self.comm, len(idle) < site.space.dof_dset.size):
             raise ValueError(f"A support fixes the edges {obstacle.where!r}, so they cannot come to touch an obstacle.")
         name = f"contact_multiplier_{len(self.sites)}"
         self.sites[name] = site
-        self.add_field(name, site.space)
+        self.add_field(name, site.space, multiplier=True)
         test = site.density * self.test[name]
         self.damping.add_coupling(lambda a, b: -a * b * site.measure, {name: test}, site.opening(self.trial))
         self.loads[name] += site.gap * test * (site.gap_measure or site.measure)

@@ -125,21 +125,31 @@ class Parameter:
     def check(self) -> None:
         """Raise if the present values are out of bounds. Collective; waits for a mesh if the datum needs one."""
         if is_uniform(self.expression):
-            values = uniform_value(self.expression)[None]
+            wrong = self._out_of_bounds(uniform_value(self.expression)[None])
         elif self.mesh is not None:
-            element = fd.FiniteElement("DG", self.mesh.ufl_cell(), 1)
-            shape = self.expression.ufl_shape
-            space = fd.FunctionSpace(self.mesh, fd.TensorElement(element, shape=shape) if shape else element)
-            values = fd.Function(space).interpolate(self.expression).dat.data_ro.reshape(-1, *shape)
+            wrong = self._out_of_bounds(self._sampled(self.mesh, 1, None))
+            if self.bounds is not FINITE and not self.expression.ufl_shape:
+                # These points reach the cells' corners, where a datum may touch its bound or be singular.
+                values = self._sampled(self.mesh, 6 if self.mesh.topological_dimension == 2 else 3, "equispaced")
+                values = values[np.isfinite(values)]
+                margin = 1e-12 * np.abs(values).max(initial=0) + np.finfo(float).tiny
+                wrong = np.r_[wrong, values[~self.bounds.holds(values + margin) & ~self.bounds.holds(values - margin)]]
         else:
             return
-        with np.errstate(all="ignore"):
-            finite = np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
-            wrong = values[~finite] if not finite.all() or self.bounds is FINITE else values[~self.bounds.holds(values)]
         found = wrong[:1].tolist() if self.mesh is None else self.mesh.comm.allreduce(wrong[:1].tolist(), op=MPI.SUM)
         if found:
             words = self.bounds.words if np.isfinite(found[0]).all() else "finite"
             raise ValueError(f"{self.name} must be {words}, but takes the value {found[0]}.")
+
+    def _sampled(self, mesh: fd.MeshGeometry, degree: int, variant: str | None) -> np.ndarray:
+        element, shape = fd.FiniteElement("DG", mesh.ufl_cell(), degree, variant=variant), self.expression.ufl_shape
+        space = fd.FunctionSpace(mesh, fd.TensorElement(element, shape=shape) if shape else element)
+        return np.asarray(fd.Function(space).interpolate(self.expression).dat.data_ro.reshape(-1, *shape))
+
+    def _out_of_bounds(self, values: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            finite = np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
+            return values[~finite] if not finite.all() or self.bounds is FINITE else values[~self.bounds.holds(values)]
 
 
 def checked(name: str, value: Data, bounds: Bounds = FINITE, shape: tuple[int, ...] | None = ()) -> Expr:

@@ -13,6 +13,7 @@ from mpi4py import MPI
 
 from ..compiler import avoid_avx512
 from ..geometry.names import Where
+from ..geometry.snapshots import Snapshot
 from ..parallel import keep_world_open
 from .data import FINITE, Bounds, Data, Expr, Parameter, as_expression, moved_to
 
@@ -125,13 +126,15 @@ class Constraint:
     """Prescribed values at some nodes of a field.
 
     `directions` holds orthonormal rows, for all the nodes or for each, and limits the constraint to those components.
-    `value` returns a Function with the present values at the nodes, and is None for zero.
+    `value` returns a Function with the present values at the nodes, and is None for zero. `is_total` says that their
+    flux is exactly the one that the user gave.
     """
 
     field: str
     nodes: np.ndarray
     directions: np.ndarray | None = None
     value: Callable[[], fd.Function] | None = None
+    is_total: bool = False
 
 
 @dataclass
@@ -175,6 +178,7 @@ class Model:
         self.mesh, self.parts = mesh, parts
         self.spaces: dict[str, fd.FunctionSpace] = {k: v for part in parts for k, v in part.spaces.items()}
         self.displacements: list[str] = [name for part in parts for name in part.displacements]
+        self.multipliers: list[str] = [name for part in parts for name in part.multipliers]
         self.reconstructions: dict[str, Reconstruction] = {k: v for p in parts for k, v in p.reconstructions.items()}
         self.outputs: dict[str, Output] = {k: v for part in parts for k, v in part.outputs.items()}
         self.trial: dict[str, Expr] = {k: v for part in parts for k, v in part.trial.items()}
@@ -186,6 +190,7 @@ class Model:
         self.released: list[Constraint] = []
         self.settings: dict[str, str | bool] = {}
         self.parameters: list[Parameter] = []
+        self.snapshots: list[Snapshot] = []
 
     @property
     def comm(self) -> MPI.Comm:
@@ -207,11 +212,21 @@ class Model:
         released = [constraint for part in self.walk() for constraint in part.released]
         return [c for part in self.walk() for c in part.constraints if c.field == field and c not in released]
 
-    def add_field(self, name: str, space: fd.FunctionSpace, *, displacement: bool = False) -> None:
+    @property
+    def outermost_multipliers(self) -> list[str]:
+        """Those that a nested method iterates on, while it holds the other constraints exactly."""
+        return self.multipliers[:1]
+
+    def add_field(
+        self, name: str, space: fd.FunctionSpace, *, displacement: bool = False, multiplier: bool = False
+    ) -> None:
+        """A multiplier is any field whose own block is zero or negative, so a pore pressure too."""
         self.spaces[name] = space
         self.add_arguments(name, space)
         if displacement:
             self.displacements.append(name)
+        if multiplier:
+            self.multipliers.append(name)
 
     def add_arguments(self, name: str, space: fd.FunctionSpace) -> None:
         self.trial[name], self.test[name] = fd.TrialFunction(space), fd.TestFunction(space)
@@ -233,6 +248,17 @@ class Model:
             parameter.check()
         self.parameters.append(parameter)
         return expression
+
+    def rely_on_shape(self, mesh: fd.MeshGeometry) -> None:
+        """Say that this model keeps something that it computed from a mesh's present coordinates."""
+        self.snapshots.append(Snapshot(mesh))
+
+    @property
+    def has_exact_flows(self) -> bool:
+        """Whether all that enters and leaves is given as totals, so that the mesh can explain no imbalance."""
+        given = [c for name in self.spaces for c in self.constraints_on(name) if c.value is not None]
+        has_source = any(name in self.multipliers for part in self.walk() for name in part.loads)
+        return not has_source and all(constraint.is_total for constraint in given)
 
     def doubts(self, covered: Sequence[Where] = ()) -> list[str]:
         """What looks like a slip in the finished model. A coupling has `covered` some of its boundary."""

@@ -9,9 +9,14 @@ from ..geometry.orientation import pieces
 from .model import Mode
 
 
-def on_each_piece(modes: list[Mode], spaces: Mapping[str, fd.FunctionSpace]) -> list[Mode]:
-    """Every mode on every connected piece of its fields' mesh, with zero on the other pieces."""
-    labels, count = pieces(spaces[next(iter(modes[0]))].mesh())
+def on_each_piece(modes: list[Mode], spaces: Mapping[str, fd.FunctionSpace], by_sheet: bool = False) -> list[Mode]:
+    """Every mode on every connected piece of its fields' mesh, with zero on the other pieces.
+
+    With `by_sheet`, junctions part the pieces too.
+    """
+    labels, count = pieces(spaces[next(iter(modes[0]))].mesh(), by_sheet)
+    if count == 1:
+        return modes
     label_of_cell = labels.dat.data_ro_with_halos[labels.cell_node_map().values_with_halo[:, 0]]
 
     def within(piece: int, name: str, values: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from ..geometry.midsurface import Midsurface
 from ..geometry.names import Where, facet_ids, facet_nodes, select
 from ..geometry.nearest import basis_values, nearest_point
 from ..geometry.orientation import pieces
+from ..geometry.snapshots import Snapshot
 from ..parallel import anywhere
 from .data import POSITIVE, Data, Expr, is_uniform
 from .hybrid_element import HybridElement
@@ -74,6 +75,7 @@ class Shell(Model):
             raise TypeError(f"material must be an Elastic, but is a {type(material).__name__}.")
         super().__init__(surface.mesh)
         self.surface, self.settings["smoothed"] = surface, surface.is_smoothed
+        self.snapshots.append(surface.snapshot if surface.is_smoothed else Snapshot(self.mesh))
         self.thickness = self.datum("thickness", thickness, bounds=POSITIVE)
         require_thin(self, surface, self.thickness)
         self.material = material.within(self)

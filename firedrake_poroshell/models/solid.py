@@ -1,7 +1,6 @@
 """The elastic skeleton of a solid in two (plane strain) or three dimensions."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import firedrake as fd
 import numpy as np
@@ -78,6 +77,7 @@ class Solid(Model):
         elif support.displacement is not None:
             value = interpolant(self.datum(f"The displacement on {where!r}", support.displacement, self._vector), space)
         if isinstance(support, Roller):
+            self.rely_on_shape(self.mesh)
             nodes = nodes[nodes < space.dof_dset.size]
             directions = normal_directions(space, self.ds(where), nodes)
         if isinstance(support, Clamped) and support.rotation is not None:
@@ -96,7 +96,7 @@ class Solid(Model):
         """λ + 2μ/d: the least elastic work that a change of volume takes."""
         return self.material.lame + 2 * self.material.shear_modulus / self.mesh.geometric_dimension
 
-    @cached_property
+    @property
     def _positions(self) -> np.ndarray:
         return fd.Function(self.spaces["displacement"]).interpolate(fd.SpatialCoordinate(self.mesh)).dat.data_ro
 
@@ -108,7 +108,7 @@ class Solid(Model):
 
     def reaction(self, residual: Mode, where: Where) -> tuple[np.ndarray, np.ndarray]:
         nodes = facet_nodes(self.spaces["displacement"], where)
-        nodes = nodes[nodes < len(self._positions)]
+        nodes = nodes[nodes < len(positions := self._positions)]
         forces, in_space = residual["displacement"][nodes], ((0, 0), (0, 3 - self._vector[0]))
-        moments = np.cross(np.pad(self._positions[nodes], in_space), np.pad(forces, in_space))
+        moments = np.cross(np.pad(positions[nodes], in_space), np.pad(forces, in_space))
         return self.comm.allreduce(forces.sum(axis=0)), self.comm.allreduce(moments.sum(axis=0))

@@ -15,6 +15,7 @@ from .boundary_data import BoundaryProblem, facets_of, require_apart
 from .data import POSITIVE, Data, Expr, as_expression, is_uniform, moved_to, uniform_value
 from .flow_conditions import FlowRate, NoSlip, Pressure, Traction, Velocity
 from .model import Constraint, Fields, Mode, Model, as_list, interpolant
+from .pieces import on_each_piece
 from .rigid import rigid_motions
 
 CONDITIONS = (Pressure, Traction, Velocity, FlowRate, NoSlip)
@@ -53,7 +54,7 @@ class Stokes(Model):
         self.viscosity = self.datum("viscosity", viscosity, bounds=POSITIVE)
         self.bcs = as_list(bcs, CONDITIONS, "Stokes")
         require_apart(mesh, [c.where for c in self.bcs], "Give each part of the fluid's boundary one condition.")
-        self.add_field("pressure", fd.FunctionSpace(mesh, "CG", 1))
+        self.add_field("pressure", fd.FunctionSpace(mesh, "CG", 1), multiplier=True)
         self.add_field("velocity", fd.VectorFunctionSpace(mesh, "CG", 2))
         self._vector = (mesh.geometric_dimension,)
 
@@ -88,8 +89,10 @@ class Stokes(Model):
             inflow = self.datum(f"The inflow on {where!r}", condition.inflow)
             if not is_uniform(inflow):
                 raise ValueError(f"The inflow on {where!r} is a total, so it cannot vary in space.")
+            self.rely_on_shape(self.mesh)
             value = multiple_of(self._developed_profile(where), inflow, space)
-        self.constraints.append(Constraint("velocity", facet_nodes(space, where), None, value))
+        is_total = isinstance(condition, FlowRate)
+        self.constraints.append(Constraint("velocity", facet_nodes(space, where), None, value, is_total))
 
     @compiling()
     def _developed_profile(self, where: Where) -> np.ndarray:
@@ -120,10 +123,10 @@ class Stokes(Model):
 
     def rigid_motions(self) -> list[Mode]:
         positions = resampled(self.mesh.coordinates, self.spaces["velocity"])
-        return rigid_motions("velocity", positions.dat.data_ro)
+        return on_each_piece(rigid_motions("velocity", positions.dat.data_ro), self.spaces)
 
     def constant_pressures(self) -> list[Mode]:
-        return [{"pressure": np.ones(self.spaces["pressure"].dof_dset.size)}]
+        return on_each_piece([{"pressure": np.ones(self.spaces["pressure"].dof_dset.size)}], self.spaces)
 
     def set_pressure(self, fields: Mapping[str, fd.Function], pressure: Data) -> None:
         pressure = as_expression("initial_pressure", pressure)

@@ -65,10 +65,14 @@ class StokesBiot(Model):
         self.interface = boundary_part(solid.mesh, self.solid_side)
         super().__init__(self.interface, fluid, solid)
         self.fluid, self.solid = fluid, solid
+        self.rely_on_shape(fluid.mesh)
+        self.rely_on_shape(solid.mesh)
         self.released = [solid.seal]
         opened = facet_nodes(solid.spaces[FLUX], self.solid_side)
         self.constraints.append(Constraint(FLUX, np.setdiff1d(solid.seal.nodes, opened)))
-        self.add_field(MULTIPLIER, fd.FunctionSpace(self.mesh, "DG", solid.normal_flux_degree, variant="integral"))
+        self.add_field(
+            MULTIPLIER, fd.FunctionSpace(self.mesh, "DG", solid.normal_flux_degree, variant="integral"), multiplier=True
+        )
 
         n, trial, test = fd.FacetNormal(solid.mesh), self.trial, self.test
         on_solid, on_both = self._measure(solid.mesh), self._measure(solid.mesh, fluid.mesh)

@@ -8,12 +8,15 @@ import ufl
 from ..compiler import compiled_with
 from ..geometry.interpolation import uniform
 from ..geometry.names import Where
+from ..geometry.snapshots import origins_of
 from .biot_shell import NORMAL_FLUX, BiotShell
 from .boundary_data import require_apart
 from .data import NON_NEGATIVE, Data, Expr, as_expression, moved_to
 from .faceted_interface import FACET_DISPLACEMENT, FacetedInterface
 from .linear_range import moved_domain, volume_of
 from .model import Fields, Linear, Mode, Model, combine
+from .pieces import on_each_piece
+from .plug_flow import plug_flow
 from .stokes import Stokes
 from .thickness_modes import INNER
 
@@ -54,8 +57,12 @@ class StokesBiotShell(Model):
         super().__init__(wall.mesh, fluid, wall)
         self.fluid, self.wall, self.shell, self.surface = fluid, wall, wall.shell, wall.surface
         self._volume = volume_of(fluid.mesh)
+        self.rely_on_shape(fluid.mesh)
+        # The wall must still lie on the fluid, unless the user has moved both.
+        self.snapshots += origins_of(wall.mesh)[:1] * (not wall.surface.snapshot.has_moved())
         self.released = wall.inner_constraints
-        self.add_field(MULTIPLIER, fd.FunctionSpace(self.mesh, wall.scalar_element))
+        wall.open_inner_face()
+        self.add_field(MULTIPLIER, fd.FunctionSpace(self.mesh, wall.scalar_element), multiplier=True)
         self.settings["dang_interface"] = bool(dang_interface)
         self._wall_factor = wall.pores.biot if dang_interface else 1
         degree = wall.dx.metadata()["quadrature_degree"]
@@ -100,17 +107,14 @@ class StokesBiotShell(Model):
         return combine((1, {"velocity": fields["velocity"]}), (-self._wall_factor, wall))
 
     def doubts(self, covered: Sequence[Where] = ()) -> list[str]:
-        return self.fluid.doubts([self.surface.where])
+        return self.fluid.doubts([self.surface.where]) + plug_flow(self.fluid, self.surface, self.friction)
 
     def doubts_about_motion(self, displacement: fd.Function) -> list[str]:
         return super().doubts_about_motion(displacement) or moved_domain(displacement, self.surface, self._volume)
 
-    def doubts_about_step(self, step: float) -> list[str]:
-        return self.wall.doubts_about_open_face(step)
-
     def constant_pressures(self) -> list[Mode]:
         level = uniform(1, self.spaces[MULTIPLIER])
-        return [*super().constant_pressures(), {MULTIPLIER: level.dat.data_ro}]
+        return [*super().constant_pressures(), *on_each_piece([{MULTIPLIER: level.dat.data_ro}], self.spaces)]
 
     def set_pressure(self, fields: Mapping[str, fd.Function], pressure: Data) -> None:
         super().set_pressure(fields, pressure)

@@ -105,7 +105,9 @@ class KhenferElement(NodalRotationElement):
         enriched = linear_with_bubble()
         self.add_displacement(fd.VectorFunctionSpace(surface.mesh, enriched))
         shell.add_field(self.field, fd.VectorFunctionSpace(surface.mesh, enriched), displacement=True)
-        shell.add_field("tangency_multiplier", fd.FunctionSpace(surface.mesh, enriched), displacement=True)
+        shell.add_field(
+            "tangency_multiplier", fd.FunctionSpace(surface.mesh, enriched), displacement=True, multiplier=True
+        )
 
         def chart_product(f: Expr, g: Expr) -> fd.Form:
             return fd.dot(self.basis.T * fd.grad(f), self.basis.T * fd.grad(g)) * self.per_chart_area * self.dx

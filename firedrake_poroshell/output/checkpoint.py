@@ -4,7 +4,7 @@ import json
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -84,6 +84,7 @@ def save_checkpoint(stepper: TimeStepper, path: str | os.PathLike[str], *, overw
         f"cells/{name}": _places(model, mesh) for name, mesh in _meshes(model).items() if _is_first_on_mesh(model, name)
     }
     vectors = {"reactions": memory.residual} | {f"levels/{i}": level.values for i, level in enumerate(memory.history)}
+    vectors |= {f"contents/{i}": level.content for i, level in enumerate(memory.history)}
     for group, vector in vectors.items():
         arrays |= {f"{group}/{name}": to_records(model.spaces[name], values) for name, values in vector.items()}
     header = {
@@ -101,7 +102,8 @@ def save_checkpoint(stepper: TimeStepper, path: str | os.PathLike[str], *, overw
         with errors_on_all_ranks(comm):
             if comm.rank == 0:
                 _try_room(scratch, size + 2**17)
-        with fd.CheckpointFile(str(scratch), "w", comm=comm) as file:
+        # Open MPI overruns a buffer on a long path, and ROMIO takes what precedes a colon for a file system.
+        with chdir(scratch.parent), fd.CheckpointFile(scratch.name, "w", comm=comm) as file:
             group = file.h5pyfile.create_group(GROUP)
             group.create_dataset("header", data=np.frombuffer(json.dumps(header).encode(), dtype=np.uint8))
             for name, values in arrays.items():
@@ -194,7 +196,7 @@ def load_checkpoint(stepper: TimeStepper, path: str | os.PathLike[str], *, new_m
                 values[name] = from_records(space, matching.deliver(arrays[f"{group}/{name}"]), matching.orders)
         return values
 
-    history = [Level(time, vector(f"levels/{i}")) for i, time in enumerate(header["times"])]
+    history = [Level(time, vector(f"levels/{i}"), vector(f"contents/{i}")) for i, time in enumerate(header["times"])]
     stepper.restore(Memory(history, vector("reactions"), header["steps"], header["iterations"]))
     for remark in remarks:
         warnings.warn(remark.format(path=path), stacklevel=2)

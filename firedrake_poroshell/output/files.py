@@ -1,8 +1,10 @@
 """Writing files so that a crash or a full disk loses nothing that was there."""
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from hashlib import sha256
 from pathlib import Path
 
 from mpi4py import MPI
@@ -12,8 +14,12 @@ from ..parallel import errors_on_all_ranks
 
 @contextmanager
 def replacing(path: Path, comm: MPI.Comm) -> Iterator[Path]:
-    """A scratch path beside `path`, which takes its place only once the block has ended well. Collective."""
-    scratch = path.with_name(f"{path.name}.partial")
+    """A scratch path beside `path`, which takes its place only once the block has ended well. Collective.
+
+    Its name is short and plain, whatever the user's is.
+    """
+    is_plain = re.fullmatch(r"[\w.-]{1,64}", path.name, re.ASCII)
+    scratch = path.with_name(f"{path.name if is_plain else sha256(os.fsencode(path.name)).hexdigest()}.partial")
     try:
         yield scratch
         with errors_on_all_ranks(comm):

@@ -4,6 +4,7 @@ import os
 import signal
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from numbers import Integral
@@ -88,6 +89,7 @@ class Job:
         else:
             self._clear(overwrite)
             self._save()
+        self._resumed_at = stepper.state.time if resuming else None
         with errors_on_all_ranks(self._comm):
             if self._comm.rank == 0:
                 self._table = StepTable(
@@ -132,12 +134,16 @@ class Job:
     def run(self, until: float, *, callback: Callable[[State], object] | None = None) -> State:
         """Step up to a time. `callback` is called on every rank with the state after each step."""
         stepper, comm = self.stepper, self._comm
+        if self._resumed_at == (now := float(stepper.time)) and until < now - 1e-6 * float(stepper.dt):
+            # A script of several stages meets its earlier ones again when it is resumed.
+            warnings.warn(f"The job resumed at t = {now:.6g}, so this is that state, not {until:.6g}.", stacklevel=2)
+            return stepper.state
         progress = Progress(comm, float(stepper.time), until, self._reports)
         details = {"ranks": comm.size, "unknowns": stepper.state.unknowns, "from": stepper.state.time, "until": until}
         with errors_on_all_ranks(comm):
             if comm.rank == 0:
                 record_run(self.folder / RECORD, details | stepper.settings)
-        progress.say(f"{stepper.state.unknowns} unknowns on {comm.size} rank(s), {stepper.preset or 'custom'} solver")
+        progress.say(f"{stepper.state.unknowns} unknowns on {comm.size} rank(s), {stepper.settings['solver']}")
         began = time.monotonic()
 
         def after_step(state: State) -> None:
@@ -151,11 +157,16 @@ class Job:
             # The checkpoint comes last, so that a restart never starts after output that was not written.
             if stepper.steps % self._checkpoint_every == 0:
                 self._save()
-            if anywhere(comm, caught) and state.time != until:
-                self._save()
-                progress.say(f"Stopped by a signal at t = {state.time:.6g}. Resume from {self.folder / CHECKPOINT}.")
-                raise SystemExit(STOPPED)
+            stop_if_signalled()
             began = time.monotonic()
+
+        def stop_if_signalled() -> None:
+            """Even after the last step, since the script may have more to run and the warning comes only once."""
+            if anywhere(comm, caught):
+                self._save()
+                now, path = stepper.state.time, self.folder / CHECKPOINT
+                progress.say(f"Stopped by a signal at t = {now:.6g}. Resume from {path}.")
+                raise SystemExit(STOPPED)
 
         with deferred_signals() as caught:
             try:
@@ -163,4 +174,5 @@ class Job:
             finally:
                 progress.close()
             self._save()
+            stop_if_signalled()
         return state

@@ -5,11 +5,11 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-import firedrake as fd
-
+from ..models.shell import Shell
 from ..parallel import errors_on_all_ranks
 from ..solvers.state import State
 from .files import refuse_to_overwrite, write_text
+from .oriented_vtk import OrientedVTKFile
 
 USUAL_FIELDS = (
     "velocity",
@@ -62,7 +62,11 @@ class Series:
             if comm.rank == 0:
                 last_time = self._cut(state.time if resume else None)
         self.last_time = comm.bcast(last_time)
-        self._files = {kind: fd.VTKFile(str(path), comm=comm, mode="a") for kind, path in self.paths.items()}
+        self._files = {}
+        signs = {part.mesh: part.surface.signs for part in state.model.walk() if isinstance(part, Shell)}
+        for kind, names in self._fields.items():
+            mesh = state[names[0]].function_space().mesh()
+            self._files[kind] = OrientedVTKFile(str(self.paths[kind]), mesh, signs.get(mesh))
 
     def _cut(self, time: float | None) -> float | None:
         """Drop the entries after a time, and any that a kill left half written or in only one of the files."""

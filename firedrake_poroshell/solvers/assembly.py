@@ -1,6 +1,7 @@
 """Assembles a model's forms, and assembles again only what depends on data that changed."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -14,8 +15,9 @@ from ..models.data import FINITE, Watch, uniform_value
 from ..models.model import Blocks, Model
 from ..parallel import anywhere
 from ..preconditioners.arrays import multiply
-from .blocks import BlockMatrix, Vector, is_list_of_modes, weighted_sum, zeros
+from .blocks import BlockMatrix, Vector, is_list_of_modes, only, weighted_sum, zeros
 from .matrices import is_symmetric, keep_one_triangle, product, transposed, without_zeros
+from .mesh_watch import MeshWatch
 
 
 def is_void(form: ufl.Form | int) -> bool:
@@ -40,6 +42,7 @@ class CachedForm:
     value: PETSc.Mat | np.ndarray
 
     def __init__(self, form: ufl.Form, is_final_diagonal: bool = False) -> None:
+        self.form = form
         self._bilinear, space = len(form.arguments()) == 2, form.arguments()[0].function_space()
         # With one index for each pair of nodes, a vector field's block assembles sooner and takes less memory.
         self._is_pruned = self._bilinear and any(is_list_of_modes(a.function_space()) for a in form.arguments())
@@ -110,6 +113,14 @@ class BilinearForm:
         return terms
 
 
+class Load(dict[str, np.ndarray]):
+    """A model's load vector. `terms()` gives it again as one vector for each integral and each nodal load."""
+
+    def __init__(self, total: Vector, terms: Callable[[], list[Vector]]) -> None:
+        super().__init__(total)
+        self.terms = terms
+
+
 class Assembly:
     """A model's matrices and load vector, kept up to date.
 
@@ -122,6 +133,7 @@ class Assembly:
             raise TypeError(f"A solver needs a model, such as a NaghdiShell, but got a {type(model).__name__}.")
         self.model, self.version = model, 0
         parts = list(model.walk())
+        self._mesh_watch = MeshWatch(model)
         self.reconstructions = {name: item.matrices() for name, item in model.reconstructions.items()}
         self._stiffness, self._damping, self._storage = (
             self.bilinear(getattr(part, group) for part in parts) for group in ("stiffness", "damping", "storage")
@@ -148,6 +160,7 @@ class Assembly:
 
     def refresh(self) -> None:
         """Check the parameters and bring the matrices up to date."""
+        self._mesh_watch.check()
         for parameter in self._parameters:
             for trace in parameter.traces:
                 trace.refresh()
@@ -163,21 +176,42 @@ class Assembly:
         for form in (self._stiffness, self._damping, self._storage):
             form.compact()
 
-    def load(self) -> Vector:
-        load = zeros(self.model.spaces)
-        for name, form in self._loads:
+    def load(self) -> Load:
+        load = weighted_sum((1, zeros(self.model.spaces)), *((1, term) for term in self._load_terms(self._loads)))
+        self.require_finite(load, "load")
+        return Load(load, lambda: self._load_terms(self._single_loads))
+
+    @cached_property
+    def _single_loads(self) -> list[tuple[str, CachedForm]]:
+        """These need kernels of their own, so they are made only for a load that seems out of balance."""
+        singles = []
+        for name, whole in self._loads:
+            forms = [ufl.Form([integral]) for integral in whole.form.integrals()]
+            is_whole = len(forms) == 1 or name == "velocity"
+            singles += [(name, whole)] if is_whole else [(name, CachedForm(f)) for f in forms if not is_void(f)]
+        return singles
+
+    def _load_terms(self, forms: list[tuple[str, CachedForm]]) -> list[Vector]:
+        terms = []
+        for name, form in forms:
             form.refresh()
             if name in self.reconstructions:
-                for source, matrix in self.reconstructions[name].items():
-                    load[source] += multiply(matrix, form.value, transpose=True)
+                sources = self.reconstructions[name].items()
+                terms.append({source: multiply(matrix, form.value, transpose=True) for source, matrix in sources})
             else:
-                load[name] += form.value
+                terms.append({name: form.value})
         for item in self._nodal_loads:
             nodal = fd.Cofunction(self.model.spaces[item.field].dual())
             _add_across_ranks(nodal, item.nodes, np.multiply.outer(item.weights, uniform_value(item.value)))
-            load[item.field] += nodal.dat.data_ro.ravel()
-        self.require_finite(load, "load")
-        return load
+            terms.append({item.field: nodal.dat.data_ro.ravel()})
+        return terms
+
+    def content(self, values: Vector) -> Vector:
+        """The fluid that the pressures and displacements hold, with the sign and the rows of the mass equations."""
+        model = self.model
+        rows = [name for name in model.multipliers if name not in model.displacements]
+        swelling = self.damping.times(only(values, model.displacements), rows)
+        return weighted_sum((1, self.storage.times(values, rows)), (1, swelling))
 
     def require_finite(self, vector: Vector, what: str) -> None:
         """Raise, naming the datum at fault, if a vector made from the model's data holds NaN or infinity."""

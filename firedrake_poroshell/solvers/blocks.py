@@ -51,6 +51,11 @@ class BlockMatrix:
     def __rmul__(self, factor: float) -> "BlockMatrix":
         return BlockMatrix([(row, column, factor * weight, block) for row, column, weight, block in self.terms])
 
+    def without(self, other: "BlockMatrix") -> "BlockMatrix":
+        """The terms that do not come from the other's blocks."""
+        dropped = {id(block) for *_, block in other.terms}
+        return BlockMatrix([term for term in self.terms if id(term[-1]) not in dropped])
+
     def _both_triangles(self) -> Iterator[tuple[str, str, float, PETSc.Mat, bool]]:
         for row, column, weight, block in self.terms:
             yield row, column, weight, block, False

@@ -4,11 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..parallel import anywhere
 from ..preconditioners.arrays import multiply
 from .blocks import Vector
+from .null_modes import springs_against
 from .subproblem import Subproblem
 
 ROUNDING = 8 * np.finfo(float).eps
@@ -68,6 +70,10 @@ class Complementarity:
         for opening, mode in zip(self.rigid_openings.T, self.rigid.T, strict=True):
             opening[:] = -self.times(mode, 0.0)[1]
         self._setting: np.ndarray | None = None
+        self._springs = None
+        if rigid.shape[1] and linear.krylov.method.name:
+            # A block method solves with the body's matrix alone, which is singular if only the obstacles hold it.
+            self._springs = springs_against(np.column_stack([self.join(mode, 0.0) for mode in rigid.T]), system)
 
     def split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return values[: self._size], values[self._size + self._live]
@@ -140,22 +146,29 @@ class Complementarity:
         `held` runs from 0, for a constraint whose force stays as it is, to 1, for one whose gap is prescribed.
         """
         root, setting = np.sqrt(held), np.append(held, drag)
-        matrix = self.linear.krylov.ksp.getOperators()[0]
+        matrix, approximation = self.linear.krylov.ksp.getOperators()
         if matrix == self.system.matrix:
             matrix = matrix.duplicate(copy=True)
-            self.linear.krylov.set_operator(matrix)
+            approximation = matrix if self._springs is None else matrix.duplicate(copy=True)
+            self.linear.krylov.set_operator(matrix, approximation)
         if self._setting is None or anywhere(self.comm, (setting != self._setting).any()):
-            # Changing the values in place lets a factorisation keep its ordering.
-            self.system.matrix.copy(matrix, matrix.Structure.SAME_NONZERO_PATTERN)
-            values = matrix.createVecLeft()
-            values.array_w[:] = self.join(1.0, root, fill=1.0)
-            matrix.diagonalScale(values, values)
-            values.array_w[:] = self.join(drag, held - 1 - REGULARISATION)
-            matrix.setDiagonal(values, addv=True)
-            values.destroy()
+            diagonal = self.join(drag, held - 1 - REGULARISATION)
+            self._fill(matrix, root, diagonal)
+            if self._springs is not None:
+                self._fill(approximation, root, diagonal + self._springs)
             self._setting = setting
         motion, force = self.split(self.linear.krylov.solve(self.join(unbalanced, -root * wanted)))
         return motion, root * force
+
+    def _fill(self, matrix: PETSc.Mat, root: np.ndarray, diagonal: np.ndarray) -> None:
+        """Changing the values in place lets a factorisation keep its ordering."""
+        self.system.matrix.copy(matrix, matrix.Structure.SAME_NONZERO_PATTERN)
+        values = matrix.createVecLeft()
+        values.array_w[:] = self.join(1.0, root, fill=1.0)
+        matrix.diagonalScale(values, values)
+        values.array_w[:] = diagonal
+        matrix.setDiagonal(values, addv=True)
+        values.destroy()
 
 
 def _ratio(error: float, size: float) -> float:

@@ -130,17 +130,17 @@ class ContactSolver:
         for clearance in self._clearances:
             clearance.require(whole.constraints["displacement"], prescribed.get("displacement"), self._size)
         whole.set_up(1.0)
-        sliding = whole.null_modes[0]
+        sliding = whole.motions
         loads = [load, weighted_sum((-1, whole.matrix @ prescribed))]
         try:
-            right = sliding.balanced(whole.system.scaled_load(weighted_sum(*((1, part) for part in loads))), loads)
+            right = whole.balanced(loads)
         except ValueError as error:
             raise ValueError(f"{error} The obstacles have no friction, so they do not stop it sliding.") from None
 
         rigid = np.zeros((0, 0))
         if self._unsupported is not None:
             self._unsupported.set_up(1.0)
-            rigid = self._unsupported.null_modes[0].basis
+            rigid = self._unsupported.motions.basis
         problem = Complementarity(whole, right, self._weights, self._widths, rigid)
         point = self._converge(problem, self._iterates(problem, sliding.count))
         unknowns = whole.system.unknowns(sliding.removed(problem.join(point.motion, point.force)))
@@ -161,7 +161,7 @@ class ContactSolver:
         elif free.count and self._unsupported is not None:
             # If no force is needed, none could hold the body in place while a method looks for it.
             floating = problem.at(self._unsupported.krylov.solve(problem.load), problem.at_rest().force)
-            floating = problem.at(self._unsupported.null_modes[0].removed(floating.motion), floating.force)
+            floating = problem.at(self._unsupported.motions.removed(floating.motion), floating.force)
             yield free.cleared(floating) or floating
         yield from (interior_point if self.method == "interior_point" else active_set)(problem, free)
 

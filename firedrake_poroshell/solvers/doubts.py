@@ -13,11 +13,14 @@ class Doubts:
         self._voiced: set[str] = set()
         self.voice("model", model.doubts())
 
-    def voice(self, topic: str, doubts: list[str]) -> None:
+    def has_voiced(self, topic: str) -> bool:
+        return topic in self._voiced
+
+    def voice(self, topic: str, doubts: list[str], category: type[Warning] = UserWarning) -> None:
         if doubts and topic not in self._voiced:
             self._voiced.add(topic)
             for doubt in doubts:
-                warnings.warn(doubt, stacklevel=4)
+                warnings.warn(doubt, category, stacklevel=4)
 
     def judge(self, state: State) -> None:
         if "displacement" in state and "motion" not in self._voiced:

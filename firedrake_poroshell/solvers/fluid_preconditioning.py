@@ -13,9 +13,10 @@ from ..geometry.interpolation import resampled
 from ..geometry.names import facet_nodes
 from ..models.model import Blocks
 from ..models.stokes import Stokes
-from ..models.stokes_biot_shell import StokesBiotShell
+from ..models.stokes_biot_shell import MULTIPLIER, StokesBiotShell
 from ..parallel import anywhere
 from ..preconditioners.arrays import multiply
+from ..preconditioners.galerkin import CoarseSpace
 from ..preconditioners.strip import APPCTX_KEY, COARSE, StripOperators
 from .assembly import Assembly
 from .coarse_spaces import (
@@ -28,9 +29,9 @@ from .coarse_spaces import (
     restricted,
     rigid_pieces,
 )
-from .krylov import WORKSPACE
 from .matrices import cut, keep_one_triangle, merged, product, side_by_side, submatrix, transposed, unit_columns
 from .preconditioning import DIRECT_LIMIT, Preconditioning
+from .presets import WORKSPACE
 from .scaling import ScaledSystem
 
 STRIP = {"pc_type": "python", "pc_python_type": "firedrake_poroshell.preconditioners.Strip"}
@@ -54,12 +55,14 @@ class FluidPreconditioning(Preconditioning):
         )
         self._fluid, self._assembly = fluid, assembly
         self._wall_fields = [name for name in spaces if name not in fluid.spaces]
+        if MULTIPLIER in spaces:
+            self.fluxes = {"the flux into the wall": (MULTIPLIER, "velocity")}
         p, q = fluid.trial["pressure"], fluid.test["pressure"]
         mass = Blocks({("pressure", "pressure"): p * q / (2 * fluid.viscosity) * fluid.dx})
         self._mass = assembly.bilinear([mass])
 
     def needs_entries(self, parameters: Mapping[str, Any]) -> bool:
-        return any(parameters.get(key) != value for key, value in STRIP.items())
+        return not self.is_chosen_by(parameters)
 
     def operators(self, system: ScaledSystem, step: float) -> dict[str, Any]:
         interface = self._beyond_smoothing
@@ -115,6 +118,13 @@ class FluidPreconditioning(Preconditioning):
             coarse=keep_one_triangle(merged(coarse)),
         )
         return {APPCTX_KEY: given}
+
+    def coarse_spaces(self, system: ScaledSystem) -> dict[str, CoarseSpace]:
+        whole, linear = self._beyond_smoothing, linear_interpolation(self._fluid.spaces["velocity"])
+        smoothed = system.constraints["velocity"].is_free & ~whole
+        blocks = unit_columns(whole, system.comm), in_scaled_unknowns(linear, system.scale["velocity"], smoothed)
+        redundant = np.repeat([False, True], [block.local_size[1] for block in blocks])
+        return {"velocity": CoarseSpace(side_by_side(*blocks), smoothed, redundant)}
 
     @cached_property
     def _beyond_smoothing(self) -> np.ndarray:

@@ -16,7 +16,8 @@ from ..models.stokes_biot import StokesBiot
 from ..models.stokes_biot_shell import MULTIPLIER
 from ..preconditioners.blocks import as_aij
 from ..preconditioners.fixed_stress import APPCTX_KEY, FixedStressOperators
-from ..preconditioners.two_level import ATTRIBUTE, CoarseSpace
+from ..preconditioners.galerkin import CoarseSpace
+from ..preconditioners.two_level import ATTRIBUTE
 from .assembly import Assembly
 from .blocks import BlockMatrix
 from .coarse_spaces import aggregates, in_scaled_unknowns, linear_interpolation, nodes_in_flat_cells
@@ -92,7 +93,9 @@ class SolidPreconditioning(AlternatingSolves):
     ) -> None:
         super().__init__(assembly, spaces, porous, factor)
         self.first = [name for name in spaces if name in ("pressure", PRESSURE)]
-        self._second = [name for name in spaces if name not in self.first]
+        self._second, self.has_surrogate = [name for name in spaces if name not in self.first], False
+        if MULTIPLIER in spaces:
+            self.fluxes = {"the flux into the solid": (MULTIPLIER, "velocity")}
         is_large = sum(space.dim() for space in spaces.values()) > DIRECT_LIMIT
         self.default_preset = "iterative" if is_large and porous.mesh.geometric_dimension == 3 else "direct"
         viscous = Blocks()

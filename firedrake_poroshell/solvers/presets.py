@@ -10,8 +10,9 @@ from petsctools import flatten_parameters
 SolverParameters: TypeAlias = str | Mapping[str, Any] | None
 """A preset's name, or PETSc options as Firedrake takes them, which may name a preset under the key "preset"."""
 
+WORKSPACE = "mat_mumps_icntl_14"
 FACTORISATIONS = ("lu", "cholesky")
-FACTORISATION = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+FACTORISATION = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", WORKSPACE: 100}
 DIRECT = {"ksp_type": "preonly", **FACTORISATION}
 GMRES = {
     "ksp_type": "gmres",
@@ -21,6 +22,12 @@ GMRES = {
     "ksp_gmres_restart": 100,
     "ksp_initial_guess_nonzero": True,
 }
+ANY_PRECONDITIONER = GMRES | {
+    "ksp_max_it": 2000,
+    "ksp_gmres_restart": 200,
+    "ksp_orthogonalization_cgs_refinement_type": "refine_ifneeded",
+}
+"""With a poor one, a single Gram–Schmidt pass loses orthogonality, and GMRES stalls or reports a false residual."""
 
 
 @dataclass
@@ -31,7 +38,7 @@ class Choice:
     overrides: dict[str, Any]
 
     @classmethod
-    def of(cls, solver_parameters: SolverParameters, default: str) -> "Choice":
+    def of(cls, solver_parameters: SolverParameters, default: str | None) -> "Choice":
         if isinstance(solver_parameters, str):
             solver_parameters = {"preset": solver_parameters}
         if not isinstance(solver_parameters, Mapping | None):
@@ -46,15 +53,16 @@ class Choice:
             raise ValueError(f"Unknown preset {preset!r}. Choose 'direct' or 'iterative'.")
         return cls(preset, overrides)
 
-    def parameters(self, iterative: Mapping[str, Any], prefix: str) -> dict[str, Any]:
-        """The options to lay the command line over. Another `pc_type` there or in the overrides gets what suits it."""
-        base = {"direct": DIRECT, "iterative": GMRES | flatten_parameters(dict(iterative)), None: GMRES}[self.preset]
+    def defaults(self, iterative: Mapping[str, Any], prefix: str) -> dict[str, Any]:
+        """The options to lay the user's over. Another `pc_type` among those gets what suits it."""
+        own = GMRES | flatten_parameters(dict(iterative))
+        base = {"direct": DIRECT, "iterative": own, None: ANY_PRECONDITIONER}[self.preset]
         pc_type = PETSc.Options().getString(f"{prefix}pc_type", "") or self.overrides.get("pc_type")
         if pc_type in FACTORISATIONS:
             base = base | FACTORISATION
         elif pc_type and base.get("pc_type") in FACTORISATIONS:
-            base = GMRES
-        return {**base, **self.overrides}
+            base = ANY_PRECONDITIONER
+        return base
 
 
 def full_prefix(options_prefix: str | None) -> str:

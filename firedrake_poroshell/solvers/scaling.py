@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ..preconditioners.garbage import OwnedByPETSc
 from .blocks import BlockMatrix, Vector, is_list_of_modes, zeros
 from .constraints import FieldConstraints
 from .matrices import block_diagonal, merged, nested, product
@@ -137,7 +138,11 @@ class ScaledSystem:
 
     def scaled_load(self, load: Vector) -> np.ndarray:
         """Tᵀ f."""
-        return self.free_part(self._flatten(load, 1))
+        return self.free_part(self.scaled_forces(load))
+
+    def scaled_forces(self, load: Vector) -> np.ndarray:
+        """The same with the constrained values."""
+        return self._flatten(load, 1)
 
     def scaled_unknowns(self, unknowns: Vector) -> np.ndarray:
         """The unknowns in scaled terms, constrained values included."""
@@ -152,7 +157,7 @@ class ScaledSystem:
         return {name: self.scale[name] * values[part] for name, part in self.slices.items()}
 
 
-class _Product:
+class _Product(OwnedByPETSc):
     """The context of a PETSc matrix that multiplies by a system."""
 
     def __init__(self, system: ScaledSystem) -> None:

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 from firedrake.exceptions import ConvergenceError
+from mpi4py import MPI
 
 from ..models.data import NON_NEGATIVE, Data, Parameter, checked, moved_to
 from ..models.decoupling import Porous, dang_stabilisation, own_storage, stabilising_mass, swelling_storage
@@ -14,6 +16,7 @@ from .assembly import Assembly
 from .blocks import Vector, only, weighted_sum
 from .presets import SolverParameters
 from .schemes import Level, Outcome
+from .static import elastic_subproblem
 from .subproblem import Subproblem
 
 ALTERNATIVES = "'backward_euler', 'bdf2' and 'fixed_stress' are stable for any storage."
@@ -69,9 +72,12 @@ class SplittingScheme:
         given = settings.stabilisation
         density = dang_stabilisation(model) if given is None else moved_to(model.mesh, "stabilisation", given)[0]
         self._density = Parameter("stabilisation", density, model.mesh, NON_NEGATIVE)
-        self._mass = assembly.bilinear([stabilising_mass(model, density)])
+        self._mass = mass = assembly.bilinear([stabilising_mass(model, density)])
         self._margin = Parameter("margin", own_storage(model) - swelling_storage(model), model.mesh, NON_NEGATIVE)
         self._is_safe, self._judged_version = True, -1
+        self._restraint: Vector = {}
+        self._static: Subproblem | None = None
+        self._peak = self._held_back = 0.0
         self.main = Subproblem(
             assembly,
             [name for name in model.spaces if name not in self._moving],
@@ -83,7 +89,7 @@ class SplittingScheme:
         self._elastic = Subproblem(
             assembly,
             self._moving,
-            lambda step: assembly.stiffness + (1 / step) * self._mass.matrix,
+            lambda step: assembly.stiffness + (1 / step) * mass.matrix,
             self.main.preset,
             f"{self.main.krylov.prefix}elastic_",
             appctx,
@@ -95,22 +101,35 @@ class SplittingScheme:
         self._refresh()
         load, now = self.assembly.load(), history[-1]
         if len(history) == 1:
-            flow = self._flow(load, now.values, {}, self._first_step or step)
+            flow = self._flow(load, now, {}, self._first_step or step)
             return self._outcome(load, flow, {}, math.inf)
         last_move = self._move(history[-2].values, now.values)
         # The first move is a jump if the load is sudden. Its fluid must flow, but as momentum it would never fade.
         is_second = len(history) == 2
         rate = weighted_sum((1 / (step if is_second else now.time - history[-2].time), last_move))
         coasting = weighted_sum((1, only(now.values, self._moving)), (0 if is_second else step, rate))
-        outcome = self._outcome(load, self._flow(load, now.values, rate, step), coasting, step)
+        outcome = self._outcome(load, self._flow(load, now, rate, step), coasting, step)
         if not self._is_safe and not is_second:
             self._require_bounded([*(level.values for level in history), outcome.values], now.time + step)
         return outcome
 
-    def _flow(self, load: Vector, start: Vector, rate: Vector, step: float) -> Vector:
+    def _flow(self, load: Vector, start: Level, rate: Vector, step: float) -> Vector:
         """The flow while the skeleton moves at a given rate."""
-        stored, squeezed = self.assembly.storage @ start, self.assembly.damping @ rate
-        return self.main.solve([load, weighted_sum((1 / step, stored), (-1, squeezed))], self.main.prescribed(), step)
+        stored, squeezed = self.assembly.storage @ start.values, self.assembly.damping @ rate
+        memory = weighted_sum((1 / step, stored), (1 / step, start.surplus(self.assembly)), (-1, squeezed))
+        return self.main.solve([load, memory], self.main.prescribed(), step)
+
+    def error(self) -> float:
+        """The most that the stabilisation has held the displacement back, whenever this was asked, over its peak."""
+        if self._static is None:
+            prefix = f"{self.main.krylov.prefix}elastic_"
+            self._static = elastic_subproblem(self.assembly, self.main.preset, prefix, None)
+        now = self._largest(self._static.solve([self._restraint], {}, is_checked=False))
+        self._held_back = max(self._held_back, now)
+        return self._held_back / self._peak if self._peak else 0.0
+
+    def _largest(self, motion: Vector) -> float:
+        return float(self.assembly.model.comm.allreduce(np.abs(motion["displacement"]).max(initial=0), op=MPI.MAX))
 
     def _outcome(self, load: Vector, flow: Vector, coasting: Vector, step: float) -> Outcome:
         """Solve for the skeleton, which the force γ (u − coasting)/step holds back."""
@@ -118,7 +137,9 @@ class SplittingScheme:
         loads = [load, pushes, weighted_sum((1 / step, self._mass.matrix @ coasting))]
         motion = self._elastic.solve(loads, self._elastic.prescribed(), step)
         residual = weighted_sum((1, self._elastic.matrix @ motion), *((-1, part) for part in loads))
-        return Outcome(flow | motion, residual, self._elastic.krylov.ksp.getIterationNumber())
+        self._restraint = weighted_sum((1 / step, self._mass.matrix @ motion), (-1, loads[-1]))
+        self._peak = max(self._peak, self._largest(motion))
+        return Outcome(flow | motion, residual, self._elastic.iterations)
 
     def _move(self, before: Vector, after: Vector) -> Vector:
         return {name: after[name] - before[name] for name in self._moving}

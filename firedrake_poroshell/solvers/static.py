@@ -6,9 +6,11 @@ from firedrake.petsc import PETSc
 
 from ..models.model import Model
 from .assembly import Assembly
+from .balance import imbalance
 from .blocks import Vector, weighted_sum
 from .doubts import Doubts
 from .presets import SolverParameters
+from .sealed import level_that_keeps_the_fluid
 from .state import State
 from .subproblem import Subproblem
 
@@ -21,9 +23,10 @@ def elastic_subproblem(
     return Subproblem(assembly, fields, lambda _: assembly.stiffness, solver_parameters, options_prefix, appctx)
 
 
-def equilibrium(elastic: Subproblem, load: Vector, flow: Vector) -> Vector:
+def equilibrium(elastic: Subproblem, load: Vector, flow: Vector, is_checked: bool = True) -> Vector:
     """The displacements that balance a load and the forces of a flow."""
-    return elastic.solve([load, weighted_sum((-1, elastic.assembly.damping @ flow))], elastic.prescribed())
+    loads = [load, weighted_sum((-1, elastic.assembly.damping @ flow))]
+    return elastic.solve(loads, elastic.prescribed(), is_checked=is_checked)
 
 
 def unbalanced(assembly: Assembly, load: Vector, motion: Vector, flow: Vector) -> Vector:
@@ -33,6 +36,8 @@ def unbalanced(assembly: Assembly, load: Vector, motion: Vector, flow: Vector) -
 
 class StaticSolver:
     """Solves a model that does not change in time: a shell's equilibrium, or a steady flow and the wall that it loads.
+
+    A sealed part keeps the fluid that it holds when unloaded, as it does in the limit of a long run.
 
     A steady flow does not feel the displacement, so it is solved first. The displacement's solver then has the
     further prefix `elastic_`, and takes only the preset from `solver_parameters`.
@@ -65,11 +70,15 @@ class StaticSolver:
             self._elastic = elastic_subproblem(assembly, solver_parameters, options_prefix, appctx)
 
     @property
-    def ksp(self) -> PETSc.KSP:
-        """The PETSc solver of the flow if there is one, else of the displacement."""
+    def _first(self) -> Subproblem:
         first = self._flow or self._elastic
         assert first is not None
-        return first.krylov.ksp
+        return first
+
+    @property
+    def ksp(self) -> PETSc.KSP:
+        """The PETSc solver of the flow if there is one, else of the displacement."""
+        return self._first.krylov.ksp
 
     def solve(self) -> State:
         """Solve with the data's present values. Matrices and factors are reused unless those values alter them."""
@@ -77,7 +86,26 @@ class StaticSolver:
         assembly.refresh()
         load = assembly.load()
         flow = self._flow.solve([load], self._flow.prescribed()) if self._flow else {}
+        if self._flow and self._flow.levels.count and self._elastic:
+            flow = self._with_its_fluid(self._flow, self._elastic, load, flow)
         motion = equilibrium(self._elastic, load, flow) if self._elastic else {}
-        state = State(assembly, flow | motion, unbalanced(assembly, load, motion, flow), self.ksp.getIterationNumber())
+        state = State(assembly, flow | motion, unbalanced(assembly, load, motion, flow), self._first.iterations)
         self._doubts.judge(state)
         return state
+
+    def _with_its_fluid(self, flowing: Subproblem, elastic: Subproblem, load: Vector, flow: Vector) -> Vector:
+        """A steady flow leaves the pressure of a sealed part open. It is that at which the part keeps its fluid."""
+        assembly = self._assembly
+
+        def respond(pressure: Vector) -> Vector:
+            return elastic.solve([weighted_sum((-1, assembly.damping @ pressure))], {}, is_checked=False)
+
+        levels = [flowing.system.unknowns(mode) for mode in flowing.levels.basis.T]
+        steady = flow | equilibrium(elastic, load, flow, is_checked=False)
+        added, drift = level_that_keeps_the_fluid(assembly, levels, steady, elastic.system, respond)
+        if share := imbalance(assembly, drift, [assembly.content(elastic.prescribed())]):
+            raise ValueError(
+                f"The fluid is enclosed and incompressible, but the supports change its volume ({share:.1%} of their "
+                "motion does so). Open or drain a boundary, or give the pores a storage."
+            )
+        return weighted_sum((1, flow), (1, added))

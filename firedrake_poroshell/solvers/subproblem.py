@@ -1,32 +1,34 @@
 """A linear solve for some or all of a model's fields."""
 
 import logging
+import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 
 from ..parallel import anywhere, release_memory
+from ..preconditioners import fields as field_keys
 from .assembly import Assembly
+from .balance import ENCLOSED, UNSUPPORTED, imbalance
+from .block_methods import BlockMethod
 from .blocks import BlockMatrix, Vector, only, weighted_sum
 from .constraints import FieldConstraints
 from .guesses import EarlierSolutions
 from .krylov import FieldAccuracy, KrylovSolver
-from .null_modes import Candidates, NullModes
+from .null_modes import NullModes, springs_against, unresisted
+from .options import SolverOptions, command_line
 from .preconditioner_choice import preconditioning_for
-from .preconditioning import Preconditioning
-from .presets import Choice, SolverParameters, full_prefix
+from .preconditioning import HARMLESS, Preconditioning
+from .presets import FACTORISATIONS, Choice, SolverParameters, full_prefix
 from .scaling import ScaledSystem
+from .sealed import SealedFluid
 
-UNSUPPORTED = (
-    "There are too few supports for this load: they leave {count} rigid motion(s) free, and the load is unbalanced "
-    "({share:.1%} of it is a net force or moment). Add a support, or balance the load."
-)
-ENCLOSED = (
-    "The fluid is enclosed and incompressible, but its inflow and outflow are unbalanced (by {share:.1%}). "
-    "Open or drain a boundary, or balance the flow."
-)
+MOTIONS, PRESSURES = ("displacement", "velocity"), ("pressure", "pore_pressure", "pore_pressure_modes")
+SINGULAR = 2e14
+"""A scaled matrix whose inverse magnifies some vector by this much is singular to rounding."""
 
 
 class Subproblem:
@@ -34,6 +36,11 @@ class Subproblem:
 
     Args:
         operator: Gives the matrix for a step length, from the assembly's present matrices.
+
+    Attributes:
+        preset: "direct" or "iterative", or None if the user's options stand alone.
+        motions: After `set_up`, the rigid motions that nothing resists.
+        levels: The same for the levels of pressure.
     """
 
     def __init__(
@@ -47,30 +54,31 @@ class Subproblem:
         preconditioning: Preconditioning | None = None,
     ) -> None:
         self.assembly, self._operator = assembly, operator
-        model = assembly.model
+        model, prefix = assembly.model, full_prefix(options_prefix)
         self.spaces = {name: model.spaces[name] for name in fields}
         self.constraints = {name: FieldConstraints(self.spaces[name], model.constraints_on(name)) for name in fields}
-        self._preconditioning = preconditioning or preconditioning_for(assembly, self.spaces)
-        choice = Choice.of(solver_parameters, self._preconditioning.default_preset)
-        self.preset, self._appctx = choice.preset, dict(appctx or {})
+        self._preconditioning = preconditioning = preconditioning or preconditioning_for(assembly, self.spaces)
+        choice = Choice.of(solver_parameters, preconditioning.default_for(command_line(prefix)))
+        options = SolverOptions(choice.defaults(preconditioning.options, prefix), choice.overrides, prefix)
+        self._appctx = {**(appctx or {}), field_keys.NAMES_KEY: list(fields)}
+        has_operators = field_keys.APPCTX_KEY in self._appctx
+        method = BlockMethod(options, model, fields, preconditioning.has_surrogate, has_operators)
+        self.preset = None if method.name else choice.preset
+        self._is_own = self.preset == "iterative" and preconditioning.is_chosen_by(options.values)
+        self._is_factorised = options.values.get("pc_type") in FACTORISATIONS
         self._supplied: list[str] = []
-        logging.getLogger("firedrake_poroshell").info(
-            "Solving for %s with the preset %r.", ", ".join(fields), self.preset
-        )
-        self.krylov = KrylovSolver(
-            fd.MixedFunctionSpace(list(self.spaces.values())),
-            choice.parameters(self._preconditioning.options, full_prefix(options_prefix)),
-            full_prefix(options_prefix),
-            self._appctx,
-            list(choice.overrides),
-        )
-        self._candidates = [
-            Candidates(model.rigid_motions(), ("displacement", "velocity"), UNSUPPORTED),
-            Candidates(model.constant_pressures(), ("pressure", "pore_pressure", "pore_pressure_modes"), ENCLOSED),
-        ]
-        self._built_for: tuple[int, float] | None = None
+        space = fd.MixedFunctionSpace(list(self.spaces.values()))
+        self.krylov = KrylovSolver(space, options, method, self._appctx)
+        logging.getLogger("firedrake_poroshell").info("Solving for %s by %s.", ", ".join(fields), self.description)
+        self._motions, self._built_for = model.rigid_motions(), (-1, 0.0)
         self._earlier = EarlierSolutions(self.krylov.parameters["ksp_type"])
-        self.setups = 0
+        self._has_warned, self._is_probed, self.setups, self.iterations = set[str](), False, 0, 0
+
+    @property
+    def description(self) -> str:
+        """The solver that the options really choose."""
+        is_preset = self._is_own or (self.preset == "direct" and self._is_factorised)
+        return f"{self.preset} solver: " * is_preset + self.krylov.method.description
 
     def prescribed(self) -> Vector:
         values = {name: item.prescribed() for name, item in self.constraints.items() if item.prescribes_values}
@@ -80,23 +88,29 @@ class Subproblem:
     def set_up(self, step: float) -> None:
         if self._built_for == (self.assembly.version, step):
             return
-        self._built_for = None
+        self._built_for = (-1, 0.0)
         self._release()
         self.matrix, parameters = self._operator(step), self.krylov.parameters
         is_formed = self.preset != "iterative" or "mat_type" in parameters
         is_formed |= self._preconditioning.needs_entries(parameters)
         mat_type = self.krylov.mat_type if is_formed else None
-        self.system = ScaledSystem(self.spaces, self.matrix, self.constraints, mat_type)
-        self.assembly.require_finite({name: 1 / scale for name, scale in self.system.scale.items()}, "matrix")
-        self.null_modes = [NullModes(self.system, candidates) for candidates in self._candidates]
-        if self.preset == "iterative":
-            operators = self._preconditioning.operators(self.system, step)
-            self._appctx.update(operators)
-            self._supplied = list(operators)
-        self.krylov.set_operator(self.system.matrix)
+        self.system = system = ScaledSystem(self.spaces, self.matrix, self.constraints, mat_type)
+        self.assembly.require_finite({name: 1 / scale for name, scale in system.scale.items()}, "matrix")
+        self.motions = NullModes(system, unresisted(system, self._motions), MOTIONS)
+        self._sealed = SealedFluid(self.assembly, system, self.matrix)
+        self.levels = NullModes(system, self._sealed.free, PRESSURES)
+        if (held := np.hstack([self.motions.basis, self._sealed.free, self._sealed.weak])).shape[1]:
+            system.add_to_diagonal(springs_against(held, system))
+        operators = self._preconditioning.operators(system, step) if self.preset == "iterative" else {}
+        if self.krylov.method.needs_surrogate:
+            spaces = self._preconditioning.coarse_spaces(system)
+            operators[field_keys.COARSE_KEY] = {list(self.spaces).index(name): spaces[name] for name in spaces}
+        self._appctx.update(operators)
+        self._supplied = list(operators)
+        self.krylov.set_operator(system.matrix)
         self.assembly.compact()
-        release_memory(self.system.comm)
-        self._built_for = (self.assembly.version, step)
+        release_memory(system.comm)
+        self._built_for, self._is_probed = (self.assembly.version, step), False
         self.setups += 1
 
     def _release(self) -> None:
@@ -105,30 +119,75 @@ class Subproblem:
         self._earlier.forget_matrix()
         for key in self._supplied:
             self._appctx[key] = None
-        for name in ("system", "null_modes"):
+        for name in ("system", "motions", "levels", "_sealed"):
             vars(self).pop(name, None)
         release_memory(self.assembly.model.comm)
 
-    def solve(self, loads: Sequence[Vector], prescribed: Vector, step: float = 1.0) -> Vector:
+    def balanced(self, loads: Sequence[Vector], is_checked: bool = True) -> np.ndarray:
+        """The scaled sum of some loads, less what is out of balance. That is an error unless the mesh explains it."""
+        right = self.system.scaled_load(weighted_sum(*((1, only(load, self.spaces)) for load in loads)))
+        for modes, complaint in ((self.motions, UNSUPPORTED), (self.levels, ENCLOSED)):
+            if modes.count and is_checked:
+                drift = self.system.unknowns(modes.drift(right))
+                if share := imbalance(self.assembly, drift, loads):
+                    raise ValueError(complaint.format(count=modes.count, share=share))
+                is_exact = modes is self.levels and self.assembly.model.has_exact_flows
+                if is_exact and (share := imbalance(self.assembly, drift, loads, allowance=0)):
+                    self._warn_once("flows", f"{ENCLOSED.format(share=share)} The excess is spread through the fluid.")
+            right = modes.balanced(right)
+        return right
+
+    def solve(self, loads: Sequence[Vector], prescribed: Vector, step: float = 1.0, is_checked: bool = True) -> Vector:
         """The solution for the sum of some loads, with the given values where the fields are constrained."""
         self.set_up(step)
         loads = [*loads, weighted_sum((-1, self.matrix @ prescribed))]
-        right = self.system.scaled_load(weighted_sum(*((1, only(load, self.spaces)) for load in loads)))
-        for modes in self.null_modes:
-            right = modes.balanced(right, loads)
+        right, accuracy = self.balanced(loads, is_checked), self._accuracy()
         guess = self._earlier.guess(self.system, right) if anywhere(self.system.comm, right.any()) else None
-        harmless = self._preconditioning.harmless_error if self.preset == "iterative" else None
-        accuracy = None if harmless is None else FieldAccuracy(self._norms, harmless)
         solution = self.krylov.solve(right, guess, accuracy)
         self._earlier.add(self.system, solution)
+        self.iterations = self.krylov.ksp.getIterationNumber()
+        solution = self._sealed.corrected(solution, loads, partial(self.krylov.solve, accuracy=accuracy))
+        if not self._is_probed and (self._is_own or self._is_factorised) and anywhere(self.system.comm, right.any()):
+            self._look_for_singularity()
         return weighted_sum((1, self.system.unknowns(self._without_null_modes(solution))), (1, prescribed))
 
+    def _look_for_singularity(self) -> None:
+        """Two steps of inverse iteration find a null mode that no model foresaw, such as a spurious pressure."""
+        comm, self._is_probed = self.system.comm, True
+        probe = np.random.default_rng(comm.rank).normal(size=self.system.matrix.local_size[0])
+        for _ in range(2):
+            probe = self.krylov.precondition(probe / np.sqrt(comm.allreduce(probe @ probe)))
+        sizes = self._norms(probe)[: len(self.spaces)]
+        if not np.linalg.norm(sizes) < SINGULAR:
+            name = list(self.spaces)[sizes.argmax()]
+            cause = "too few supports, or cells too small or thin beside the whole"
+            if name in self.assembly.model.multipliers:
+                cause = "a mesh too coarse for its conditions, with cells whose velocity or displacement is all given"
+            self._warn_once(
+                "singular",
+                f"The system is singular to rounding, so {name!r} is not determined and may be wrong by any amount. "
+                f"Look for {cause}.",
+            )
+
+    def _warn_once(self, topic: str, message: str) -> None:
+        if topic not in self._has_warned:
+            self._has_warned.add(topic)
+            warnings.warn(message, stacklevel=3)
+
+    def _accuracy(self) -> FieldAccuracy:
+        own, fluxes = self._preconditioning, self._preconditioning.fluxes
+        harmless = np.repeat(
+            [own.harmless_error if self._is_own else HARMLESS, HARMLESS], [len(self.spaces), len(fluxes)]
+        )
+        return FieldAccuracy([*self.spaces, *fluxes], self._norms, harmless, self._is_own or self._is_factorised)
+
     def _without_null_modes(self, values: np.ndarray) -> np.ndarray:
-        for modes in self.null_modes:
-            values = modes.removed(values)
-        return values
+        return self.levels.removed(self.motions.removed(values))
 
     def _norms(self, values: np.ndarray) -> np.ndarray:
-        values = self._without_null_modes(values)
-        squares = np.array([values[part] @ values[part] for part in self.system.slices.values()])
-        return np.sqrt(self.system.comm.allreduce(squares))
+        system, values = self.system, self._without_null_modes(values)
+        parts = [values[part] for part in system.slices.values()]
+        for row, column in self._preconditioning.fluxes.values():
+            field = {column: system.scale[column] * values[system.slices[column]]}
+            parts.append(system.scale[row] * self.matrix.times(field, [row])[row])
+        return np.sqrt(system.comm.allreduce(np.array([part @ part for part in parts])))

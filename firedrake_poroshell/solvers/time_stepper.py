@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import firedrake as fd
@@ -26,6 +26,8 @@ SCHEMES: dict[str, Callable[..., Any]] = {
     "splitting": Splitting(),
     "fixed_stress": FixedStress(),
 }
+SCHEME_ERROR = 0.05
+"""The share of the displacement that a scheme may lose without a warning."""
 
 
 @dataclass
@@ -91,7 +93,7 @@ class TimeStepper:
 
     @property
     def preset(self) -> str | None:
-        """The preset in use, which is chosen by the size of the system unless `solver_parameters` names one."""
+        """The preset in use: chosen by size unless the options name one, and None if they choose another solver."""
         return self._scheme.main.preset
 
     @property
@@ -106,6 +108,7 @@ class TimeStepper:
             "scheme": self._scheme_name,
             "dt": float(self.dt),
             "preset": self.preset,
+            "solver": self._scheme.main.description,
             "solver_parameters": self._scheme.main.krylov.parameters,
         }
 
@@ -119,8 +122,11 @@ class TimeStepper:
         *earlier, newest = memory.history
         self.time.assign(newest.time)
         self._assembly.refresh()
-        self._history, self.steps = earlier, memory.steps
+        # The levels may come from another stepper, whose matrices are counted differently.
+        self._history, self.steps = [replace(level, version=-1) for level in earlier], memory.steps
         self._accept(newest.time, Outcome(newest.values, memory.residual, memory.iterations))
+        if newest.content:
+            self._history[-1] = replace(newest, version=-1)
 
     def _step_length(self) -> float:
         step = float(self.dt)
@@ -148,7 +154,8 @@ class TimeStepper:
         return Outcome(flow | motion, only(unbalanced(assembly, load, motion, flow), motion), 0)
 
     def _accept(self, time: float, outcome: Outcome) -> None:
-        self._history = [*self._history, Level(time, outcome.values)][-self._scheme.levels :]
+        level = Level(time, outcome.values, self._assembly.content(outcome.values), self._assembly.version)
+        self._history = [*self._history, level][-self._scheme.levels :]
         self._residual = only(outcome.residual, self.model.displacements)
         if (setting := (self._assembly.version, self._step_length())) not in self._outputs:
             self._outputs = {setting: self.model.outputs_after(setting[1])}
@@ -161,7 +168,16 @@ class TimeStepper:
             self._doubts.voice("step", self.model.doubts_about_step(setting[1]))
             self._judged_for = setting
 
-    def _advance(self, step: float, end: float) -> State:
+    def _judge_scheme(self, limit: float) -> None:
+        if not self._doubts.has_voiced("scheme") and (error := self._scheme.error()) > limit:
+            message = (
+                f"Up to time {self.state.time:.6g}, the splitting's stabilisation holds the displacement back by "
+                f"{error:.2g} times its largest value, so the result is wrong. Take shorter steps or a smaller "
+                "stabilisation, or use 'backward_euler', 'bdf2' or 'fixed_stress', which have no such error."
+            )
+            self._doubts.voice("scheme", [message], RuntimeWarning)
+
+    def _advance(self, step: float, end: float, is_early: bool = False) -> State:
         self.time.assign(end)
         try:
             self._assembly.refresh()
@@ -174,6 +190,9 @@ class TimeStepper:
         self.steps += 1
         self._accept(end, outcome)
         self._doubts.judge(self.state)
+        if self.steps == 3 or self.steps % 10 == 0:
+            # Any scheme of first order is far off in its first few steps from rest, while the load is still small.
+            self._judge_scheme(math.inf if is_early else max(SCHEME_ERROR, 5 / self.steps))
         return self.state
 
     def step(self) -> State:
@@ -187,7 +206,7 @@ class TimeStepper:
         Args:
             callback: Called on every rank with the state after each step.
         """
-        until = float(until)
+        until, first, start = float(until), self.steps, self._history[-1].time
         if not self._history[-1].time - 1e-6 * self._step_length() <= until < math.inf:
             raise ValueError(
                 f"until must be finite and not before the present time {self._history[-1].time}, but is {until}."
@@ -197,10 +216,12 @@ class TimeStepper:
             # A sum of steps misses `until` by rounding, which must cause neither a sliver nor a new factorisation.
             slack = min(1e-6 * step, max(1e-9 * abs(until), 1e-9 * (until - now)))
             if until - now <= slack:
+                if self.steps > first:
+                    self._judge_scheme(SCHEME_ERROR)
                 return self.state
             if until - now <= step + slack:
                 self._advance(step if until - now >= step - slack else until - now, until)
             else:
-                self._advance(step, now + step)
+                self._advance(step, now + step, is_early=now < (start + until) / 2)
             if callback is not None:
                 callback(self.state)

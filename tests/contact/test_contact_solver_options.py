@@ -1,8 +1,10 @@
 """The linear solvers of a contact solve, and what it says of bad input."""
 
+import block_methods
+import contact_shell
 import firedrake as fd
 import pytest
-from contact_cases import FLOOR, LEFT, METHODS, level, naghdi, plate
+from contact_cases import FLOOR, LEFT, METHODS, RIGHT, level, naghdi, plate
 from contact_shell import hypar, table
 from firedrake.petsc import PETSc
 
@@ -41,8 +43,6 @@ def grouped(name, *blocks):
     ],
 )
 def test_every_linear_solver_gives_the_same_answer(element, parameters, method):
-    if method == "active_set" and "pc_fieldsplit_type" in parameters:
-        pytest.xfail("Closed gaps beside a clamped edge leave the Schur complement nearly singular.")
     shell = hypar(8 if element == "khenfer" else 6, 0.3, element=element)
     higher = ps.Plane((0, 0, 0.2), (0, 0, 1))
     solver = ps.ContactSolver(shell, higher, method=method, solver_parameters=parameters)
@@ -50,6 +50,53 @@ def test_every_linear_solver_gives_the_same_answer(element, parameters, method):
     assert expected > 100
     assert solver.solve().contact_force == pytest.approx(expected, rel=1e-6)
     assert solver.ksp.pc.getType() == ("cholesky" if parameters == "iterative" else parameters["pc_type"])
+
+
+def membrane(element):
+    return ps.Membrane(fd.UnitSquareMesh(6, 6), load=-10, bcs=[ps.Clamped("on_boundary")], element=element)
+
+
+BODIES = {
+    "hybrid": lambda: (hypar(6, 0.3), level(0.2)),
+    "khenfer": lambda: (hypar(8, 0.3, element="khenfer"), level(0.2)),
+    "dang": lambda: (hypar(8, 0.3, element="dang", load=(0, 0, -25)), level(0.2)),
+    "P2-P1": lambda: (membrane("P2-P1"), level(-0.2)),
+    "P1B-P0": lambda: (membrane("P1B-P0"), level(-0.2)),
+    "unsupported": lambda: (naghdi(plate(height=0.06), load=(0, 0, -1)), FLOOR),
+    "two obstacles": lambda: (
+        naghdi(plate(), load=(0, 0, -1), bcs=[ps.Clamped(LEFT)]),
+        [level(-0.06, where=RIGHT), level(-0.07)],
+    ),
+}
+
+
+def compare_block_methods(body, method):
+    problem = BODIES[body]()
+    expected = ps.ContactSolver(*problem, method=method).solve().contact_force
+    assert expected > 0.1
+    for name, options in block_methods.METHODS.items():
+        state, steps, _ = block_methods.contact_solve(*problem, options, method)
+        assert state.contact_force == pytest.approx(expected, rel=1e-6), name
+        assert 0 < steps <= 100, name
+
+
+@pytest.mark.parametrize(("body", "method"), [*((b, m) for b in BODIES for m in METHODS), ("khenfer", "uzawa")])
+def test_each_block_method_alone(body, method):
+    compare_block_methods(body, method)
+
+
+@pytest.mark.parallel(2)
+def test_each_block_method_on_two_ranks():
+    compare_block_methods("unsupported", "active_set")
+
+
+@pytest.mark.parametrize("element", ["hybrid", "khenfer"])
+def test_the_demo_takes_numbered_fields(element, command_line):
+    arguments = ["--cells", "8", "--thickness", "0.3", "--element", element, "--steps", "20"]
+    expected = contact_shell.main(arguments)["contact force"]
+    command_line(block_methods.METHODS["BlockTriangular"])
+    command_line("-pc_triangular_0_fields 0,1 -pc_triangular_1_fields 2 -pc_triangular_2_fields 3")
+    assert contact_shell.main(arguments)["contact force"] == pytest.approx(expected, rel=1e-6)
 
 
 class Recorder:

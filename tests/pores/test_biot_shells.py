@@ -1,8 +1,10 @@
 """Poroelastic shells on their own, against three-dimensional Biot and closed forms."""
 
 import firedrake as fd
+import gmsh
 import numpy as np
 import pytest
+import vessel_meshes
 
 import firedrake_poroshell as ps
 
@@ -115,3 +117,28 @@ def test_each_flux_mode_feeds_only_its_own_pressure_mode(degree):
     first_mode = block[:: degree + 1, :: degree + 1]
     assert np.count_nonzero(first_mode.round(9)) == 6
     assert block == pytest.approx(np.kron(first_mode, np.diag(1 / (2 * np.arange(degree + 1) + 1))), abs=1e-12)
+
+
+def test_edges_may_have_the_names_of_faces(tmp_path):
+    """A ring-shaped filter, through which fluid seeps from rim to rim."""
+    with vessel_meshes.gmsh_model() as occ:
+        occ.cut([(2, occ.addDisk(0, 0, 0, 2, 2))], [(2, occ.addDisk(0, 0, 0, 1, 1))])
+        occ.synchronize()
+        for _, rim in gmsh.model.getEntities(1):
+            gmsh.model.addPhysicalGroup(1, [rim], name="inner" if occ.getMass(1, rim) < 7 else "outer")
+        gmsh.model.addPhysicalGroup(2, [tag for _, tag in gmsh.model.getEntities(2)])
+        gmsh.option.setNumber("Mesh.MeshSizeMax", 0.3)
+        gmsh.model.mesh.generate(2)
+        gmsh.write(str(tmp_path / "ring.msh"))
+    shell = ps.NaghdiShell(
+        ps.Midsurface.from_mesh(ps.read_mesh(tmp_path / "ring.msh")), 0.05, SOLID, bcs=[ps.Clamped("outer")]
+    )
+    pores, edges = ps.Pores(0.8, 1e-5, 1, 1), {"inner": ps.Drained(1), "outer": ps.Drained(0)}
+    state, flow = ps.StaticSolver(ps.BiotShell(shell, pores, edges=edges)).solve(), 2 * np.pi * 0.05 / np.log(2)
+    assert [state.seepage("inner"), state.flux("outer")] == pytest.approx([-flow, flow], rel=0.02)
+
+    state = ps.StaticSolver(ps.BiotShell(shell, pores, outer=ps.Leaky(0.1), edges=edges)).solve()
+    with pytest.warns(UserWarning, match="both a face of the shell and an edge"):
+        through_face = state.seepage("outer")
+    assert through_face > 0.1 * flow
+    assert through_face + state.seepage(["outer"]) == pytest.approx(-state.seepage("inner"), rel=1e-8)

@@ -171,3 +171,33 @@ def test_the_outer_operator_may_be_matrix_free():
     assembled = flow.iterations(flow.solver(parameters("BlockTriangular")))
     solver = flow.solver(parameters("BlockTriangular", mat_type="matfree", pmat_type="aij"))
     assert flow.iterations(solver) == pytest.approx(assembled, abs=1)
+
+
+def components():
+    """Stokes flow with a scalar field for each component, so that the blocks are not the fields."""
+    mesh = fd.UnitSquareMesh(4, 4)
+    component = fd.FunctionSpace(mesh, "CG", 2)
+    space = component * component * fd.FunctionSpace(mesh, "CG", 1, name="pressure")
+    (a, b, p), (c, d, q) = fd.TrialFunctions(space), fd.TestFunctions(space)
+    u, v = fd.as_vector([a, b]), fd.as_vector([c, d])
+    form = (fd.inner(fd.grad(u), fd.grad(v)) - p * fd.div(v) - q * fd.div(u)) * fd.dx
+    bcs = [fd.DirichletBC(space.sub(i), 0, [3, 4]) for i in (0, 1)]
+    return fd.LinearVariationalProblem(form, c * fd.dx, fd.Function(space), bcs=bcs)
+
+
+def test_a_preset_gives_its_options_to_each_block():
+    problem = components()
+    parameters = fieldsplit_preset("schur", problem.u.function_space(), [[0, 1], [2]])
+    solver = fd.LinearVariationalSolver(problem, solver_parameters=parameters)
+    solver.solve()
+    assert [(k.getType(), k.pc.getType()) for k in solver.snes.ksp.pc.getFieldSplitSubKSP()] == [("preonly", "lu")] * 2
+
+
+@pytest.mark.parametrize(("first", "second"), [((0, 1), (2,)), ([0, 1], 2), ("0,1", "pressure")])
+def test_fields_may_be_tuples_lists_or_names(first, second):
+    problem = components()
+    parameters = {"mat_type": "aij", "ksp_type": "fgmres", "ksp_rtol": 1e-10, "pc_type": "python"}
+    parameters |= {"pc_python_type": f"{PACKAGE}.BlockTriangular"}
+    parameters |= {"pc_triangular_0_fields": first, "pc_triangular_1_fields": second}
+    fd.LinearVariationalSolver(problem, solver_parameters=parameters).solve()
+    assert problem.u.sub(0).dat.data_ro.max() == pytest.approx(1 / 8, rel=1e-6)

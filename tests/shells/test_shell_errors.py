@@ -31,6 +31,8 @@ def clamped(surface, thickness=0.1, material=STEEL, load=(0, 0, 1), **options):
         (lambda s: ps.Pores(1, 0, 0, 1), "permeability must be positive"),
         (lambda s: clamped(s, thickness=0), "thickness must be positive"),
         (lambda s: clamped(s, thickness=0.1 - s.x[1] / 5), "thickness must be positive"),
+        (lambda s: clamped(s, thickness=0.1 * (s.x[1] - 0.003)), "thickness must be positive"),
+        (lambda s: clamped(s, thickness=(s.x[1] - 0.5) ** 2 - 1e-4), "thickness must be positive"),
         (lambda s: clamped(s, thickness=2.1), "twice the radius of curvature, which is 1 near"),
         (lambda s: clamped(s, load=(0, 1)), "load must be a vector of 3 components"),
         (lambda s: clamped(s, degree=0), "degree must be a whole number"),
@@ -130,3 +132,13 @@ def test_a_pc_type_alone_on_the_command_line_gets_a_krylov_method_that_suits_it(
 def test_unused_options_are_reported(arch):
     with pytest.warns(UserWarning, match="did not use these solver options: ksp_rtoll"):
         ps.StaticSolver(clamped(arch), solver_parameters={"preset": "direct", "ksp_rtoll": 1e-3}).solve()
+
+
+@pytest.mark.parametrize("shift", [0, 1e-6, 1e-2])
+def test_a_support_that_moves_does_not_hide_a_mechanism(shift):
+    surface = ps.Midsurface.from_mesh(fd.UnitSquareMesh(4, 4))
+    hinge = [ps.SimplySupported(1, displacement=(shift, 0, 0))]
+    with pytest.raises(ValueError, match="too few supports"):
+        ps.StaticSolver(clamped(surface, 0.01, ps.Elastic(2e11, 0.3), (0, 0, -770), bcs=hinge)).solve()
+    state = ps.StaticSolver(clamped(surface, 0.01, ps.Elastic(2e11, 0.3), (0, 0, 0), bcs=hinge)).solve()
+    assert state.probe("displacement", (1, 0.5)) == pytest.approx([shift, 0, 0], abs=1e-7 * shift)

@@ -154,3 +154,17 @@ def test_bad_settings_are_named():
             make()
     with pytest.raises(ValueError, match="takes no pc_type"):
         ps.TimeStepper(block(fd.Constant(0.0)), 1, scheme="fixed_stress", solver_parameters={"pc_type": "lu"})
+
+
+@pytest.mark.parametrize(("permeability", "is_wrong"), [(1e-16, True), (1e-8, False)])
+def test_the_splitting_says_when_its_stabilisation_spoils_the_result(permeability, is_wrong, recwarn):
+    time, surface = fd.Constant(0.0), ps.Midsurface.from_mesh(fd.SquareMesh(3, 3, 0.01))
+    pulse = 10 * fd.sin(fd.pi * time / 2) ** 2
+    shell = ps.NaghdiShell(surface, 5e-4, ps.Elastic(1e6, 0.3), pressure=pulse, bcs=[ps.Clamped("on_boundary")])
+    model = ps.BiotShell(shell, ps.Pores(0.8, 1e-9, permeability, 1e-3), inner=ps.Drained(), outer=ps.Drained())
+    split, whole = (
+        ps.TimeStepper(model, 0.05, time.assign(0), scheme=scheme).run(1).probe("displacement", (0.005, 0.005))[2]
+        for scheme in ("splitting", "backward_euler")
+    )
+    assert split < 0.01 * whole if is_wrong else split == pytest.approx(whole, rel=0.01)
+    assert any("holds the displacement back" in str(warning.message) for warning in recwarn) == is_wrong

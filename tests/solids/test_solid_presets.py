@@ -44,3 +44,13 @@ def test_steps_are_few_with_flat_cells(grading):
     bcs, pores = [ps.Clamped(1), ps.Pressure(4, 1.0)], ps.Pores(0.9, 0, 1e-3, 1)
     model = ps.Biot(mesh, ps.Elastic(1e3, 0.45), pores, bcs, {3: ps.Drained()})
     assert_few_steps(model, 1e-3)
+
+
+@pytest.mark.parallel(2)
+def test_a_nest_may_be_split_in_any_order():
+    bcs, pores = [ps.Clamped(3), ps.Pressure(4, 0.1)], ps.Pores(1, 0.1, 1, 1)
+    solid = ps.Biot(fd.UnitSquareMesh(8, 8), ps.Elastic(10, 0.3), pores, bcs, {4: ps.Drained()})
+    options = {"mat_type": "nest", "pc_type": "fieldsplit", "pc_fieldsplit_type": "schur"}
+    options |= {"pc_fieldsplit_0_fields": "2,0", "pc_fieldsplit_1_fields": "1"}
+    split, whole = (ps.TimeStepper(solid, 0.01, solver_parameters=chosen).step() for chosen in (options, "direct"))
+    assert split.energy == pytest.approx(whole.energy, rel=1e-6)

@@ -2,13 +2,18 @@
 
 import gc
 import os
+import platform
+import shlex
 import subprocess
 import sys
 
+import firedrake as fd
 import loopy
 import pytest
+from pyop2.configuration import configuration
 from tubes import tube_file
 
+import firedrake_poroshell as ps
 from firedrake_poroshell.compiler import compiling
 
 SCRIPT = """
@@ -50,3 +55,25 @@ def test_compiling_restores_what_it_changes_even_after_an_error(collecting):
         assert (gc.isenabled(), loopy.CACHING_ENABLED) == (collecting, caching)
     finally:
         gc.enable()
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="Only this family has AVX-512.")
+@pytest.mark.parametrize(
+    ("cflags", "ldflags"),
+    [
+        ("-mno-avx512vl", ""),
+        ("-mavx512f", ""),
+        ("-march=skylake-avx512", ""),
+        ("-mno-avx512f -mavx512bw", "-mavx512vl"),
+    ],
+)
+def test_no_flag_lets_avx512_in(monkeypatch, cflags, ldflags):
+    for name, flags in {"cflags": cflags, "ldflags": ldflags}.items():
+        monkeypatch.setitem(configuration, name, flags)
+    ps.Membrane(fd.UnitSquareMesh(1, 1))
+    flags = shlex.split(f"-march=skylake-avx512 {configuration['cflags']} {configuration['ldflags']}")
+    macros = subprocess.run(
+        ["cc", *flags, "-dM", "-E", "-"], input="", text=True, capture_output=True, check=True
+    ).stdout
+    assert "__AVX2__" in macros
+    assert "__AVX512F__" not in macros

@@ -1,0 +1,31 @@
+"""Notices when a mesh's coordinates change after something was made from them."""
+
+from weakref import WeakKeyDictionary
+
+import firedrake as fd
+import numpy as np
+
+from ..parallel import anywhere
+
+
+class Snapshot:
+    """A mesh's coordinates as they are now."""
+
+    def __init__(self, mesh: fd.MeshGeometry) -> None:
+        self._coordinates, self._values = mesh.coordinates, mesh.coordinates.dat.data_ro.copy()
+
+    def has_moved(self) -> bool:
+        """Collective."""
+        return anywhere(self._coordinates.comm, not np.array_equal(self._coordinates.dat.data_ro, self._values))
+
+
+_origins: WeakKeyDictionary[fd.MeshGeometry, list[Snapshot]] = WeakKeyDictionary()
+
+
+def note_origin(mesh: fd.MeshGeometry, source: fd.MeshGeometry) -> None:
+    """Record that a mesh copied its shape from another."""
+    _origins[mesh] = [Snapshot(source), *origins_of(source)]
+
+
+def origins_of(mesh: fd.MeshGeometry) -> list[Snapshot]:
+    return _origins.get(mesh, [])

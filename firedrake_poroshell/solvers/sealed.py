@@ -1,0 +1,109 @@
+"""Fluid that cannot leave. The level of its pressure is set by its volume alone.
+
+After a long step that level is so weakly held that rounding in the Darcy terms would decide it. So the solve holds it
+by a spring, and the equation of the volume, which has no Darcy terms, then corrects it.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from .assembly import Assembly
+from .blocks import BlockMatrix, Vector, only, weighted_sum
+from .null_modes import RESISTANCE, parted, unresisted
+from .scaling import ScaledSystem
+
+WEAK = 1e-3
+"""A level that meets less than this in the scaled system would lose six digits or more in a plain solve."""
+
+
+class SealedFluid:
+    """The levels of pressure that drive no flow, as orthonormal columns in a system's scaled unknowns.
+
+    Attributes:
+        free: Those that nothing resists, because neither the fluid nor its container can yield.
+        weak: Those that are resisted, but only weakly.
+    """
+
+    def __init__(self, assembly: Assembly, system: ScaledSystem, matrix: BlockMatrix) -> None:
+        self._system, self._damping, comm = system, assembly.damping, system.comm
+        self._moving = [name for name in system.spaces if name in assembly.model.displacements]
+        flowing = [name for name in system.spaces if name not in self._moving]
+        self._storage = matrix.without(assembly.damping)
+        self._shapes: np.ndarray | None = None
+        modes = assembly.model.constant_pressures()
+        sealed = unresisted(system, modes, lambda mode: system.scaled_load(self._pushed(mode, flowing)))
+
+        def size(response: Callable[[np.ndarray], np.ndarray]) -> float:
+            return float(comm.allreduce(sum(np.sum(response(mode) ** 2) for mode in sealed.T))) ** 0.5 or 1.0
+
+        # The two terms shrink differently with the step, so each is judged beside itself.
+        stored, pushed = size(self._stored), size(lambda mode: system.scaled_forces(self._pushed(mode, self._moving)))
+        self.free, held = parted(sealed, lambda m: self._stored(m) / stored + self._moved(m) / pushed, RESISTANCE, comm)
+        self.weak = parted(held, self._uptake, WEAK, comm)[0]
+
+    def _pushed(self, mode: np.ndarray, fields: Sequence[str]) -> Vector:
+        return self._damping.times(self._system.unknowns(mode), fields)
+
+    def _stored(self, mode: np.ndarray) -> np.ndarray:
+        pressures = {name: v for name, v in self._system.unknowns(mode).items() if name not in self._moving}
+        return self._system.scaled_load(self._storage @ pressures)
+
+    def _moved(self, mode: np.ndarray) -> np.ndarray:
+        return self._system.scaled_load(self._pushed(mode, self._moving))
+
+    def _uptake(self, mode: np.ndarray) -> np.ndarray:
+        """The matrix's product with a mode, without the terms that vanish but for rounding."""
+        return self._stored(mode) + self._moved(mode)
+
+    def corrected(
+        self, solution: np.ndarray, loads: Sequence[Vector], solve: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """The true solution, from that with the springs. `solve` solves with the springs too."""
+        if not self.weak.shape[1]:
+            return solution
+        comm, uptakes = self._system.comm, np.column_stack([self._uptake(mode) for mode in self.weak.T])
+        if self._shapes is None:
+            self._shapes = self.weak - np.column_stack([solve(uptake) for uptake in uptakes.T])
+        supply = -comm.allreduce(uptakes.T @ solution)
+        for load in map(self._system.scaled_load, loads):
+            net, gross = comm.allreduce(np.array([load @ self.weak, np.abs(load) @ np.abs(self.weak)]))
+            # What rounding leaves of a flow in and out would fill the body in a long step.
+            supply += np.where(np.abs(net) > 1e-12 * gross, net, 0)
+        return solution + self._shapes @ np.linalg.solve(comm.allreduce(uptakes.T @ self._shapes), supply)
+
+
+def level_that_keeps_the_fluid(
+    assembly: Assembly,
+    levels: list[Vector],
+    steady: Vector,
+    elastic: ScaledSystem,
+    respond: Callable[[Vector], Vector],
+) -> tuple[Vector, Vector]:
+    """The pressure to add to a steady state, so that each sealed part holds the fluid that it held when unloaded.
+
+    Also returns the levels that could not do so, each weighted by the volume that it gains.
+
+    Args:
+        respond: Gives the displacement under a pressure.
+    """
+    comm = assembly.model.comm
+
+    def volumes(state: Vector) -> np.ndarray:
+        content = assembly.content(state)
+        return np.array(
+            [comm.allreduce(sum(level[k] @ v for k, v in content.items() if k in level)) for level in levels]
+        )
+
+    # Beside the volume that a level would gain with no supports at all, rounding counts as nothing.
+    sizes = np.abs([volumes(level)[i] for i, level in enumerate(levels)])
+    sizes += [comm.allreduce(np.sum(elastic.scaled_forces(assembly.damping @ level) ** 2)) for level in levels]
+    scale = 1 / np.sqrt(np.where(sizes > 0, sizes, 1))
+    compliance = np.column_stack([volumes(level | respond(level)) for level in levels]) * np.outer(scale, scale)
+    strengths, combinations = np.linalg.eigh(compliance)
+    yields = np.abs(strengths) > 1e-18 + 1e-14 * np.abs(strengths).max()
+    gains = combinations.T @ (scale * volumes(steady))
+    amounts = -scale * (combinations[:, yields] @ (gains[yields] / strengths[yields]))
+    stuck = scale * (combinations[:, ~yields] @ gains[~yields])
+    added, drift = (weighted_sum(*zip(weights, levels, strict=True)) for weights in (amounts, stuck))
+    return added, only(drift, assembly.model.multipliers)

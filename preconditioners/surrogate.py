@@ -1,0 +1,103 @@
+"""A stand-in for a Schur complement: that of a smaller, sparse system, which one factorisation applies.
+
+With A⁻¹ ≈ Z (Zᵀ A Z)⁻¹ Zᵀ + θ diag(A)⁻¹ for a coarse space Z, the Schur complement of [A Bᵀ; B −C] is close to that of
+
+    [Zᵀ A Z    Zᵀ Bᵀ                    ]
+    [B Z      −C − θ B diag(A)⁻¹ Bᵀ    ]
+
+on every scale, and whatever the coefficients. A field with no coarse space is kept whole.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from firedrake import dmhooks
+from firedrake.petsc import PETSc
+
+from .arrays import applied
+from .base import InnerSolver, Preconditioner
+from .blocks import as_aij
+from .fields import Fields
+from .galerkin import INDEPENDENCE
+
+APPCTX_KEY = "surrogate_split"
+COMPLIANCE = 0.7
+"""θ. The steps hardly depend on it."""
+
+
+def surrogate(matrix: PETSc.Mat, fields: Fields, order: Sequence[int]) -> PETSc.Mat:
+    """The system on some fields, in that order on each rank. Those with a coarse space are reduced to it."""
+    rows, comm = fields.index_set(order), matrix.comm
+    whole = matrix.createSubMatrix(rows, rows)
+    spaces = [fields.coarse_spaces.get(field) for field in order]
+    if not any(spaces):
+        return whole
+    sizes, columns, others, smoothed, redundant = [fields.index_sets[i].getLocalSize() for i in order], [], [], [], []
+    for space, size in zip(spaces, sizes, strict=True):
+        columns.append(space.columns if space else _sparse((size, size), size, comm))
+        others.append(_sparse(space.columns.local_size, 0, comm) if space else columns[-1])
+        smoothed.append(space.smoothed if space else np.zeros(size, dtype=bool))
+        redundant.append(space.redundant if space else np.zeros(size, dtype=bool))
+    spread, is_smoothed = _block_diagonal(columns), np.concatenate(smoothed)
+    # A product keeps its factors alive, and a copy does not.
+    reduced = spread.transpose(PETSc.Mat()).matMult(whole.matMult(spread)).copy()
+    diagonal = reduced.getDiagonal()
+    diagonal.array[np.concatenate(redundant)] *= 1 + INDEPENDENCE
+    reduced.setDiagonal(diagonal)
+
+    pushes, weights = whole.matMult(_block_diagonal(others)), whole.getDiagonal()
+    weights.array[:] = is_smoothed / np.sqrt(np.where(is_smoothed, weights.array, 1))
+    every = np.arange(*whole.owner_range, dtype=PETSc.IntType)
+    pushes.diagonalScale(L=weights)
+    pushes = pushes.createSubMatrix(
+        PETSc.IS().createGeneral(every[is_smoothed], comm=comm),
+        PETSc.IS().createStride(reduced.local_size[0], reduced.owner_range[0], 1, comm=comm),
+    )
+    yielding = pushes.transpose(PETSc.Mat()).matMult(pushes)
+    reduced.axpy(-COMPLIANCE, yielding, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    return reduced
+
+
+def _sparse(shape: Sequence[int], ones: int, comm: PETSc.Comm) -> PETSc.Mat:
+    """The identity if `ones` is its size, and a matrix with no entries if it is 0."""
+    starts = np.minimum(np.arange(shape[0] + 1), ones).astype(PETSc.IntType)
+    first = comm.tompi4py().scan(shape[1]) - shape[1]
+    csr = (starts, np.arange(first, first + ones, dtype=PETSc.IntType), np.ones(ones))
+    return PETSc.Mat().createAIJ([(size, None) for size in shape], csr=csr, comm=comm)
+
+
+def _block_diagonal(blocks: list[PETSc.Mat]) -> PETSc.Mat:
+    rows = [[block if i == j else None for j in range(len(blocks))] for i, block in enumerate(blocks)]
+    return as_aij(PETSc.Mat().createNest(rows, comm=blocks[0].comm))
+
+
+def solve_last_rows(solver: InnerSolver, load: np.ndarray) -> np.ndarray:
+    """Apply the inverse of the Schur complement on the last of this rank's rows."""
+    matrix = solver.ksp.getOperators()[0]
+    before = matrix.local_size[0] - len(load)
+    return applied(solver.solve, matrix, np.concatenate([np.zeros(before), load]))[before:]
+
+
+class SurrogateSchur(Preconditioner):
+    """The stand-in, for the second split of PETSc's own Schur `fieldsplit`.
+
+    It finds the whole matrix, its `Fields` and the two groups of them in `appctx["surrogate_split"]`.
+
+    Inner solvers:
+        surrogate_system_: The smaller system. LU by default.
+    """
+
+    name = "surrogate"
+
+    def initialize(self, pc: PETSc.PC) -> None:
+        self.inner_solver(pc, "system")
+
+    def update(self, pc: PETSc.PC) -> None:
+        context = dmhooks.get_appctx(pc.getDM())
+        if context is None or APPCTX_KEY not in context.appctx:
+            raise ValueError(f"SurrogateSchur needs appctx[{APPCTX_KEY!r}], which this package's solvers supply.")
+        matrix, fields, groups = context.appctx[APPCTX_KEY]
+        self.solvers["system"].set_operators(surrogate(as_aij(matrix), fields, [*groups[0], *groups[1]]))
+
+    def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = solve_last_rows(self.solvers["system"], x.array_r)

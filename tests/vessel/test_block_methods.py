@@ -1,0 +1,89 @@
+"""The Uzawa splittings and their kin solve a vessel from the command line alone, and every field is right."""
+
+import re
+from pathlib import Path
+
+import firedrake as fd
+import pytest
+from block_methods import DIRECT, METHODS, vessel_error, vessel_step
+from tubes import largest_difference, pressures, tube_file, vessel
+from vessel_cases import ARTERY, FILTER, Case, mesh_file
+
+import firedrake_poroshell as ps
+
+pytestmark = pytest.mark.filterwarnings("error:PETSc did not use", "error:The linear solve", "error:The system is")
+TIGHT = ARTERY | {"permeability": 1e-19, "young": 1e9, "storage": 0.0, "dt": 0.25}
+
+
+@pytest.fixture
+def tube(shared_folder):
+    return Case(mesh_file(shared_folder, "tube", 0.7), "tube")
+
+
+@pytest.mark.parallel([1, 2])
+def test_each_method_alone_gives_the_direct_solution(tube):
+    for parameters in (ARTERY, FILTER, TIGHT)[: 3 if fd.COMM_WORLD.size == 1 else 1]:
+        reference, _ = vessel_step(tube, parameters, DIRECT)
+        for name, options in METHODS.items():
+            state, _ = vessel_step(tube, parameters, options)
+            assert 0 < state.iterations <= (200 if name == "BlockDiagonal" else 100), name
+            assert vessel_error(state, reference) < 1e-5, name
+
+
+def test_the_manual_has_these_commands():
+    page = (Path(__file__).parents[2] / "docs/solvers.md").read_text(encoding="utf-8")
+    assert sorted(re.findall(r"^\| `(-pc_type .*?)` \|", page, flags=re.MULTILINE)) == sorted(METHODS.values())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("parameters", [ARTERY, FILTER], ids=["artery", "filter"])
+def test_the_steps_hardly_grow_with_the_mesh(tmp_path, parameters):
+    cases = [Case(mesh_file(tmp_path, "tube", size), "tube") for size in (0.42, 0.155)]
+    for name in set(METHODS) - {"BlockDiagonal"}:
+        coarse, fine = (vessel_step(case, parameters, METHODS[name])[0].iterations for case in cases)
+        assert fine < 1.2 * coarse <= 120, name
+
+
+def test_a_steady_flow_and_a_rigid_tube_take_the_same_options(tmp_path, command_line):
+    mesh = ps.read_mesh(tube_file(tmp_path, 0.7, length=2))
+    models = [vessel(mesh, pressures(1, 0.8)), ps.Stokes(mesh, 0.035, [*pressures(1, 0.8), ps.NoSlip("wall")])]
+    references = [ps.StaticSolver(model).solve() for model in models]
+    for options in METHODS.values():
+        command_line(options)
+        for model, reference in zip(models, references, strict=True):
+            assert largest_difference(ps.StaticSolver(model).solve(), reference) < 1e-5, options
+        for name in ("pc_python_type", "pc_fieldsplit_type"):
+            fd.PETSc.Options().delValue(name)
+
+
+def test_a_poor_preconditioner_does_not_stop_early(tube):
+    """When GMRES first reports convergence, the true residual is as large as the load."""
+    reference, _ = vessel_step(tube, ARTERY, DIRECT)
+    state, _ = vessel_step(tube, ARTERY, METHODS["Schur"] + " -pc_fieldsplit_schur_precondition selfp")
+    assert vessel_error(state, reference) < 1e-5
+
+
+def test_fields_go_by_name(tube, tmp_path):
+    reference, _ = vessel_step(tube, ARTERY, DIRECT)
+    view = tmp_path / "view.txt"
+    named = f"-pc_uzawa_1_fields pressure,pore_pressure_modes,8 -ksp_view :{view}"
+    assert vessel_error(vessel_step(tube, ARTERY, f"{METHODS['Uzawa']} {named}")[0], reference) < 1e-5
+    assert "[0 pressure, 5 pore_pressure_modes, 8 interface_pressure]" in view.read_text()
+
+    options = {"pc_type": "fieldsplit", "pc_fieldsplit_type": "schur", "fieldsplit_velocity_pc_type": "lu"}
+    stepper = tube.stepper(ARTERY, options | {"pc_fieldsplit_1_fields": ("interface_pressure", 0, 5)})
+    assert vessel_error(stepper.step(), reference) < 1e-5
+    assert stepper.ksp.pc.getFieldSplitSubKSP()[0].pc.getType() == "lu"
+
+    with pytest.raises(ValueError, match=r"'presure', which is no field.*0 pressure, 1 velocity"):
+        vessel_step(tube, ARTERY, METHODS["Uzawa"] + " -pc_uzawa_1_fields presure")
+    with pytest.raises(fd.ConvergenceError, match=r"DIVERGED_ITS.*gmres with Uzawa on 1 velocity.*most of it in '"):
+        vessel_step(tube, ARTERY, METHODS["Uzawa"] + " -ksp_max_it 2")
+
+
+def test_a_job_names_the_solver_that_the_command_line_chose(tube, tmp_path, command_line, capfd):
+    command_line(METHODS["NestedUzawa"])
+    ps.Job(tube.stepper(ARTERY, "direct"), tmp_path / "job", fields=[]).run(ARTERY["dt"])
+    first_line = capfd.readouterr().err.splitlines()[0]
+    assert "gmres with NestedUzawa" in first_line
+    assert "direct" not in first_line
