@@ -5,30 +5,30 @@ from .geometry.midsurface import Midsurface
 from .geometry.names import facet_ids
 from .geometry.reader import read_mesh
 from .geometry.submeshes import subdomain
-from .models.biot import Biot
-from .models.biot_shell import BiotShell
-from .models.drainage import Drained, Flux, Leaky, Sealed
-from .models.flow_conditions import FlowRate, NoSlip, Pressure, Traction, Velocity
-from .models.materials import Elastic, Pores
-from .models.membrane import Membrane
-from .models.mixed_forms import mixed_forms
-from .models.obstacles import Obstacle, Plane, Sphere
-from .models.roller import Roller
-from .models.shell import KoiterShell, NaghdiShell
-from .models.stokes import Stokes
-from .models.stokes_biot import StokesBiot
-from .models.stokes_biot_shell import StokesBiotShell
-from .models.supports import Clamped, Diaphragm, EdgeLoad, PointForce, SimplySupported, Symmetry
+from .models.contact.obstacles import Obstacle, Plane, Sphere
+from .models.core.flow_conditions import FlowRate, NoSlip, Pressure, Traction, Velocity
+from .models.core.materials import Elastic, Pores
+from .models.core.mixed_forms import mixed_forms
+from .models.core.supports import Clamped, Diaphragm, EdgeLoad, PointForce, SimplySupported, Symmetry
+from .models.coupled.stokes_biot import StokesBiot
+from .models.coupled.stokes_biot_shell import StokesBiotShell
+from .models.fluids.stokes import Stokes
+from .models.porous.biot import Biot
+from .models.porous.biot_shell import BiotShell
+from .models.porous.drainage import Drained, Flux, Leaky, Sealed
+from .models.porous.roller import Roller
+from .models.shells.membrane import Membrane
+from .models.shells.shell import KoiterShell, NaghdiShell
 from .output.checkpoint import load_checkpoint, save_checkpoint
 from .output.job import Job
 from .output.paraview import write_vtk
 from .output.plots import plot_shell
-from .solvers.contact_solver import ContactSolver
-from .solvers.fixed_stress import FixedStress
-from .solvers.splitting import Splitting
+from .solvers.contact.contact_solver import ContactSolver
 from .solvers.state import State
 from .solvers.static import StaticSolver
-from .solvers.time_stepper import TimeStepper
+from .solvers.stepping.fixed_stress import FixedStress
+from .solvers.stepping.splitting import Splitting
+from .solvers.stepping.time_stepper import TimeStepper
 
 __all__ = [
     "Biot",

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from .preconditioners.garbage import collect
+from .preconditioners.core.garbage import collect
 
 _kept: list[PETSc.Vec] = []
 

@@ -2,7 +2,7 @@
 
 from .augmented_lagrangian import AugmentedLagrangian
 from .block_factorization import BlockDiagonal, BlockTriangular
-from .fields import set_fields
+from .core.fields import set_fields
 from .fixed_stress import FixedStress
 from .presets import fieldsplit_preset
 from .strip import Strip

@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 
 from firedrake.petsc import PETSc
 
-from .base import DIRECT, Preconditioner
-from .blocks import Blocks
-from .fields import APPCTX_KEY, find_fields
+from .core.base import DIRECT, Preconditioner
+from .core.blocks import Blocks
+from .core.fields import APPCTX_KEY, find_fields
 from .schur import STAND_INS
 from .surrogate import solve_last_rows, surrogate
 

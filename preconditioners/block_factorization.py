@@ -13,8 +13,8 @@ from functools import partial
 from firedrake.petsc import PETSc
 
 from . import schur
-from .base import DIRECT
 from .block_base import JACOBI, BlockPreconditioner
+from .core.base import DIRECT
 
 EXACT = {"ksp_type": "fgmres", "ksp_rtol": 1e-12, "ksp_gmres_restart": 100}
 

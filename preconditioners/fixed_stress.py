@@ -6,8 +6,8 @@ from typing import Any
 from firedrake import dmhooks
 from firedrake.petsc import PETSc
 
-from .base import DIRECT, Preconditioner
-from .blocks import as_aij
+from .core.base import DIRECT, Preconditioner
+from .core.blocks import as_aij
 
 APPCTX_KEY = "fixed_stress"
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import firedrake as fd
 
-from .base import DIRECT
+from .core.base import DIRECT
 
 PRESETS: dict[str, dict[str, object]] = {
     "diagonal": {"ksp_type": "minres", "pc_fieldsplit_type": "additive"},

@@ -8,9 +8,9 @@ from collections.abc import Callable
 import numpy as np
 from firedrake.petsc import PETSc
 
-from .base import InnerSolver
-from .blocks import Blocks, as_aij
-from .garbage import OwnedByPETSc
+from .core.base import InnerSolver
+from .core.blocks import Blocks, as_aij
+from .core.garbage import OwnedByPETSc
 
 Action = Callable[[PETSc.Vec, PETSc.Vec], None]
 

@@ -6,9 +6,9 @@ import numpy as np
 from firedrake import dmhooks
 from firedrake.petsc import PETSc
 
-from .arrays import applied, multiply
-from .base import DIRECT, Preconditioner
-from .blocks import as_aij
+from .core.arrays import applied, multiply
+from .core.base import DIRECT, Preconditioner
+from .core.blocks import as_aij
 
 APPCTX_KEY = "strip"
 SWEEPS = {"ksp_type": "richardson", "ksp_max_it": 1, "ksp_norm_type": "none", "pc_type": "sor"}

@@ -14,11 +14,11 @@ import numpy as np
 from firedrake import dmhooks
 from firedrake.petsc import PETSc
 
-from .arrays import applied
-from .base import InnerSolver, Preconditioner
-from .blocks import as_aij
-from .fields import Fields
-from .galerkin import INDEPENDENCE
+from .core.arrays import applied
+from .core.base import InnerSolver, Preconditioner
+from .core.blocks import as_aij
+from .core.fields import Fields
+from .core.galerkin import INDEPENDENCE
 
 APPCTX_KEY = "surrogate_split"
 COMPLIANCE = 0.7

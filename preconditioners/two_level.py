@@ -3,9 +3,9 @@
 import numpy as np
 from firedrake.petsc import PETSc
 
-from .base import DIRECT, Preconditioner
-from .blocks import as_aij
-from .galerkin import CoarseSpace, galerkin
+from .core.base import DIRECT, Preconditioner
+from .core.blocks import as_aij
+from .core.galerkin import CoarseSpace, galerkin
 
 ATTRIBUTE = "firedrake_poroshell_two_level"
 SMOOTHER = {

@@ -10,8 +10,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from . import schur
-from .base import DIRECT
 from .block_base import JACOBI, BlockPreconditioner
+from .core.base import DIRECT
 
 
 class Uzawa(BlockPreconditioner):

@@ -7,7 +7,7 @@ from ..parallel import anywhere
 from .entities import cell_entities, cells_per_facet, nothing, union_over_ranks
 from .groups import Groups
 from .orientation import components, sums
-from .patch import Patch, surrounding_patch
+from .smoothing.patch import Patch, surrounding_patch
 from .submeshes import boundary_part, outward_signs, parent_points
 
 LEVELS = np.radians([55, 40, 25, 12])

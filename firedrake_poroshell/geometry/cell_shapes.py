@@ -3,8 +3,8 @@
 import firedrake as fd
 import numpy as np
 
-from .creases import SHARP
 from .entities import cell_corners
+from .smoothing.creases import SHARP
 
 
 def _derivatives(mesh: fd.MeshGeometry, order: int, points: np.ndarray) -> dict[tuple[int, int], np.ndarray]:

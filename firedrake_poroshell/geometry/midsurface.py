@@ -15,7 +15,7 @@ from .entities import cell_corners
 from .names import Where, facet_nodes
 from .nearest import evaluate, nearest_point
 from .orientation import orient
-from .smoothing import smooth_surface
+from .smoothing.curving import smooth_surface
 from .snapshots import Snapshot, note_origin
 from .submeshes import boundary_part, outward_signs, with_coordinates
 

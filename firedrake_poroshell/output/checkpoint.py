@@ -13,12 +13,12 @@ import h5py
 import numpy as np
 from mpi4py import MPI
 
-from ..models.data import FINITE, is_uniform, uniform_value
-from ..models.model import Model
-from ..models.shell import Shell
+from ..models.core.data import FINITE, is_uniform, uniform_value
+from ..models.core.model import Model
+from ..models.shells.shell import Shell
 from ..parallel import errors_on_all_ranks
-from ..solvers.schemes import Level
-from ..solvers.time_stepper import Memory, TimeStepper
+from ..solvers.stepping.schemes import Level
+from ..solvers.stepping.time_stepper import Memory, TimeStepper
 from .cell_records import Matching, cell_places, from_records, to_records
 from .files import refuse_to_overwrite, replacing
 from .migrations import from_version_1

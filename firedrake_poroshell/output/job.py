@@ -12,7 +12,7 @@ from pathlib import Path
 
 from ..parallel import anywhere, errors_on_all_ranks
 from ..solvers.state import State
-from ..solvers.time_stepper import TimeStepper
+from ..solvers.stepping.time_stepper import TimeStepper
 from .checkpoint import load_checkpoint, save_checkpoint
 from .paraview import SERIES, Series, by_series, pieces_of
 from .progress import Progress

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..models.biot_shell import NORMAL_FLUX, PRESSURE, TANGENTIAL_FLUX, BiotShell
-from ..models.model import Model
-from ..models.shell import Shell
+from ..models.core.model import Model
+from ..models.porous.biot_shell import NORMAL_FLUX, PRESSURE, TANGENTIAL_FLUX, BiotShell
+from ..models.shells.shell import Shell
 
 SMOOTHED_SINCE = (
     "{path} was saved by a release that solved this wall as flat facets, or smoothed them less well. Its fields carry "

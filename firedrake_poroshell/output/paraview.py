@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..models.shell import Shell
+from ..models.shells.shell import Shell
 from ..parallel import errors_on_all_ranks
 from ..solvers.state import State
 from .files import refuse_to_overwrite, write_text

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from mpi4py import MPI
 
-from .assembly import Assembly, Load
-from .blocks import Vector, weighted_sum
+from ..algebra.assembly import Assembly, Load
+from ..algebra.blocks import Vector, weighted_sum
 
 IMBALANCE = 2e-3
 """The share of a load that may be out of balance. A balanced load is so only up to the error of the mesh."""

@@ -2,7 +2,7 @@
 
 import warnings
 
-from ..models.model import Model
+from ..models.core.model import Model
 from .state import State
 
 

@@ -8,10 +8,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .assembly import Assembly
-from .blocks import BlockMatrix, Vector, only, weighted_sum
-from .null_modes import RESISTANCE, parted, unresisted
-from .scaling import ScaledSystem
+from ..algebra.assembly import Assembly
+from ..algebra.blocks import BlockMatrix, Vector, only, weighted_sum
+from ..algebra.null_modes import RESISTANCE, parted, unresisted
+from ..algebra.scaling import ScaledSystem
 
 WEAK = 1e-3
 """A level that meets less than this in the scaled system would lose six digits or more in a plain solve."""

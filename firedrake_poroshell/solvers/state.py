@@ -8,12 +8,12 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from ..algebra.assembly import Assembly
+from ..algebra.blocks import Vector, only
 from ..geometry.names import Where
 from ..geometry.nearest import evaluate, nearest_point
-from ..models.data import FINITE, Expr, inputs_of
-from ..models.model import Output
-from .assembly import Assembly
-from .blocks import Vector, only
+from ..models.core.data import FINITE, Expr, inputs_of
+from ..models.core.model import Output
 
 
 class _Unknowns(dict[str, fd.Function]):

@@ -4,12 +4,12 @@ from typing import Any
 
 from firedrake.petsc import PETSc
 
-from ..models.model import Model
-from .assembly import Assembly
+from ..algebra.assembly import Assembly
+from ..algebra.blocks import Vector, weighted_sum
+from ..models.core.model import Model
 from .balance import imbalance
-from .blocks import Vector, weighted_sum
 from .doubts import Doubts
-from .presets import SolverParameters
+from .presets.user_choice import SolverParameters
 from .sealed import level_that_keeps_the_fluid
 from .state import State
 from .subproblem import Subproblem

@@ -9,21 +9,22 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from ..algebra.assembly import Assembly
+from ..algebra.blocks import BlockMatrix, Vector, only, weighted_sum
+from ..algebra.constraints import FieldConstraints
+from ..algebra.krylov.block_methods import BlockMethod
+from ..algebra.krylov.default_options import FACTORISATIONS
+from ..algebra.krylov.guesses import EarlierSolutions
+from ..algebra.krylov.options import SolverOptions, command_line
+from ..algebra.krylov.solver import FieldAccuracy, KrylovSolver
+from ..algebra.null_modes import NullModes, springs_against, unresisted
+from ..algebra.scaling import ScaledSystem
 from ..parallel import anywhere, release_memory
-from ..preconditioners import fields as field_keys
-from .assembly import Assembly
+from ..preconditioners.core import fields as field_keys
 from .balance import ENCLOSED, UNSUPPORTED, imbalance
-from .block_methods import BlockMethod
-from .blocks import BlockMatrix, Vector, only, weighted_sum
-from .constraints import FieldConstraints
-from .guesses import EarlierSolutions
-from .krylov import FieldAccuracy, KrylovSolver
-from .null_modes import NullModes, springs_against, unresisted
-from .options import SolverOptions, command_line
-from .preconditioner_choice import preconditioning_for
-from .preconditioning import HARMLESS, Preconditioning
-from .presets import FACTORISATIONS, Choice, SolverParameters, full_prefix
-from .scaling import ScaledSystem
+from .presets.recipe import HARMLESS, Preconditioning
+from .presets.selection import preconditioning_for
+from .presets.user_choice import Choice, SolverParameters, full_prefix
 from .sealed import SealedFluid
 
 MOTIONS, PRESSURES = ("displacement", "velocity"), ("pressure", "pore_pressure", "pore_pressure_modes")

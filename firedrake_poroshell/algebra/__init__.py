@@ -1,0 +1,1 @@
+"""A model's terms as matrices, and solves with them. It knows kinds of terms, and no physics."""

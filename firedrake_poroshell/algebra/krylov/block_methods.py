@@ -1,0 +1,204 @@
+"""Completes the options of a block method from the model: the groups of fields, and a solver for each block."""
+
+import re
+from collections.abc import Sequence
+
+from ...models.core.model import Model
+from .default_options import DIRECT, FACTORISATIONS, WORKSPACE
+from .options import SolverOptions, listed
+
+PACKAGE = "firedrake_poroshell.preconditioners"
+PREFIXES = {
+    "Uzawa": "uzawa",
+    "NestedUzawa": "nested_uzawa",
+    "BlockTriangular": "triangular",
+    "BlockDiagonal": "diagonal",
+    "AugmentedLagrangian": "augmented",
+}
+FIELDS_OPTION = re.compile(rf"(.*?)pc_(fieldsplit|{'|'.join(PREFIXES.values())})_(\d+)_fields")
+SYMMETRIC = {**DIRECT, WORKSPACE: 200}
+Groups = list[list[int]]
+
+
+class BlockMethod:
+    """What the options ask for in the way of blocks. Making one completes them, and turns names into numbers.
+
+    Args:
+        fields: The system's, which may be only some of the model's.
+        has_surrogate: Whether the system has a cheap stand-in for its Schur complements.
+        has_operators: Whether the user has given stand-ins in `appctx`.
+
+    Attributes:
+        name: "fieldsplit", a value of `PREFIXES`, or None if the preconditioner takes no blocks.
+        groups: The fields of each block, if they are known.
+    """
+
+    def __init__(
+        self, options: SolverOptions, model: Model, fields: Sequence[str], has_surrogate: bool, has_operators: bool
+    ) -> None:
+        self._options, self._model, self._fields = options, model, list(fields)
+        self._has_surrogate, self._has_operators = has_surrogate, has_operators
+        kind, python_type = options.values.get("pc_type"), _python_type(options)
+        self.name = "fieldsplit" if kind == "fieldsplit" else None
+        if kind == "python" and python_type.startswith(PACKAGE):
+            self.name = PREFIXES.get(python_type.rpartition(".")[2])
+        self.is_schur = self.name == "fieldsplit" and options.values.get("pc_fieldsplit_type") == "schur"
+        self.groups = self._numbered("", self.name, self._fields) if self.name else []
+        if self.name is None:
+            return
+        if self.is_schur or self.name != "fieldsplit":
+            self._complete()
+        elif not self.groups:
+            self._name_splits([[field] for field in range(len(fields))])
+        is_in_order = [field for group in self.groups for field in group] == list(range(len(fields)))
+        if self.name == "fieldsplit" and self.groups and not is_in_order and options.values.get("mat_type") == "nest":
+            # A nest can give only blocks of adjacent fields, in their own order.
+            options.overrule("mat_type", "aij")
+
+    @property
+    def description(self) -> str:
+        """The solver in words."""
+        values = self._options.values
+        method = values.get("pc_type", "its default pc_type")
+        if method == "python":
+            method = _python_type(self._options).removeprefix(f"{PACKAGE}.")
+        elif method == "fieldsplit":
+            method = f"{values.get('pc_fieldsplit_type', 'multiplicative')} fieldsplit"
+        return f"{values['ksp_type']} with {method}" + f" on {self.fields}" * bool(self.groups)
+
+    @property
+    def fields(self) -> str:
+        """Their numbers and names, block by block."""
+        groups = self.groups or [list(range(len(self._fields)))]
+        return " | ".join(", ".join(f"{field} {self._fields[field]}" for field in group) for group in groups)
+
+    def _numbered(self, prefix: str, name: str, fields: list[str]) -> Groups:
+        """The user's blocks at one level. Below it, numbers count from the first field of each block."""
+        options, groups = self._options, []
+        keys = [m for key in options.chosen if (m := FIELDS_OPTION.fullmatch(key)) and m.group(1, 2) == (prefix, name)]
+        for match in sorted(keys, key=lambda match: int(match[3])):
+            words = re.findall(r"[^\s,()\[\]'\"]+", str(options.chosen[match[0]]))
+            groups.append([number for word in words if (number := self._number(match[0], word, fields)) is not None])
+            options.overrule(match[0], None)
+        if len(keys) == 1 and int(keys[0][3]) < 2 and (self.is_schur or name != "fieldsplit"):
+            groups.insert(1 - int(keys[0][3]), [field for field in range(len(fields)) if field not in groups[0]])
+        groups = [group for group in groups if group]
+        if len(groups) > 1:
+            self._set_groups(prefix, name, groups)
+        if name == "fieldsplit" and not prefix:
+            self._name_splits(groups)
+        for i, group in enumerate(groups):
+            inner = f"{prefix}{name}_{i}_"
+            for kind in {m[2] for key in options.chosen if (m := FIELDS_OPTION.fullmatch(key)) and m[1] == inner}:
+                self._numbered(inner, kind, [fields[field] for field in group])
+        return groups
+
+    def _number(self, option: str, word: str, fields: list[str]) -> int | None:
+        """None for a field of the model that this system leaves out, so that one command serves all of its solves."""
+        every = list(self._model.spaces)
+        known = every if fields == every[: len(fields)] else fields
+        name = known[int(word)] if word.isdecimal() and int(word) < len(known) else word
+        if name not in every:
+            raise ValueError(
+                f"-{self._options.prefix}{option} has {word!r}, which is no field. The fields are: {listed(fields)}."
+            )
+        return fields.index(name) if name in fields else None
+
+    def _set_groups(self, prefix: str, name: str, groups: Groups) -> None:
+        for i, group in enumerate(groups):
+            self._options.overrule(f"{prefix}pc_{name}_{i}_fields", ",".join(map(str, group)))
+
+    def _name_splits(self, groups: Groups) -> None:
+        """The prefix fieldsplit_velocity_ stands for that of the split which holds the velocity."""
+        options = self._options
+        for i, group in enumerate(groups):
+            for prefix in (f"fieldsplit_{self._fields[field]}_" for field in group):
+                for key, value in [item for item in options.chosen.items() if item[0].startswith(prefix)]:
+                    options.overrule(key, None)
+                    options.overrule(renamed := f"fieldsplit_{i}_{key.removeprefix(prefix)}", value or "")
+                    options.expected.add(renamed)
+
+    def _complete(self) -> None:
+        name = str(self.name)
+        self.groups = self.groups or self._default_groups()
+        if len(self.groups) == 1:
+            self._factorise()
+            return
+        if self._options.values["ksp_type"] == "gmres" and not self._options.has_any("ksp_(pc_side|norm_type)"):
+            # It watches the true residual, and bears inner Krylov solves and nearly singular blocks.
+            self._options.suggest({"ksp_type": "fgmres"})
+        self._set_groups("", name, self.groups)
+        if self.is_schur:
+            self._name_splits(self.groups)
+            self._complete_schur()
+        elif name != "augmented":
+            for i in range(len(self.groups)):
+                self._complete_block(i)
+
+    def _default_groups(self) -> Groups:
+        """Everything positive, and then all the multipliers, whose coupling three blocks would leave out."""
+        name, numbers = self.name, list(range(len(self._fields)))
+        multipliers = [field for field in numbers if self._fields[field] in self._model.multipliers]
+        is_tuned = self._has_operators or self._options.has_any(rf"(pc_)?{name}_(\d|steps|ordering).*")
+        if is_tuned and 0 not in multipliers:
+            # These options were written for the preconditioner's own default.
+            if name == "nested_uzawa":
+                return [group for group in (numbers[:-1], numbers[-1:]) if group]
+            if len(numbers) <= (2 if self.is_schur else 3):
+                return [[field] for field in numbers]
+        if name == "nested_uzawa" and len(multipliers) > 1:
+            last = [field for field in multipliers if self._fields[field] in self._model.outermost_multipliers]
+            multipliers = last or multipliers[-1:]
+        return [group for group in ([field for field in numbers if field not in multipliers], multipliers) if group]
+
+    def _factorise(self) -> None:
+        """With no multiplier there is one block, and every block method is that block's solver."""
+        options = self._options
+        for key in [key for key in options.chosen if re.match(rf"(pc_)?{self.name}_|pc_python_type", key)]:
+            options.overrule(key, None)
+        options.suggest({key: value for key, value in DIRECT.items() if key != "ksp_type"})
+        options.overrule("pc_type", DIRECT["pc_type"])
+        self.name, self.groups, self.is_schur = None, [], False
+
+    def _complete_block(self, i: int) -> None:
+        options, name = self._options, self.name
+        is_factorised = options.chosen.get(f"{name}_{i}_pc_type", "lu") in FACTORISATIONS
+        stand_in = f"pc_{name}_{i}_operator"
+        # Given steps belong to the identity, and an exact solve needs a sparse matrix on the block itself.
+        is_chosen = self._has_operators or options.has_any(rf"{stand_in}|pc_{name}_({i}_exact|steps)")
+        if i and is_factorised and not is_chosen:
+            if self._can_stand_in(i):
+                options.suggest({stand_in: "surrogate"})
+            elif not self._has_surrogate:
+                options.suggest({stand_in: "selfp"})
+        if is_factorised and (not i or options.values.get(stand_in) == "surrogate"):
+            options.suggest({f"{name}_{i}_{key}": SYMMETRIC[key] for key in ("pc_type", WORKSPACE)})
+
+    def _can_stand_in(self, i: int) -> bool:
+        return self._has_surrogate and "velocity" not in (self._fields[field] for field in self.groups[i])
+
+    def _complete_schur(self) -> None:
+        options = self._options
+        first, second = (not options.has_any(rf"fieldsplit_({i}_)?pc_type") for i in (0, 1))
+        inner: list[dict[str, object]] = [dict(SYMMETRIC) if first else {}, {}]
+        if second and self._can_stand_in(1) and not options.has_any("pc_fieldsplit_schur_precondition"):
+            inner[1] = {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": f"{PACKAGE}.SurrogateSchur"}
+            inner[1] |= {f"surrogate_system_{key}": SYMMETRIC[key] for key in ("pc_type", WORKSPACE)}
+        elif second:
+            options.suggest({"pc_fieldsplit_schur_precondition": "selfp"})
+            inner[1] = {**SYMMETRIC, "pc_type": "lu"}
+        for i, defaults in enumerate(inner):
+            # PETSc reads an option with no number for every split.
+            kept = {key: value for key, value in defaults.items() if f"fieldsplit_{key}" not in options.chosen}
+            options.suggest({f"fieldsplit_{i}_{key}": value for key, value in kept.items()})
+
+    @property
+    def needs_surrogate(self) -> bool:
+        return any(
+            value in ("surrogate", f"{PACKAGE}.SurrogateSchur") for value in map(str, self._options.values.values())
+        )
+
+
+def _python_type(options: SolverOptions) -> str:
+    kind = options.values.get("pc_python_type", "")
+    return f"{kind.__module__}.{kind.__name__}" if isinstance(kind, type) else str(kind)

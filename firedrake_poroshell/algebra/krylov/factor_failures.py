@@ -1,0 +1,46 @@
+"""Why a preconditioner's set-up failed, from the factorisations inside it."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from firedrake.petsc import PETSc
+
+from .default_options import FACTORISATIONS
+
+NO_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
+NO_MEMORY = (-5, -7, -13, -19)
+"""Values of MUMPS's INFOG(1). Asking for more workspace mends the first kind, and makes the second worse."""
+
+
+class Failure(NamedTuple):
+    needs_workspace: bool
+    advice: str
+
+
+def failure_of(pc: PETSc.PC) -> Failure:
+    codes = list(_mumps_codes(pc))
+    if code := next((code for code in codes if code in NO_MEMORY), None):
+        return Failure(
+            False,
+            f"MUMPS ran out of memory (its error {code}). Use solver_parameters='iterative', more nodes, "
+            "or a coarser mesh.",
+        )
+    if code := next((code for code in codes if code in NO_WORKSPACE), None):
+        return Failure(True, f"MUMPS's workspace is too small (its error {code}). Raise mat_mumps_icntl_14.")
+    return Failure(False, "A zero pivot means a singular system: look for a missing boundary condition.")
+
+
+def _mumps_codes(pc: PETSc.PC) -> Iterator[int]:
+    kind = pc.getType()
+    try:
+        if kind in FACTORISATIONS and pc.getFactorSolverType() == "mumps":
+            yield pc.getFactorMatrix().getMumpsInfog(1)
+        elif kind == "fieldsplit":
+            for ksp in pc.getFieldSplitSubKSP():
+                yield from _mumps_codes(ksp.pc)
+        elif kind == "python":
+            for solver in getattr(pc.getPythonContext(), "solvers", {}).values():
+                yield from _mumps_codes(solver.ksp.pc)
+    except PETSc.Error:
+        # This part was never set up.
+        return

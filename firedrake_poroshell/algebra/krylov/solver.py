@@ -1,0 +1,269 @@
+"""PETSc's linear solver, set up from options the way Firedrake's own solvers are, and made to raise on failure."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import firedrake as fd
+import numpy as np
+from firedrake import dmhooks
+from firedrake.exceptions import ConvergenceError
+from firedrake.petsc import PETSc
+
+from ...preconditioners import surrogate
+from ...preconditioners.core.fields import fields_of
+from ...preconditioners.core.garbage import collect
+from .block_methods import BlockMethod
+from .default_options import WORKSPACE
+from .factor_failures import failure_of
+from .options import SolverOptions
+
+DIRECT_RESIDUAL = 1e-2
+"""A thin shell can lose twelve digits of its residual to rounding. A singular matrix loses all of them."""
+FIELD_SLACK = 10
+"""The factor by which a single field's estimated relative error may exceed `ksp_rtol`."""
+CHECK_TOLERANCE, MOST_CHECKS = 1e-3, 6
+"""How far a solve for the error goes, and how many such solves there may be."""
+DOUBTFUL = 1e-3
+"""An error that rounding leaves in a field gives a warning up to this share, and raises beyond it."""
+ROUNDING = 1e-15
+"""No solver leaves a smaller residual than this share of the solution, in scaled unknowns."""
+Reason = PETSc.KSP.ConvergedReason
+
+
+class FieldAccuracy(NamedTuple):
+    """What to watch beside the Krylov method's own norm.
+
+    Attributes:
+        names: Those of some parts of a vector.
+        norms: Gives the size of each.
+        harmless: The relative error that each may keep at any `ksp_rtol`.
+        can_estimate: Whether the preconditioner alone turns a residual into a fair estimate of the error.
+    """
+
+    names: Sequence[str]
+    norms: Callable[[np.ndarray], np.ndarray]
+    harmless: np.ndarray
+    can_estimate: bool
+
+
+def _name_of(reason: int, names: type) -> str:
+    return next((name for name, value in vars(names).items() if value == reason and name.isupper()), str(reason))
+
+
+def _residual(matrix: PETSc.Mat, right: PETSc.Vec, solution: PETSc.Vec) -> PETSc.Vec:
+    residual = right.duplicate()
+    matrix.mult(solution, residual)
+    residual.aypx(-1, right)
+    return residual
+
+
+class Context:
+    """Lets a Python preconditioner find `appctx` where Firedrake's `get_appctx` looks for it."""
+
+    transfer_manager = None
+
+    def __init__(self, appctx: dict[str, Any]) -> None:
+        self.appctx = appctx
+
+    def split(self, fields: Sequence[Sequence[int]]) -> list["Context"]:
+        return [self for _ in fields]
+
+
+class KrylovSolver:
+    """A KSP for matrices that are laid out like a mixed space, whose fields `fieldsplit` knows by number."""
+
+    def __init__(
+        self, space: fd.FunctionSpace, options: SolverOptions, method: BlockMethod, appctx: dict[str, Any]
+    ) -> None:
+        self._space, self._context, self._options, self.method = space, Context(appctx), options, method
+        self.prefix, self.parameters = options.prefix, options.values
+        self.mat_type = self.parameters.get("mat_type", "aij")
+        if self.mat_type not in ("aij", "nest"):
+            raise ValueError(f"mat_type must be 'aij' or 'nest', but is {self.mat_type!r}.")
+        self.ksp = PETSc.KSP().create(comm=space.comm)
+        self.ksp.setOptionsPrefix(self.prefix)
+        self.ksp.setDM(space.dm)
+        self.ksp.setDMActive(PETSc.KSP.DMActive.ALL, False)
+        self._is_configured = self._has_preconditioner = self._takes_guess = False
+
+    @contextmanager
+    def _environment(self) -> Iterator[None]:
+        with self._options.inserted(), dmhooks.add_hooks(self._space.dm, self, appctx=self._context):
+            yield
+
+    def reset(self) -> None:
+        """Drop the matrix and its preconditioner. The KSP keeps its monitors and tolerances."""
+        self._context.appctx.pop(surrogate.APPCTX_KEY, None)
+        if self._has_preconditioner:
+            self.ksp.pc.reset()
+            self._has_preconditioner = False
+
+    def set_operator(self, matrix: PETSc.Mat, approximation: PETSc.Mat | None = None) -> None:
+        """Take a new matrix. One that was changed in place needs no call, and keeps its symbolic factorisation."""
+        self.reset()
+        approximation = matrix if approximation is None else approximation
+        for operator in (matrix, approximation):
+            operator.setOptionsPrefix(self.prefix)
+            # This is how -ksp_view comes to name the fields.
+            operator.setName(f"({self.method.fields})")
+        self.ksp.setOperators(matrix, approximation)
+        if self.method.is_schur:
+            fields = fields_of(self._space.dm, self._context.appctx)
+            self._context.appctx[surrogate.APPCTX_KEY] = approximation, fields, self.method.groups
+
+    def solve(
+        self, load: np.ndarray, guess: np.ndarray | None = None, accuracy: FieldAccuracy | None = None
+    ) -> np.ndarray:
+        """The solution. Given `accuracy`, each field is made accurate relative to itself, however small it is."""
+        matrix = self.ksp.getOperators()[0]
+        solution, right = matrix.createVecs()
+        right.array_w[:] = load
+        for _ in range(4):
+            solution.array_w[:] = 0 if guess is None else guess
+            self._attempt(right, solution, is_zero=guess is None)
+            if self.ksp.getConvergedReason() != Reason.DIVERGED_PCSETUP_FAILED or not self._grow():
+                break
+        self._require_convergence(matrix, right, solution, accuracy)
+        # With CONVERGED_ITS, the user has asked for a fixed number of steps.
+        if accuracy and self.ksp.getType() != "preonly" and self.ksp.getConvergedReason() != Reason.CONVERGED_ITS:
+            self._sharpen(matrix, right, solution, accuracy)
+        self._require_small_residual(matrix, right, solution, accuracy)
+        collect(self._space.comm)
+        return solution.array_r.copy()
+
+    def precondition(self, values: np.ndarray) -> np.ndarray:
+        """Apply the preconditioner of the last solve."""
+        source, target = self.ksp.getOperators()[0].createVecs()
+        source.array_w[:] = values
+        with self._environment():
+            self.ksp.pc.apply(source, target)
+        return target.array_r.copy()
+
+    def _attempt(self, right: PETSc.Vec, solution: PETSc.Vec, is_zero: bool) -> None:
+        with self._environment():
+            if not self._is_configured:
+                # Each call would add the monitors again, and undo what the user has set on the KSP.
+                self.ksp.setFromOptions()
+                self._takes_guess = self.ksp.getType() != "preonly" and self.ksp.getInitialGuessNonzero()
+            elif not self._has_preconditioner:
+                self.ksp.pc.setFromOptions()
+            self._is_configured = self._has_preconditioner = True
+            # PETSc would apply the preconditioner once more, even to a guess of zero.
+            self.ksp.setInitialGuessNonzero(self._takes_guess and not is_zero)
+            try:
+                self.ksp.solve(right, solution)
+            except PETSc.Error as error:
+                # An error in a Python preconditioner says more than PETSc's wrapper round it.
+                if error.__cause__ is not None:
+                    raise error.__cause__ from None
+                raise
+            unused = self._options.take_unused()
+        if unused and self._space.comm.rank == 0:
+            warnings.warn(f"PETSc did not use these solver options: {', '.join(unused)}.", stacklevel=2)
+
+    def _sharpen(self, matrix: PETSc.Mat, right: PETSc.Vec, solution: PETSc.Vec, accuracy: FieldAccuracy) -> None:
+        """Estimate each field's error, and solve for it while it is too large.
+
+        The Krylov method watches one norm, in which a seepage or the flow in a stiff cavity counts for nothing.
+        """
+        ksp, error, last_size = self.ksp, solution.duplicate(), np.inf
+        allowed = np.maximum(FIELD_SLACK * ksp.rtol, accuracy.harmless)
+
+        def excess() -> np.ndarray:
+            errors, sizes = accuracy.norms(error.array_r), accuracy.norms(solution.array_r)
+            is_above_rounding = sizes > 1e-13 * sizes.max()
+            return np.where(is_above_rounding, errors / allowed / np.where(is_above_rounding, sizes, 1), 0)
+
+        worst, has_converged = np.inf, True
+        for _ in range(MOST_CHECKS):
+            residual = _residual(matrix, right, solution)
+            size = residual.norm()
+            if size <= ROUNDING * solution.norm() and size > last_size / 2:
+                return
+            last_size, last_worst, tolerance = size, worst, CHECK_TOLERANCE
+            if accuracy.can_estimate:
+                error.array_w[:] = self.precondition(residual.array_r)
+                if (worst := excess().max()) <= 1:
+                    return
+                if worst > max(last_worst / FIELD_SLACK, FIELD_SLACK):
+                    # Only rounding keeps a good preconditioner's correction from working.
+                    break
+                tolerance = 1 / worst / 1.5
+            has_converged = self._solve_for_error(residual, error, tolerance)
+            solution.axpy(1, error)
+            if not has_converged:
+                break
+            if not accuracy.can_estimate and excess().max() <= 1:
+                return
+        if last_size > 100 * ROUNDING * solution.norm():
+            field = int(excess().argmax())
+            share = (excess() * allowed)[field]
+            problem = f"{accuracy.names[field]!r} may be off by {share:.2g} of itself ({self.method.description})."
+            if share <= FIELD_SLACK * allowed[field]:
+                return
+            if share > DOUBTFUL or not has_converged:
+                raise ConvergenceError(
+                    f"The linear solve did not converge in every field: {problem} Take a better preconditioner, "
+                    "raise ksp_max_it, or try solver_parameters='direct'."
+                )
+            warnings.warn(f"The linear solve could not reach its tolerance in every field: {problem}", stacklevel=2)
+
+    def _solve_for_error(self, residual: PETSc.Vec, error: PETSc.Vec, tolerance: float) -> bool:
+        """The KSP then reports the first solve's reason, and the steps of all."""
+        ksp = self.ksp
+        rtol, steps, reason = ksp.rtol, ksp.its, ksp.getConvergedReason()
+        ksp.rtol = max(tolerance, rtol)
+        try:
+            self._attempt(residual, error, is_zero=True)
+            return bool(ksp.is_converged)
+        finally:
+            ksp.rtol, ksp.its = rtol, steps + ksp.its
+            ksp.setConvergedReason(reason)
+
+    def _grow(self) -> bool:
+        """Give MUMPS more room for delayed pivots, if lack of it is why the set-up failed."""
+        keys = [key for key in self.parameters if key.endswith(WORKSPACE)]
+        if not keys or not failure_of(self.ksp.pc).needs_workspace:
+            return False
+        for key in keys:
+            self._options.overrule(key, 4 * max(int(self.parameters[key]), 25))
+        self.set_operator(*self.ksp.getOperators())
+        return True
+
+    def _require_convergence(
+        self, matrix: PETSc.Mat, right: PETSc.Vec, solution: PETSc.Vec, accuracy: FieldAccuracy | None
+    ) -> None:
+        ksp, method = self.ksp, self.method.description
+        if (reason := ksp.getConvergedReason()) == Reason.DIVERGED_PCSETUP_FAILED:
+            cause = _name_of(ksp.pc.getFailedReason(), PETSc.PC.FailedReason)
+            advice = failure_of(ksp.pc).advice
+            # PETSc would never try the set-up again, even if memory had been freed.
+            self.set_operator(*ksp.getOperators())
+            raise ConvergenceError(f"The linear solve failed with DIVERGED_PC_FAILED: {cause} ({method}). {advice}")
+        if reason < 0:
+            name, place = _name_of(reason, Reason).replace("MAX_IT", "ITS"), _place(matrix, right, solution, accuracy)
+            raise ConvergenceError(
+                f"The linear solve did not converge: {name} after {ksp.its} iterations ({method}), with residual "
+                f"{ksp.getResidualNorm():.3g}{place}. Raise ksp_max_it, or try solver_parameters='direct'."
+            )
+
+    def _require_small_residual(
+        self, matrix: PETSc.Mat, right: PETSc.Vec, solution: PETSc.Vec, accuracy: FieldAccuracy | None
+    ) -> None:
+        ksp, error, size = self.ksp, _residual(matrix, right, solution).norm(), right.norm()
+        allowed = max(DIRECT_RESIDUAL, 10 * ksp.rtol) * size
+        if size > 0 and not error <= max(allowed, 0 if ksp.getType() == "preonly" else ksp.atol):
+            raise ConvergenceError(
+                f"The linear solve did not converge: it left a relative residual of {error / size:.3g}"
+                f"{_place(matrix, right, solution, accuracy)} ({self.method.description}). "
+                "Either the system is singular, or an inexact pc_type needs a ksp_type such as gmres."
+            )
+
+
+def _place(matrix: PETSc.Mat, right: PETSc.Vec, solution: PETSc.Vec, accuracy: FieldAccuracy | None) -> str:
+    residual = _residual(matrix, right, solution)
+    if accuracy is None or not np.isfinite(residual.norm()):
+        return ""
+    return f", most of it in {accuracy.names[int(accuracy.norms(residual.array_r).argmax())]!r}"

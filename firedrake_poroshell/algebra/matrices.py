@@ -1,0 +1,120 @@
+"""Small operations on distributed matrices."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from firedrake.petsc import PETSc
+
+from ..parallel import anywhere
+from ..preconditioners.core.arrays import multiply
+
+
+def transposed(matrix: PETSc.Mat) -> PETSc.Mat:
+    return matrix.transpose(PETSc.Mat())
+
+
+def product(first: PETSc.Mat, *others: PETSc.Mat) -> PETSc.Mat:
+    """A product of matrices that, unlike PETSc's own, does not keep its factors alive."""
+    for other in others:
+        linked = first.matMult(other)
+        first = linked.copy()
+        linked.destroy()
+    return first
+
+
+def submatrix(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray | None = None) -> PETSc.Mat:
+    """The owned rows and columns that two masks choose. With no second mask, all the columns."""
+    columns = np.ones(matrix.local_size[1], dtype=bool) if columns is None else columns
+    chosen = []
+    for mask, (start, _) in ((rows, matrix.getOwnershipRange()), (columns, matrix.getOwnershipRangeColumn())):
+        chosen.append(PETSc.IS().createGeneral((start + np.flatnonzero(mask)).astype(PETSc.IntType), comm=matrix.comm))
+    return matrix.createSubMatrix(*chosen)
+
+
+def cut(matrix: PETSc.Mat, *masks: tuple[np.ndarray, np.ndarray | None]) -> list[PETSc.Mat]:
+    """Some submatrices. The matrix is destroyed, to make room."""
+    parts = [submatrix(matrix, rows, columns) for rows, columns in masks]
+    matrix.destroy()
+    return parts
+
+
+def is_symmetric(matrix: PETSc.Mat) -> bool:
+    """Up to rounding in each row, as one random vector finds it. PETSc's own test does not take every format."""
+    probe = np.random.default_rng(matrix.comm.rank).normal(size=matrix.local_size[0])
+    mismatch = np.abs(multiply(matrix, probe) - multiply(matrix, probe, transpose=True))
+    sizes = np.abs(matrix.getDiagonal().array_r).reshape(-1, matrix.block_size).sum(axis=1)
+    return not anywhere(matrix.comm.tompi4py(), (mismatch > 1e-12 * np.repeat(sizes, matrix.block_size)).any())
+
+
+def keep_one_triangle(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Change a symmetric matrix's format to one that takes half the memory, and return the matrix."""
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    return matrix.convert("sbaij")
+
+
+def nested(blocks: Mapping[tuple[str, str], PETSc.Mat]) -> PETSc.Mat:
+    """A symmetric nest from blocks that stand for their transposes too, in the order of the diagonal ones."""
+    names = [row for row, column in blocks if row == column]
+    both = {**blocks, **{(column, row): transposed(block) for (row, column), block in blocks.items() if row != column}}
+    rows = [[both.get((row, column)) for column in names] for row in names]
+    return PETSc.Mat().createNest(rows, comm=blocks[names[0], names[0]].comm)
+
+
+def merged(blocks: Mapping[tuple[str, str], PETSc.Mat]) -> PETSc.Mat:
+    """The same as one matrix. The blocks are destroyed, to make room."""
+    nest = nested(blocks)
+    whole = nest.convert("aij", PETSc.Mat())
+    for matrix in (nest, *blocks.values()):
+        matrix.destroy()
+    return whole
+
+
+def block_diagonal(blocks: np.ndarray, comm: object) -> PETSc.Mat:
+    """A matrix from this rank's square blocks."""
+    count, size, _ = blocks.shape
+    rows = count * size
+    start = PETSc.Comm(comm).tompi4py().scan(rows) - rows
+    columns = np.broadcast_to(start + np.arange(rows).reshape(count, 1, size), blocks.shape)
+    csr = (size * np.arange(rows + 1, dtype=PETSc.IntType), columns.ravel().astype(PETSc.IntType), blocks.ravel())
+    return PETSc.Mat().createAIJ(((rows, None), (rows, None)), csr=csr, comm=comm)
+
+
+def from_rows(rows: scipy.sparse.csr_matrix, owned_columns: int, comm: Any) -> PETSc.Mat:
+    """A matrix from each rank's rows, whose column numbers are global."""
+    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+    return PETSc.Mat().createAIJ([(rows.shape[0], None), (owned_columns, None)], csr=csr, comm=comm)
+
+
+def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
+    """A copy that stores no zeros, but for those on the diagonal."""
+    starts, columns, values = matrix.getValuesCSR()
+    rows = np.repeat(np.arange(*matrix.owner_range, dtype=columns.dtype), np.diff(starts))
+    kept = (values != 0) | (rows == columns)
+    starts = np.r_[0, np.cumsum(kept)][starts].astype(PETSc.IntType)
+    return PETSc.Mat().createAIJ(matrix.sizes, csr=(starts, columns[kept], values[kept]), comm=matrix.comm)
+
+
+def local_matrix(rows: scipy.sparse.csr_matrix, comm: Any) -> PETSc.Mat:
+    """A matrix that couples each rank's rows only to its own columns."""
+    start = comm.scan(rows.shape[1]) - rows.shape[1]
+    shifted = scipy.sparse.csr_matrix(
+        (rows.data, rows.indices + start, rows.indptr), (rows.shape[0], start + rows.shape[1])
+    )
+    return from_rows(shifted, rows.shape[1], comm)
+
+
+def unit_columns(chosen: np.ndarray, comm: Any) -> PETSc.Mat:
+    """The columns of the identity that a mask of the owned rows chooses."""
+    return local_matrix(scipy.sparse.identity(len(chosen), format="csc")[:, chosen].tocsr(), comm)
+
+
+def side_by_side(*blocks: PETSc.Mat) -> PETSc.Mat:
+    return PETSc.Mat().createNest([list(blocks)], comm=blocks[0].comm).convert("aij", PETSc.Mat())
+
+
+def triangular_factor(columns: np.ndarray, comm: Any) -> np.ndarray:
+    """R of the QR factorisation of tall, distributed columns. A Gram matrix would lose half of the digits."""
+    padded = np.vstack([columns, np.zeros((columns.shape[1],) * 2)])
+    return np.asarray(np.linalg.qr(np.vstack(comm.allgather(np.linalg.qr(padded, mode="r"))), mode="r"))

@@ -1,0 +1,176 @@
+"""A block system in dimensionless unknowns, with its constraints taken out."""
+
+import copy
+from collections.abc import Mapping
+from itertools import combinations_with_replacement
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..preconditioners.core.garbage import OwnedByPETSc
+from .blocks import BlockMatrix, Vector, is_list_of_modes, zeros
+from .constraints import FieldConstraints
+from .matrices import block_diagonal, merged, nested, product
+
+
+class ScaledSystem:
+    """The matrix Tᵀ A T, with ones on the diagonal for constrained values. The unknowns are x = T y + prescribed.
+
+    T drops the constrained values and scales the rest, so that each diagonal entry of A, or for a multiplier that of
+    its Schur complement, is about 1. Residual norms and pivots then do not depend on the user's units.
+
+    Args:
+        mat_type: "aij", "nest", or None for a matrix that only multiplies, and so needs no copy of A.
+
+    Attributes:
+        matrix: The scaled matrix, laid out like the mixed space of the fields.
+        scale: The diagonal of T before any value is dropped.
+        diagonal_blocks: Those of a nest.
+    """
+
+    def __init__(
+        self,
+        spaces: Mapping[str, fd.FunctionSpace],
+        operator: BlockMatrix,
+        constraints: Mapping[str, FieldConstraints],
+        mat_type: str | None = "aij",
+    ) -> None:
+        self.spaces, self.constraints, self._operator = spaces, constraints, operator
+        self.comm = next(iter(spaces.values())).comm
+        self.scale = self._choose_scale()
+        ends = np.cumsum([len(self.scale[name]) for name in spaces])
+        self.slices = {name: slice(end - len(self.scale[name]), end) for name, end in zip(spaces, ends, strict=True)}
+        self.diagonal_blocks: dict[str, PETSc.Mat] = {}
+        self._added = np.zeros(ends[-1])
+        if mat_type is None:
+            # A copy that lacks the matrix, because Python cannot collect a cycle that runs through PETSc.
+            context = _Product(copy.copy(self))
+            self.matrix = PETSc.Mat().createPython([(ends[-1], None)] * 2, context, comm=self.comm)
+            self.matrix.setUp()
+        else:
+            self.matrix = self._joined(mat_type)
+
+    def _joined(self, mat_type: str) -> PETSc.Mat:
+        pairs = combinations_with_replacement(self.spaces, 2)
+        blocks = {pair: block for pair in pairs if (block := self.block(*pair)) is not None}
+        if mat_type != "nest":
+            return merged(blocks)
+        self.diagonal_blocks = {name: blocks[name, name] for name in self.spaces}
+        return nested(blocks)
+
+    def block(self, row: str, column: str) -> PETSc.Mat | None:
+        """A new copy of one scaled block, or None if it lies off the diagonal and has no terms."""
+        block = self._operator.block(row, column)
+        if row != column:
+            return None if block is None else self.transform(row, column, block)
+        if block is None:
+            block = block_diagonal(np.zeros((len(self.scale[row]), 1, 1)), self.comm)
+        block = self.transform(row, column, block)
+        _add_to_diagonal(block, self._added[self.slices[row]])
+        return block
+
+    def times(self, values: np.ndarray) -> np.ndarray:
+        """The matrix's product with a vector, from the terms of A."""
+        forces = self._operator.times(self.unknowns(values), self.spaces)
+        return self.scaled_load(forces) + (values - self.free_part(values)) + self._added * values
+
+    def diagonal(self) -> np.ndarray:
+        """The matrix's diagonal, at the nodes that have no constraint."""
+        return self._flatten(self._operator.diagonal(), 2) + self._added
+
+    def _choose_scale(self) -> Vector:
+        size = zeros(self.spaces) | self._operator.diagonal()
+        primal = [name for name in self.spaces if self.comm.allreduce(int((size[name] > 0).sum()))]
+        scale = {name: self._nodal_scale(name, size[name]) for name in primal}
+        for name in (name for name in self.spaces if name not in primal):
+            schur = np.abs(size[name])
+            for other in primal:
+                if (block := self._operator.block(name, other)) is not None:
+                    weights = block.createVecRight()
+                    weights.array_w[:] = scale[other] * self.constraints[other].is_free
+                    block.diagonalScale(R=weights)
+                    starts, _, values = block.getValuesCSR()
+                    schur += np.bincount(np.repeat(np.arange(len(schur)), np.diff(starts)), values**2, len(schur))
+                    block.destroy()
+            scale[name] = self._nodal_scale(name, schur)
+        return scale
+
+    def _nodal_scale(self, name: str, size: np.ndarray) -> np.ndarray:
+        """One scale for all components of a node, so that turning the mesh changes nothing. Modes do not turn."""
+        components = 1 if is_list_of_modes(self.spaces[name]) else self.spaces[name].block_size
+        size = np.abs(size).reshape(-1, components).mean(axis=1)
+        return np.repeat(1 / np.sqrt(np.where(size > 0, size, 1)), components)
+
+    def transform(self, row: str, column: str, block: PETSc.Mat) -> PETSc.Mat:
+        """Tᵀ A T for one block, which is overwritten. A diagonal block gains the ones of the constrained values."""
+        left, right = self.constraints[row], self.constraints[column]
+        column_scale, row_scale = block.createVecs()
+        row_scale.array_w[:] = self.scale[row] * left.is_free
+        column_scale.array_w[:] = self.scale[column] * right.is_free
+        block.diagonalScale(row_scale, column_scale)
+        if right.oblique is not None:
+            block = product(block, right.oblique)
+        if left.oblique is not None:
+            block = product(left.oblique, block)
+        if row == column:
+            if left.oblique is None:
+                _add_to_diagonal(block, ~left.is_free)
+            else:
+                block.axpy(-1, left.oblique, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+                block.shift(1)
+        return block
+
+    def add_to_diagonal(self, values: np.ndarray) -> None:
+        self._added += values
+        for name, block in self.diagonal_blocks.items():
+            _add_to_diagonal(block, values[self.slices[name]])
+        if self.matrix.getType() not in ("nest", "python"):
+            _add_to_diagonal(self.matrix, values)
+
+    def _flatten(self, vector: Vector, power: int) -> np.ndarray:
+        return np.concatenate(
+            [
+                vector[name] * self.scale[name] ** power if name in vector else 0 * self.scale[name]
+                for name in self.spaces
+            ]
+        )
+
+    def scaled_load(self, load: Vector) -> np.ndarray:
+        """Tᵀ f."""
+        return self.free_part(self.scaled_forces(load))
+
+    def scaled_forces(self, load: Vector) -> np.ndarray:
+        """The same with the constrained values."""
+        return self._flatten(load, 1)
+
+    def scaled_unknowns(self, unknowns: Vector) -> np.ndarray:
+        """The unknowns in scaled terms, constrained values included."""
+        return self._flatten(unknowns, -1)
+
+    def free_part(self, values: np.ndarray) -> np.ndarray:
+        return np.concatenate([self.constraints[name].free_part(values[part]) for name, part in self.slices.items()])
+
+    def unknowns(self, values: np.ndarray) -> Vector:
+        """T y."""
+        values = self.free_part(values)
+        return {name: self.scale[name] * values[part] for name, part in self.slices.items()}
+
+
+class _Product(OwnedByPETSc):
+    """The context of a PETSc matrix that multiplies by a system."""
+
+    def __init__(self, system: ScaledSystem) -> None:
+        self._system = system
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self._system.times(x.array_r)
+
+    multTranspose = mult
+
+
+def _add_to_diagonal(matrix: PETSc.Mat, values: np.ndarray) -> None:
+    addition = matrix.createVecLeft()
+    addition.array_w[:] = values
+    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    matrix.setDiagonal(addition, addv=True)

@@ -1,0 +1,35 @@
+"""The facets at which two subdomains of one mesh meet."""
+
+import firedrake as fd
+import numpy as np
+
+from ..parallel import anywhere
+from .entities import nothing, of_dimension, union_over_ranks
+from .groups import Groups
+
+
+def shared_facets(first: fd.MeshGeometry, second: fd.MeshGeometry) -> tuple[int, int]:
+    """An id for the facets that two subdomains share, in each of them."""
+    parent, top = first.submesh_parent, first.topological_dimension
+    if parent is None or second.submesh_parent is not parent or second.topological_dimension != top:
+        raise ValueError("The fluid and the solid must each be on a subdomain(mesh, where) of one and the same mesh.")
+    # A rank with no part of a subdomain has no index set either.
+    points = [
+        subpoints.indices if (subpoints := part.topology_dm.getSubpointIS()) else np.zeros(0, dtype=int)
+        for part in (first, second)
+    ]
+    in_first, in_second = nothing(parent), nothing(parent)
+    in_first[points[0]], in_second[points[1]] = True, True
+    shared = union_over_ranks(parent, in_first) & union_over_ranks(parent, in_second)
+    if anywhere(parent.comm, (shared & of_dimension(parent, top)).any()):
+        raise ValueError("The fluid's and the solid's subdomains overlap. Each cell can belong to only one of them.")
+    facets = shared & of_dimension(parent, top - 1)
+    if not anywhere(parent.comm, facets.any()):
+        raise ValueError(
+            "The fluid's and the solid's subdomains share no facet. Where they touch they must have the same nodes: "
+            "in Gmsh, join them with BooleanFragments or Coherence."
+        )
+    cells = parent.cell_set
+    if anywhere(parent.comm, (facets & ~(in_first & in_second)).any() and cells.total_size == cells.size):
+        raise ValueError("The mesh was distributed with no overlap, but an interface needs the cells on both sides.")
+    return Groups(first, top - 1).private_id(facets[points[0]]), Groups(second, top - 1).private_id(facets[points[1]])

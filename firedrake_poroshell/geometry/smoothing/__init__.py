@@ -1,0 +1,1 @@
+"""Curves a faceted surface through its vertices, and keeps its creases."""

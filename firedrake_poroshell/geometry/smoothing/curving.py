@@ -1,0 +1,78 @@
+"""The smooth surface that a mesh of flat facets samples."""
+
+import firedrake as fd
+import numpy as np
+from FIAT.reference_element import make_lattice
+from mpi4py import MPI
+
+from ...parallel import anywhere
+from ..entities import (
+    basis_at,
+    cell_corners,
+    cell_entities,
+    cell_values,
+    combine,
+    nothing,
+    scalar_element,
+    union_over_ranks,
+)
+from .arches import arches
+from .patch import dot, surrounding_patch
+
+REACH = 14
+"""An edge's arch depends on no cell more rings away than this, so the ranks agree on it."""
+STRAIGHT = 1e-6
+"""An edge that rises by less than this share of its length is straight."""
+
+
+def is_faceted(mesh: fd.MeshGeometry) -> bool:
+    """Whether every cell of a surface is flat with straight edges, whatever the degree of its coordinates."""
+    coordinates = mesh.coordinates
+    if coordinates.ufl_element().degree() == 1:
+        return True
+    element = scalar_element(coordinates.function_space())
+    points = np.array(make_lattice(element.ref_el.get_vertices(), element.degree()))
+    corners = cell_corners(mesh)
+    flat = np.column_stack([1 - points.sum(axis=1), points]) @ corners
+    offsets = np.abs(basis_at(element, points).T @ cell_values(coordinates) - flat).max(axis=(1, 2), initial=0)
+    # Many files hold single precision.
+    allowed = STRAIGHT * np.abs(corners - corners[:, :1]).max(axis=(1, 2)) + 2e-7 * np.abs(corners).max(axis=(1, 2))
+    return not anywhere(mesh.comm, (offsets > allowed).any())
+
+
+def smooth_surface(mesh: fd.MeshGeometry, signs: fd.Function) -> fd.Function | None:
+    """Quadratic positions through the vertices of flat facets. None if the mesh is curved, or has nothing to curve."""
+    if not is_faceted(mesh):
+        return None
+    corners, edges, owned = cell_corners(mesh), cell_entities(mesh, 1), mesh.cell_set.size
+    patch = surrounding_patch(mesh, signs, REACH)
+    rises = np.zeros((3, len(nothing(mesh))))
+    if owned:
+        rises[:, edges[:owned].ravel()] = arches(patch)[patch.edge_of[: 3 * owned]].T
+    holders = combine(mesh, 1.0 * np.isin(np.arange(rises.shape[1]), edges[:owned]), MPI.SUM)
+    rises = np.column_stack([combine(mesh, part, MPI.SUM) / np.maximum(holders, 1) for part in rises])
+    while anywhere(mesh.comm, (distorted := _distorted(corners, rises[edges])).any()):
+        rises[union_over_ranks(mesh, np.isin(np.arange(len(rises)), edges[distorted]))] /= 2
+
+    starts, ends = np.roll(corners, -1, axis=1), np.roll(corners, 1, axis=1)
+    if not anywhere(
+        mesh.comm, (dot(rises[edges], rises[edges]) > STRAIGHT**2 * dot(ends - starts, ends - starts)).any()
+    ):
+        return None
+    shape = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2), name=f"{mesh.name}_coordinates")
+    dofs = shape.function_space().finat_element.entity_dofs()
+    nodes = shape.cell_node_map().values_with_halo[:, [dofs[dimension][i][0] for dimension in (0, 1) for i in range(3)]]
+    shape.dat.data_wo_with_halos[nodes] = np.hstack([corners, (starts + ends) / 2 + rises[edges]])
+    return shape
+
+
+def _distorted(corners: np.ndarray, rises: np.ndarray) -> np.ndarray:
+    """Whether a cell's arches come near to folding it, as they can a sliver. Rise i is that facing corner i."""
+    sides = corners[:, 1:] - corners[:, :1]
+    flat, gradients = np.cross(sides[:, 0], sides[:, 1]), np.array([(-1, -1), (1, 0), (0, 1)])
+    one, other, distorted = [1, 2, 0], [2, 0, 1], np.zeros(len(corners), dtype=bool)
+    for point in np.vstack([np.eye(3), (1 - np.eye(3)) / 2]):
+        tangents = sides + 4 * (point[one, None] * gradients[other] + point[other, None] * gradients[one]).T @ rises
+        area = np.cross(tangents[:, 0], tangents[:, 1])
+        distorted |= dot(area, flat) < np.maximum(dot(flat, flat) / 3, np.sqrt(dot(area, area) * dot(flat, flat)) / 2)
+    return distorted

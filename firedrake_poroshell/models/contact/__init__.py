@@ -1,0 +1,1 @@
+"""Obstacles, and the constraints that they put on a body."""

@@ -1,0 +1,94 @@
+"""A whole model as ordinary Firedrake forms on one mixed space, for use with another driver."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ...parallel import anywhere
+from .model import Constraint, Model
+
+
+@dataclass
+class MixedForms:
+    """stiffness(x, v) + damping(w, v) + storage(∂ₜx, v) = load(v), as `Model` explains. An absent term is 0.
+
+    After the model's unknowns, the space has each reconstructed strain and a multiplier that ties it to them. Both
+    count as displacements. The package's own solvers eliminate them, so they solve a much smaller system.
+    """
+
+    space: fd.FunctionSpace
+    fields: list[str]
+    stiffness: ufl.Form
+    damping: ufl.Form
+    storage: ufl.Form
+    load: ufl.Form
+    bcs: list[fd.DirichletBC]
+
+
+class NodeCondition(fd.DirichletBC):
+    """A Dirichlet condition at given nodes."""
+
+    def __init__(self, space: fd.FunctionSpace, value: object, nodes: np.ndarray) -> None:
+        super().__init__(space, value, ())
+        self.nodes = nodes
+
+
+def _conditions(space: fd.FunctionSpace, constraint: Constraint) -> list[fd.DirichletBC]:
+    value = None if constraint.value is None else constraint.value()
+    if constraint.directions is None:
+        return [NodeCondition(space, 0 if value is None else value, constraint.nodes)]
+    held = (constraint.directions**2).sum(axis=-2)
+    if held.ndim > 1 or anywhere(space.comm, np.abs(held - held.round()).max() > 1e-12):
+        raise ValueError(f"A DirichletBC cannot hold {constraint.field!r} in a direction that is not along an axis.")
+    return [
+        NodeCondition(space.sub(int(i)), 0 if value is None else value.sub(int(i)), constraint.nodes)
+        for i in np.flatnonzero(held > 0.5)
+    ]
+
+
+def mixed_forms(model: Model) -> MixedForms:
+    """The model for `firedrake.solve` and the like. Its conditions hold the values that their data have now."""
+    parts = list(model.walk())
+    if any(part.nodal_loads for part in parts):
+        raise ValueError("A PointForce cannot be written as a form.")
+    spaces = dict(model.spaces)
+    for name, reconstruction in model.reconstructions.items():
+        spaces[name] = spaces[f"{name}_multiplier"] = reconstruction.space
+    space = fd.MixedFunctionSpace(list(spaces.values()))
+    arguments = [dict(zip(spaces, split, strict=True)) for split in (fd.TestFunctions(space), fd.TrialFunctions(space))]
+
+    def placed(form: ufl.Form, *slots: tuple[int, str]) -> ufl.Form:
+        if not form.arguments():
+            return 0
+        return ufl.replace(
+            form, {old: arguments[i][name] for old, (i, name) in zip(form.arguments(), slots, strict=True)}
+        )
+
+    def symmetric(blocks: Iterable[tuple[tuple[str, str], ufl.Form]]) -> ufl.Form:
+        return sum(
+            placed(form, (0, row), (1, column)) + (placed(form, (1, row), (0, column)) if row != column else 0)
+            for (row, column), form in blocks
+        )
+
+    ties = [
+        ((f"{name}_multiplier", source), form)
+        for name, reconstruction in model.reconstructions.items()
+        for source, form in {name: -reconstruction.pairing, **reconstruction.sources}.items()
+    ]
+    return MixedForms(
+        space,
+        list(spaces),
+        symmetric([*(item for part in parts for item in part.stiffness.items()), *ties]),
+        symmetric(item for part in parts for item in part.damping.items()),
+        symmetric(item for part in parts for item in part.storage.items()),
+        sum(placed(form, (0, name)) for part in parts for name, form in part.loads.items()),
+        [
+            bc
+            for i, name in enumerate(model.spaces)
+            for c in model.constraints_on(name)
+            for bc in _conditions(space.sub(i), c)
+        ],
+    )

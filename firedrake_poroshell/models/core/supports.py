@@ -1,0 +1,73 @@
+"""Supports and concentrated loads of shells and solids."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from ...geometry.names import Where
+from .data import Data, as_expression, is_uniform, uniform_value
+
+
+@dataclass
+class Clamped:
+    """Fix the displacement and, on a shell, the rotation r (the change of the normal). Both default to zero."""
+
+    where: Where
+    _: KW_ONLY
+    displacement: Data = None
+    rotation: Data = None
+
+
+@dataclass
+class SimplySupported:
+    """Fix the displacement and leave the rotation free. A `hard` support also keeps the edge from twisting."""
+
+    where: Where
+    _: KW_ONLY
+    hard: bool = False
+    displacement: Data = None
+
+
+@dataclass
+class Symmetry:
+    """A plane of mirror symmetry with the given normal."""
+
+    where: Where
+    normal: Data
+
+
+@dataclass
+class Diaphragm:
+    """A thin end plate with the given normal: rigid in its own plane, and with no stiffness out of it."""
+
+    where: Where
+    normal: Data
+
+
+@dataclass
+class EdgeLoad:
+    """A force and a moment per length on part of a shell's boundary. The moment is a right-handed axial vector."""
+
+    where: Where
+    _: KW_ONLY
+    force: Data = None
+    moment: Data = None
+
+
+@dataclass
+class PointForce:
+    """A force at the nearest point of the midsurface."""
+
+    point: Sequence[float]
+    force: Data
+
+
+def plane_frame(support: Symmetry | Diaphragm, dimension: int = 3) -> np.ndarray:
+    """Orthonormal rows: the support's normal, then directions in its plane."""
+    name = f"The normal of {type(support).__name__}({support.where!r})"
+    expression = as_expression(name, support.normal, (dimension,))
+    normal = uniform_value(expression) if is_uniform(expression) else np.zeros(dimension)
+    if not np.isfinite(normal).all() or not normal.any():
+        raise ValueError(f"{name} must be a fixed, finite vector other than zero.")
+    return np.linalg.svd(normal[None])[2]

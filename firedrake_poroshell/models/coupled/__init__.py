@@ -1,0 +1,1 @@
+"""A free fluid with a wall. `interface` has the conditions between them."""

@@ -1,0 +1,138 @@
+"""Stokes flow beside a poroelastic solid, on two subdomains of one mesh."""
+
+from collections.abc import Mapping, Sequence
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ...geometry.names import Where, facet_nodes
+from ...geometry.shared_facets import shared_facets
+from ...geometry.submeshes import boundary_part
+from ...parallel import anywhere
+from ..core.boundary_data import facets_of
+from ..core.data import NON_NEGATIVE, Data, Expr, as_expression, is_uniform, moved_to
+from ..core.model import Constraint, Fields, Linear, Mode, Model
+from ..core.pieces import on_each_piece
+from ..fluids.stokes import Stokes
+from ..porous.biot import FLUX, Biot
+from .stokes_biot_shell import MULTIPLIER, slip_friction
+
+
+def friction_tensor(viscosity: Expr, slip: Expr, permeability: Expr, n: Expr) -> Expr:
+    """μ_f α_BJS K_τ^(−1/2), where K_τ is the permeability within the interface. It gives no normal traction."""
+    along = fd.Identity(len(n)) - fd.outer(n, n)
+    if not permeability.ufl_shape:
+        return slip_friction(viscosity, slip, permeability) * along
+    trace = fd.inner(permeability, along)
+    if len(n) == 2:
+        return slip_friction(viscosity, slip, trace) * along
+    # The inverse square root of a 2 × 2 tensor, from its trace and determinant.
+    root = fd.sqrt(fd.dot(n, fd.cofac(permeability) * n))
+    shape = ((trace + root) * along - along * permeability * along) / root
+    return slip_friction(viscosity, slip, trace + 2 * root) * shape
+
+
+class StokesBiot(Model):
+    """A fluid and a poroelastic solid, which meet on all the facets that their subdomains share.
+
+    There, with n out of the solid and λ the "interface_pressure",
+
+        u_f·n = (∂ₜu + q)·n,   −n·σ_f n = λ = p + C_p,   (σ_p − σ_f) n = C_p n,
+
+    and the fluid slips by the Beavers–Joseph–Saffman law.
+
+    Args:
+        fluid: `Stokes` on one `subdomain` of a mesh.
+        solid: A mixed `Biot` on another. The conditions of both must leave the interface alone.
+        slip: The coefficient α_BJS. Zero is free slip.
+        pressure_jump: C_p, by which the fluid's normal stress exceeds the pore pressure.
+
+    Attributes:
+        interface: The mesh of the shared facets.
+    """
+
+    def __init__(self, fluid: Stokes, solid: Biot, slip: Data = 1.0, *, pressure_jump: Data = None) -> None:
+        if not isinstance(fluid, Stokes) or not isinstance(solid, Biot):
+            raise TypeError(
+                f"StokesBiot needs a Stokes and a Biot, but got {type(fluid).__name__} and {type(solid).__name__}."
+            )
+        if not solid.is_mixed:
+            raise ValueError("StokesBiot needs the Darcy flux as an unknown. Give the solid formulation='mixed'.")
+        self.fluid_side, self.solid_side = shared_facets(fluid.mesh, solid.mesh)
+        _require_clear(fluid.mesh, self.fluid_side, [c.where for c in fluid.bcs], "fluid")
+        _require_clear(solid.mesh, self.solid_side, [*(c.where for c in solid.skeleton.bcs), *solid.drainage], "solid")
+        self.interface = boundary_part(solid.mesh, self.solid_side)
+        super().__init__(self.interface, fluid, solid)
+        self.fluid, self.solid = fluid, solid
+        self.rely_on_shape(fluid.mesh)
+        self.rely_on_shape(solid.mesh)
+        self.released = [solid.seal]
+        opened = facet_nodes(solid.spaces[FLUX], self.solid_side)
+        self.constraints.append(Constraint(FLUX, np.setdiff1d(solid.seal.nodes, opened)))
+        self.add_field(
+            MULTIPLIER, fd.FunctionSpace(self.mesh, "DG", solid.normal_flux_degree, variant="integral"), multiplier=True
+        )
+
+        n, trial, test = fd.FacetNormal(solid.mesh), self.trial, self.test
+        on_solid, on_both = self._measure(solid.mesh), self._measure(solid.mesh, fluid.mesh)
+        self.damping[MULTIPLIER, "velocity"] += -test[MULTIPLIER] * fd.dot(trial["velocity"], n) * on_both
+        self._jump = None if pressure_jump is None else self.datum("pressure_jump", pressure_jump)
+        for name in ("displacement", FLUX):
+            self.damping[MULTIPLIER, name] += test[MULTIPLIER] * fd.dot(trial[name], n) * on_solid
+            if self._jump is not None:
+                self.loads[name] += self._jump * fd.dot(test[name], n) * on_solid
+
+        viscosity, permeability = self._on_interface(fluid.viscosity), self._on_interface(solid.pores.permeability)
+        friction = friction_tensor(viscosity, self.datum("slip", slip, bounds=NON_NEGATIVE), permeability, n)
+        self.damping.add_symmetric(
+            lambda a, b: fd.dot(a, friction * b) * on_both, _relative_velocity(test), _relative_velocity(trial)
+        )
+
+    def _measure(self, *sides: fd.MeshGeometry) -> ufl.Measure:
+        facets = tuple(fd.Measure("ds", side) for side in sides)
+        return fd.Measure("dx", self.mesh, intersect_measures=facets)(degree=2 * max(self.solid.skeleton.degree, 2) + 1)
+
+    def _on_interface(self, datum: Expr) -> Expr:
+        """Firedrake evaluates a subdomain's own SpatialCoordinate wrongly in a parallel interface integral."""
+        position = fd.SpatialCoordinate(self.mesh)
+        return ufl.replace(datum, {fd.SpatialCoordinate(part.mesh): position for part in self.parts})
+
+    def doubts(self, covered: Sequence[Where] = ()) -> list[str]:
+        return self.fluid.doubts([self.fluid_side])
+
+    def constant_pressures(self) -> list[Mode]:
+        level = fd.Function(self.spaces[MULTIPLIER]).interpolate(fd.Constant(1))
+        return [*super().constant_pressures(), *on_each_piece([{MULTIPLIER: level.dat.data_ro}], self.spaces)]
+
+    def set_pressure(self, fields: Mapping[str, fd.Function], pressure: Data) -> None:
+        """Give the pores this pressure, and the fluid one that is higher by the jump."""
+        pressure, jump = as_expression("initial_pressure", pressure), 0 if self._jump is None else self._jump
+        self.solid.set_pressure(fields, pressure)
+        fields[MULTIPLIER].interpolate(moved_to(self.mesh, "initial_pressure", pressure)[0] + jump)
+        # The fluid's own pressure has no memory. It is set only for show, where the data reach into the fluid.
+        if not ufl.algorithms.extract_coefficients(pressure):
+            self.fluid.set_pressure(fields, pressure + jump if is_uniform(ufl.as_ufl(jump)) else pressure)
+
+    def flux(self, fields: Fields, where: Where) -> ufl.Form:
+        return self.fluid.flux(fields, where)
+
+    def seepage(self, fields: Fields, where: Where) -> ufl.Form:
+        return self.solid.seepage(fields, where)
+
+    def fluid_content(self, fields: Fields) -> ufl.Form:
+        return self.solid.fluid_content(fields)
+
+
+def _relative_velocity(fields: Fields) -> Linear:
+    return {"velocity": fields["velocity"], "displacement": -fields["displacement"]}
+
+
+def _require_clear(mesh: fd.MeshGeometry, interface: int, places: list[Where], owner: str) -> None:
+    shared = facets_of(mesh, interface)
+    for where in places:
+        if anywhere(mesh.comm, np.intersect1d(shared, facets_of(mesh, where)).size):
+            raise ValueError(
+                f"The {owner} has a condition on {where!r}, which includes part of the interface. "
+                "The coupling sets the conditions there, so name only the outer boundaries."
+            )

@@ -1,0 +1,1 @@
+"""Shells and solids that are saturated with fluid."""

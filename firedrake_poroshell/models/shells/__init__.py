@@ -1,0 +1,1 @@
+"""Dry shells and membranes, and their elements."""

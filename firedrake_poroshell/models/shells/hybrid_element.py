@@ -1,0 +1,184 @@
+"""The default shell element: hybridised Hellan–Herrmann–Johnson bending, Regge membrane strains, hierarchical shear.
+
+The unknowns are a continuous displacement of degree k, the rotation about each edge, and for Naghdi's shell the
+transverse shear strain, with continuous tangential part. None refers to a smooth normal, so kinks and junctions need
+nothing special. Shear is an unknown, so it cannot lock. Interpolating the membrane strain keeps it from locking too.
+
+Each strain is held as a rosette: its three extensions ε(t, t) along the cell's edge vectors, each of degree k − 1.
+"""
+
+from functools import partial
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ...geometry.midsurface import Midsurface
+from ...geometry.names import Where
+from ...geometry.orientation import junction_nodes
+from ...geometry.quadrature import EDGE_VECTORS, custom_scheme, rim_rule
+from ..core.data import Expr, is_uniform
+from ..core.model import Constraint, Fields, Linear, Mode, Model, Reconstruction, ReconstructionForms
+from .element import ShellElement
+from .rosette_matrices import bending_matrices, membrane_matrices
+
+
+def rim_measure(mesh: fd.MeshGeometry, points_per_edge: int) -> ufl.Measure:
+    """A cell measure whose points lie on the cell's own three edges, each of weight 1.
+
+    Facet integrals cannot serve: they assume two cells on an edge, and a junction has more.
+    """
+    rule = custom_scheme(f"rim {points_per_edge}", *rim_rule(points_per_edge))
+    return fd.dx(domain=mesh, degree=2 * points_per_edge - 1, scheme=rule)
+
+
+def on_edge(mesh: fd.MeshGeometry) -> Expr:
+    """At a point of the rim, 1 for the edge that it lies on and 0 for the others."""
+    xi, eta = ufl.classes.CellCoordinate(mesh)
+    return fd.as_vector([fd.conditional(height < 1e-10, 1.0, 0.0) for height in (1 - xi - eta, xi, eta)])
+
+
+def rosette_to_tensor(rosette: Expr, mesh: fd.MeshGeometry) -> Expr:
+    shear = (rosette[1] + rosette[2] - rosette[0]) / 2
+    dual_basis = ufl.JacobianInverse(mesh)
+    return dual_basis.T * fd.as_matrix([[rosette[2], shear], [shear, rosette[1]]]) * dual_basis
+
+
+class HybridElement(ShellElement):
+    def __init__(self, shell: Model, surface: Midsurface, degree: int, shears: bool) -> None:
+        super().__init__(shell, surface, degree, 2 * degree + (degree < 3))
+        mesh = surface.mesh
+        self.shears = shears
+        self.add_displacement(fd.VectorFunctionSpace(mesh, "CG", degree))
+        edge_space = fd.FunctionSpace(mesh, fd.FiniteElement("N1curl", fd.triangle, degree)["facet"])
+        shell.add_field("edge_rotation", edge_space, displacement=True)
+        if shears:
+            family = ("N2curl", degree - 1) if degree > 1 else ("N1curl", 1)
+            shell.add_field("shear_strain", fd.FunctionSpace(mesh, *family), displacement=True)
+            # Sheets that meet at a junction stiffen one another against twisting there, like a hard support.
+            shell.constraints.append(Constraint("shear_strain", junction_nodes(shell.spaces["shear_strain"])))
+
+        # Strains refer to the surface as the displacement's own space holds it, so rigid motions leave none at all.
+        self._jacobian = fd.Jacobian(mesh)
+        basis = fd.grad(self.position) * self._jacobian
+        area_vector = fd.cross(basis[:, 0], basis[:, 1])
+        self._area = fd.sqrt(fd.dot(area_vector, area_vector))
+        self._normal = surface.signs * area_vector / self._area
+        self._dual_basis = basis * fd.inv(basis.T * basis)
+        self._edges = [self._jacobian * fd.as_vector(vector) for vector in EDGE_VECTORS.tolist()]
+        self._per_reference_area = 1 / abs(ufl.JacobianDeterminant(mesh))
+        self._rim = rim_measure(mesh, degree + 1)
+
+        rosettes = fd.VectorFunctionSpace(mesh, "DG", degree - 1, dim=3)
+        for name in ("membrane_rosette", "bending_rosette"):
+            shell.add_arguments(name, rosettes)
+        spaces = dict(shell.spaces)
+        shell.reconstructions["membrane_rosette"] = Reconstruction(
+            rosettes,
+            spaces,
+            partial(self._regge_interpolation, rosettes),
+            partial(membrane_matrices, rosettes, self.position, degree),
+        )
+        shell.reconstructions["bending_rosette"] = Reconstruction(
+            rosettes,
+            spaces,
+            partial(self._lifted_curvature, rosettes),
+            partial(bending_matrices, rosettes, spaces, self.position, surface.signs, degree, self.quadrature_degree),
+        )
+
+    @property
+    def area_normal(self) -> Expr:
+        return self._normal * self._area * self._per_reference_area
+
+    def _slope(self, u: Expr) -> Expr:
+        """∇uᵀ n."""
+        return self._dual_basis * fd.dot(self._normal, fd.grad(u) * self._jacobian)
+
+    def _regge_interpolation(self, rosettes: fd.FunctionSpace) -> ReconstructionForms:
+        """Each extension keeps its moments along its own edge, and those of one degree less over the cell."""
+        test, u, mesh = fd.TestFunction(rosettes), self.shell.trial["displacement"], self.surface.mesh
+        # A derivative across edge i reaches every polynomial of one degree less.
+        inner_test = fd.as_vector([fd.dot(fd.grad(test[i]), self._edges[i - 1]) for i in range(3)])
+
+        def moments(rosette: Expr) -> ufl.Form:
+            rosette = self._per_reference_area * rosette
+            form = fd.dot(fd.elem_mult(on_edge(mesh), rosette), test) * self._rim
+            exact = fd.dx(domain=mesh, degree=max(3 * self.degree - 4, 0))
+            return form + fd.dot(rosette, inner_test) * exact if self.degree > 1 else form
+
+        extensions = fd.as_vector([fd.dot(fd.grad(self.position) * t, fd.grad(u) * t) for t in self._edges])
+        return moments(fd.TrialFunction(rosettes)), {"displacement": moments(extensions)}
+
+    def _lifted_curvature(self, rosettes: fd.FunctionSpace) -> ReconstructionForms:
+        """χ inside the cell, plus the angle by which the cell's rim turns against the edge's own rotation."""
+        test, trial, mesh = fd.TestFunction(rosettes), self.shell.trial, self.surface.mesh
+        weight = self._per_reference_area / self._area
+
+        def inside(extension: list[Expr]) -> ufl.Form:
+            return weight * fd.dot(fd.as_vector(extension), test) * self.dx
+
+        edge = self._jacobian * fd.dot(on_edge(mesh), fd.as_matrix(EDGE_VECTORS.tolist()))
+        tangent = fd.grad(self.position) * edge
+        conormal = fd.cross(tangent, self._normal)
+        moment = fd.dot(fd.as_vector([1, 1, 1]) - on_edge(mesh), test) / fd.dot(tangent, tangent)
+
+        def rim(angle: Expr) -> ufl.Form:
+            return self._per_reference_area * self.surface.signs * moment * angle * self._rim
+
+        def second_derivative(f: Expr, t: Expr) -> Expr:
+            return fd.dot(fd.dot(fd.grad(fd.grad(f)), t), t)
+
+        u = trial["displacement"]
+        slope = self._slope(u)
+        curvature = [
+            fd.dot(second_derivative(self.position, t), slope) - fd.dot(second_derivative(u, t), self._normal)
+            for t in self._edges
+        ]
+        sources = {
+            "displacement": inside(curvature) + rim(fd.dot(slope, conormal)),
+            "edge_rotation": rim(fd.dot(trial["edge_rotation"], edge)),
+        }
+        if self.shears:
+            s = trial["shear_strain"]
+            sources["shear_strain"] = inside([fd.dot(t, fd.grad(s) * t) for t in self._edges]) + rim(
+                -fd.dot(s, conormal)
+            )
+        return inside(list(fd.TrialFunction(rosettes))), sources
+
+    def rotation(self, fields: Fields) -> Linear:
+        return {"displacement": -self._slope(fields["displacement"]), **self.shear_strain(fields)}
+
+    def membrane_strain(self, fields: Fields) -> Linear:
+        return {"membrane_rosette": rosette_to_tensor(fields["membrane_rosette"], self.surface.mesh)}
+
+    def bending_strain(self, fields: Fields) -> Linear:
+        return {"bending_rosette": rosette_to_tensor(fields["bending_rosette"], self.surface.mesh)}
+
+    def shear_strain(self, fields: Fields) -> Linear:
+        return {"shear_strain": fields["shear_strain"]} if self.shears else {}
+
+    def edge_rotation(self, fields: Fields, tangent: Expr) -> Linear:
+        along = fd.outer(tangent, tangent)
+        twist = {name: share - along * share for name, share in super().edge_rotation(fields, tangent).items()}
+        return {"edge_rotation": along * fields["edge_rotation"], **twist}
+
+    def clamp(self, where: Where, displacement: Expr | None, rotation: Expr | None) -> list[Constraint]:
+        axial = None if rotation is None else fd.cross(self.surface.normal, rotation)
+        return [self.fix("edge_rotation", where, axial), *self.stop_twist(where, displacement, rotation)]
+
+    def stop_twist(self, where: Where, displacement: Expr | None, rotation: Expr | None = None) -> list[Constraint]:
+        if not self.shears:
+            return []
+        shear = rotation
+        if displacement is not None and not is_uniform(displacement):
+            slope = fd.dot(self.surface.normal, fd.grad(displacement))
+            shear = slope if shear is None else shear + slope
+        return [self.fix("shear_strain", where, shear)]
+
+    def mirror(self, where: Where, normal: np.ndarray) -> list[Constraint]:
+        return [self.fix("edge_rotation", where)]
+
+    def rigid_rotation(self, axis: np.ndarray) -> Mode:
+        rotation = fd.Function(self.shell.spaces["edge_rotation"])
+        rotation.interpolate(fd.dot(fd.Constant(axis), fd.grad(self.position)))
+        return {"edge_rotation": rotation.dat.data_ro}

@@ -1,0 +1,264 @@
+"""Linear Naghdi and Koiter shells."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from numbers import Integral
+
+import firedrake as fd
+import numpy as np
+import ufl
+from mpi4py import MPI
+
+from ...compiler import monomial
+from ...geometry.entities import cells_per_facet
+from ...geometry.midsurface import Midsurface
+from ...geometry.names import Where, facet_ids, facet_nodes, select
+from ...geometry.nearest import basis_values, nearest_point
+from ...geometry.orientation import pieces
+from ...geometry.snapshots import Snapshot
+from ...parallel import anywhere
+from ..core.data import POSITIVE, Data, Expr, is_uniform
+from ..core.linear_range import large_gradients, stretched
+from ..core.materials import Elastic
+from ..core.model import Fields, Linear, Mode, Model, NodalLoad, as_list, combine
+from ..core.pieces import on_each_piece
+from ..core.rigid import rigid_motions
+from ..core.supports import Clamped, Diaphragm, EdgeLoad, PointForce, SimplySupported, Symmetry, plane_frame
+from .element import ShellElement
+from .hybrid_element import HybridElement
+from .outputs import shell_outputs
+from .plane_stress import plane_stress_work
+from .thesis_elements import DangElement, KhenferElement
+from .thinness import require_thin
+
+CONDITIONS = (Clamped, SimplySupported, Symmetry, Diaphragm, EdgeLoad, PointForce)
+
+
+class Shell(Model):
+    """A linearly elastic shell.
+
+    Args:
+        surface: The midsurface.
+        thickness: The thickness e, which may vary over the surface, as may the material.
+        material: An `Elastic`.
+        load: A force per midsurface area.
+        pressure: A force per midsurface area along the normal.
+        couple: A load per midsurface area that does work on the rotation r.
+        bcs: Supports, edge loads and point forces.
+        degree: The polynomial degree of the displacement. The default is 3, or 2 on the boundary of a volume,
+            where it matches the fluid's velocity.
+        element: "hybrid", which does not lock, or the theses' "dang" and "khenfer", which do.
+        shear_factor: The shear correction k. Koiter's shell has no use for it.
+        penalty: The ρ of Khenfer's element.
+    """
+
+    shears: bool
+
+    def __init__(
+        self,
+        surface: Midsurface,
+        thickness: Data,
+        material: Elastic,
+        *,
+        load: Data = None,
+        pressure: Data = None,
+        couple: Data = None,
+        bcs: Sequence[object] = (),
+        degree: int | None = None,
+        element: str = "hybrid",
+        shear_factor: Data = 1.0,
+        penalty: Data = None,
+    ) -> None:
+        if not isinstance(surface, Midsurface):
+            raise TypeError(f"A shell needs a Midsurface, but got a {type(surface).__name__}.")
+        if not isinstance(material, Elastic):
+            raise TypeError(f"material must be an Elastic, but is a {type(material).__name__}.")
+        super().__init__(surface.mesh)
+        self.surface, self.settings["smoothed"] = surface, surface.is_smoothed
+        self.snapshots.append(surface.snapshot if surface.is_smoothed else Snapshot(self.mesh))
+        self.thickness = self.datum("thickness", thickness, bounds=POSITIVE)
+        require_thin(self, surface, self.thickness)
+        self.material = material.within(self)
+        self.shear_factor = self.datum("shear_factor", shear_factor, bounds=POSITIVE)
+        self.bcs = as_list(bcs, CONDITIONS, type(self).__name__)
+        self._is_clamped = any(isinstance(condition, Clamped) for condition in self.bcs)
+        self.element = self._make_element(element, degree, penalty)
+        self.dx = self.element.dx
+        self._add_stiffness()
+        self._add_area_loads(load, pressure, couple)
+        for condition in self.bcs:
+            if isinstance(condition, EdgeLoad):
+                self._add_edge_load(condition)
+            elif isinstance(condition, PointForce):
+                self._add_point_force(condition)
+            else:
+                self._add_support(condition)
+        self.outputs |= shell_outputs(self.element, self.material, self.thickness, self.shear_stiffness)
+
+    def _make_element(self, name: str, degree: int | None, penalty: Data) -> ShellElement:
+        if name not in ("hybrid", "dang", "khenfer"):
+            raise ValueError(f"Unknown element {name!r}. Choose 'hybrid', 'dang' or 'khenfer'.")
+        if penalty is not None and name != "khenfer":
+            raise ValueError("penalty belongs to element='khenfer'.")
+        if degree is not None and (not isinstance(degree, Integral) or degree < 1):
+            raise ValueError(f"degree must be a whole number of at least 1, but is {degree!r}.")
+        if name == "hybrid":
+            return HybridElement(
+                self, self.surface, int(degree or (3 if self.surface.volume is None else 2)), self.shears
+            )
+        if not self.shears or self.surface.plane is None or degree not in (None, 1):
+            raise ValueError(f"element={name!r} is a Naghdi element of degree 1 on a chart, as in the thesis.")
+        if name == "dang":
+            return DangElement(self, self.surface)
+        if not self._is_clamped:
+            raise ValueError("element='khenfer' needs a Clamped edge, which is all that fixes its multiplier's level.")
+        return KhenferElement(self, self.surface, 1e3 if penalty is None else penalty)
+
+    @property
+    def shear_stiffness(self) -> Expr:
+        return self.shear_factor * self.material.shear_modulus * self.thickness
+
+    def face_displacement(self, fields: Fields, side: Expr) -> Linear:
+        """u + z r at z = side × e/2."""
+        rotation = self.element.rotation(fields)
+        return combine((1, {"displacement": fields["displacement"]}), (side * self.thickness / 2, rotation))
+
+    def _add_stiffness(self) -> None:
+        e, material, element, dx = self.thickness, self.material, self.element, self.dx
+        stretching, bending = monomial(1, e, 1), monomial(1 / 12, e, 3)
+        for strain, work in [
+            (element.membrane_strain, lambda a, b: stretching * plane_stress_work(material, a, b) * dx),
+            (element.bending_strain, lambda a, b: bending * plane_stress_work(material, a, b) * dx),
+            (element.shear_strain, lambda a, b: self.shear_stiffness * fd.dot(a, b) * dx),
+        ]:
+            self.stiffness.add_symmetric(work, strain(self.test), strain(self.trial))
+
+    def _add_area_loads(self, load: Data, pressure: Data, couple: Data) -> None:
+        v = self.test["displacement"]
+        if load is not None:
+            self.loads["displacement"] += fd.dot(self.datum("load", load, (3,)), v) * self.dx
+        if pressure is not None:
+            force = self.datum("pressure", pressure) * self.element.area_normal
+            self.loads["displacement"] += fd.dot(force, v) * self.dx
+        if couple is not None:
+            couple = self.datum("couple", couple, (3,))
+            self.loads.add(lambda r: fd.dot(couple, r) * self.dx, self.element.rotation(self.test))
+
+    def boundary_measure(self, where: Where) -> ufl.Measure:
+        """The length measure on edges that must lie on the shell's boundary."""
+        ids = facet_ids(self.mesh, where)
+        space = self.spaces["displacement"]
+        inside = np.setdiff1d(facet_nodes(space, where), self.surface.boundary_nodes(space))
+        if self.comm.allreduce(inside.size):
+            raise ValueError(f"{where!r} has edges inside the shell, but only edges of its boundary can serve here.")
+        return fd.ds(ids, domain=self.mesh, degree=self.element.quadrature_degree + 1)
+
+    def _add_edge_load(self, condition: EdgeLoad) -> None:
+        ds, name = self.boundary_measure(condition.where), f"on {condition.where!r}"
+        if condition.force is not None:
+            force = self.datum(f"The force {name}", condition.force, (3,))
+            self.loads["displacement"] += fd.dot(force, self.test["displacement"]) * ds
+        if condition.moment is not None:
+            moment = self.datum(f"The moment {name}", condition.moment, (3,))
+            tangent = fd.cross(self.surface.normal, fd.FacetNormal(self.mesh))
+            self.loads.add(lambda turn: fd.dot(moment, turn) * ds, self.element.edge_rotation(self.test, tangent))
+
+    def _add_point_force(self, condition: PointForce) -> None:
+        name = f"The force at {tuple(condition.point)}"
+        force = self.datum(name, condition.force, (3,))
+        if not is_uniform(force):
+            raise ValueError(f"{name} cannot vary in space.")
+        location = nearest_point(self.mesh, self.position(condition.point))
+        self.nodal_loads.append(NodalLoad("displacement", *basis_values(self.spaces["displacement"], location), force))
+
+    def _add_support(self, support: Clamped | SimplySupported | Symmetry | Diaphragm) -> None:
+        element, where = self.element, support.where
+
+        def prescribed(name: str) -> Expr | None:
+            value = getattr(support, name)
+            return None if value is None else self.datum(f"The {name} on {where!r}", value, (3,))
+
+        if isinstance(support, Symmetry):
+            normal = plane_frame(support)[:1]
+            self._require_in_plane(support, normal[0])
+            self.constraints += [element.fix("displacement", where, None, normal), *element.mirror(where, normal[0])]
+        elif isinstance(support, Diaphragm):
+            in_plane = plane_frame(support)[1:]
+            self.constraints += [element.fix("displacement", where, None, in_plane), *element.stop_twist(where, None)]
+        else:
+            displacement = prescribed("displacement")
+            self.constraints.append(element.fix("displacement", where, displacement))
+            if isinstance(support, Clamped):
+                self.constraints += element.clamp(where, displacement, prescribed("rotation"))
+            elif support.hard:
+                self.constraints += element.stop_twist(where, displacement)
+
+    def _require_in_plane(self, support: Symmetry, normal: np.ndarray) -> None:
+        """Each edge must be perpendicular to the normal. Several parallel planes may share one condition."""
+        position = self.element.position
+        marked = np.isin(
+            np.arange(len(position.dat.data_ro_with_halos)), facet_nodes(position.function_space(), support.where)
+        )
+        cell_nodes = position.cell_node_map().values_with_halo
+        element = position.function_space().finat_element
+        slope, ends = 0.0, list(element.entity_dofs()[0].values())
+        for edge in element.entity_closure_dofs()[1].values():
+            nodes = cell_nodes[:, edge]
+            points = position.dat.data_ro_with_halos[nodes[marked[nodes].all(axis=1)]]
+            # Of a smoothed edge, only the ends are the user's.
+            points = points[:, np.isin(edge, ends)] if self.surface.is_smoothed else points
+            slopes = np.ptp(points @ normal, axis=1) / np.linalg.norm(np.ptp(points, axis=1), axis=1)
+            slope = slopes.max(initial=slope)
+        # At degree 1, an edge between two marked nodes need not be marked itself.
+        if self.element.degree > 1 and self.comm.allreduce(slope, op=MPI.MAX) > 1e-2:
+            raise ValueError(f"Symmetry({support.where!r}): the edges do not lie in a plane with normal {normal}.")
+
+    def position(self, point: Sequence[float]) -> np.ndarray:
+        return self.surface.position(point)
+
+    @cached_property
+    def _whole_body_motions(self) -> list[Mode]:
+        """Three translations, and three rotations about the origin."""
+        motions = rigid_motions("displacement", self.element.position.dat.data_ro)
+        for motion, axis in zip(motions[3:], np.eye(3), strict=True):
+            motion.update(self.element.rigid_rotation(axis))
+        return motions
+
+    def doubts_about_motion(self, displacement: fd.Function) -> list[str]:
+        return large_gradients(displacement) or (stretched(displacement, self.thickness) if self._is_framed else [])
+
+    @cached_property
+    def _is_framed(self) -> bool:
+        """Whether every edge of the boundary is pinned or mirrored, so that the shell cannot bend unstretched."""
+        free = cells_per_facet(self.mesh) == 1
+        for condition in self.bcs:
+            if isinstance(condition, Clamped | SimplySupported | Symmetry):
+                free &= ~select(self.mesh, 1, condition.where)
+        pins = [condition for condition in self.bcs if isinstance(condition, Clamped | SimplySupported)]
+        return bool(pins) and all(pin.displacement is None for pin in pins) and not anywhere(self.comm, free.any())
+
+    def rigid_motions(self) -> list[Mode]:
+        if self._is_clamped and pieces(self.mesh)[1] == 1:
+            return []
+        return on_each_piece(self._whole_body_motions, self.spaces)
+
+    def reaction(self, residual: Mode, where: Where) -> tuple[np.ndarray, np.ndarray]:
+        work = np.zeros(6)
+        for name in self._whole_body_motions[-1]:
+            nodes = facet_nodes(self.spaces[name], where)
+            nodes = nodes[nodes < len(residual[name])]
+            for i, motion in enumerate(self._whole_body_motions):
+                if name in motion:
+                    work[i] += np.vdot(motion[name][nodes], residual[name][nodes])
+        work = self.comm.allreduce(work)
+        return work[:3], work[3:]
+
+
+class NaghdiShell(Shell):
+    __doc__ = f"Naghdi's shell, with transverse shear. {Shell.__doc__}"
+    shears = True
+
+
+class KoiterShell(Shell):
+    __doc__ = f"Koiter's shell, whose normals stay normal. {Shell.__doc__}"
+    shears = False

@@ -1,0 +1,175 @@
+"""A contact problem as algebra in scaled unknowns: its residuals, and the linear systems that its methods solve."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from ...algebra.blocks import Vector
+from ...algebra.null_modes import springs_against
+from ...parallel import anywhere
+from ...preconditioners.core.arrays import multiply
+from ..subproblem import Subproblem
+
+ROUNDING = 8 * np.finfo(float).eps
+"""Rounding leaves this share of the displacements in the scaled forces, where they nearly cancel."""
+REGULARISATION = 1e-11
+"""Keeps a step's matrix regular if constraints repeat one another. It damps the step, and leaves the solution alone."""
+
+
+@dataclass
+class Iterate:
+    """A trial solution.
+
+    Attributes:
+        motion: The body's unknowns.
+        force: The multiplier of each constraint.
+        unbalanced: The residual of the body's equations.
+        gap: The value of each constraint.
+    """
+
+    motion: np.ndarray
+    force: np.ndarray
+    unbalanced: np.ndarray
+    gap: np.ndarray
+
+
+class Complementarity:
+    """K u − Bᵀλ = f, with λ ≥ 0, B u + g ≥ 0 and λᵀ(B u + g) = 0.
+
+    Args:
+        linear: The system [K −Bᵀ; −B 0], set up. The multipliers are its last fields.
+        load: Its scaled right-hand side (f, g).
+        weights: For each field of multipliers, the area or length that each one acts on.
+        widths: For each field, 1 on a face, and on an edge the width over which its line force counts as a pressure.
+        rigid: The rigid motions that the supports leave free, as orthonormal columns.
+
+    Attributes:
+        per_pressure: The scaled force of a unit pressure.
+        per_length: The scaled gap of a unit distance.
+        rigid_openings: What each rigid motion adds to the gaps.
+    """
+
+    def __init__(
+        self, linear: Subproblem, load: np.ndarray, weights: Vector, widths: Mapping[str, float], rigid: np.ndarray
+    ) -> None:
+        self.linear, self._load = linear, load
+        self.system = system = linear.system
+        self.comm = system.comm
+        self._size = system.slices[next(iter(weights))].start
+        self._live = np.flatnonzero(np.concatenate([system.constraints[name].is_free for name in weights]))
+        self.per_pressure = np.concatenate([widths[name] / system.scale[name] for name in weights])[self._live]
+        self.per_length = np.concatenate([weights[name] * system.scale[name] for name in weights])[self._live]
+        self.load, self.initial_gap = self.split(load)
+        self.load_norm = self.norm(self.load)
+        self._largest_load = self.max(np.abs(self.load))
+        self.rigid = rigid if rigid.shape[1] else np.zeros((self._size, 0))
+        self.rigid_openings = np.zeros((len(self._live), rigid.shape[1]))
+        for opening, mode in zip(self.rigid_openings.T, self.rigid.T, strict=True):
+            opening[:] = -self.times(mode, 0.0)[1]
+        self._setting: np.ndarray | None = None
+        self._springs = None
+        if rigid.shape[1] and linear.krylov.method.name:
+            # A block method solves with the body's matrix alone, which is singular if only the obstacles hold it.
+            self._springs = springs_against(np.column_stack([self.join(mode, 0.0) for mode in rigid.T]), system)
+
+    def split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return values[: self._size], values[self._size + self._live]
+
+    def join(self, motion: np.ndarray | float, force: np.ndarray | float, fill: float = 0.0) -> np.ndarray:
+        values = np.full(len(self._load), fill)
+        values[: self._size], values[self._size + self._live] = motion, force
+        return values
+
+    def sum(self, values: np.ndarray) -> float:
+        return float(self.comm.allreduce(values.sum()))
+
+    def max(self, values: np.ndarray) -> float:
+        """The largest value, or 0 if that is larger."""
+        return float(self.comm.allreduce(values.max(initial=0), op=MPI.MAX))
+
+    def norm(self, values: np.ndarray) -> float:
+        return self.sum(values**2) ** 0.5
+
+    def times(self, motion: np.ndarray | float, force: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+        """K u − Bᵀλ and −B u."""
+        return self.split(multiply(self.system.matrix, self.join(motion, force)))
+
+    def at(self, motion: np.ndarray, force: np.ndarray) -> Iterate:
+        resistance, closing = self.times(motion, force)
+        return Iterate(motion, force, self.load - resistance, self.initial_gap - closing)
+
+    def at_rest(self) -> Iterate:
+        return Iterate(np.zeros_like(self.load), np.zeros_like(self.initial_gap), self.load, self.initial_gap)
+
+    def _travel(self, point: Iterate) -> np.ndarray:
+        """How far deformation has changed each gap, plus the dent of a load that goes straight into an obstacle."""
+        change = point.gap - self.initial_gap - self.rigid_openings @ self.comm.allreduce(point.motion @ self.rigid)
+        return np.abs(change) + np.minimum(np.abs(point.force), self._largest_load)
+
+    def reach(self, point: Iterate) -> float:
+        """The length against which a gap is large or small."""
+        return self.max(self._travel(point) / self.per_length)
+
+    def depth(self, point: Iterate) -> float:
+        """The deepest penetration."""
+        return self.max(-point.gap / self.per_length)
+
+    def residuals(self, point: Iterate) -> tuple[float, float, float]:
+        """Equilibrium, penetration and complementarity, each relative to the solution's own size."""
+        force, travel = np.abs(point.force), self._travel(point)
+        noise = ROUNDING * (np.abs(self.initial_gap) + np.abs(point.gap - self.initial_gap))
+        gap = np.where(np.abs(point.gap) > noise, point.gap, 0)
+        work = force @ travel
+        sums = [point.unbalanced @ point.unbalanced, point.motion @ point.motion, force @ force, force @ np.abs(gap)]
+        unbalanced, motion, forces, mismatch, work = self.comm.allreduce(np.array([*sums, work]))
+        # A pull counts as the penetration that it would cause.
+        depth = self.max(-np.minimum(gap, point.force) / self.per_length)
+        return (
+            _ratio(unbalanced**0.5 - ROUNDING * motion**0.5, self.load_norm + forces**0.5),
+            _ratio(depth, max(self.max(travel / self.per_length), depth)),
+            _ratio(mismatch, work),
+        )
+
+    def released(self, point: Iterate) -> Iterate:
+        """The equilibrium under the point's forces, whatever its gaps. Repeating this repeats no factorisation."""
+        none = np.zeros_like(point.gap)
+        return self.at(point.motion + self.step(none, point.unbalanced, none)[0], point.force)
+
+    def step(
+        self, held: np.ndarray, unbalanced: np.ndarray, wanted: np.ndarray, drag: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Solve (K + drag) δu − Bᵀδλ = unbalanced and held B δu + (1 − held) δλ = held wanted, for δu and δλ.
+
+        `held` runs from 0, for a constraint whose force stays as it is, to 1, for one whose gap is prescribed.
+        """
+        root, setting = np.sqrt(held), np.append(held, drag)
+        matrix, approximation = self.linear.krylov.ksp.getOperators()
+        if matrix == self.system.matrix:
+            matrix = matrix.duplicate(copy=True)
+            approximation = matrix if self._springs is None else matrix.duplicate(copy=True)
+            self.linear.krylov.set_operator(matrix, approximation)
+        if self._setting is None or anywhere(self.comm, (setting != self._setting).any()):
+            diagonal = self.join(drag, held - 1 - REGULARISATION)
+            self._fill(matrix, root, diagonal)
+            if self._springs is not None:
+                self._fill(approximation, root, diagonal + self._springs)
+            self._setting = setting
+        motion, force = self.split(self.linear.krylov.solve(self.join(unbalanced, -root * wanted)))
+        return motion, root * force
+
+    def _fill(self, matrix: PETSc.Mat, root: np.ndarray, diagonal: np.ndarray) -> None:
+        """Changing the values in place lets a factorisation keep its ordering."""
+        self.system.matrix.copy(matrix, matrix.Structure.SAME_NONZERO_PATTERN)
+        values = matrix.createVecLeft()
+        values.array_w[:] = self.join(1.0, root, fill=1.0)
+        matrix.diagonalScale(values, values)
+        values.array_w[:] = diagonal
+        matrix.setDiagonal(values, addv=True)
+        values.destroy()
+
+
+def _ratio(error: float, size: float) -> float:
+    return 0.0 if error <= 0 else float(error / size) if size > 0 else np.inf

@@ -1,0 +1,173 @@
+"""Fixed stress as a preconditioner, and with it the iterative preset of a porous solid, alone or beside a fluid."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse
+from firedrake.petsc import PETSc
+
+from ...algebra.assembly import Assembly
+from ...algebra.blocks import BlockMatrix
+from ...algebra.matrices import local_matrix, transposed, unit_columns
+from ...algebra.scaling import ScaledSystem
+from ...geometry.names import facet_nodes
+from ...models.core.model import Blocks
+from ...models.coupled.stokes_biot import StokesBiot
+from ...models.coupled.stokes_biot_shell import MULTIPLIER
+from ...models.porous.biot import FLUX, PRESSURE, Biot
+from ...models.porous.decoupling import Porous, fixed_stress_term
+from ...preconditioners.core.blocks import as_aij
+from ...preconditioners.core.galerkin import CoarseSpace
+from ...preconditioners.fixed_stress import APPCTX_KEY, FixedStressOperators
+from ...preconditioners.two_level import ATTRIBUTE
+from .coarse_spaces import aggregates, in_scaled_unknowns, linear_interpolation, nodes_in_flat_cells
+from .recipe import DIRECT_LIMIT, Preconditioning
+
+TOLERANCE = 1e-11
+"""The Darcy flux of a tight rock carries so little of the energy that 1e-8 leaves it with only four digits."""
+FLATNESS = 6
+FIXED_STRESS = {"pc_type": "python", "pc_python_type": "firedrake_poroshell.preconditioners.FixedStress"}
+TWO_LEVEL = {"pc_type": "python", "pc_python_type": "firedrake_poroshell.preconditioners.TwoLevel"}
+MULTIGRID = {
+    "pc_type": "gamg",
+    "pc_gamg_aggressive_coarsening": 0,
+    "pc_gamg_threshold": 0.02,
+    "mg_levels": {"ksp_type": "richardson", "ksp_max_it": 2, "pc_type": "sor"},
+}
+
+
+def rows_of(system: ScaledSystem, fields: Sequence[str]) -> PETSc.IS:
+    every = np.arange(*system.matrix.owner_range, dtype=PETSc.IntType)
+    return PETSc.IS().createGeneral(np.concatenate([every[system.slices[name]] for name in fields]), comm=system.comm)
+
+
+def joined(system: ScaledSystem, rows: Sequence[str], columns: Sequence[tuple[str, PETSc.Mat]]) -> PETSc.Mat:
+    """One matrix over some fields, from blocks of columns that each lie in one field. Every field needs one."""
+    nest = [[block if name == row else None for name, block in columns] for row in rows]
+    return PETSc.Mat().createNest(nest, comm=system.comm).convert("aij", PETSc.Mat())
+
+
+class AlternatingSolves(Preconditioning):
+    """The classical fixed-stress split, with one factorisation of the flow and one of the skeleton."""
+
+    options: Mapping[str, Any] = FIXED_STRESS
+
+    def __init__(
+        self, assembly: Assembly, spaces: Mapping[str, fd.FunctionSpace], porous: Porous, factor: float = 1.0
+    ) -> None:
+        self.assembly, self.porous, self.factor = assembly, porous, factor
+        self.first = [name for name in spaces if name not in porous.displacements]
+        self._swelling = assembly.bilinear([fixed_stress_term(porous)] if "displacement" in spaces else [])
+
+    def stand_in(self, step: float) -> BlockMatrix:
+        self._swelling.refresh()
+        return (self.factor / step) * self._swelling.matrix
+
+    def addition(self, system: ScaledSystem, step: float) -> PETSc.Mat:
+        terms, blocks = self.stand_in(step), []
+        for name in self.first:
+            size = len(system.scale[name])
+            block = terms.block(name, name) or local_matrix(scipy.sparse.csr_matrix((size, size)), system.comm)
+            scale = block.createVecLeft()
+            scale.array_w[:] = system.scale[name] * system.constraints[name].is_free
+            block.diagonalScale(scale, scale)
+            blocks.append((name, block))
+        return joined(system, self.first, blocks)
+
+    def operators(self, system: ScaledSystem, step: float) -> dict[str, Any]:
+        return {APPCTX_KEY: FixedStressOperators(rows_of(system, self.first), self.addition(system, step))}
+
+
+class SolidPreconditioning(AlternatingSolves):
+    """Multigrid on the pressures, then a two-level cycle on all that they push: skeleton, Darcy flux and free fluid.
+
+    It serves any subset of the fields that a solver asks for. Only the coarse level is factorised: the linear part of
+    the displacement and the velocity, clusters of the fluid's pressure, and the unknowns on the interface and in flat
+    cells.
+    """
+
+    def __init__(
+        self, assembly: Assembly, spaces: Mapping[str, fd.FunctionSpace], porous: Biot, factor: float = 1.0
+    ) -> None:
+        super().__init__(assembly, spaces, porous, factor)
+        self.first = [name for name in spaces if name in ("pressure", PRESSURE)]
+        self._second, self.has_surrogate = [name for name in spaces if name not in self.first], False
+        if MULTIPLIER in spaces:
+            self.fluxes = {"the flux into the solid": (MULTIPLIER, "velocity")}
+        is_large = sum(space.dim() for space in spaces.values()) > DIRECT_LIMIT
+        self.default_preset = "iterative" if is_large and porous.mesh.geometric_dimension == 3 else "direct"
+        viscous = Blocks()
+        if isinstance(assembly.model, StokesBiot) and "pressure" in spaces:
+            fluid = assembly.model.fluid
+            p, q = fluid.trial["pressure"], fluid.test["pressure"]
+            viscous["pressure", "pressure"] += -p * q / (2 * fluid.viscosity) * fluid.dx
+        self._viscous = assembly.bilinear([viscous])
+        if self.first and self._second:
+            inner = {"fixed_stress_flow": MULTIGRID, "fixed_stress_mechanics": TWO_LEVEL}
+            self.options = {**FIXED_STRESS, **inner, "ksp_rtol": TOLERANCE}
+            self.harmless_error = 3e-7
+        else:
+            self.options = MULTIGRID if self.first else TWO_LEVEL
+
+    def stand_in(self, step: float) -> BlockMatrix:
+        self._viscous.refresh()
+        return super().stand_in(step) + self._viscous.matrix
+
+    def operators(self, system: ScaledSystem, step: float) -> dict[str, Any]:
+        if not self.first:
+            system.matrix.setAttr(ATTRIBUTE, self._coarse_space(system))
+            return {}
+        if not self._second:
+            system.matrix.setNearNullSpace(self._constant_pressure(system))
+            return {}
+        pressures, addition = rows_of(system, self.first), self.addition(system, step)
+        if FLUX in system.spaces:
+            addition.axpy(-1, self._darcy_laplacian(system, pressures), PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+        level, attributes = self._constant_pressure(system), {ATTRIBUTE: self._coarse_space(system)}
+        return {APPCTX_KEY: FixedStressOperators(pressures, addition, level, True, attributes)}
+
+    def _darcy_laplacian(self, system: ScaledSystem, pressures: PETSc.IS) -> PETSc.Mat:
+        """B D⁻¹ Bᵀ, for the divergence B and the diagonal D of Darcy's resistance."""
+        matrix = as_aij(system.matrix)
+        divergence = matrix.createSubMatrix(pressures, rows_of(system, [FLUX]))
+        weights = divergence.createVecRight()
+        weights.array_w[:] = matrix.getDiagonal().array_r[system.slices[FLUX]] ** -0.5
+        divergence.diagonalScale(R=weights)
+        return divergence.matMult(transposed(divergence))
+
+    def _constant_pressure(self, system: ScaledSystem) -> PETSc.NullSpace:
+        pore = fd.Function(system.spaces[PRESSURE]).interpolate(fd.Constant(1)).dat.data_ro
+        values = np.concatenate([(pore if name == PRESSURE else 1) / system.scale[name] for name in self.first])
+        level = PETSc.Vec().createMPI((len(values), None), comm=system.comm)
+        level.array_w[:] = values
+        level.normalize()
+        return PETSc.NullSpace().create(vectors=[level], comm=system.comm)
+
+    def _beyond_smoothing(self, system: ScaledSystem, name: str) -> np.ndarray:
+        """A field's owned values on the interface and in flat cells, which the coarse level takes whole."""
+        space, model = system.spaces[name], self.assembly.model
+        chosen = np.full((space.node_set.total_size, space.block_size), name == MULTIPLIER)
+        if name not in (MULTIPLIER, "pressure"):
+            chosen[nodes_in_flat_cells(space, FLATNESS)] = True
+        if isinstance(model, StokesBiot) and MULTIPLIER in system.spaces and name in ("velocity", "displacement", FLUX):
+            chosen[facet_nodes(space, model.fluid_side if name == "velocity" else model.solid_side)] = True
+        return chosen[: space.dof_dset.size].ravel()
+
+    def _coarse_space(self, system: ScaledSystem) -> CoarseSpace:
+        columns, smoothed, redundant = [], [], []
+        for name, space in system.spaces.items():
+            whole, scale = self._beyond_smoothing(system, name), system.scale[name]
+            smoothed.append(~whole & (name in self._second))
+            blocks, keep = [unit_columns(whole, system.comm)], system.constraints[name].is_free & ~whole
+            if name in ("velocity", "displacement"):
+                blocks.append(in_scaled_unknowns(linear_interpolation(space), scale, keep))
+            elif name == "pressure":
+                # A mass matrix misjudges the pressure along a narrow channel, and its level in a cavity.
+                mass = system.transform(name, name, ((-1) * self._viscous.matrix).block(name, name))
+                blocks.append(in_scaled_unknowns(aggregates(mass, "pressure_aggregates_"), scale, keep))
+            columns += [(name, block) for block in blocks]
+            redundant += [np.full(block.local_size[1], i > 0) for i, block in enumerate(blocks)]
+        coarse = joined(system, list(system.spaces), columns)
+        return CoarseSpace(coarse, np.concatenate(smoothed), np.concatenate(redundant))

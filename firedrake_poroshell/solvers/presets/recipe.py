@@ -1,0 +1,49 @@
+"""What an iterative preset is made of. `selection` picks one for each kind of system."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ...algebra.krylov.default_options import FACTORISATION, FACTORISATIONS
+from ...algebra.scaling import ScaledSystem
+from ...preconditioners.core.galerkin import CoarseSpace
+
+DIRECT_LIMIT = 300_000
+"""Up to this many unknowns in a volume, a factorisation pays for itself in about twenty steps, and needs about 5 GB."""
+HARMLESS = 1e-6
+KIND = ("pc_type", "pc_python_type")
+
+
+class Preconditioning:
+    """For a system on a surface, whose factorisation costs little more than its assembly."""
+
+    default_preset = "direct"
+    harmless_error = HARMLESS
+    """The relative error that a field may keep at any `ksp_rtol`."""
+    options: Mapping[str, Any] = FACTORISATION
+    has_surrogate = True
+    """Whether a factorisation can stand in for Schur complements: on a surface, or with `coarse_spaces`."""
+    fluxes: Mapping[str, tuple[str, str]] = {}
+    """Blocks of the matrix that take a field to a flux which may be tiny beside it, by that flux's name."""
+
+    def is_chosen_by(self, parameters: Mapping[str, Any]) -> bool:
+        return all(parameters.get(key) == self.options[key] for key in KIND if key in self.options)
+
+    def default_for(self, command_line: Mapping[str, Any]) -> str | None:
+        """The preset, if the script names none."""
+        if "pc_type" not in command_line:
+            return self.default_preset
+        if command_line["pc_type"] in FACTORISATIONS:
+            return "direct"
+        return "iterative" if self.is_chosen_by(command_line) else None
+
+    def needs_entries(self, parameters: Mapping[str, Any]) -> bool:
+        """Whether the preconditioner that these options choose reads the system's matrix."""
+        return True
+
+    def operators(self, system: ScaledSystem, step: float) -> dict[str, Any]:
+        """Entries for `appctx`, in the system's scaled unknowns."""
+        return {}
+
+    def coarse_spaces(self, system: ScaledSystem) -> dict[str, CoarseSpace]:
+        """Those of the fields that a surrogate of the system need not keep whole."""
+        return {}

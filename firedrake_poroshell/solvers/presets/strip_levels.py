@@ -1,0 +1,177 @@
+"""The iterative preset for a Stokes fluid, with or without a wall: the levels that `Strip` works on."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from itertools import combinations_with_replacement
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ...algebra.assembly import Assembly
+from ...algebra.krylov.default_options import WORKSPACE
+from ...algebra.matrices import (
+    cut,
+    keep_one_triangle,
+    merged,
+    product,
+    side_by_side,
+    submatrix,
+    transposed,
+    unit_columns,
+)
+from ...algebra.scaling import ScaledSystem
+from ...geometry.interpolation import resampled
+from ...geometry.names import facet_nodes
+from ...models.core.model import Blocks
+from ...models.coupled.stokes_biot_shell import MULTIPLIER, StokesBiotShell
+from ...models.fluids.stokes import Stokes
+from ...parallel import anywhere
+from ...preconditioners.core.arrays import multiply
+from ...preconditioners.core.galerkin import CoarseSpace
+from ...preconditioners.strip import APPCTX_KEY, COARSE, StripOperators
+from .coarse_spaces import (
+    aggregates,
+    cluster_weights,
+    in_scaled_unknowns,
+    is_roomy,
+    linear_interpolation,
+    nodes_in_flat_cells,
+    restricted,
+    rigid_pieces,
+)
+from .recipe import DIRECT_LIMIT, Preconditioning
+
+STRIP = {"pc_type": "python", "pc_python_type": "firedrake_poroshell.preconditioners.Strip"}
+MOTIONS, CLUSTERS, INTERFACE = "motions", "clusters", "interface"
+"""The fluid's groups of coarse unknowns. Each of the wall's fields is a group as well."""
+FLATNESS = 8
+"""Gmsh's scattered slivers stay below this, and do no harm."""
+COMPLIANCE = 4
+"""How far a velocity yields to a unit force, for the coarse pressures, which rigid motions alone would not stabilise.
+It stands for both finer levels. The steps hardly depend on it."""
+
+
+class FluidPreconditioning(Preconditioning):
+    harmless_error = 0.0
+    options: Mapping[str, Any] = {**STRIP, f"strip_coarse_{WORKSPACE}": COARSE[WORKSPACE]}
+
+    def __init__(self, assembly: Assembly, spaces: Mapping[str, fd.FunctionSpace], fluid: Stokes) -> None:
+        unknowns = sum(space.dim() for space in spaces.values())
+        self.default_preset = (
+            "direct" if unknowns <= DIRECT_LIMIT or fluid.mesh.geometric_dimension == 2 else "iterative"
+        )
+        self._fluid, self._assembly = fluid, assembly
+        self._wall_fields = [name for name in spaces if name not in fluid.spaces]
+        if MULTIPLIER in spaces:
+            self.fluxes = {"the flux into the wall": (MULTIPLIER, "velocity")}
+        p, q = fluid.trial["pressure"], fluid.test["pressure"]
+        mass = Blocks({("pressure", "pressure"): p * q / (2 * fluid.viscosity) * fluid.dx})
+        self._mass = assembly.bilinear([mass])
+
+    def needs_entries(self, parameters: Mapping[str, Any]) -> bool:
+        return not self.is_chosen_by(parameters)
+
+    def operators(self, system: ScaledSystem, step: float) -> dict[str, Any]:
+        interface = self._beyond_smoothing
+        inside = ~interface
+        parts = [(inside, inside), (inside, interface), (interface, interface)]
+        viscous, drag, friction = cut(system.block("velocity", "velocity"), *parts)
+        gradient, outflow = cut(system.block("velocity", "pressure"), (inside, None), (interface, None))
+        outflow = transposed(outflow)
+        compression = system.block("pressure", "pressure")
+
+        self._mass.refresh()
+        mass = self._mass.matrix.block("pressure", "pressure")
+        weights = self._cluster_weights(mass)
+        middle_space, middle, motions = self._middle_level(system, viscous, inside, weights)
+        keep_one_triangle(viscous)
+        motions, stiffness, _ = restricted(middle, motions)
+        clusters = self._coarse_pressures(system, weights, gradient)
+        schur = system.transform("pressure", "pressure", mass)
+        schur.scale(-1)
+
+        forces, moments = product(gradient, clusters), transposed(product(middle_space, motions))
+        yielding = product(transposed(clusters), compression, clusters)
+        yielding.axpy(-COMPLIANCE, product(transposed(forces), forces), PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+        coarse = {
+            (MOTIONS, MOTIONS): stiffness,
+            (MOTIONS, CLUSTERS): product(moments, forces),
+            (CLUSTERS, CLUSTERS): yielding,
+        }
+        if anywhere(system.comm, interface.any()):
+            coarse[MOTIONS, INTERFACE] = product(moments, drag)
+            coarse[CLUSTERS, INTERFACE] = product(transposed(clusters), outflow)
+            coarse[INTERFACE, INTERFACE] = friction
+            coarse |= self._wall_blocks(system, interface)
+
+        every = np.arange(system.matrix.local_size[0])
+        rows = {name: every[part] for name, part in system.slices.items()}
+        given = StripOperators(
+            dimension=self._fluid.mesh.geometric_dimension,
+            velocity=rows["velocity"][inside],
+            pressure=rows["pressure"],
+            interface=rows["velocity"][interface],
+            structure=np.concatenate([every[:0], *(rows[name] for name in self._wall_fields)]),
+            viscous=viscous,
+            gradient=gradient,
+            drag=drag,
+            compression=compression,
+            outflow=outflow,
+            schur=schur,
+            middle_space=middle_space,
+            middle=middle,
+            motions=motions,
+            clusters=clusters,
+            coarse=keep_one_triangle(merged(coarse)),
+        )
+        return {APPCTX_KEY: given}
+
+    def coarse_spaces(self, system: ScaledSystem) -> dict[str, CoarseSpace]:
+        whole, linear = self._beyond_smoothing, linear_interpolation(self._fluid.spaces["velocity"])
+        smoothed = system.constraints["velocity"].is_free & ~whole
+        blocks = unit_columns(whole, system.comm), in_scaled_unknowns(linear, system.scale["velocity"], smoothed)
+        redundant = np.repeat([False, True], [block.local_size[1] for block in blocks])
+        return {"velocity": CoarseSpace(side_by_side(*blocks), smoothed, redundant)}
+
+    @cached_property
+    def _beyond_smoothing(self) -> np.ndarray:
+        """For each owned value of the velocity, whether it lies on the wall or in a flat cell."""
+        space = self._fluid.spaces["velocity"]
+        interface = np.zeros((space.node_set.total_size, space.block_size), dtype=bool)
+        interface[nodes_in_flat_cells(space, FLATNESS)] = True
+        if isinstance(model := self._assembly.model, StokesBiotShell):
+            interface[facet_nodes(space, model.surface.where)] = True
+        return interface[: space.dof_dset.size].ravel()
+
+    def _cluster_weights(self, mass: PETSc.Mat) -> PETSc.Mat:
+        """Clusters must overlap to bend with a narrow channel. Elsewhere that would only fill the factors."""
+        space = self._fluid.spaces["pressure"]
+        on_boundary = np.isin(np.arange(space.dof_dset.size), facet_nodes(space, "on_boundary"))
+        return cluster_weights(aggregates(mass, "pressure_aggregates_"), mass, ~is_roomy(mass, on_boundary))
+
+    def _coarse_pressures(self, system: ScaledSystem, weights: PETSc.Mat, gradient: PETSc.Mat) -> PETSc.Mat:
+        """The clusters, and singly each pressure that pushes no smoothed velocity."""
+        is_apart = multiply(gradient, np.random.default_rng(0).random(gradient.local_size[0]), transpose=True) == 0
+        clusters = in_scaled_unknowns(weights, system.scale["pressure"], ~is_apart)
+        return side_by_side(clusters, unit_columns(is_apart, system.comm))
+
+    def _middle_level(
+        self, system: ScaledSystem, viscous: PETSc.Mat, inside: np.ndarray, weights: PETSc.Mat
+    ) -> tuple[PETSc.Mat, PETSc.Mat, PETSc.Mat]:
+        """The piecewise linear velocities, the viscous block on them, and the clusters' rigid motions among them."""
+        mesh, linear = self._fluid.mesh, linear_interpolation(self._fluid.spaces["velocity"])
+        factors = linear.createVecLeft()
+        factors.array_w[:] = system.constraints["velocity"].is_free / system.scale["velocity"]
+        linear.diagonalScale(L=factors)
+        linear, middle, to_used = restricted(viscous, submatrix(linear, inside))
+        vertices = resampled(mesh.coordinates, fd.VectorFunctionSpace(mesh, "CG", 1)).dat.data_ro
+        return linear, middle, product(to_used, rigid_pieces(weights, vertices))
+
+    def _wall_blocks(self, system: ScaledSystem, interface: np.ndarray) -> dict[tuple[str, str], PETSc.Mat]:
+        blocks = {pair: system.block(*pair) for pair in combinations_with_replacement(self._wall_fields, 2)}
+        for name in self._wall_fields:
+            if (coupling := system.block("velocity", name)) is not None:
+                (blocks[INTERFACE, name],) = cut(coupling, (interface, None))
+        return {pair: block for pair, block in blocks.items() if block is not None}

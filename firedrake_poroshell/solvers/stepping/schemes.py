@@ -1,0 +1,107 @@
+"""Implicit time schemes that solve for all the fields at once."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from ...algebra.assembly import Assembly
+from ...algebra.blocks import BlockMatrix, Vector, only, weighted_sum
+from ..presets.recipe import Preconditioning
+from ..presets.user_choice import SolverParameters
+from ..subproblem import Subproblem
+
+
+@dataclass
+class Level:
+    """The unknowns at one time, and the fluid that they held with the constants of that time."""
+
+    time: float
+    values: Vector
+    content: Vector
+    version: int = -1
+
+    def surplus(self, assembly: Assembly) -> Vector:
+        """The content that the unknowns no longer account for, because a constant has changed since."""
+        if self.version == assembly.version or not self.content:
+            return {}
+        return weighted_sum((1, self.content), (-1, assembly.content(self.values)))
+
+
+@dataclass
+class Outcome:
+    """The unknowns after a step, the forces left on the constrained ones, and the last solve's Krylov steps."""
+
+    values: Vector
+    residual: Vector
+    iterations: int
+
+
+def implicit_operator(assembly: Assembly, step: float) -> BlockMatrix:
+    """With the displacements' rates as unknowns, the matrix is symmetric."""
+    return step * assembly.stiffness + assembly.damping + (1 / step) * assembly.storage
+
+
+class BackwardEuler:
+    """First order. With no forcing, its energy never grows.
+
+    Attributes:
+        levels: How many earlier time levels `advance` needs. They are all that a scheme remembers.
+        main: The subproblem that takes the user's options.
+    """
+
+    levels = 1
+
+    def __init__(
+        self,
+        assembly: Assembly,
+        solver_parameters: SolverParameters,
+        options_prefix: str | None,
+        appctx: dict[str, Any] | None,
+        preconditioning: Preconditioning | None = None,
+    ) -> None:
+        self.assembly = assembly
+        fields = list(assembly.model.spaces)
+        operator = partial(implicit_operator, assembly)
+        self.main = Subproblem(assembly, fields, operator, solver_parameters, options_prefix, appctx, preconditioning)
+
+    def advance(self, history: list[Level], step: float) -> Outcome:
+        """One step from `history`, which ends with the newest level. The model's data are those of the new time."""
+        return self.implicit_step([(1, history[-1])], step)
+
+    def error(self) -> float:
+        """The share by which the displacement is off, beyond the error of the time derivative."""
+        return 0.0
+
+    def implicit_step(self, levels: list[tuple[float, Level]], step: float) -> Outcome:
+        """Solve the model with every time derivative replaced by (x − start) / step, for a weighted sum of levels."""
+        assembly, moving = self.assembly, self.assembly.model.displacements
+        load, start = assembly.load(), weighted_sum(*((weight, level.values) for weight, level in levels))
+        surplus = [(weight / step, level.surplus(assembly)) for weight, level in levels]
+        memory = weighted_sum((-1, assembly.stiffness @ start), (1 / step, assembly.storage @ start), *surplus)
+        prescribed = self.main.prescribed()
+        for name in prescribed.keys() & moving:
+            held = start[name] - self.main.constraints[name].free_part(start[name])
+            prescribed[name] = (prescribed[name] - held) / step
+        rates = self.main.solve([load, memory], prescribed, step)
+        values = rates | weighted_sum((1, only(start, moving)), (step, only(rates, moving)))
+        damping = assembly.damping.times(rates, moving)
+        residual = weighted_sum((1, assembly.stiffness @ values), (1, damping), (-1, load))
+        return Outcome(values, residual, self.main.iterations)
+
+
+class BDF2(BackwardEuler):
+    """Second order and L-stable, with steps of any length. It starts with a backward Euler step."""
+
+    levels = 2
+
+    def advance(self, history: list[Level], step: float) -> Outcome:
+        ratio = step / (history[-1].time - history[-2].time) if len(history) > 1 else None
+        # Beyond a ratio of 1 + √2 the formula amplifies errors.
+        if ratio is None or ratio > 2.4:
+            return super().advance(history, step)
+        # Rounding in the times must not pass for a new step length, which would cost a new factorisation.
+        ratio = 1.0 if abs(ratio - 1) < 1e-8 else ratio
+        reach = ratio**2 / (1 + 2 * ratio)
+        return self.implicit_step(
+            [(1 + reach, history[-1]), (-reach, history[-2])], step * (1 + ratio) / (1 + 2 * ratio)
+        )

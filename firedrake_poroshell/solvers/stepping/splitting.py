@@ -1,0 +1,181 @@
+"""Dang's stabilised splitting, after Chaabane and Rivière: one solve for the flow, then one for the skeleton."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from firedrake.exceptions import ConvergenceError
+from mpi4py import MPI
+
+from ...algebra.assembly import Assembly
+from ...algebra.blocks import Vector, only, weighted_sum
+from ...models.core.data import NON_NEGATIVE, Data, Parameter, checked, moved_to
+from ...models.porous.decoupling import Porous, dang_stabilisation, own_storage, stabilising_mass, swelling_storage
+from ..presets.user_choice import SolverParameters
+from ..static import elastic_subproblem
+from ..subproblem import Subproblem
+from .schemes import Level, Outcome
+
+ALTERNATIVES = "'backward_euler', 'bdf2' and 'fixed_stress' are stable for any storage."
+
+
+@dataclass
+class Splitting:
+    """The settings of the scheme "splitting". It is of first order, and unsafe where the storage is small.
+
+    Args:
+        stabilisation: γ, a force per volume and velocity. The default is Dang's 3α²μ_f/κ.
+        first_step: The length Δt_init that the first step's flow takes in place of dt. Dang's is 1e-6.
+    """
+
+    stabilisation: Data = None
+    first_step: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.stabilisation is not None:
+            self.stabilisation = checked("stabilisation", self.stabilisation, NON_NEGATIVE)
+        if self.first_step is not None and not 0 < self.first_step < math.inf:
+            raise ValueError(f"first_step must be positive and finite, but is {self.first_step}.")
+
+    def __call__(self, assembly: Assembly, *options: Any) -> "SplittingScheme":
+        return SplittingScheme(self, assembly, *options)
+
+
+def require_porous(assembly: Assembly, scheme: str) -> Porous:
+    if not isinstance(assembly.model, Porous):
+        raise TypeError(
+            f"The scheme {scheme!r} is for a Biot or a BiotShell alone, not a {type(assembly.model).__name__}. "
+            "Use 'backward_euler' or 'bdf2'."
+        )
+    return assembly.model
+
+
+class SplittingScheme:
+    """The flow's solver takes the user's options. The skeleton's takes their preset, and the prefix `elastic_`."""
+
+    # A step needs two. The third tells the second step from later ones, and shows a blow-up.
+    levels = 3
+
+    def __init__(
+        self,
+        settings: Splitting,
+        assembly: Assembly,
+        solver_parameters: SolverParameters,
+        options_prefix: str | None,
+        appctx: dict[str, Any] | None,
+    ) -> None:
+        model = require_porous(assembly, "splitting")
+        self.assembly, self._first_step, self._moving = assembly, settings.first_step, model.displacements
+        given = settings.stabilisation
+        density = dang_stabilisation(model) if given is None else moved_to(model.mesh, "stabilisation", given)[0]
+        self._density = Parameter("stabilisation", density, model.mesh, NON_NEGATIVE)
+        self._mass = mass = assembly.bilinear([stabilising_mass(model, density)])
+        self._margin = Parameter("margin", own_storage(model) - swelling_storage(model), model.mesh, NON_NEGATIVE)
+        self._is_safe, self._judged_version = True, -1
+        self._restraint: Vector = {}
+        self._static: Subproblem | None = None
+        self._peak = self._held_back = 0.0
+        self.main = Subproblem(
+            assembly,
+            [name for name in model.spaces if name not in self._moving],
+            lambda step: assembly.damping + (1 / step) * assembly.storage,
+            solver_parameters,
+            options_prefix,
+            appctx,
+        )
+        self._elastic = Subproblem(
+            assembly,
+            self._moving,
+            lambda step: assembly.stiffness + (1 / step) * mass.matrix,
+            self.main.preset,
+            f"{self.main.krylov.prefix}elastic_",
+            appctx,
+        )
+        assembly.refresh()
+        self._refresh()
+
+    def advance(self, history: list[Level], step: float) -> Outcome:
+        self._refresh()
+        load, now = self.assembly.load(), history[-1]
+        if len(history) == 1:
+            flow = self._flow(load, now, {}, self._first_step or step)
+            return self._outcome(load, flow, {}, math.inf)
+        last_move = self._move(history[-2].values, now.values)
+        # The first move is a jump if the load is sudden. Its fluid must flow, but as momentum it would never fade.
+        is_second = len(history) == 2
+        rate = weighted_sum((1 / (step if is_second else now.time - history[-2].time), last_move))
+        coasting = weighted_sum((1, only(now.values, self._moving)), (0 if is_second else step, rate))
+        outcome = self._outcome(load, self._flow(load, now, rate, step), coasting, step)
+        if not self._is_safe and not is_second:
+            self._require_bounded([*(level.values for level in history), outcome.values], now.time + step)
+        return outcome
+
+    def _flow(self, load: Vector, start: Level, rate: Vector, step: float) -> Vector:
+        """The flow while the skeleton moves at a given rate."""
+        stored, squeezed = self.assembly.storage @ start.values, self.assembly.damping @ rate
+        memory = weighted_sum((1 / step, stored), (1 / step, start.surplus(self.assembly)), (-1, squeezed))
+        return self.main.solve([load, memory], self.main.prescribed(), step)
+
+    def error(self) -> float:
+        """The most that the stabilisation has held the displacement back, whenever this was asked, over its peak."""
+        if self._static is None:
+            prefix = f"{self.main.krylov.prefix}elastic_"
+            self._static = elastic_subproblem(self.assembly, self.main.preset, prefix, None)
+        now = self._largest(self._static.solve([self._restraint], {}, is_checked=False))
+        self._held_back = max(self._held_back, now)
+        return self._held_back / self._peak if self._peak else 0.0
+
+    def _largest(self, motion: Vector) -> float:
+        return float(self.assembly.model.comm.allreduce(np.abs(motion["displacement"]).max(initial=0), op=MPI.MAX))
+
+    def _outcome(self, load: Vector, flow: Vector, coasting: Vector, step: float) -> Outcome:
+        """Solve for the skeleton, which the force γ (u − coasting)/step holds back."""
+        pushes = weighted_sum((-1, self.assembly.damping.times(flow, self._moving)))
+        loads = [load, pushes, weighted_sum((1 / step, self._mass.matrix @ coasting))]
+        motion = self._elastic.solve(loads, self._elastic.prescribed(), step)
+        residual = weighted_sum((1, self._elastic.matrix @ motion), *((-1, part) for part in loads))
+        self._restraint = weighted_sum((1 / step, self._mass.matrix @ motion), (-1, loads[-1]))
+        self._peak = max(self._peak, self._largest(motion))
+        return Outcome(flow | motion, residual, self._elastic.iterations)
+
+    def _move(self, before: Vector, after: Vector) -> Vector:
+        return {name: after[name] - before[name] for name in self._moving}
+
+    def _refresh(self) -> None:
+        if self._mass.refresh():
+            self._density.check()
+            self.assembly.version += 1
+        if self._judged_version == self.assembly.version:
+            return
+        self._judged_version, was_safe = self.assembly.version, self._is_safe
+        try:
+            self._margin.check()
+            self._is_safe = True
+        except ValueError:
+            self._is_safe = False
+        if was_safe and not self._is_safe:
+            warnings.warn(
+                "The splitting is unsafe here: the storage is below α²/K, with K the drained bulk modulus. It may "
+                f"blow up, or be far from accurate if its stabilisation is strong enough to stop that. {ALTERNATIVES}",
+                RuntimeWarning,
+                stacklevel=5,
+            )
+
+    def _require_bounded(self, values: list[Vector], time: float) -> None:
+        """An unstable mode reverses and grows in every step, until one step's move outweighs the displacement."""
+
+        def work(a: Vector, b: Vector) -> float:
+            forces = self.assembly.stiffness @ b
+            return self.assembly.model.comm.allreduce(sum(float(a[name] @ force) for name, force in forces.items()))
+
+        moves = [self._move(before, after) for before, after in pairwise(values)]
+        sizes = [work(move, move) for move in moves]
+        grows = sizes[0] < sizes[1] < sizes[2] > work(values[-1], values[-1])
+        if grows and all(work(a, b) < 0 for a, b in pairwise(moves)):
+            raise ConvergenceError(
+                f"The splitting blew up at time {time:.6g}: the displacement reverses in every step and grows by a "
+                f"factor of {math.sqrt(sizes[2] / sizes[1]):.3g}, because the storage is too small. {ALTERNATIVES}"
+            )

@@ -1,0 +1,227 @@
+"""Marches a model in time."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import firedrake as fd
+from firedrake.petsc import PETSc
+
+from ...algebra.assembly import Assembly
+from ...algebra.blocks import Vector, only, zeros
+from ...models.core.data import Data
+from ...models.core.model import Model, Output
+from ..doubts import Doubts
+from ..presets.user_choice import SolverParameters
+from ..state import State
+from ..static import elastic_subproblem, equilibrium, unbalanced
+from .fixed_stress import FixedStress
+from .schemes import BDF2, BackwardEuler, Level, Outcome
+from .splitting import Splitting
+
+SCHEMES: dict[str, Callable[..., Any]] = {
+    "backward_euler": BackwardEuler,
+    "bdf2": BDF2,
+    "splitting": Splitting(),
+    "fixed_stress": FixedStress(),
+}
+SCHEME_ERROR = 0.05
+"""The share of the displacement that a scheme may lose without a warning."""
+
+
+@dataclass
+class Memory:
+    """All that a stepper carries from one step to the next."""
+
+    history: list[Level]
+    residual: Vector
+    steps: int
+    iterations: int
+
+
+class TimeStepper:
+    """Marches a model in time. It keeps its matrices and factors until something that they depend on changes.
+
+    Args:
+        model: A poroelastic or coupled model.
+        dt: The step: a number or a Constant. Either may be changed between steps.
+        time: The Constant in which the model's data depend on time. The run starts from its value and updates it.
+        scheme: "backward_euler", "bdf2", "splitting" or "fixed_stress", or a `Splitting` or `FixedStress` of settings.
+        initial_pressure: Start from the equilibrium under this pressure and the initial loads, not unloaded.
+        solver_parameters: "direct", "iterative", or a dict of PETSc options, which may hold a "preset" to start from.
+        options_prefix: The prefix of this solver's command-line options. There is none by default.
+        appctx: Data for the user's own Python preconditioners.
+
+    Attributes:
+        state: The newest `State`.
+        steps: The number of steps taken.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        dt: float | fd.Constant,
+        time: fd.Constant | None = None,
+        *,
+        scheme: str | Splitting | FixedStress = "backward_euler",
+        initial_pressure: Data = None,
+        solver_parameters: SolverParameters = None,
+        options_prefix: str | None = None,
+        appctx: dict[str, Any] | None = None,
+    ) -> None:
+        if not isinstance(time, fd.Constant | None):
+            raise TypeError(f"time must be a Firedrake Constant, so that it can be updated, but is {time!r}.")
+        make_scheme = SCHEMES.get(scheme) if isinstance(scheme, str) else scheme
+        if not callable(make_scheme):
+            raise ValueError(f"Unknown scheme {scheme!r}. Choose from {', '.join(map(repr, SCHEMES))}.")
+        self.model, self.dt, self.time, self.steps = model, dt, fd.Constant(0.0) if time is None else time, 0
+        self._step_length()
+        self._scheme_name, self._assembly = scheme, Assembly(model)
+        self._scheme = make_scheme(self._assembly, solver_parameters, options_prefix, appctx)
+        self._assembly.refresh()
+        self._doubts = Doubts(model)
+        self._history: list[Level] = []
+        self._outputs: dict[tuple[int, float], dict[str, Output]] = {}
+        self._judged_for: tuple[int, float] | None = None
+        self._accept(float(self.time), self._initial_outcome(initial_pressure))
+
+    @property
+    def ksp(self) -> PETSc.KSP:
+        """The PETSc solver."""
+        return self._scheme.main.krylov.ksp
+
+    @property
+    def preset(self) -> str | None:
+        """The preset in use: chosen by size unless the options name one, and None if they choose another solver."""
+        return self._scheme.main.preset
+
+    @property
+    def setups(self) -> int:
+        """How often the matrix has been built, and its factors or preconditioner with it."""
+        return self._scheme.main.setups
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The scheme, the step and the solver's options, for the record."""
+        return {
+            "scheme": self._scheme_name,
+            "dt": float(self.dt),
+            "preset": self.preset,
+            "solver": self._scheme.main.description,
+            "solver_parameters": self._scheme.main.krylov.parameters,
+        }
+
+    @property
+    def memory(self) -> Memory:
+        """What a checkpoint saves."""
+        return Memory(self._history, self._residual, self.steps, self.state.iterations)
+
+    def restore(self, memory: Memory) -> None:
+        """Go back to an earlier `memory`, for instance to try a step again with another length."""
+        *earlier, newest = memory.history
+        self.time.assign(newest.time)
+        self._assembly.refresh()
+        # The levels may come from another stepper, whose matrices are counted differently.
+        self._history, self.steps = [replace(level, version=-1) for level in earlier], memory.steps
+        self._accept(newest.time, Outcome(newest.values, memory.residual, memory.iterations))
+        if newest.content:
+            self._history[-1] = replace(newest, version=-1)
+
+    def _step_length(self) -> float:
+        step = float(self.dt)
+        if not 0 < step < math.inf:
+            raise ValueError(f"dt must be positive and finite, but is {step}.")
+        return step
+
+    def _initial_outcome(self, pressure: Data) -> Outcome:
+        model, assembly = self.model, self._assembly
+        rest = zeros(model.spaces)
+        if pressure is None:
+            return Outcome(rest, rest, 0)
+        functions = {
+            name: fd.Function(space) for name, space in model.spaces.items() if name not in model.displacements
+        }
+        if not functions:
+            raise ValueError(f"A {type(model).__name__} holds no fluid, so it takes no initial_pressure.")
+        model.set_pressure(functions, pressure)
+        flow: Vector = {name: function.dat.data_ro.ravel() for name, function in functions.items()}
+        assembly.require_finite(flow, "initial_pressure")
+        if not model.displacements:
+            return Outcome(flow, {}, 0)
+        load, prefix = assembly.load(), f"{self.ksp.getOptionsPrefix() or ''}elastic_"
+        motion = equilibrium(elastic_subproblem(assembly, self.preset, prefix, None), load, flow)
+        return Outcome(flow | motion, only(unbalanced(assembly, load, motion, flow), motion), 0)
+
+    def _accept(self, time: float, outcome: Outcome) -> None:
+        level = Level(time, outcome.values, self._assembly.content(outcome.values), self._assembly.version)
+        self._history = [*self._history, level][-self._scheme.levels :]
+        self._residual = only(outcome.residual, self.model.displacements)
+        if (setting := (self._assembly.version, self._step_length())) not in self._outputs:
+            self._outputs = {setting: self.model.outputs_after(setting[1])}
+        outputs = self._outputs[setting]
+        self.state = State(self._assembly, outcome.values, outcome.residual, outcome.iterations, time, outputs)
+
+    def _judge_step(self) -> None:
+        """A last, shorter step is not judged: it only carries on what the others began."""
+        if (setting := (self._assembly.version, self._step_length())) != self._judged_for:
+            self._doubts.voice("step", self.model.doubts_about_step(setting[1]))
+            self._judged_for = setting
+
+    def _judge_scheme(self, limit: float) -> None:
+        if not self._doubts.has_voiced("scheme") and (error := self._scheme.error()) > limit:
+            message = (
+                f"Up to time {self.state.time:.6g}, the splitting's stabilisation holds the displacement back by "
+                f"{error:.2g} times its largest value, so the result is wrong. Take shorter steps or a smaller "
+                "stabilisation, or use 'backward_euler', 'bdf2' or 'fixed_stress', which have no such error."
+            )
+            self._doubts.voice("scheme", [message], RuntimeWarning)
+
+    def _advance(self, step: float, end: float, is_early: bool = False) -> State:
+        self.time.assign(end)
+        try:
+            self._assembly.refresh()
+            self._judge_step()
+            outcome = self._scheme.advance(self._history, step)
+        except BaseException:
+            # A failed step changes nothing, so that the user can mend the cause and carry on.
+            self.time.assign(self._history[-1].time)
+            raise
+        self.steps += 1
+        self._accept(end, outcome)
+        self._doubts.judge(self.state)
+        if self.steps == 3 or self.steps % 10 == 0:
+            # Any scheme of first order is far off in its first few steps from rest, while the load is still small.
+            self._judge_scheme(math.inf if is_early else max(SCHEME_ERROR, 5 / self.steps))
+        return self.state
+
+    def step(self) -> State:
+        """Take one step."""
+        step = self._step_length()
+        return self._advance(step, self._history[-1].time + step)
+
+    def run(self, until: float, *, callback: Callable[[State], object] | None = None) -> State:
+        """Step up to a time, with a shorter last step if need be. A second call carries on from there.
+
+        Args:
+            callback: Called on every rank with the state after each step.
+        """
+        until, first, start = float(until), self.steps, self._history[-1].time
+        if not self._history[-1].time - 1e-6 * self._step_length() <= until < math.inf:
+            raise ValueError(
+                f"until must be finite and not before the present time {self._history[-1].time}, but is {until}."
+            )
+        while True:
+            step, now = self._step_length(), self._history[-1].time
+            # A sum of steps misses `until` by rounding, which must cause neither a sliver nor a new factorisation.
+            slack = min(1e-6 * step, max(1e-9 * abs(until), 1e-9 * (until - now)))
+            if until - now <= slack:
+                if self.steps > first:
+                    self._judge_scheme(SCHEME_ERROR)
+                return self.state
+            if until - now <= step + slack:
+                self._advance(step if until - now >= step - slack else until - now, until)
+            else:
+                self._advance(step, now + step, is_early=now < (start + until) / 2)
+            if callback is not None:
+                callback(self.state)

@@ -1,0 +1,1 @@
+"""What the preconditioners are built from: options, inner solvers, fields and blocks."""
