@@ -1,8 +1,13 @@
 """Splits a demo's command line between the demo and PETSc."""
 
+import argparse
 import sys
 
 from firedrake.petsc import PETSc
+
+
+def parser_for(docstring):
+    return argparse.ArgumentParser(description=docstring, formatter_class=argparse.RawDescriptionHelpFormatter)
 
 
 def parse(parser, argv=None):

@@ -3,12 +3,11 @@
 scripts/run python demos/consolidation.py [--cells 32] [--storage 0] [--picture consolidation.png]
 """
 
-import argparse
 from dataclasses import dataclass, field
 
 import firedrake as fd
 import numpy as np
-from command_line import parse
+from command_line import parse, parser_for
 from firedrake.petsc import PETSc
 from matplotlib.figure import Figure
 from scipy.optimize import brentq
@@ -154,7 +153,7 @@ def draw(results, path):
 
 
 def main(argv=None):
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = parser_for(__doc__)
     parser.add_argument("--cells", type=int, default=32, help="cells along the drainage path")
     parser.add_argument("--steps", type=int, default=20, help="steps between the times shown")
     parser.add_argument("--storage", type=float, default=Soil.storage, help="in 1/Pa")

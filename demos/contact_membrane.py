@@ -3,18 +3,17 @@
 scripts/run python demos/contact_membrane.py [--levels 2 3 4 5] [--method active_set] [--picture membrane.png]
 """
 
-import argparse
 import math
 
 import firedrake as fd
 import numpy as np
-from command_line import parse
+from command_line import parse, parser_for
 from firedrake.petsc import PETSc
 from matplotlib.figure import Figure
 from scipy.optimize import brentq
 
 import firedrake_poroshell as ps
-from firedrake_poroshell.output.sampling import triangles
+from firedrake_poroshell.plotting import triangles
 
 # Outside the contact zone u = r² − 1 − 4a² ln r, which meets the obstacle 0.3 − r² at r = a with the same slope.
 RADIUS = brentq(lambda a: 2 * a**2 - 1.3 - 4 * a**2 * math.log(a), 0.1, 0.9)
@@ -67,7 +66,7 @@ def draw(states, path):
 
 
 def main(argv=None):
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = parser_for(__doc__)
     parser.add_argument("--levels", type=int, nargs="+", default=[2, 3, 4, 5], help="refinements of 8 triangles")
     parser.add_argument("--method", default="interior_point")
     parser.add_argument("--picture", help="draw the finest solutions into this file")

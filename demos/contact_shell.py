@@ -3,17 +3,16 @@
 scripts/run python demos/contact_shell.py [--cells 16] [--thickness 0.8] [--element khenfer] [--picture contact.png]
 """
 
-import argparse
 import math
 
 import firedrake as fd
 import numpy as np
-from command_line import parse
+from command_line import parse, parser_for
 from firedrake.petsc import PETSc
 from matplotlib.figure import Figure
 
 import firedrake_poroshell as ps
-from firedrake_poroshell.output.sampling import triangles
+from firedrake_poroshell.plotting import triangles
 
 RESIDUALS = ["equilibrium", "penetration", "complementarity"]
 
@@ -75,7 +74,7 @@ def draw(state, histories, path):
 
 
 def main(argv=None):
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = parser_for(__doc__)
     parser.add_argument("--cells", type=int, default=16, help="cells along each side")
     parser.add_argument("--thickness", type=float, default=0.8)
     parser.add_argument("--element", choices=["hybrid", "khenfer", "dang"], default="hybrid")

@@ -3,11 +3,9 @@
 scripts/run python demos/dang_tables.py [--cells 8 16] [--degrees 1 2]
 """
 
-import argparse
-
 import firedrake as fd
 import numpy as np
-from command_line import parse
+from command_line import parse, parser_for
 from firedrake.petsc import PETSc
 
 import firedrake_poroshell as ps
@@ -54,7 +52,7 @@ def errors(state, exact):
 
 
 def main(argv=None):
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = parser_for(__doc__)
     parser.add_argument("--cells", type=int, nargs="+", default=[8, 16], help="cells along a side")
     parser.add_argument("--degrees", type=int, nargs="+", default=[1, 2])
     args = parse(parser, argv)

@@ -5,22 +5,20 @@ scripts/run python demos/fracture_injection.py [--size 0.04] [--until 300] [--pi
 Units are m, s and kPa.
 """
 
-import argparse
 import tempfile
 from pathlib import Path
 
 import firedrake as fd
 import gmsh
 import numpy as np
-from command_line import parse
+from command_line import parse, parser_for
 from firedrake.petsc import PETSc
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
-from vessel_meshes import gmsh_model
+from vessel_meshes import gmsh_model, on_first_rank
 
 import firedrake_poroshell as ps
-from firedrake_poroshell.output.sampling import triangles
-from firedrake_poroshell.parallel import errors_on_all_ranks
+from firedrake_poroshell.plotting import triangles
 
 REACH, HALF_WIDTH, SPEED, FAR_PRESSURE = 0.7, 0.05, 10.0, 1000.0
 
@@ -80,7 +78,7 @@ def draw(state, path):
 
 
 def main(argv=None):
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = parser_for(__doc__)
     parser.add_argument("--size", type=float, default=0.03, help="the size of a typical cell")
     parser.add_argument("--dt", type=float, default=5.0)
     parser.add_argument("--until", type=float, default=300.0)
@@ -89,9 +87,7 @@ def main(argv=None):
 
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "fracture.msh"
-        with errors_on_all_ranks(fd.COMM_WORLD):
-            if fd.COMM_WORLD.rank == 0:
-                write_mesh(path, args.size)
+        on_first_rank(lambda: write_mesh(path, args.size))
         mesh = ps.read_mesh(path)
     stepper = ps.TimeStepper(build(mesh), args.dt, initial_pressure=FAR_PRESSURE)
     start, times, outflows = stepper.state, [0.0], []

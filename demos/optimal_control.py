@@ -9,12 +9,11 @@ adjoint p, state y, the optimality system is the tridiagonal double saddle point
 Flags that are not the demo's go to PETSc. The solver's prefix is `control_`.
 """
 
-import argparse
 import itertools
 from dataclasses import dataclass
 
 import firedrake as fd
-from command_line import parse
+from command_line import parse, parser_for
 from firedrake.petsc import PETSc
 
 from firedrake_poroshell.preconditioners import fieldsplit_preset
@@ -140,7 +139,7 @@ def solve(cells: int, beta: float, method: str) -> Result:
 
 def main(argv: list[str] | None = None) -> dict[tuple[str, int, float], Result]:
     """The results by method, number of cells and β."""
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = parser_for(__doc__)
     parser.add_argument("--cells", type=int, nargs="+", default=[16, 32, 64], help="cells along each side")
     parser.add_argument("--beta", type=float, nargs="+", default=[1e-2, 1e-6], help="cost of the control")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))

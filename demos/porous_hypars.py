@@ -6,11 +6,10 @@ A weight is put on at t = 0. The fluid drains at the clamped edges, and the shel
 Lengths are in centimetres, and so Young's modulus is 2.85e4, not the thesis's 2.85e9 Pa.
 """
 
-import argparse
 import math
 
 import firedrake as fd
-from command_line import parse
+from command_line import parse, parser_for
 from firedrake.petsc import PETSc
 from matplotlib.figure import Figure
 
@@ -47,7 +46,7 @@ def creep(shape, shell_type, cells, storage, thickness_degree):
 
 
 def main(argv=None):
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = parser_for(__doc__)
     parser.add_argument("--cells", type=int, default=12)
     parser.add_argument("--storage", type=float, default=0.0, help="the thesis's 1 hides the fluid's effect")
     parser.add_argument("--thickness-degree", type=int, help="the thesis's is 0")

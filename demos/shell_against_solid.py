@@ -11,7 +11,7 @@ import time as clock
 
 import firedrake as fd
 import numpy as np
-from command_line import parse
+from command_line import parse, parser_for
 from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
 from matplotlib.figure import Figure
@@ -122,7 +122,7 @@ def draw(histories, gaps, path):
 
 
 def main(argv=None):
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = parser_for(__doc__)
     parser.add_argument("--thickness", type=float, nargs="+", default=[0.1, 0.05, 0.02], help="e/R")
     parser.add_argument("--around", type=int, default=16, help="cells around the tube")
     parser.add_argument("--along", type=int, default=12, help="cells along the tube")

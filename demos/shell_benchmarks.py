@@ -3,7 +3,6 @@
 scripts/run python demos/shell_benchmarks.py [--cells 16] [--degree 3] [--picture shells.png]
 """
 
-import argparse
 import math
 import warnings
 from collections.abc import Callable
@@ -12,7 +11,7 @@ from functools import partial
 
 import firedrake as fd
 import numpy as np
-from command_line import parse
+from command_line import parse, parser_for
 from firedrake.petsc import PETSc
 from matplotlib.figure import Figure
 
@@ -164,7 +163,7 @@ def draw(states, path):
 
 
 def main(argv=None):
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = parser_for(__doc__)
     parser.add_argument("--cells", type=int, default=16, help="cells along each side of the chart")
     parser.add_argument("--degree", type=int, default=3)
     parser.add_argument("--picture", help="draw the deformed shells into this file")

@@ -5,13 +5,12 @@ scripts/run python demos/stokes_biot_convergence.py [--solution slipping] [--cel
 The fluid fills the unit square or cube. The solid lies below it, where the last coordinate z is negative.
 """
 
-import argparse
 from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
 import sympy as sp
-from command_line import parse
+from command_line import parse, parser_for
 from firedrake.petsc import PETSc
 
 import firedrake_poroshell as ps
@@ -208,7 +207,7 @@ class Problem:
 
 
 def main(argv=None):
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = parser_for(__doc__)
     parser.add_argument("--solution", choices=["published", "slipping"], default="slipping")
     parser.add_argument("--dimension", type=int, choices=[2, 3], default=2)
     parser.add_argument("--cells", type=int, nargs="+", default=[4, 8, 16], help="cells along a side")

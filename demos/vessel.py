@@ -11,7 +11,6 @@ mesh has none such, its flat caps are found by their creases, and the largest is
 Without it the values are made up, in any consistent units. Flags with one dash, such as -ksp_monitor, go to PETSc.
 """
 
-import argparse
 import resource
 import sys
 import tempfile
@@ -20,7 +19,7 @@ from collections import deque
 from pathlib import Path
 
 import firedrake as fd
-from command_line import parse
+from command_line import parse, parser_for
 from firedrake.petsc import PETSc
 from vessel_faces import area, choose_faces, places
 from vessel_picture import draw
@@ -50,7 +49,7 @@ def default_values(units, radius):
 
 
 def arguments():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = parser_for(__doc__)
     add = parser.add_argument
     add("--mesh", type=Path, help="a volume mesh, or a SimVascular folder")
     add("--units", choices=UNITS, help="of the mesh's lengths")

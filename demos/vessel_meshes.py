@@ -7,8 +7,6 @@ import gmsh
 import numpy as np
 from mpi4py import MPI
 
-from firedrake_poroshell.parallel import errors_on_all_ranks
-
 
 @contextmanager
 def gmsh_model():
@@ -20,27 +18,41 @@ def gmsh_model():
         gmsh.finalize()
 
 
+def on_first_rank(action, comm=MPI.COMM_WORLD):
+    """If the action fails, every rank raises, so that none is left waiting."""
+    failure = None
+    try:
+        if comm.rank == 0:
+            action()
+    except Exception as error:
+        failure = error
+    if shared := comm.bcast(failure):
+        raise failure or shared
+
+
 def write(path, build, size, order=2, scale=1.0, comm=MPI.COMM_WORLD):
     """Mesh a solid on the first rank. `build(occ)` makes it, and returns the centres of its named flat faces."""
-    with errors_on_all_ranks(comm):
-        if comm.rank == 0:
-            with gmsh_model() as occ:
-                ends = build(occ)
-                occ.synchronize()
-                faces = [tag for _, tag in gmsh.model.getEntities(2)]
-                for name, centre in ends.items():
-                    face = min(faces, key=lambda tag, c=centre: math.dist(occ.getCenterOfMass(2, tag), c))
-                    faces.remove(face)
-                    gmsh.model.addPhysicalGroup(2, [face], name=name)
-                gmsh.model.addPhysicalGroup(2, faces, name="wall")
-                gmsh.model.addPhysicalGroup(3, [tag for _, tag in gmsh.model.getEntities(3)], name="lumen")
-                gmsh.option.setNumber("Mesh.MeshSizeMin", size)
-                gmsh.option.setNumber("Mesh.MeshSizeMax", size)
-                gmsh.model.mesh.generate(3)
-                gmsh.model.mesh.setOrder(order)
-                gmsh.option.setNumber("Mesh.ScalingFactor", scale)
-                gmsh.write(str(path))
+    on_first_rank(lambda: _write(path, build, size, order, scale), comm)
     return path
+
+
+def _write(path, build, size, order, scale):
+    with gmsh_model() as occ:
+        ends = build(occ)
+        occ.synchronize()
+        faces = [tag for _, tag in gmsh.model.getEntities(2)]
+        for name, centre in ends.items():
+            face = min(faces, key=lambda tag, c=centre: math.dist(occ.getCenterOfMass(2, tag), c))
+            faces.remove(face)
+            gmsh.model.addPhysicalGroup(2, [face], name=name)
+        gmsh.model.addPhysicalGroup(2, faces, name="wall")
+        gmsh.model.addPhysicalGroup(3, [tag for _, tag in gmsh.model.getEntities(3)], name="lumen")
+        gmsh.option.setNumber("Mesh.MeshSizeMin", size)
+        gmsh.option.setNumber("Mesh.MeshSizeMax", size)
+        gmsh.model.mesh.generate(3)
+        gmsh.model.mesh.setOrder(order)
+        gmsh.option.setNumber("Mesh.ScalingFactor", scale)
+        gmsh.write(str(path))
 
 
 def tube(radius=1.0, length=4.0):

@@ -5,8 +5,7 @@ from matplotlib.figure import Figure
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 import firedrake_poroshell as ps
-from firedrake_poroshell.output.plots import draw_surface
-from firedrake_poroshell.output.sampling import gathered, triangles, values_at
+from firedrake_poroshell.plotting import draw_surface, gathered, triangles, values_at
 
 ARROWS = 450
 

@@ -1,5 +1,6 @@
 """Thin porous shells, coupled to Stokes flow or pressed against obstacles."""
 
+from . import plotting as plotting
 from .geometry.caps import find_caps
 from .geometry.midsurface import Midsurface
 from .geometry.names import facet_ids

@@ -1,5 +1,6 @@
 """The code in the README and the manual runs, and gives the numbers that it should."""
 
+import ast
 import inspect
 import re
 from pathlib import Path
@@ -86,6 +87,12 @@ def test_models():
     assert run("models.md", shell=shell)["displacement"].dat.data_ro == pytest.approx(expected, abs=1e-7)
 
 
+def test_architecture():
+    state = run("architecture.md")["state"]
+    # Without inertia the flow in a cavity would be symmetric, and would have no vertical speed on this line.
+    assert state.probe("velocity", (0.5, 0.75))[1] > 0.02
+
+
 def test_meshes():
     wall = run("meshes.md")["wall"]
     assert fd.assemble(1 * wall.dx) == pytest.approx(2 * np.pi, rel=1e-3)
@@ -158,10 +165,37 @@ def test_links_lead_somewhere():
                 )
 
 
-def test_the_api_page_names_every_export_and_argument():
+def public_names():
+    names = {name: getattr(module, name) for module in (ps, ps.plotting) for name in module.__all__}
+    return names | {
+        f"Midsurface.from_{kind}": getattr(ps.Midsurface, f"from_{kind}") for kind in ("chart", "mesh", "boundary")
+    }
+
+
+def shape_of(function):
+    parameters = inspect.signature(function).parameters.values()
+    return [(p.name, p.kind, p.default) for p in parameters if p.name != "self"]
+
+
+def test_the_api_page_has_the_signature_of_every_export():
     text = PAGES["api.md"].read_text(encoding="utf-8")
-    for name in set(ps.__all__) - {"State", "Midsurface", "KoiterShell"}:
-        (signature,) = re.findall(rf"^\| `{name}\((.*?)\)`", text, flags=re.MULTILINE)
-        assert re.findall(r"(\w+)(?:=[^,]*)?(?:,|$)", signature) == list(
-            inspect.signature(getattr(ps, name)).parameters
-        ), name
+    for name, function in public_names().items():
+        if name not in ("State", "KoiterShell") and not name.startswith("Midsurface"):
+            (signature,) = re.findall(rf"^\| `{name}\((.*?)\)` \|", text, flags=re.MULTILINE)
+            assert shape_of(eval(f"lambda {signature}: None", {"COMM_WORLD": fd.COMM_WORLD})) == shape_of(function), (
+                name
+            )
+    for name, signature in re.findall(r"`([a-z_]+)\((.*?)\)`", text):
+        if owner := next((kind for kind in (ps.State, ps.TimeStepper, ps.StaticSolver) if hasattr(kind, name)), None):
+            assert shape_of(eval(f"lambda {signature}: None")) == shape_of(getattr(owner, name)), name
+
+
+def test_every_call_in_the_text_fits_its_function():
+    names, calls = public_names(), 0
+    for page in set(PAGES) - {"api.md"}:
+        for name, arguments in re.findall(r"`(?:ps\.)?([\w.]+)\(([^`]*)\)`", PAGES[page].read_text(encoding="utf-8")):
+            if name in names:
+                call = ast.parse(f"f({re.sub('=(?=,|$)', '=0', arguments)})", mode="eval").body
+                inspect.signature(names[name]).bind_partial(*call.args, **{item.arg: 0 for item in call.keywords})
+                calls += 1
+    assert calls > 30

@@ -1,116 +1,21 @@
-"""Assembles a model's forms, and assembles again only what depends on data that changed."""
+"""A model's terms of each kind, as matrices and vectors."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 
-from ..compiler import compiling
 from ..models.core.data import FINITE, Watch, uniform_value
-from ..models.core.model import Blocks, Model
+from ..models.core.model import Model
+from ..models.core.terms import SYMMETRIC_KINDS, is_void
 from ..parallel import anywhere
 from ..preconditioners.core.arrays import multiply
-from .blocks import BlockMatrix, Vector, is_list_of_modes, only, weighted_sum, zeros
-from .matrices import is_symmetric, keep_one_triangle, product, transposed, without_zeros
+from .blocks import BlockMatrix, Vector, only, weighted_sum, zeros
+from .cached_forms import BilinearForm, CachedForm, NonlinearForm, Terms, vector_of
 from .mesh_watch import MeshWatch
-
-
-def is_void(form: ufl.Form | int) -> bool:
-    """UFL drops a term with a literal zero factor, and its arguments with it."""
-    return not isinstance(form, ufl.Form) or not form.arguments()
-
-
-def assembler_of(form: ufl.Form, mat_type: str = "aij") -> Any:
-    # Firedrake would expand the derivatives before it looks for the compiled kernel, which takes longer than
-    # assembling a small shell. The form compiler expands them anyway.
-    matrix_options = {"mat_type": mat_type} if len(form.arguments()) == 2 else {}
-    return get_assembler(form, is_base_form_preprocessed=True, **matrix_options)
-
-
-class CachedForm:
-    """A linear or bilinear form with its assembled `value`.
-
-    Args:
-        is_final_diagonal: Whether the form couples a field to itself, and enters no product of matrices.
-    """
-
-    value: PETSc.Mat | np.ndarray
-
-    def __init__(self, form: ufl.Form, is_final_diagonal: bool = False) -> None:
-        self.form = form
-        self._bilinear, space = len(form.arguments()) == 2, form.arguments()[0].function_space()
-        # With one index for each pair of nodes, a vector field's block assembles sooner and takes less memory.
-        self._is_pruned = self._bilinear and any(is_list_of_modes(a.function_space()) for a in form.arguments())
-        self._is_blocked = is_final_diagonal and space.block_size > 1 and not self._is_pruned
-        self._assembler = assembler_of(form, "baij" if self._is_blocked else "aij")
-        self._watch = Watch([form], space.comm)
-        self._tensor = None
-
-    def refresh(self) -> bool:
-        if not self._watch.changed():
-            return False
-        with compiling():
-            self._tensor = tensor = self._assembler.assemble(tensor=self._tensor)
-        self.value = tensor.petscmat if self._bilinear else tensor.dat.data_ro.ravel()
-        if self._is_pruned:
-            self.value, self._tensor = without_zeros(self.value), None
-        self._watch.settle()
-        return True
-
-    def compact(self) -> None:
-        if self._is_blocked and self._tensor is not None and is_symmetric(self.value):
-            keep_one_triangle(self.value)
-            # Firedrake cannot assemble into what is left.
-            self._tensor = None
-
-
-class BilinearForm:
-    """Blocks of forms as a `BlockMatrix` on the unknowns, with the reconstructed fields eliminated."""
-
-    def __init__(self, blocks: Iterable[Blocks], reconstructions: Mapping[str, Mapping[str, PETSc.Mat]]) -> None:
-        self._forms = [
-            (row, column, CachedForm(form, row == column and row not in reconstructions))
-            for part in blocks
-            for (row, column), form in part.items()
-            if not is_void(form)
-        ]
-        self._reconstructions = reconstructions
-        self._terms: list[list[tuple[str, str, float, PETSc.Mat]]] = [[] for _ in self._forms]
-
-    @property
-    def matrix(self) -> BlockMatrix:
-        return BlockMatrix([term for terms in self._terms for term in terms])
-
-    def refresh(self) -> bool:
-        changed = False
-        for i, (row, column, form) in enumerate(self._forms):
-            if form.refresh():
-                self._terms[i] = self._eliminate(row, column, form.value)
-                changed = True
-        return changed
-
-    def compact(self) -> None:
-        for _, _, form in self._forms:
-            form.compact()
-
-    def _eliminate(self, row: str, column: str, block: PETSc.Mat) -> list[tuple[str, str, float, PETSc.Mat]]:
-        lefts = self._reconstructions.get(row, {row: None})
-        terms = []
-        for j, right in self._reconstructions.get(column, {column: None}).items():
-            half = block if right is None else product(block, right)
-            for i, left in lefts.items():
-                if row == column and i > j:
-                    continue
-                whole = half if left is None else product(transposed(left), half)
-                terms.append((i, j, 1.0, whole))
-                if row != column and i == j:
-                    terms.append((i, j, 1.0, transposed(whole)))
-        return terms
 
 
 class Load(dict[str, np.ndarray]):
@@ -125,7 +30,8 @@ class Assembly:
     """A model's matrices and load vector, kept up to date.
 
     Attributes:
-        version: Counts the times that a matrix has changed.
+        version: Counts the times that a matrix has changed with the data.
+        linearisations: Counts the times that `tangent` has changed with the solution.
     """
 
     def __init__(self, model: Model) -> None:
@@ -135,28 +41,60 @@ class Assembly:
         parts = list(model.walk())
         self._mesh_watch = MeshWatch(model)
         self.reconstructions = {name: item.matrices() for name, item in model.reconstructions.items()}
-        self._stiffness, self._damping, self._storage = (
-            self.bilinear(getattr(part, group) for part in parts) for group in ("stiffness", "damping", "storage")
-        )
-        self._loads = [(name, CachedForm(f)) for part in parts for name, f in part.loads.items() if not is_void(f)]
+        _require_linear(model)
+        self.kinds, self.linearisations = model.kinds, 0
+        self._bilinear = {kind: self.bilinear(model.terms(kind)) for kind in SYMMETRIC_KINDS}
+        self._bilinear["asymmetric"] = BilinearForm(model.terms("asymmetric"), self.reconstructions, mirror=False)
+        self._nonlinear = NonlinearForm(model.terms("nonlinear"), model.iterates, self.reconstructions)
+        self._loads = [(name, CachedForm(form)) for name, form in model.terms("loads")]
         self._nodal_loads = [load for part in parts for load in part.nodal_loads]
         self._parameters = [parameter for part in parts for parameter in part.parameters]
         self._bounded = [(p, Watch([p.expression], model.comm)) for p in self._parameters if p.bounds is not FINITE]
 
-    def bilinear(self, blocks: Iterable[Blocks]) -> BilinearForm:
+    def bilinear(self, blocks: Terms) -> BilinearForm:
         return BilinearForm(blocks, self.reconstructions)
 
     @property
     def stiffness(self) -> BlockMatrix:
-        return self._stiffness.matrix
+        return self._bilinear["stiffness"].matrix
 
     @property
     def damping(self) -> BlockMatrix:
-        return self._damping.matrix
+        return self._bilinear["damping"].matrix
 
     @property
     def storage(self) -> BlockMatrix:
-        return self._storage.matrix
+        return self._bilinear["storage"].matrix
+
+    @property
+    def inertia(self) -> BlockMatrix:
+        return self._bilinear["inertia"].matrix
+
+    @property
+    def tangent(self) -> BlockMatrix:
+        """The derivative of `other_forces`, where it was last linearised."""
+        return self._bilinear["asymmetric"].matrix + self._nonlinear.tangent.matrix
+
+    def other_forces(self, values: Vector) -> Vector:
+        """The asymmetric and the nonlinear terms."""
+        if not self.kinds & {"asymmetric", "nonlinear"}:
+            return {}
+        values = zeros(self.model.spaces) | values
+        self._nonlinear.move_to(self.reconstruct(values))
+        return weighted_sum((1, self._bilinear["asymmetric"].matrix @ values), (1, self._nonlinear.forces()))
+
+    def linearise(self, values: Vector) -> None:
+        self._nonlinear.move_to(self.reconstruct(zeros(self.model.spaces) | values))
+        self.linearisations += self._nonlinear.tangent.refresh()
+
+    def links(self, rows: Collection[str], columns: Collection[str], *, nonlinear_only: bool = False) -> bool:
+        """Whether `other_forces` on some unknowns depend on some others."""
+        pairs = self._nonlinear.links + [pair for pair, _ in self.model.terms("asymmetric") if not nonlinear_only]
+
+        def involves(name: str, chosen: Collection[str]) -> bool:
+            return any(source in chosen for source in self.reconstructions.get(name, [name]))
+
+        return any(involves(row, rows) and involves(column, columns) for row, column in pairs)
 
     def refresh(self) -> None:
         """Check the parameters and bring the matrices up to date."""
@@ -168,12 +106,12 @@ class Assembly:
             if watch.changed():
                 parameter.check()
                 watch.settle()
-        if sum(form.refresh() for form in (self._stiffness, self._damping, self._storage)):
+        if sum(form.refresh() for form in self._bilinear.values()):
             self.version += 1
 
     def compact(self) -> None:
         """Halve the largest matrices, ahead of a factorisation. They multiply as fast, but take longer to copy."""
-        for form in (self._stiffness, self._damping, self._storage):
+        for form in self._bilinear.values():
             form.compact()
 
     def load(self) -> Load:
@@ -192,14 +130,7 @@ class Assembly:
         return singles
 
     def _load_terms(self, forms: list[tuple[str, CachedForm]]) -> list[Vector]:
-        terms = []
-        for name, form in forms:
-            form.refresh()
-            if name in self.reconstructions:
-                sources = self.reconstructions[name].items()
-                terms.append({source: multiply(matrix, form.value, transpose=True) for source, matrix in sources})
-            else:
-                terms.append({name: form.value})
+        terms = [vector_of(name, form, self.reconstructions) for name, form in forms]
         for item in self._nodal_loads:
             nodal = fd.Cofunction(self.model.spaces[item.field].dual())
             _add_across_ranks(nodal, item.nodes, np.multiply.outer(item.weights, uniform_value(item.value)))
@@ -229,6 +160,14 @@ class Assembly:
         for name, sources in self.reconstructions.items():
             fields |= weighted_sum(*((1, {name: multiply(matrix, unknowns[j])}) for j, matrix in sources.items()))
         return fields
+
+
+def _require_linear(model: Model) -> None:
+    """Anywhere else, `model.solution` would keep whatever values it last had."""
+    iterates = set(model.iterates.values())
+    for kind in (*SYMMETRIC_KINDS, "asymmetric", "loads"):
+        if any(iterates.intersection(form.coefficients()) for _, form in model.terms(kind)):
+            raise ValueError(f"A term of model.{kind} depends on model.solution. Put it in model.nonlinear.")
 
 
 def _add_across_ranks(target: fd.Cofunction, nodes: np.ndarray, values: np.ndarray) -> None:

@@ -1,7 +1,7 @@
-"""Vectors and symmetric matrices in blocks, one for each field."""
+"""Vectors and matrices in blocks, one for each field."""
 
 from collections.abc import Collection, Iterator, Mapping
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -36,30 +36,50 @@ def only(vector: Vector, fields: Collection[str]) -> Vector:
     return {name: values for name, values in vector.items() if name in fields}
 
 
+class Term(NamedTuple):
+    """A weighted block. If `is_symmetric`, it stands for its transpose too, or on the diagonal it equals it."""
+
+    row: str
+    column: str
+    weight: float
+    block: PETSc.Mat
+    is_symmetric: bool = True
+
+
 class BlockMatrix:
-    """A weighted sum of blocks, each of which stands for its transpose too unless it is on the diagonal.
+    """A sum of terms. It is formed only on request, so that a new time step copies no matrix twice."""
 
-    The sum is formed only on request, so that a new time step copies no matrix twice.
-    """
-
-    def __init__(self, terms: list[tuple[str, str, float, PETSc.Mat]] | None = None) -> None:
+    def __init__(self, terms: list[Term] | None = None) -> None:
         self.terms = terms or []
 
     def __add__(self, other: "BlockMatrix") -> "BlockMatrix":
         return BlockMatrix(self.terms + other.terms)
 
     def __rmul__(self, factor: float) -> "BlockMatrix":
-        return BlockMatrix([(row, column, factor * weight, block) for row, column, weight, block in self.terms])
+        return BlockMatrix([term._replace(weight=factor * term.weight) for term in self.terms])
+
+    def scaled_in(self, columns: Collection[str], factor: float) -> "BlockMatrix":
+        """Some columns times a factor, in a matrix that has no symmetric terms."""
+        return BlockMatrix([t._replace(weight=factor * t.weight) if t.column in columns else t for t in self.terms])
 
     def without(self, other: "BlockMatrix") -> "BlockMatrix":
         """The terms that do not come from the other's blocks."""
-        dropped = {id(block) for *_, block in other.terms}
-        return BlockMatrix([term for term in self.terms if id(term[-1]) not in dropped])
+        dropped = {id(term.block) for term in other.terms}
+        return BlockMatrix([term for term in self.terms if id(term.block) not in dropped])
+
+    def asymmetric_among(self, fields: Collection[str]) -> "BlockMatrix":
+        return BlockMatrix([t for t in self.terms if not t.is_symmetric and t.row in fields and t.column in fields])
+
+    def transpose_times(self, vector: Vector) -> Vector:
+        terms = (term for term in self._both_triangles() if term[0] in vector)
+        return weighted_sum(
+            *((w, {column: multiply(block, vector[row], transpose=not flip)}) for row, column, w, block, flip in terms)
+        )
 
     def _both_triangles(self) -> Iterator[tuple[str, str, float, PETSc.Mat, bool]]:
-        for row, column, weight, block in self.terms:
+        for row, column, weight, block, is_symmetric in self.terms:
             yield row, column, weight, block, False
-            if row != column:
+            if is_symmetric and row != column:
                 yield column, row, weight, block, True
 
     def __matmul__(self, vector: Vector) -> Vector:
@@ -90,5 +110,5 @@ class BlockMatrix:
         return result
 
     def diagonal(self) -> Vector:
-        terms = [(row, weight, block) for row, column, weight, block in self.terms if row == column]
+        terms = [(row, weight, block) for row, column, weight, block, _ in self.terms if row == column]
         return weighted_sum(*((weight, {row: block.getDiagonal().array_r.copy()}) for row, weight, block in terms))

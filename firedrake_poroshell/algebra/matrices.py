@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from ..parallel import anywhere
 from ..preconditioners.core.arrays import multiply
@@ -43,9 +44,11 @@ def cut(matrix: PETSc.Mat, *masks: tuple[np.ndarray, np.ndarray | None]) -> list
 def is_symmetric(matrix: PETSc.Mat) -> bool:
     """Up to rounding in each row, as one random vector finds it. PETSc's own test does not take every format."""
     probe = np.random.default_rng(matrix.comm.rank).normal(size=matrix.local_size[0])
-    mismatch = np.abs(multiply(matrix, probe) - multiply(matrix, probe, transpose=True))
+    mismatch = np.abs((image := multiply(matrix, probe)) - multiply(matrix, probe, transpose=True))
     sizes = np.abs(matrix.getDiagonal().array_r).reshape(-1, matrix.block_size).sum(axis=1)
-    return not anywhere(matrix.comm.tompi4py(), (mismatch > 1e-12 * np.repeat(sizes, matrix.block_size)).any())
+    # In a row whose diagonal vanishes, only the other rows tell what rounding is.
+    floor = 1e-14 * (comm := matrix.comm.tompi4py()).allreduce(np.abs(image).max(initial=0), op=MPI.MAX)
+    return not anywhere(comm, (mismatch > 1e-11 * np.repeat(sizes, matrix.block_size) + floor).any())
 
 
 def keep_one_triangle(matrix: PETSc.Mat) -> PETSc.Mat:
@@ -54,17 +57,17 @@ def keep_one_triangle(matrix: PETSc.Mat) -> PETSc.Mat:
     return matrix.convert("sbaij")
 
 
-def nested(blocks: Mapping[tuple[str, str], PETSc.Mat]) -> PETSc.Mat:
-    """A symmetric nest from blocks that stand for their transposes too, in the order of the diagonal ones."""
+def nested(blocks: Mapping[tuple[str, str], PETSc.Mat], mirror: bool = True) -> PETSc.Mat:
+    """A nest in the order of its diagonal blocks. With `mirror`, the others stand for their transposes too."""
     names = [row for row, column in blocks if row == column]
-    both = {**blocks, **{(column, row): transposed(block) for (row, column), block in blocks.items() if row != column}}
+    both = {**blocks, **{(j, i): transposed(block) for (i, j), block in blocks.items() if mirror and i != j}}
     rows = [[both.get((row, column)) for column in names] for row in names]
     return PETSc.Mat().createNest(rows, comm=blocks[names[0], names[0]].comm)
 
 
-def merged(blocks: Mapping[tuple[str, str], PETSc.Mat]) -> PETSc.Mat:
+def merged(blocks: Mapping[tuple[str, str], PETSc.Mat], mirror: bool = True) -> PETSc.Mat:
     """The same as one matrix. The blocks are destroyed, to make room."""
-    nest = nested(blocks)
+    nest = nested(blocks, mirror)
     whole = nest.convert("aij", PETSc.Mat())
     for matrix in (nest, *blocks.values()):
         matrix.destroy()

@@ -20,7 +20,7 @@ Response = Callable[[np.ndarray], np.ndarray]
 def unresisted(system: ScaledSystem, modes: list[Mode], response: Response | None = None) -> np.ndarray:
     """Orthonormal columns: the combinations of the modes that obey the constraints and meet no response.
 
-    The response is by default the system's matrix.
+    The response is by default the system's matrix. A term that is not symmetric must spare them from both sides.
     """
     columns = np.zeros((system.matrix.local_size[0], len(modes)))
     for column, mode in zip(columns.T, modes, strict=True):
@@ -33,7 +33,11 @@ def unresisted(system: ScaledSystem, modes: list[Mode], response: Response | Non
     columns = columns @ np.linalg.inv(factor)
     # Far from the origin, a rotation is nearly a translation, and telling them apart costs digits.
     tolerance = max(RESISTANCE, 1e-14 * np.linalg.cond(factor))
-    for test in (lambda mode: mode - system.free_part(mode), response or (lambda mode: multiply(system.matrix, mode))):
+    tests = [lambda mode: mode - system.free_part(mode), response or (lambda mode: multiply(system.matrix, mode))]
+    if system.asymmetric.terms:
+        tests.append(lambda mode: system.scaled_load(system.asymmetric @ system.unknowns(mode)))
+        tests.append(lambda mode: system.scaled_load(system.asymmetric.transpose_times(system.unknowns(mode))))
+    for test in tests:
         columns = parted(columns, test, tolerance, system.comm)[0]
     return columns
 

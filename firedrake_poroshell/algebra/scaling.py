@@ -1,8 +1,8 @@
 """A block system in dimensionless unknowns, with its constraints taken out."""
 
 import copy
+import itertools
 from collections.abc import Mapping
-from itertools import combinations_with_replacement
 
 import firedrake as fd
 import numpy as np
@@ -27,6 +27,7 @@ class ScaledSystem:
         matrix: The scaled matrix, laid out like the mixed space of the fields.
         scale: The diagonal of T before any value is dropped.
         diagonal_blocks: Those of a nest.
+        asymmetric: The terms of A that are not symmetric.
     """
 
     def __init__(
@@ -38,6 +39,7 @@ class ScaledSystem:
     ) -> None:
         self.spaces, self.constraints, self._operator = spaces, constraints, operator
         self.comm = next(iter(spaces.values())).comm
+        self.asymmetric = operator.asymmetric_among(spaces)
         self.scale = self._choose_scale()
         ends = np.cumsum([len(self.scale[name]) for name in spaces])
         self.slices = {name: slice(end - len(self.scale[name]), end) for name, end in zip(spaces, ends, strict=True)}
@@ -52,12 +54,17 @@ class ScaledSystem:
             self.matrix = self._joined(mat_type)
 
     def _joined(self, mat_type: str) -> PETSc.Mat:
-        pairs = combinations_with_replacement(self.spaces, 2)
+        mirror = not self.asymmetric.terms
+        pairs = (
+            itertools.combinations_with_replacement(self.spaces, 2)
+            if mirror
+            else itertools.product(self.spaces, self.spaces)
+        )
         blocks = {pair: block for pair in pairs if (block := self.block(*pair)) is not None}
         if mat_type != "nest":
-            return merged(blocks)
+            return merged(blocks, mirror)
         self.diagonal_blocks = {name: blocks[name, name] for name in self.spaces}
-        return nested(blocks)
+        return nested(blocks, mirror)
 
     def block(self, row: str, column: str) -> PETSc.Mat | None:
         """A new copy of one scaled block, or None if it lies off the diagonal and has no terms."""
@@ -165,8 +172,6 @@ class _Product(OwnedByPETSc):
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array_w[:] = self._system.times(x.array_r)
-
-    multTranspose = mult
 
 
 def _add_to_diagonal(matrix: PETSc.Mat, values: np.ndarray) -> None:

@@ -83,8 +83,9 @@ def save_checkpoint(stepper: TimeStepper, path: str | os.PathLike[str], *, overw
     arrays = {
         f"cells/{name}": _places(model, mesh) for name, mesh in _meshes(model).items() if _is_first_on_mesh(model, name)
     }
-    vectors = {"reactions": memory.residual} | {f"levels/{i}": level.values for i, level in enumerate(memory.history)}
-    vectors |= {f"contents/{i}": level.content for i, level in enumerate(memory.history)}
+    vectors = {"reactions": memory.residual}
+    for i, level in enumerate(memory.history):
+        vectors |= {f"levels/{i}": level.values, f"contents/{i}": level.content, f"rates/{i}": level.rates}
     for group, vector in vectors.items():
         arrays |= {f"{group}/{name}": to_records(model.spaces[name], values) for name, values in vector.items()}
     header = {
@@ -196,7 +197,10 @@ def load_checkpoint(stepper: TimeStepper, path: str | os.PathLike[str], *, new_m
                 values[name] = from_records(space, matching.deliver(arrays[f"{group}/{name}"]), matching.orders)
         return values
 
-    history = [Level(time, vector(f"levels/{i}"), vector(f"contents/{i}")) for i, time in enumerate(header["times"])]
+    history = [
+        Level(time, vector(f"levels/{i}"), vector(f"contents/{i}"), vector(f"rates/{i}"))
+        for i, time in enumerate(header["times"])
+    ]
     stepper.restore(Memory(history, vector("reactions"), header["steps"], header["iterations"]))
     for remark in remarks:
         warnings.warn(remark.format(path=path), stacklevel=2)

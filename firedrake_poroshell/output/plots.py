@@ -60,6 +60,7 @@ def plot_shell(
 
 
 def draw_surface(axes: Any, points: np.ndarray, colours: np.ndarray, cmap: str) -> Any:
+    """Add triangles, indexed by triangle, corner and direction, to 3D axes, with a value for each."""
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
     surface = Poly3DCollection(points, array=colours, cmap=cmap, antialiased=False, linewidth=0)

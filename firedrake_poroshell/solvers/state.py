@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 
 from ..algebra.assembly import Assembly
-from ..algebra.blocks import Vector, only
+from ..algebra.blocks import BlockMatrix, Vector, only
 from ..geometry.names import Where
 from ..geometry.nearest import evaluate, nearest_point
 from ..models.core.data import FINITE, Expr, inputs_of
@@ -39,7 +39,7 @@ class State(Mapping[str, fd.Function]):
         iterations: The Krylov steps of the last linear solve, or the outer steps of a contact solve.
         unknowns: The size of the model's mixed space.
         strain_energy: The elastic energy of the shell or solid.
-        energy: The strain energy, plus that stored in compressed pore fluid.
+        energy: The strain energy, plus that stored in compressed pore fluid, and any kinetic energy.
     """
 
     def __init__(
@@ -50,17 +50,21 @@ class State(Mapping[str, fd.Function]):
         iterations: int,
         time: float | None = None,
         outputs: Mapping[str, Output] | None = None,
+        rates: Vector | None = None,
     ) -> None:
         self.model = model = assembly.model
         self.time, self.iterations = time, iterations
         self.unknowns = sum(space.dim() for space in model.spaces.values())
         self._values, self._residual = assembly.reconstruct(values), only(residual, model.displacements)
 
-        def half_work(forces: Vector) -> float:
-            return model.comm.allreduce(sum(float(values[name] @ force) for name, force in forces.items())) / 2
+        def half_work(matrix: BlockMatrix, vector: Vector) -> float:
+            forces = matrix.times(vector, vector)
+            return model.comm.allreduce(sum(float(vector[name] @ force) for name, force in forces.items())) / 2
 
-        self.strain_energy = half_work(assembly.stiffness @ values)
-        self.energy = self.strain_energy - half_work(assembly.storage @ values)
+        self.strain_energy = half_work(assembly.stiffness, values)
+        self.energy = (
+            self.strain_energy - half_work(assembly.storage, values) + half_work(assembly.inertia, rates or {})
+        )
         materials = [p.expression for part in model.walk() for p in part.parameters if p.bounds is not FINITE]
         self._frozen = {item: _copy(item) for item in inputs_of(materials)}
         self._spaces = model.spaces | {name: item.space for name, item in model.reconstructions.items()}

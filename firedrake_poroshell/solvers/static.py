@@ -5,33 +5,37 @@ from typing import Any
 from firedrake.petsc import PETSc
 
 from ..algebra.assembly import Assembly
-from ..algebra.blocks import Vector, weighted_sum
+from ..algebra.blocks import Vector, only, weighted_sum
 from ..models.core.model import Model
 from .balance import imbalance
 from .doubts import Doubts
+from .equations import Equations
 from .presets.user_choice import SolverParameters
 from .sealed import level_that_keeps_the_fluid
 from .state import State
 from .subproblem import Subproblem
 
 
-def elastic_subproblem(
+def elastic_equations(
     assembly: Assembly, solver_parameters: SolverParameters, options_prefix: str | None, appctx: dict[str, Any] | None
-) -> Subproblem:
+) -> Equations:
     """The displacements under given pressures."""
     fields = assembly.model.displacements
-    return Subproblem(assembly, fields, lambda _: assembly.stiffness, solver_parameters, options_prefix, appctx)
+    return Equations(assembly, fields, lambda _: assembly.stiffness, solver_parameters, options_prefix, appctx)
 
 
-def equilibrium(elastic: Subproblem, load: Vector, flow: Vector, is_checked: bool = True) -> Vector:
+def equilibrium(elastic: Equations, load: Vector, flow: Vector, is_checked: bool = True) -> Vector:
     """The displacements that balance a load and the forces of a flow."""
     loads = [load, weighted_sum((-1, elastic.assembly.damping @ flow))]
-    return elastic.solve(loads, elastic.prescribed(), is_checked=is_checked)
+    return elastic.solve(loads, elastic.linear.prescribed(), flow, is_checked=is_checked)
 
 
-def unbalanced(assembly: Assembly, load: Vector, motion: Vector, flow: Vector) -> Vector:
-    """The forces that an equilibrium leaves to its constraints."""
-    return weighted_sum((1, assembly.stiffness @ motion), (1, assembly.damping @ flow), (-1, load))
+def reactions(assembly: Assembly, load: Vector, values: Vector, rates: Vector) -> Vector:
+    """The forces, other than inertia, that the displacements' equations leave to their constraints."""
+    moving = assembly.model.displacements
+    damping = assembly.damping.times({name: values[name] for name in values if name not in moving} | rates, moving)
+    forces = (assembly.stiffness @ values, damping, assembly.other_forces(values))
+    return only(weighted_sum(*((1, part) for part in forces), (-1, load)), moving)
 
 
 class StaticSolver:
@@ -62,18 +66,23 @@ class StaticSolver:
         self._flow = self._elastic = None
         self._doubts = Doubts(model)
         if flowing := [name for name in model.spaces if name not in model.displacements]:
-            self._flow = Subproblem(
+            if assembly.links(flowing, model.displacements):
+                raise ValueError(
+                    "A term of the flow depends on the displacement, but StaticSolver solves for the flow first. "
+                    "Take a few long steps with a TimeStepper."
+                )
+            self._flow = Equations(
                 assembly, flowing, lambda _: assembly.damping, solver_parameters, options_prefix, appctx
             )
-            solver_parameters, options_prefix = self._flow.preset, f"{self._flow.krylov.prefix}elastic_"
+            solver_parameters, options_prefix = self._flow.linear.preset, f"{self._flow.linear.krylov.prefix}elastic_"
         if model.displacements:
-            self._elastic = elastic_subproblem(assembly, solver_parameters, options_prefix, appctx)
+            self._elastic = elastic_equations(assembly, solver_parameters, options_prefix, appctx)
 
     @property
     def _first(self) -> Subproblem:
         first = self._flow or self._elastic
         assert first is not None
-        return first
+        return first.linear
 
     @property
     def ksp(self) -> PETSc.KSP:
@@ -85,25 +94,30 @@ class StaticSolver:
         assembly = self._assembly
         assembly.refresh()
         load = assembly.load()
-        flow = self._flow.solve([load], self._flow.prescribed()) if self._flow else {}
-        if self._flow and self._flow.levels.count and self._elastic:
-            flow = self._with_its_fluid(self._flow, self._elastic, load, flow)
+        flow = self._flow.solve([load], self._flow.linear.prescribed(), {}) if self._flow else {}
+        if self._flow and self._flow.linear.levels.count and self._elastic:
+            flow = self._with_its_fluid(self._flow.linear, self._elastic, load, flow)
         motion = equilibrium(self._elastic, load, flow) if self._elastic else {}
-        state = State(assembly, flow | motion, unbalanced(assembly, load, motion, flow), self._first.iterations)
+        state = State(assembly, flow | motion, reactions(assembly, load, flow | motion, {}), self._first.iterations)
         self._doubts.judge(state)
         return state
 
-    def _with_its_fluid(self, flowing: Subproblem, elastic: Subproblem, load: Vector, flow: Vector) -> Vector:
+    def _with_its_fluid(self, flowing: Subproblem, elastic: Equations, load: Vector, flow: Vector) -> Vector:
         """A steady flow leaves the pressure of a sealed part open. It is that at which the part keeps its fluid."""
         assembly = self._assembly
+        if assembly.links(assembly.model.displacements, assembly.model.spaces):
+            raise ValueError(
+                "StaticSolver cannot find the pressure of a sealed part whose wall has asymmetric or nonlinear terms. "
+                "Take a few long steps with a TimeStepper."
+            )
 
         def respond(pressure: Vector) -> Vector:
-            return elastic.solve([weighted_sum((-1, assembly.damping @ pressure))], {}, is_checked=False)
+            return elastic.linear.solve([weighted_sum((-1, assembly.damping @ pressure))], {}, is_checked=False)
 
         levels = [flowing.system.unknowns(mode) for mode in flowing.levels.basis.T]
         steady = flow | equilibrium(elastic, load, flow, is_checked=False)
-        added, drift = level_that_keeps_the_fluid(assembly, levels, steady, elastic.system, respond)
-        if share := imbalance(assembly, drift, [assembly.content(elastic.prescribed())]):
+        added, drift = level_that_keeps_the_fluid(assembly, levels, steady, elastic.linear.system, respond)
+        if share := imbalance(assembly, drift, [assembly.content(elastic.linear.prescribed())]):
             raise ValueError(
                 f"The fluid is enclosed and incompressible, but the supports change its volume ({share:.1%} of their "
                 "motion does so). Open or drain a boundary, or give the pores a storage."

@@ -13,7 +13,7 @@ from ..algebra.assembly import Assembly
 from ..algebra.blocks import BlockMatrix, Vector, only, weighted_sum
 from ..algebra.constraints import FieldConstraints
 from ..algebra.krylov.block_methods import BlockMethod
-from ..algebra.krylov.default_options import FACTORISATIONS
+from ..algebra.krylov.default_options import FACTORISATIONS, NEWTON
 from ..algebra.krylov.guesses import EarlierSolutions
 from ..algebra.krylov.options import SolverOptions, command_line
 from ..algebra.krylov.solver import FieldAccuracy, KrylovSolver
@@ -28,6 +28,7 @@ from .presets.user_choice import Choice, SolverParameters, full_prefix
 from .sealed import SealedFluid
 
 MOTIONS, PRESSURES = ("displacement", "velocity"), ("pressure", "pore_pressure", "pore_pressure_modes")
+UNBUILT = (-1, -1, 0.0)
 SINGULAR = 2e14
 """A scaled matrix whose inverse magnifies some vector by this much is singular to rounding."""
 
@@ -39,6 +40,7 @@ class Subproblem:
         operator: Gives the matrix for a step length, from the assembly's present matrices.
 
     Attributes:
+        newton_options: Those of the SNES, or None if the equations of these fields are linear in them.
         preset: "direct" or "iterative", or None if the user's options stand alone.
         motions: After `set_up`, the rigid motions that nothing resists.
         levels: The same for the levels of pressure.
@@ -60,18 +62,25 @@ class Subproblem:
         self.constraints = {name: FieldConstraints(self.spaces[name], model.constraints_on(name)) for name in fields}
         self._preconditioning = preconditioning = preconditioning or preconditioning_for(assembly, self.spaces)
         choice = Choice.of(solver_parameters, preconditioning.default_for(command_line(prefix)))
+        self.newton_options = None
+        if assembly.links(fields, fields, nonlinear_only=True):
+            given = {key: choice.overrides.pop(key) for key in list(choice.overrides) if key.startswith("snes_")}
+            self.newton_options = SolverOptions(NEWTON, given, prefix)
         options = SolverOptions(choice.defaults(preconditioning.options, prefix), choice.overrides, prefix)
         self._appctx = {**(appctx or {}), field_keys.NAMES_KEY: list(fields)}
         has_operators = field_keys.APPCTX_KEY in self._appctx
-        method = BlockMethod(options, model, fields, preconditioning.has_surrogate, has_operators)
+        stood_in_for = set(fields) - set(preconditioning.coarsened) if preconditioning.has_surrogate else set()
+        method = BlockMethod(options, model, fields, stood_in_for, has_operators)
         self.preset = None if method.name else choice.preset
         self._is_own = self.preset == "iterative" and preconditioning.is_chosen_by(options.values)
         self._is_factorised = options.values.get("pc_type") in FACTORISATIONS
         self._supplied: list[str] = []
         space = fd.MixedFunctionSpace(list(self.spaces.values()))
         self.krylov = KrylovSolver(space, options, method, self._appctx)
+        if assembly.links(fields, fields):
+            self.krylov.expect_asymmetry()
         logging.getLogger("firedrake_poroshell").info("Solving for %s by %s.", ", ".join(fields), self.description)
-        self._motions, self._built_for = model.rigid_motions(), (-1, 0.0)
+        self._motions, self._built_for = model.rigid_motions(), UNBUILT
         self._earlier = EarlierSolutions(self.krylov.parameters["ksp_type"])
         self._has_warned, self._is_probed, self.setups, self.iterations = set[str](), False, 0, 0
 
@@ -87,9 +96,9 @@ class Subproblem:
         return values
 
     def set_up(self, step: float) -> None:
-        if self._built_for == (self.assembly.version, step):
+        if self._built_for == (wanted := (self.assembly.version, self._linearisations(), step)):
             return
-        self._built_for = (-1, 0.0)
+        self._built_for = UNBUILT
         self._release()
         self.matrix, parameters = self._operator(step), self.krylov.parameters
         is_formed = self.preset != "iterative" or "mat_type" in parameters
@@ -97,6 +106,8 @@ class Subproblem:
         mat_type = self.krylov.mat_type if is_formed else None
         self.system = system = ScaledSystem(self.spaces, self.matrix, self.constraints, mat_type)
         self.assembly.require_finite({name: 1 / scale for name, scale in system.scale.items()}, "matrix")
+        if system.asymmetric.terms:
+            self.krylov.expect_asymmetry()
         self.motions = NullModes(system, unresisted(system, self._motions), MOTIONS)
         self._sealed = SealedFluid(self.assembly, system, self.matrix)
         self.levels = NullModes(system, self._sealed.free, PRESSURES)
@@ -111,8 +122,11 @@ class Subproblem:
         self.krylov.set_operator(system.matrix)
         self.assembly.compact()
         release_memory(system.comm)
-        self._built_for, self._is_probed = (self.assembly.version, step), False
+        self._built_for, self._is_probed = wanted, False
         self.setups += 1
+
+    def _linearisations(self) -> int:
+        return 0 if self.newton_options is None else self.assembly.linearisations
 
     def _release(self) -> None:
         """Drop the last set-up, so that it does not stand in memory beside the next."""
@@ -180,7 +194,8 @@ class Subproblem:
         harmless = np.repeat(
             [own.harmless_error if self._is_own else HARMLESS, HARMLESS], [len(self.spaces), len(fluxes)]
         )
-        return FieldAccuracy([*self.spaces, *fluxes], self._norms, harmless, self._is_own or self._is_factorised)
+        is_good = self._is_factorised or (self._is_own and not self.system.asymmetric.terms)
+        return FieldAccuracy([*self.spaces, *fluxes], self._norms, harmless, is_good)
 
     def _without_null_modes(self, values: np.ndarray) -> np.ndarray:
         return self.levels.removed(self.motions.removed(values))

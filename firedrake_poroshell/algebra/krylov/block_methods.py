@@ -1,7 +1,7 @@
 """Completes the options of a block method from the model: the groups of fields, and a solver for each block."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from ...models.core.model import Model
 from .default_options import DIRECT, FACTORISATIONS, WORKSPACE
@@ -25,7 +25,7 @@ class BlockMethod:
 
     Args:
         fields: The system's, which may be only some of the model's.
-        has_surrogate: Whether the system has a cheap stand-in for its Schur complements.
+        stood_in_for: The fields for whose Schur complement the system has a surrogate.
         has_operators: Whether the user has given stand-ins in `appctx`.
 
     Attributes:
@@ -34,10 +34,15 @@ class BlockMethod:
     """
 
     def __init__(
-        self, options: SolverOptions, model: Model, fields: Sequence[str], has_surrogate: bool, has_operators: bool
+        self,
+        options: SolverOptions,
+        model: Model,
+        fields: Sequence[str],
+        stood_in_for: Collection[str],
+        has_operators: bool,
     ) -> None:
         self._options, self._model, self._fields = options, model, list(fields)
-        self._has_surrogate, self._has_operators = has_surrogate, has_operators
+        self._stood_in_for, self._has_operators = stood_in_for, has_operators
         kind, python_type = options.values.get("pc_type"), _python_type(options)
         self.name = "fieldsplit" if kind == "fieldsplit" else None
         if kind == "python" and python_type.startswith(PACKAGE):
@@ -169,13 +174,13 @@ class BlockMethod:
         if i and is_factorised and not is_chosen:
             if self._can_stand_in(i):
                 options.suggest({stand_in: "surrogate"})
-            elif not self._has_surrogate:
+            elif not self._stood_in_for:
                 options.suggest({stand_in: "selfp"})
         if is_factorised and (not i or options.values.get(stand_in) == "surrogate"):
             options.suggest({f"{name}_{i}_{key}": SYMMETRIC[key] for key in ("pc_type", WORKSPACE)})
 
     def _can_stand_in(self, i: int) -> bool:
-        return self._has_surrogate and "velocity" not in (self._fields[field] for field in self.groups[i])
+        return all(self._fields[field] in self._stood_in_for for field in self.groups[i])
 
     def _complete_schur(self) -> None:
         options = self._options

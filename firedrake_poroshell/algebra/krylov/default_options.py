@@ -18,3 +18,4 @@ ANY_PRECONDITIONER = GMRES | {
     "ksp_orthogonalization_cgs_refinement_type": "refine_ifneeded",
 }
 """With a poor one, a single Gram–Schmidt pass loses orthogonality, and GMRES stalls or reports a false residual."""
+NEWTON = {"snes_type": "newtonls", "snes_rtol": 1e-10, "snes_stol": 1e-9, "snes_max_it": 50}

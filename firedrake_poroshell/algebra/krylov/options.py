@@ -1,6 +1,7 @@
 """One solver's PETSc options: a preset's, under the user's, under the command line's."""
 
 import re
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -81,6 +82,11 @@ class SolverOptions:
         database = PETSc.Options()
         # PETSc takes a deprecated option out of the database when it reads it.
         return sorted(k for k in expected if not database.used(self.prefix + k) and database.hasName(self.prefix + k))
+
+
+def warn_of_unused(options: Sequence[str], rank: int) -> None:
+    if options and rank == 0:
+        warnings.warn(f"PETSc did not use these solver options: {', '.join(options)}.", stacklevel=3)
 
 
 def _as_text(value: Any) -> Any:

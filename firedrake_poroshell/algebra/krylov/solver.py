@@ -16,8 +16,8 @@ from ...preconditioners.core.fields import fields_of
 from ...preconditioners.core.garbage import collect
 from .block_methods import BlockMethod
 from .default_options import WORKSPACE
-from .factor_failures import failure_of
-from .options import SolverOptions
+from .failures import failure_of, name_of, python_errors
+from .options import SolverOptions, warn_of_unused
 
 DIRECT_RESIDUAL = 1e-2
 """A thin shell can lose twelve digits of its residual to rounding. A singular matrix loses all of them."""
@@ -46,10 +46,6 @@ class FieldAccuracy(NamedTuple):
     norms: Callable[[np.ndarray], np.ndarray]
     harmless: np.ndarray
     can_estimate: bool
-
-
-def _name_of(reason: int, names: type) -> str:
-    return next((name for name, value in vars(names).items() if value == reason and name.isupper()), str(reason))
 
 
 def _residual(matrix: PETSc.Mat, right: PETSc.Vec, solution: PETSc.Vec) -> PETSc.Vec:
@@ -92,6 +88,11 @@ class KrylovSolver:
     def _environment(self) -> Iterator[None]:
         with self._options.inserted(), dmhooks.add_hooks(self._space.dm, self, appctx=self._context):
             yield
+
+    def expect_asymmetry(self) -> None:
+        """A symmetric factorisation would read only one triangle."""
+        for key in [key for key, value in self.parameters.items() if key.endswith("pc_type") and value == "cholesky"]:
+            self._options.overrule(key, "lu")
 
     def reset(self) -> None:
         """Drop the matrix and its preconditioner. The KSP keeps its monitors and tolerances."""
@@ -152,16 +153,10 @@ class KrylovSolver:
             self._is_configured = self._has_preconditioner = True
             # PETSc would apply the preconditioner once more, even to a guess of zero.
             self.ksp.setInitialGuessNonzero(self._takes_guess and not is_zero)
-            try:
+            with python_errors():
                 self.ksp.solve(right, solution)
-            except PETSc.Error as error:
-                # An error in a Python preconditioner says more than PETSc's wrapper round it.
-                if error.__cause__ is not None:
-                    raise error.__cause__ from None
-                raise
             unused = self._options.take_unused()
-        if unused and self._space.comm.rank == 0:
-            warnings.warn(f"PETSc did not use these solver options: {', '.join(unused)}.", stacklevel=2)
+        warn_of_unused(unused, self._space.comm.rank)
 
     def _sharpen(self, matrix: PETSc.Mat, right: PETSc.Vec, solution: PETSc.Vec, accuracy: FieldAccuracy) -> None:
         """Estimate each field's error, and solve for it while it is too large.
@@ -237,13 +232,13 @@ class KrylovSolver:
     ) -> None:
         ksp, method = self.ksp, self.method.description
         if (reason := ksp.getConvergedReason()) == Reason.DIVERGED_PCSETUP_FAILED:
-            cause = _name_of(ksp.pc.getFailedReason(), PETSc.PC.FailedReason)
+            cause = name_of(ksp.pc.getFailedReason(), PETSc.PC.FailedReason)
             advice = failure_of(ksp.pc).advice
             # PETSc would never try the set-up again, even if memory had been freed.
             self.set_operator(*ksp.getOperators())
             raise ConvergenceError(f"The linear solve failed with DIVERGED_PC_FAILED: {cause} ({method}). {advice}")
         if reason < 0:
-            name, place = _name_of(reason, Reason).replace("MAX_IT", "ITS"), _place(matrix, right, solution, accuracy)
+            name, place = name_of(reason, Reason).replace("MAX_IT", "ITS"), _place(matrix, right, solution, accuracy)
             raise ConvergenceError(
                 f"The linear solve did not converge: {name} after {ksp.its} iterations ({method}), with residual "
                 f"{ksp.getResidualNorm():.3g}{place}. Raise ksp_max_it, or try solver_parameters='direct'."

@@ -7,7 +7,8 @@ import firedrake as fd
 
 from ...parallel import anywhere
 from ..core.data import Expr
-from ..core.model import Constraint, Fields, Model, Output, as_list, total
+from ..core.model import Constraint, Model, Output, as_list
+from ..core.terms import Fields, total
 from ..shells.membrane import Membrane
 from ..shells.shell import Shell
 from .obstacles import AnyObstacle, Obstacle, Plane, Sphere

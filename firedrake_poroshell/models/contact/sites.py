@@ -15,8 +15,9 @@ from ...geometry.names import Where, facet_ids, facet_nodes, select
 from ...geometry.quadrature import corner_measure, custom_scheme
 from ...parallel import anywhere
 from ..core.data import Expr
-from ..core.model import Fields, Linear, Model, combine
+from ..core.model import Model
 from ..core.supports import Clamped, Diaphragm, SimplySupported, Symmetry
+from ..core.terms import Fields, Linear, combine
 from ..shells.membrane import Membrane
 from ..shells.shell import Shell
 from ..shells.thesis_elements import KhenferElement

@@ -1,6 +1,6 @@
 """A whole model as ordinary Firedrake forms on one mixed space, for use with another driver."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import firedrake as fd
@@ -13,7 +13,7 @@ from .model import Constraint, Model
 
 @dataclass
 class MixedForms:
-    """stiffness(x, v) + damping(w, v) + storage(∂ₜx, v) = load(v), as `Model` explains. An absent term is 0.
+    """The terms of `Model`, each as one form. An absent term is 0, and `nonlinear` takes the solution.
 
     After the model's unknowns, the space has each reconstructed strain and a multiplier that ties it to them. Both
     count as displacements. The package's own solvers eliminate them, so they solve a much smaller system.
@@ -26,6 +26,9 @@ class MixedForms:
     storage: ufl.Form
     load: ufl.Form
     bcs: list[fd.DirichletBC]
+    inertia: ufl.Form
+    asymmetric: ufl.Form
+    nonlinear: Callable[[fd.Function], ufl.Form]
 
 
 class NodeCondition(fd.DirichletBC):
@@ -51,18 +54,15 @@ def _conditions(space: fd.FunctionSpace, constraint: Constraint) -> list[fd.Diri
 
 def mixed_forms(model: Model) -> MixedForms:
     """The model for `firedrake.solve` and the like. Its conditions hold the values that their data have now."""
-    parts = list(model.walk())
-    if any(part.nodal_loads for part in parts):
+    if any(part.nodal_loads for part in model.walk()):
         raise ValueError("A PointForce cannot be written as a form.")
     spaces = dict(model.spaces)
     for name, reconstruction in model.reconstructions.items():
-        spaces[name] = spaces[f"{name}_multiplier"] = reconstruction.space
+        spaces[name], spaces[f"{name}_multiplier"] = reconstruction.space, reconstruction.multipliers
     space = fd.MixedFunctionSpace(list(spaces.values()))
     arguments = [dict(zip(spaces, split, strict=True)) for split in (fd.TestFunctions(space), fd.TrialFunctions(space))]
 
     def placed(form: ufl.Form, *slots: tuple[int, str]) -> ufl.Form:
-        if not form.arguments():
-            return 0
         return ufl.replace(
             form, {old: arguments[i][name] for old, (i, name) in zip(form.arguments(), slots, strict=True)}
         )
@@ -78,17 +78,26 @@ def mixed_forms(model: Model) -> MixedForms:
         for name, reconstruction in model.reconstructions.items()
         for source, form in {name: -reconstruction.pairing, **reconstruction.sources}.items()
     ]
+
+    def nonlinear(solution: fd.Function) -> ufl.Form:
+        fields = dict(zip(spaces, fd.split(solution), strict=True))
+        values = {function: fields[name] for name, function in model.iterates.items()}
+        return sum(ufl.replace(placed(form, (0, name)), values) for name, form in model.terms("nonlinear"))
+
     return MixedForms(
         space,
         list(spaces),
-        symmetric([*(item for part in parts for item in part.stiffness.items()), *ties]),
-        symmetric(item for part in parts for item in part.damping.items()),
-        symmetric(item for part in parts for item in part.storage.items()),
-        sum(placed(form, (0, name)) for part in parts for name, form in part.loads.items()),
+        symmetric([*model.terms("stiffness"), *ties]),
+        symmetric(model.terms("damping")),
+        symmetric(model.terms("storage")),
+        sum(placed(form, (0, name)) for name, form in model.terms("loads")),
         [
             bc
             for i, name in enumerate(model.spaces)
             for c in model.constraints_on(name)
             for bc in _conditions(space.sub(i), c)
         ],
+        symmetric(model.terms("inertia")),
+        sum(placed(form, (0, row), (1, column)) for (row, column), form in model.terms("asymmetric")),
+        nonlinear,
     )

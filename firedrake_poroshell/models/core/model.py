@@ -3,12 +3,11 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ...compiler import avoid_avx512
@@ -16,109 +15,12 @@ from ...geometry.names import Where
 from ...geometry.snapshots import Snapshot
 from ...parallel import keep_world_open
 from .data import FINITE, Bounds, Data, Expr, Parameter, as_expression, moved_to
+from .descriptions import D, Description
+from .reconstruction import Reconstruction
+from .terms import KINDS, Blocks, DirectedBlocks, Fields, Loads, is_void
 
-Fields: TypeAlias = Mapping[str, Expr]
-"""Trial functions, test functions or solutions, by field name."""
-Linear: TypeAlias = dict[str, Expr]
-"""A quantity that is linear in several fields, as each field's share of it."""
 Mode: TypeAlias = dict[str, np.ndarray]
 """Values at the owned nodes of some fields."""
-ReconstructionForms: TypeAlias = tuple[ufl.Form, dict[str, ufl.Form]]
-"""The pairing of a `Reconstruction`, and its sources."""
-
-
-def total(quantity: Linear) -> Expr:
-    first, *others = quantity.values()
-    return sum(others, first)
-
-
-def combine(*terms: tuple[Expr, Linear]) -> Linear:
-    """The sum of factor × quantity."""
-    result: Linear = {}
-    for factor, quantity in terms:
-        for name, share in quantity.items():
-            result[name] = result[name] + factor * share if name in result else factor * share
-    return result
-
-
-class Blocks(dict[tuple[str, str], ufl.Form]):
-    """A symmetric bilinear form, as one UFL form for each (test field, trial field).
-
-    A block off the diagonal stands for its transpose too. Missing blocks are 0, so `blocks[a, b] += form` works.
-    """
-
-    def __missing__(self, key: tuple[str, str]) -> int:
-        return 0
-
-    def add_coupling(self, form: Callable[[Expr, Expr], ufl.Form], test: Linear, trial: Linear) -> None:
-        """Add form(test, trial) and its transpose, for quantities that share no field."""
-        for row, left in test.items():
-            for column, right in trial.items():
-                self[row, column] += form(left, right)
-
-    def add_symmetric(self, form: Callable[[Expr, Expr], ufl.Form], test: Linear, trial: Linear) -> None:
-        """Add a symmetric form of one quantity."""
-        for row, left in test.items():
-            for column, right in trial.items():
-                if row <= column:
-                    self[row, column] += form(left, right)
-
-
-class Loads(dict[str, ufl.Form]):
-    """A linear form, as one UFL form for each test field. Missing ones are 0."""
-
-    def __missing__(self, key: str) -> int:
-        return 0
-
-    def add(self, form: Callable[[Expr], ufl.Form], test: Linear) -> None:
-        for name, share in test.items():
-            self[name] += form(share)
-
-
-@dataclass
-class Reconstruction:
-    """A discontinuous field ε that follows cell by cell from the unknowns: pairing(ε, τ) = Σ sources(unknown, τ).
-
-    `make_forms` gives that definition. `make_cell_matrices` gives each unknown's pairing⁻¹ source on the owned cells,
-    indexed by cell, then by the nodes and components of ε, then by those of the unknown.
-    """
-
-    space: fd.FunctionSpace
-    source_spaces: Mapping[str, fd.FunctionSpace]
-    make_forms: Callable[[], ReconstructionForms]
-    make_cell_matrices: Callable[[], dict[str, np.ndarray]]
-
-    @cached_property
-    def _forms(self) -> ReconstructionForms:
-        return self.make_forms()
-
-    @property
-    def pairing(self) -> ufl.Form:
-        return self._forms[0]
-
-    @property
-    def sources(self) -> dict[str, ufl.Form]:
-        return self._forms[1]
-
-    def matrices(self) -> dict[str, PETSc.Mat]:
-        """The matrices that take each unknown to its share of the field. They need no kernel."""
-        return {
-            name: _from_cell_matrices(blocks, self.space, self.source_spaces[name])
-            for name, blocks in self.make_cell_matrices().items()
-        }
-
-
-def _from_cell_matrices(blocks: np.ndarray, target: fd.FunctionSpace, source: fd.FunctionSpace) -> PETSc.Mat:
-    """A matrix into a discontinuous space, each of whose rows belongs to one cell."""
-    target_map, source_map, size = target.cell_node_map(), source.cell_node_map(), source.block_size
-    order, width = np.argsort(target_map.values.ravel()), source_map.arity * size
-    nodes = source.dof_dset.lgmap.block_indices[source_map.values]
-    columns = (size * nodes[..., None] + np.arange(size, dtype=nodes.dtype)).reshape(-1, width)
-    cell_of_row = np.repeat(order // target_map.arity, target.block_size)
-    starts = width * np.arange(len(cell_of_row) + 1, dtype=PETSc.IntType)
-    csr = (starts, columns[cell_of_row].ravel(), blocks.reshape(-1, target.block_size * width)[order].ravel())
-    sizes = [(space.dof_dset.size * space.block_size, None) for space in (target, source)]
-    return PETSc.Mat().createAIJ(sizes, bsize=(1, size), csr=csr, comm=target.comm)
 
 
 @dataclass(eq=False)
@@ -161,15 +63,17 @@ class Output:
 
 
 class Model:
-    """A linear model, made of its own terms and those of its `parts`.
+    """A model, made of its own terms and those of its `parts`.
 
     With x the fields, and w the same but with each of the `displacements` replaced by its rate, the model is
 
-        stiffness(x, v) + damping(w, v) + storage(∂ₜx, v) = loads(v).
+        inertia(∂ₜw, v) + stiffness(x, v) + damping(w, v) + storage(∂ₜx, v) + asymmetric(x, v) + nonlinear(x; v)
+            = loads(v).
 
-    `stiffness` joins displacements, `storage` joins other fields, and `damping` holds the rest: viscous and Darcy
-    resistance, mass constraints, and Biot's coupling. All three are symmetric. To add a term, add a form in
-    `trial[name]` and `test[name]` to one of them before making the solver.
+    The first four are symmetric. `stiffness` joins displacements, `storage` joins other fields, and `damping` holds
+    the rest: viscous and Darcy resistance, mass constraints, and Biot's coupling. To add a term, add a form to one of
+    them before making the solver. It is in `trial[name]` and `test[name]`, or if nonlinear in `solution[name]` and
+    `test[name]`.
     """
 
     def __init__(self, mesh: fd.MeshGeometry, *parts: "Model") -> None:
@@ -183,8 +87,10 @@ class Model:
         self.outputs: dict[str, Output] = {k: v for part in parts for k, v in part.outputs.items()}
         self.trial: dict[str, Expr] = {k: v for part in parts for k, v in part.trial.items()}
         self.test: dict[str, Expr] = {k: v for part in parts for k, v in part.test.items()}
-        self.stiffness, self.damping, self.storage = Blocks(), Blocks(), Blocks()
-        self.loads = Loads()
+        self.solution: dict[str, Expr] = {k: v for part in parts for k, v in part.solution.items()}
+        self.iterates: dict[str, fd.Function] = {k: v for part in parts for k, v in part.iterates.items()}
+        self.inertia, self.stiffness, self.damping, self.storage = Blocks(), Blocks(), Blocks(), Blocks()
+        self.asymmetric, self.nonlinear, self.loads = DirectedBlocks(), Loads(), Loads()
         self.nodal_loads: list[NodalLoad] = []
         self.constraints: list[Constraint] = []
         self.released: list[Constraint] = []
@@ -206,6 +112,22 @@ class Model:
         for part in self.parts:
             yield from part.walk()
         yield self
+
+    def terms(self, kind: str) -> list[tuple[Any, ufl.Form]]:
+        """The forms of all the parts for one of the `KINDS` or for "loads", each with its key."""
+        return [(key, form) for part in self.walk() for key, form in getattr(part, kind).items() if not is_void(form)]
+
+    @property
+    def kinds(self) -> set[str]:
+        return {kind for kind in KINDS if self.terms(kind)}
+
+    def own_blocks(self) -> Description | None:
+        """What a preconditioner or a split scheme should know of this part's blocks."""
+        return None
+
+    def blocks_of(self, kind: type[D]) -> D | None:
+        """The description of some kind that one of the parts gives."""
+        return next((blocks for part in self.walk() if isinstance(blocks := part.own_blocks(), kind)), None)
 
     def constraints_on(self, field: str) -> list[Constraint]:
         """The constraints of all the parts on a field, less those that a coupling has `released`."""
@@ -230,6 +152,7 @@ class Model:
 
     def add_arguments(self, name: str, space: fd.FunctionSpace) -> None:
         self.trial[name], self.test[name] = fd.TrialFunction(space), fd.TestFunction(space)
+        self.solution[name] = self.iterates[name] = fd.Function(space, name=name)
 
     def datum(
         self,

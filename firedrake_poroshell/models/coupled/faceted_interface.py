@@ -12,9 +12,10 @@ import ufl
 from ...geometry.cell_shapes import sides
 from ...geometry.entities import basis_at, cell_values, scalar_element
 from ...geometry.interpolation import node_values, resampled
-from ...geometry.quadrature import corner_measure
 from ..core.data import Expr
-from ..core.model import Fields, Linear, Model, Reconstruction, ReconstructionForms
+from ..core.model import Model
+from ..core.reconstruction import Reconstruction
+from ..core.terms import Fields, Linear
 from ..shells.shell import Shell
 
 FACET_DISPLACEMENT = "facet_displacement"
@@ -41,12 +42,8 @@ class FacetedInterface:
         self._linear = fd.VectorFunctionSpace(mesh, "DG", 1, variant="equispaced")
         model.add_arguments(FACET_DISPLACEMENT, self._linear)
         model.reconstructions[FACET_DISPLACEMENT] = Reconstruction(
-            self._linear, {"displacement": shell.spaces["displacement"]}, self._forms, self._cell_matrices
+            self._linear, {"displacement": shell.spaces["displacement"]}, self._cell_matrices
         )
-
-    def _forms(self) -> ReconstructionForms:
-        test, u, corners = fd.TestFunction(self._linear), self._shell.trial["displacement"], corner_measure(self._mesh)
-        return fd.dot(fd.TrialFunction(self._linear), test) * corners, {"displacement": fd.dot(u, test) * corners}
 
     def _cell_matrices(self) -> dict[str, np.ndarray]:
         source = scalar_element(self._shell.spaces["displacement"])

@@ -12,28 +12,14 @@ from ...geometry.submeshes import boundary_part
 from ...parallel import anywhere
 from ..core.boundary_data import facets_of
 from ..core.data import NON_NEGATIVE, Data, Expr, as_expression, is_uniform, moved_to
-from ..core.model import Constraint, Fields, Linear, Mode, Model
-from ..core.pieces import on_each_piece
+from ..core.descriptions import InterfaceBlocks
+from ..core.model import Constraint
 from ..fluids.stokes import Stokes
 from ..porous.biot import FLUX, Biot
-from .stokes_biot_shell import MULTIPLIER, slip_friction
+from .interface import MULTIPLIER, FluidAndWall, WettedFace
 
 
-def friction_tensor(viscosity: Expr, slip: Expr, permeability: Expr, n: Expr) -> Expr:
-    """μ_f α_BJS K_τ^(−1/2), where K_τ is the permeability within the interface. It gives no normal traction."""
-    along = fd.Identity(len(n)) - fd.outer(n, n)
-    if not permeability.ufl_shape:
-        return slip_friction(viscosity, slip, permeability) * along
-    trace = fd.inner(permeability, along)
-    if len(n) == 2:
-        return slip_friction(viscosity, slip, trace) * along
-    # The inverse square root of a 2 × 2 tensor, from its trace and determinant.
-    root = fd.sqrt(fd.dot(n, fd.cofac(permeability) * n))
-    shape = ((trace + root) * along - along * permeability * along) / root
-    return slip_friction(viscosity, slip, trace + 2 * root) * shape
-
-
-class StokesBiot(Model):
+class StokesBiot(FluidAndWall):
     """A fluid and a poroelastic solid, which meet on all the facets that their subdomains share.
 
     There, with n out of the solid and λ the "interface_pressure",
@@ -63,31 +49,27 @@ class StokesBiot(Model):
         _require_clear(fluid.mesh, self.fluid_side, [c.where for c in fluid.bcs], "fluid")
         _require_clear(solid.mesh, self.solid_side, [*(c.where for c in solid.skeleton.bcs), *solid.drainage], "solid")
         self.interface = boundary_part(solid.mesh, self.solid_side)
-        super().__init__(self.interface, fluid, solid)
-        self.fluid, self.solid = fluid, solid
-        self.rely_on_shape(fluid.mesh)
+        multipliers = fd.FunctionSpace(self.interface, "DG", solid.normal_flux_degree, variant="integral")
+        super().__init__(self.interface, fluid, solid, multipliers)
+        self.solid = solid
         self.rely_on_shape(solid.mesh)
         self.released = [solid.seal]
         opened = facet_nodes(solid.spaces[FLUX], self.solid_side)
         self.constraints.append(Constraint(FLUX, np.setdiff1d(solid.seal.nodes, opened)))
-        self.add_field(
-            MULTIPLIER, fd.FunctionSpace(self.mesh, "DG", solid.normal_flux_degree, variant="integral"), multiplier=True
-        )
 
-        n, trial, test = fd.FacetNormal(solid.mesh), self.trial, self.test
-        on_solid, on_both = self._measure(solid.mesh), self._measure(solid.mesh, fluid.mesh)
-        self.damping[MULTIPLIER, "velocity"] += -test[MULTIPLIER] * fd.dot(trial["velocity"], n) * on_both
+        n = -fd.FacetNormal(solid.mesh)
+        face = WettedFace(
+            normal=n,
+            area_normal=n,
+            uptake=lambda fields: {name: fd.dot(fields[name], n) for name in ("displacement", FLUX)},
+            velocity=lambda fields: {"displacement": fields["displacement"]},
+            permeability=self._on_interface(solid.pores.permeability),
+            measure=self._measure(solid.mesh, fluid.mesh),
+            own_measure=self._measure(solid.mesh),
+        )
         self._jump = None if pressure_jump is None else self.datum("pressure_jump", pressure_jump)
-        for name in ("displacement", FLUX):
-            self.damping[MULTIPLIER, name] += test[MULTIPLIER] * fd.dot(trial[name], n) * on_solid
-            if self._jump is not None:
-                self.loads[name] += self._jump * fd.dot(test[name], n) * on_solid
-
-        viscosity, permeability = self._on_interface(fluid.viscosity), self._on_interface(solid.pores.permeability)
-        friction = friction_tensor(viscosity, self.datum("slip", slip, bounds=NON_NEGATIVE), permeability, n)
-        self.damping.add_symmetric(
-            lambda a, b: fd.dot(a, friction * b) * on_both, _relative_velocity(test), _relative_velocity(trial)
-        )
+        slip = self.datum("slip", slip, bounds=NON_NEGATIVE)
+        self.add_conditions(face, self._on_interface(fluid.viscosity), slip, self._jump)
 
     def _measure(self, *sides: fd.MeshGeometry) -> ufl.Measure:
         facets = tuple(fd.Measure("ds", side) for side in sides)
@@ -101,9 +83,9 @@ class StokesBiot(Model):
     def doubts(self, covered: Sequence[Where] = ()) -> list[str]:
         return self.fluid.doubts([self.fluid_side])
 
-    def constant_pressures(self) -> list[Mode]:
-        level = fd.Function(self.spaces[MULTIPLIER]).interpolate(fd.Constant(1))
-        return [*super().constant_pressures(), *on_each_piece([{MULTIPLIER: level.dat.data_ro}], self.spaces)]
+    def own_blocks(self) -> InterfaceBlocks:
+        facets = {"velocity": self.fluid_side, "displacement": self.solid_side, FLUX: self.solid_side}
+        return InterfaceBlocks(MULTIPLIER, facets)
 
     def set_pressure(self, fields: Mapping[str, fd.Function], pressure: Data) -> None:
         """Give the pores this pressure, and the fluid one that is higher by the jump."""
@@ -113,19 +95,6 @@ class StokesBiot(Model):
         # The fluid's own pressure has no memory. It is set only for show, where the data reach into the fluid.
         if not ufl.algorithms.extract_coefficients(pressure):
             self.fluid.set_pressure(fields, pressure + jump if is_uniform(ufl.as_ufl(jump)) else pressure)
-
-    def flux(self, fields: Fields, where: Where) -> ufl.Form:
-        return self.fluid.flux(fields, where)
-
-    def seepage(self, fields: Fields, where: Where) -> ufl.Form:
-        return self.solid.seepage(fields, where)
-
-    def fluid_content(self, fields: Fields) -> ufl.Form:
-        return self.solid.fluid_content(fields)
-
-
-def _relative_velocity(fields: Fields) -> Linear:
-    return {"velocity": fields["velocity"], "displacement": -fields["displacement"]}
 
 
 def _require_clear(mesh: fd.MeshGeometry, interface: int, places: list[Where], owner: str) -> None:

@@ -3,32 +3,24 @@
 from collections.abc import Mapping, Sequence
 
 import firedrake as fd
-import ufl
 
 from ...compiler import compiled_with
-from ...geometry.interpolation import uniform
 from ...geometry.names import Where
 from ...geometry.snapshots import origins_of
 from ..core.boundary_data import require_apart
-from ..core.data import NON_NEGATIVE, Data, Expr, as_expression, moved_to
+from ..core.data import NON_NEGATIVE, Data, as_expression, moved_to
+from ..core.descriptions import InterfaceBlocks
 from ..core.linear_range import moved_domain, volume_of
-from ..core.model import Fields, Linear, Mode, Model, combine
-from ..core.pieces import on_each_piece
+from ..core.terms import Fields, Linear, combine
 from ..fluids.stokes import Stokes
 from ..porous.biot_shell import NORMAL_FLUX, BiotShell
 from ..porous.thickness_modes import INNER
 from .faceted_interface import FACET_DISPLACEMENT, FacetedInterface
+from .interface import MULTIPLIER, FluidAndWall, WettedFace, slip_friction
 from .plug_flow import plug_flow
 
-MULTIPLIER = "interface_pressure"
 
-
-def slip_friction(viscosity: Expr, slip: Expr, permeability: Expr) -> Expr:
-    """The Beavers–Joseph–Saffman traction per slip velocity."""
-    return viscosity * slip / fd.sqrt(permeability)
-
-
-class StokesBiotShell(Model):
+class StokesBiotShell(FluidAndWall):
     """A fluid, and a poroelastic shell on all or part of its boundary.
 
     On the shell's inner face the normal flux is continuous, the pore pressure equals the fluid's normal stress,
@@ -54,57 +46,45 @@ class StokesBiotShell(Model):
             raise ValueError("The wall's inner face meets the fluid, so it cannot take a condition of its own.")
         places = [wall.surface.where, *(condition.where for condition in fluid.bcs)]
         require_apart(fluid.mesh, places, "The wall cannot have a condition of the fluid as well.")
-        super().__init__(wall.mesh, fluid, wall)
-        self.fluid, self.wall, self.shell, self.surface = fluid, wall, wall.shell, wall.surface
+        super().__init__(wall.mesh, fluid, wall, fd.FunctionSpace(wall.mesh, wall.scalar_element))
+        self.wall, self.shell, self.surface = wall, wall.shell, wall.surface
         self._volume = volume_of(fluid.mesh)
-        self.rely_on_shape(fluid.mesh)
         # The wall must still lie on the fluid, unless the user has moved both.
         self.snapshots += origins_of(wall.mesh)[:1] * (not wall.surface.snapshot.has_moved())
         self.released = wall.inner_constraints
         wall.open_inner_face()
-        self.add_field(MULTIPLIER, fd.FunctionSpace(self.mesh, wall.scalar_element), multiplier=True)
         self.settings["dang_interface"] = bool(dang_interface)
         self._wall_factor = wall.pores.biot if dang_interface else 1
         degree = wall.dx.metadata()["quadrature_degree"]
         self.dx = fd.Measure("dx", self.mesh, intersect_measures=(fd.Measure("ds", fluid.mesh),))(degree=degree)
 
         self._facets = FacetedInterface(self, self.shell) if self.surface.is_smoothed else None
-        self._normal = area_normal = self.surface.normal
-        if self._facets is None:
-            swept = {"displacement": fd.dot(self.trial["displacement"], self._normal)}
-        else:
-            self._normal, area_normal = self._facets.normal, self._facets.area_normal
-            swept = self._facets.swept(self.trial)
-        gap_rate = {
-            "velocity": fd.dot(self.trial["velocity"], area_normal),
-            **combine((-self._wall_factor, swept)),
-            NORMAL_FLUX: -self.trial[NORMAL_FLUX][INNER],
-        }
-        self.damping.add_coupling(lambda a, b: a * b * self.dx, {MULTIPLIER: self.test[MULTIPLIER]}, gap_rate)
+        normal = area_normal = self.surface.normal
+        if self._facets is not None:
+            normal, area_normal = self._facets.normal, self._facets.area_normal
+        # TSFC's default mode would expand this block's values and slopes into 81 terms.
+        plain = {("displacement", "displacement"): compiled_with(self.dx, mode="vanilla")}
+        permeability = wall.pores.permeability
+        face = WettedFace(normal, area_normal, self._uptake, self._velocity, permeability, self.dx, self.dx, plain)
+        viscosity, slip = self.datum("viscosity", fluid.viscosity), self.datum("slip", slip, bounds=NON_NEGATIVE)
+        self.add_conditions(face, viscosity, slip)
+        self.friction = slip_friction(viscosity, slip, permeability)
 
-        self.friction = slip_friction(
-            self.datum("viscosity", fluid.viscosity),
-            self.datum("slip", slip, bounds=NON_NEGATIVE),
-            wall.pores.permeability,
-        )
-        test, trial = self._relative_velocity(self.test), self._relative_velocity(self.trial)
-        self.damping.add_symmetric(lambda a, b: self._friction_work(a, b) * self.dx, test, trial)
-        if "displacement" in test:
-            # TSFC's default mode would expand this block's values and slopes into 81 terms.
-            plain = compiled_with(self.dx, mode="vanilla")
-            wall_work = self._friction_work(test["displacement"], trial["displacement"])
-            self.damping["displacement", "displacement"] = wall_work * plain
+    def _uptake(self, fields: Fields) -> Linear:
+        swept = {"displacement": fd.dot(fields["displacement"], self.surface.normal)}
+        swept = swept if self._facets is None else self._facets.swept(fields)
+        return combine((self._wall_factor, swept), (1, {NORMAL_FLUX: fields[NORMAL_FLUX][INNER]}))
 
-    def _friction_work(self, a: Expr, b: Expr) -> Expr:
-        return self.friction * (fd.dot(a, b) - fd.dot(a, self._normal) * fd.dot(b, self._normal))
-
-    def _relative_velocity(self, fields: Fields) -> Linear:
+    def _velocity(self, fields: Fields) -> Linear:
         # The fluid ends at the midsurface, so the inner face of a vessel that turns as a whole would rub against it.
         # If nothing held the vessel, that friction alone, of order e², would decide how fast it spins.
         is_held = self.shell.constraints_on("displacement") or self.fluid.constraints
         beside_fluid = "displacement" if self._facets is None else FACET_DISPLACEMENT
         wall = self.shell.face_displacement(fields, -1) if is_held else {beside_fluid: fields[beside_fluid]}
-        return combine((1, {"velocity": fields["velocity"]}), (-self._wall_factor, wall))
+        return combine((self._wall_factor, wall))
+
+    def own_blocks(self) -> InterfaceBlocks:
+        return InterfaceBlocks(MULTIPLIER, {"velocity": self.surface.where})
 
     def doubts(self, covered: Sequence[Where] = ()) -> list[str]:
         return self.fluid.doubts([self.surface.where]) + plug_flow(self.fluid, self.surface, self.friction)
@@ -112,20 +92,7 @@ class StokesBiotShell(Model):
     def doubts_about_motion(self, displacement: fd.Function) -> list[str]:
         return super().doubts_about_motion(displacement) or moved_domain(displacement, self.surface, self._volume)
 
-    def constant_pressures(self) -> list[Mode]:
-        level = uniform(1, self.spaces[MULTIPLIER])
-        return [*super().constant_pressures(), *on_each_piece([{MULTIPLIER: level.dat.data_ro}], self.spaces)]
-
     def set_pressure(self, fields: Mapping[str, fd.Function], pressure: Data) -> None:
         super().set_pressure(fields, pressure)
         pressure = as_expression("initial_pressure", pressure)
         fields[MULTIPLIER].interpolate(moved_to(self.mesh, "initial_pressure", pressure)[0])
-
-    def flux(self, fields: Fields, where: Where) -> ufl.Form:
-        return self.fluid.flux(fields, where)
-
-    def seepage(self, fields: Fields, where: Where) -> ufl.Form:
-        return self.wall.seepage(fields, where)
-
-    def fluid_content(self, fields: Fields) -> ufl.Form:
-        return self.wall.fluid_content(fields)

@@ -11,12 +11,15 @@ from ...geometry.interpolation import resampled
 from ...geometry.names import Where, facet_ids, facet_nodes, groups_left_out
 from ...geometry.quadrature import cell_measure
 from ...parallel import anywhere
-from ..core.boundary_data import BoundaryProblem, facets_of, require_apart
+from ..core.boundary_data import BoundaryProblem, require_apart
 from ..core.data import POSITIVE, Data, Expr, as_expression, is_uniform, moved_to, uniform_value
+from ..core.descriptions import FluidBlocks
 from ..core.flow_conditions import FlowRate, NoSlip, Pressure, Traction, Velocity
-from ..core.model import Constraint, Fields, Mode, Model, as_list, interpolant
+from ..core.model import Constraint, Mode, Model, as_list, interpolant
 from ..core.pieces import on_each_piece
 from ..core.rigid import rigid_motions
+from ..core.terms import Blocks, Fields
+from ..core.tractions import pressure_traction, require_outside, traction_of
 
 CONDITIONS = (Pressure, Traction, Velocity, FlowRate, NoSlip)
 
@@ -112,6 +115,10 @@ class Stokes(Model):
         profile = np.outer(speed.dat.data_ro, direction)
         return profile / -self.comm.allreduce(np.vdot(profile, area_vectors))
 
+    def own_blocks(self) -> FluidBlocks:
+        p, q = self.trial["pressure"], self.test["pressure"]
+        return FluidBlocks(self.mesh, Blocks({("pressure", "pressure"): p * q / (2 * self.viscosity) * self.dx}))
+
     def doubts(self, covered: Sequence[Where] = ()) -> list[str]:
         forgotten = groups_left_out(self.mesh, [*covered, *(condition.where for condition in self.bcs)])
         if not forgotten:
@@ -146,23 +153,6 @@ def multiple_of(nodal_values: np.ndarray, factor: Expr, space: fd.FunctionSpace)
         return function
 
     return value
-
-
-def pressure_traction(pressure: Expr, mesh: fd.MeshGeometry) -> Expr:
-    return -pressure * fd.FacetNormal(mesh)
-
-
-def traction_of(condition: Pressure | Traction, model: Model) -> Expr:
-    where, mesh = condition.where, model.mesh
-    require_outside(mesh, where)
-    if isinstance(condition, Pressure):
-        return pressure_traction(model.datum(f"The pressure on {where!r}", condition.p), mesh)
-    return model.datum(f"The traction on {where!r}", condition.traction, (mesh.geometric_dimension,))
-
-
-def require_outside(mesh: fd.MeshGeometry, where: Where) -> None:
-    if anywhere(mesh.comm, np.setdiff1d(facets_of(mesh, where), facets_of(mesh, "on_boundary")).size):
-        raise ValueError(f"{where!r} has facets inside the mesh, but only its boundary can serve here.")
 
 
 def nodes_off_rim(space: fd.FunctionSpace, where: Where) -> np.ndarray:

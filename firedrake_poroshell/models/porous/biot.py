@@ -11,24 +11,17 @@ import ufl
 from ...geometry.names import Where, facet_nodes
 from ..core.boundary_data import BoundaryProblem, require_apart
 from ..core.data import POSITIVE, Data, Expr, as_expression, moved_to
+from ..core.descriptions import PoreBlocks
 from ..core.materials import Elastic, Pores
-from ..core.model import Constraint, Fields, Mode, Model, Output, interpolant
+from ..core.model import Constraint, Mode, Model, Output, interpolant
 from ..core.pieces import on_each_piece
+from ..core.terms import Blocks, Fields
+from .darcy import dang_stabilisation, darcy_flux, resistivity
 from .drainage import Drainage, Drained, Flux, Leaky, by_boundary
 from .solid import Solid, effective_stress
 
 PRESSURE, FLUX = "pore_pressure", "darcy_flux"
 FORMULATIONS = ("mixed", "two_field")
-
-
-def resistivity(pores: Pores) -> Expr:
-    """μ_f K⁻¹, a scalar or a tensor."""
-    permeability = pores.permeability
-    return pores.viscosity * (fd.inv(permeability) if permeability.ufl_shape else 1 / permeability)
-
-
-def darcy_flux(pores: Pores, p: Expr) -> Expr:
-    return -pores.permeability * fd.grad(p) / pores.viscosity
 
 
 def lumping(mesh: fd.MeshGeometry, resistance: Expr, q: Expr, v: Expr) -> Expr:
@@ -188,6 +181,15 @@ class Biot(Model):
         self.outputs["stress"] = Output(self.mesh, degree, total)
         if not self.is_mixed:
             self.outputs[FLUX] = Output(self.mesh, self.pressure_degree - 1, self._darcy_flux)
+
+    def own_blocks(self) -> PoreBlocks:
+        storage = self.pores.biot**2 / self.skeleton.bulk_modulus
+
+        def swelling() -> Blocks:
+            return Blocks({(PRESSURE, PRESSURE): -storage * (self.trial[PRESSURE] * self.test[PRESSURE]) * self.dx})
+
+        flux, drag = FLUX if self.is_mixed else None, dang_stabilisation(self.pores)
+        return PoreBlocks(self.mesh, PRESSURE, flux, self.pores.storage, storage, swelling, drag, self.skeleton.mass)
 
     def constant_pressures(self) -> list[Mode]:
         level = fd.Function(self.spaces[PRESSURE]).interpolate(fd.Constant(1))

@@ -18,10 +18,13 @@ from ...geometry.orientation import junction_nodes
 from ...parallel import anywhere
 from ..core.boundary_data import BoundaryProblem, require_apart
 from ..core.data import POSITIVE, Data, Expr, as_expression, largest, moved_to
+from ..core.descriptions import PoreBlocks
 from ..core.materials import Elastic, Pores
-from ..core.model import Constraint, Fields, Linear, Mode, Model, Output, as_list, interpolant, total
+from ..core.model import Constraint, Mode, Model, Output, as_list, interpolant
 from ..core.pieces import on_each_piece
+from ..core.terms import Blocks, Fields, Linear, total
 from ..shells.shell import Shell
+from .darcy import dang_stabilisation
 from .drainage import DRAINAGE, Drainage, Drained, Flux, Leaky, Sealed, by_boundary
 from .thickness_modes import INNER, OUTER, THINNEST_LAYER, ThicknessModes, thinnest_layer
 
@@ -115,6 +118,7 @@ class BiotShell(Model):
         self.whole_pressure = self.trial[PRESSURE], self.test[PRESSURE]
         if has_layers:
             self.trial[PRESSURE], self.test[PRESSURE] = map(self._legendre_part, self.whole_pressure)
+            self.solution[PRESSURE] = self._legendre_part(self.solution[PRESSURE])
 
         self._add_biot_terms(source)
         self._add_darcy_terms()
@@ -275,6 +279,18 @@ class BiotShell(Model):
             f"thickness resolve only {thinnest:.2g}. After a quick change of load, the seepage and the pore pressure "
             f"near the faces are wrong until the layer has grown to that. {advice}."
         ]
+
+    def own_blocks(self) -> PoreBlocks:
+        storage = self.coupling**2 / (self.shell.material.plane_stress_lame + self.shell.material.shear_modulus)
+
+        def swelling() -> Blocks:
+            p, w = self.whole_pressure
+            # Only the mean and the slope of the pressure strain a shell.
+            straining = fd.as_vector([p[mode] if mode < 2 else 0 for mode in range(len(p))])
+            return Blocks({(PRESSURE, PRESSURE): -storage * self.pressure_product(straining, w) * self.dx})
+
+        drag = dang_stabilisation(self.pores)
+        return PoreBlocks(self.mesh, PRESSURE, None, self.capacity, storage, swelling, drag, self.shell.mass)
 
     def constant_pressures(self) -> list[Mode]:
         level = uniform(np.eye(len(self.modes.pressure))[0], self.spaces[PRESSURE])

@@ -16,7 +16,8 @@ from ..core.model import Constraint, Mode, Model, as_list, interpolant
 from ..core.pieces import on_each_piece
 from ..core.rigid import rigid_motions
 from ..core.supports import Clamped, Symmetry, plane_frame
-from ..fluids.stokes import require_outside, traction_of
+from ..core.terms import Blocks
+from ..core.tractions import require_outside, traction_of
 from .roller import Roller, normal_directions
 
 CONDITIONS = (Clamped, Symmetry, Roller, Traction, Pressure)
@@ -90,6 +91,11 @@ class Solid(Model):
             raise ValueError(
                 f"Symmetry({where!r}): the facets do not lie in a plane with normal {normal}. A Roller takes any shape."
             )
+
+    def mass(self, density: Expr) -> Blocks:
+        """The integral of density × u·v."""
+        product = density * fd.dot(self.trial["displacement"], self.test["displacement"])
+        return Blocks({("displacement", "displacement"): product * self.measure(2 * self.degree, density)})
 
     @property
     def bulk_modulus(self) -> Expr:

@@ -9,7 +9,8 @@ from ...geometry.interpolation import resampled
 from ...geometry.midsurface import Midsurface
 from ...geometry.names import Where, facet_nodes
 from ..core.data import Expr
-from ..core.model import Constraint, Fields, Linear, Mode, Model, interpolant
+from ..core.model import Constraint, Mode, Model, interpolant
+from ..core.terms import Fields, Linear
 
 
 class ShellElement(ABC):

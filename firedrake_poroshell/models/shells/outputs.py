@@ -4,7 +4,8 @@ import firedrake as fd
 
 from ..core.data import Expr
 from ..core.materials import Elastic
-from ..core.model import Fields, Output, total
+from ..core.model import Output
+from ..core.terms import Fields, total
 from .element import ShellElement
 from .plane_stress import plane_stress
 

@@ -1,8 +1,7 @@
-"""The hybrid element's reconstructions as a dense matrix on each cell.
+"""The hybrid element's strains, as a dense matrix on each cell.
 
-These evaluate the forms of `hybrid_element`, by the same quadrature, on the reference cell. UFL cannot differentiate an
-argument there: it goes through the Jacobian's pseudo-inverse and the derivative of that, which makes kernels that take
-a third of the time to compile a whole vessel.
+They are integrated with arrays, on the reference cell. UFL cannot differentiate an argument there: it goes through the
+Jacobian's pseudo-inverse and the derivative of that, which would add half to the time that a vessel takes to compile.
 
 Indices: c cell, q point, i edge of the rosette, m node of the rosette, n node of an unknown, x direction in space,
 a and b directions in the reference cell.
@@ -90,7 +89,11 @@ class Frame:
 
 
 def membrane_matrices(rosettes: fd.FunctionSpace, position: fd.Function, degree: int) -> dict[str, np.ndarray]:
-    """The Regge interpolation of the membrane strain, indexed by cell, m, i, n and x."""
+    """The Regge interpolation of the membrane strain, indexed by cell, m, i, n and x.
+
+    Each extension keeps its moments along its own edge, and those of one degree less over the cell, which a derivative
+    across that edge reaches.
+    """
     inside, (rim, on_edge) = _inside(max(3 * degree - 4, 0)), _rim(degree + 1)
     across = np.einsum("ia,amq->imq", np.roll(EDGE_VECTORS, 1, axis=0), inside.basis(rosettes).gradients)
     along = on_edge[:, None] * rim.basis(rosettes).values
@@ -112,7 +115,10 @@ def bending_matrices(
     degree: int,
     quadrature_degree: int,
 ) -> dict[str, np.ndarray]:
-    """Each unknown's share of the lifted curvature, indexed by cell, m, i, n and, for the displacement, x."""
+    """Each unknown's share of the lifted curvature, indexed by cell, m, i, n and, for the displacement, x.
+
+    That is χ inside the cell, plus the angle by which the cell's rim turns against the edge's own rotation.
+    """
     mesh, inside, (rim, on_edge) = rosettes.mesh(), _inside(quadrature_degree), _rim(degree + 1)
     middle, border = Frame(position, inside), Frame(position, rim)
     sign = cell_values(signs)[: mesh.cell_set.size]

@@ -20,10 +20,11 @@ from ...parallel import anywhere
 from ..core.data import POSITIVE, Data, Expr, is_uniform
 from ..core.linear_range import large_gradients, stretched
 from ..core.materials import Elastic
-from ..core.model import Fields, Linear, Mode, Model, NodalLoad, as_list, combine
+from ..core.model import Mode, Model, NodalLoad, as_list
 from ..core.pieces import on_each_piece
 from ..core.rigid import rigid_motions
 from ..core.supports import Clamped, Diaphragm, EdgeLoad, PointForce, SimplySupported, Symmetry, plane_frame
+from ..core.terms import Blocks, Fields, Linear, combine
 from .element import ShellElement
 from .hybrid_element import HybridElement
 from .outputs import shell_outputs
@@ -122,6 +123,16 @@ class Shell(Model):
         """u + z r at z = side × e/2."""
         rotation = self.element.rotation(fields)
         return combine((1, {"displacement": fields["displacement"]}), (side * self.thickness / 2, rotation))
+
+    def mass(self, density: Expr) -> Blocks:
+        """The integral of density × (u + z r)·(v + z s) through the shell."""
+        mass, e, rotation, dx = Blocks(), self.thickness, self.element.rotation, self.dx
+        u, v = self.trial["displacement"], self.test["displacement"]
+        mass["displacement", "displacement"] += density * e * fd.dot(u, v) * dx
+        mass.add_symmetric(
+            lambda r, s: density * e**3 / 12 * fd.dot(r, s) * dx, rotation(self.test), rotation(self.trial)
+        )
+        return mass
 
     def _add_stiffness(self) -> None:
         e, material, element, dx = self.thickness, self.material, self.element, self.dx

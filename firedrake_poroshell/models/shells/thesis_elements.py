@@ -8,7 +8,8 @@ import numpy as np
 from ...geometry.midsurface import Midsurface
 from ...geometry.names import Where, facet_ids, facet_nodes
 from ..core.data import NON_NEGATIVE, Data, Expr, moved_to
-from ..core.model import Constraint, Fields, Linear, Mode, Model, combine
+from ..core.model import Constraint, Mode, Model
+from ..core.terms import Fields, Linear, combine
 from .element import ShellElement
 
 

@@ -8,15 +8,16 @@ import numpy as np
 from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 
-from ...algebra.assembly import Assembly, assembler_of
+from ...algebra.assembly import Assembly
 from ...algebra.blocks import Vector, weighted_sum
+from ...algebra.cached_forms import assembler_of
 from ...models.contact.constrained_body import Contact
 from ...models.contact.obstacles import AnyObstacle
 from ...models.shells.membrane import Membrane
 from ...models.shells.shell import Shell
 from ..doubts import Doubts
 from ..presets.user_choice import SolverParameters
-from ..static import elastic_subproblem
+from ..static import elastic_equations
 from ..subproblem import Subproblem
 from .active_set import active_set
 from .complementarity import Complementarity, Iterate
@@ -78,6 +79,8 @@ class ContactSolver:
         self.contact = contact = Contact(model, obstacles)
         if method == "two_step_uzawa" and TANGENCY not in model.spaces:
             raise ValueError("two_step_uzawa needs the second multiplier of element='khenfer'. Use method='uzawa'.")
+        if others := sorted(model.kinds & {"asymmetric", "nonlinear"}):
+            raise ValueError(f"ContactSolver minimises a quadratic energy, so the body can have no {others[0]} terms.")
         self.history = np.zeros(0, HISTORY)
 
         self._assembly = assembly = Assembly(contact)
@@ -93,7 +96,7 @@ class ContactSolver:
         self._unsupported = None
         if model.rigid_motions():
             prefix = f"{self._whole.krylov.prefix}elastic_"
-            self._unsupported = self._leading or elastic_subproblem(assembly, "direct", prefix, None)
+            self._unsupported = self._leading or elastic_equations(assembly, "direct", prefix, None).linear
         self._clearances = [
             SupportClearance(contact, contact.sites[name], i)
             for i, names in enumerate(contact.fields_of)

@@ -13,11 +13,7 @@ from ...algebra.blocks import BlockMatrix
 from ...algebra.matrices import local_matrix, transposed, unit_columns
 from ...algebra.scaling import ScaledSystem
 from ...geometry.names import facet_nodes
-from ...models.core.model import Blocks
-from ...models.coupled.stokes_biot import StokesBiot
-from ...models.coupled.stokes_biot_shell import MULTIPLIER
-from ...models.porous.biot import FLUX, PRESSURE, Biot
-from ...models.porous.decoupling import Porous, fixed_stress_term
+from ...models.core.descriptions import FluidBlocks, InterfaceBlocks, PoreBlocks
 from ...preconditioners.core.blocks import as_aij
 from ...preconditioners.core.galerkin import CoarseSpace
 from ...preconditioners.fixed_stress import APPCTX_KEY, FixedStressOperators
@@ -55,11 +51,11 @@ class AlternatingSolves(Preconditioning):
     options: Mapping[str, Any] = FIXED_STRESS
 
     def __init__(
-        self, assembly: Assembly, spaces: Mapping[str, fd.FunctionSpace], porous: Porous, factor: float = 1.0
+        self, assembly: Assembly, spaces: Mapping[str, fd.FunctionSpace], pores: PoreBlocks, factor: float = 1.0
     ) -> None:
-        self.assembly, self.porous, self.factor = assembly, porous, factor
-        self.first = [name for name in spaces if name not in porous.displacements]
-        self._swelling = assembly.bilinear([fixed_stress_term(porous)] if "displacement" in spaces else [])
+        self.pores, self.factor = pores, factor
+        self.first = [name for name in spaces if name not in assembly.model.displacements]
+        self._swelling = assembly.bilinear(pores.swelling().items() if "displacement" in spaces else [])
 
     def stand_in(self, step: float) -> BlockMatrix:
         self._swelling.refresh()
@@ -89,21 +85,18 @@ class SolidPreconditioning(AlternatingSolves):
     """
 
     def __init__(
-        self, assembly: Assembly, spaces: Mapping[str, fd.FunctionSpace], porous: Biot, factor: float = 1.0
+        self, assembly: Assembly, spaces: Mapping[str, fd.FunctionSpace], pores: PoreBlocks, factor: float = 1.0
     ) -> None:
-        super().__init__(assembly, spaces, porous, factor)
-        self.first = [name for name in spaces if name in ("pressure", PRESSURE)]
+        super().__init__(assembly, spaces, pores, factor)
+        self.first = [name for name in spaces if name in ("pressure", pores.pressure)]
         self._second, self.has_surrogate = [name for name in spaces if name not in self.first], False
-        if MULTIPLIER in spaces:
-            self.fluxes = {"the flux into the solid": (MULTIPLIER, "velocity")}
+        fluid, interface = assembly.model.blocks_of(FluidBlocks), assembly.model.blocks_of(InterfaceBlocks)
+        self._interface = interface if interface is not None and interface.multiplier in spaces else None
+        if self._interface is not None:
+            self.fluxes = {"the flux into the solid": (self._interface.multiplier, "velocity")}
         is_large = sum(space.dim() for space in spaces.values()) > DIRECT_LIMIT
-        self.default_preset = "iterative" if is_large and porous.mesh.geometric_dimension == 3 else "direct"
-        viscous = Blocks()
-        if isinstance(assembly.model, StokesBiot) and "pressure" in spaces:
-            fluid = assembly.model.fluid
-            p, q = fluid.trial["pressure"], fluid.test["pressure"]
-            viscous["pressure", "pressure"] += -p * q / (2 * fluid.viscosity) * fluid.dx
-        self._viscous = assembly.bilinear([viscous])
+        self.default_preset = "iterative" if is_large and pores.mesh.geometric_dimension == 3 else "direct"
+        self._viscous = assembly.bilinear(fluid.pressure_mass.items() if fluid and "pressure" in spaces else [])
         if self.first and self._second:
             inner = {"fixed_stress_flow": MULTIGRID, "fixed_stress_mechanics": TWO_LEVEL}
             self.options = {**FIXED_STRESS, **inner, "ksp_rtol": TOLERANCE}
@@ -113,7 +106,7 @@ class SolidPreconditioning(AlternatingSolves):
 
     def stand_in(self, step: float) -> BlockMatrix:
         self._viscous.refresh()
-        return super().stand_in(step) + self._viscous.matrix
+        return super().stand_in(step) + (-1) * self._viscous.matrix
 
     def operators(self, system: ScaledSystem, step: float) -> dict[str, Any]:
         if not self.first:
@@ -123,23 +116,26 @@ class SolidPreconditioning(AlternatingSolves):
             system.matrix.setNearNullSpace(self._constant_pressure(system))
             return {}
         pressures, addition = rows_of(system, self.first), self.addition(system, step)
-        if FLUX in system.spaces:
-            addition.axpy(-1, self._darcy_laplacian(system, pressures), PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+        if self.pores.flux is not None:
+            laplacian = self._darcy_laplacian(system, pressures, self.pores.flux)
+            addition.axpy(-1, laplacian, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
         level, attributes = self._constant_pressure(system), {ATTRIBUTE: self._coarse_space(system)}
         return {APPCTX_KEY: FixedStressOperators(pressures, addition, level, True, attributes)}
 
-    def _darcy_laplacian(self, system: ScaledSystem, pressures: PETSc.IS) -> PETSc.Mat:
+    def _darcy_laplacian(self, system: ScaledSystem, pressures: PETSc.IS, flux: str) -> PETSc.Mat:
         """B D⁻¹ Bᵀ, for the divergence B and the diagonal D of Darcy's resistance."""
         matrix = as_aij(system.matrix)
-        divergence = matrix.createSubMatrix(pressures, rows_of(system, [FLUX]))
+        divergence = matrix.createSubMatrix(pressures, rows_of(system, [flux]))
         weights = divergence.createVecRight()
-        weights.array_w[:] = matrix.getDiagonal().array_r[system.slices[FLUX]] ** -0.5
+        weights.array_w[:] = matrix.getDiagonal().array_r[system.slices[flux]] ** -0.5
         divergence.diagonalScale(R=weights)
         return divergence.matMult(transposed(divergence))
 
     def _constant_pressure(self, system: ScaledSystem) -> PETSc.NullSpace:
-        pore = fd.Function(system.spaces[PRESSURE]).interpolate(fd.Constant(1)).dat.data_ro
-        values = np.concatenate([(pore if name == PRESSURE else 1) / system.scale[name] for name in self.first])
+        pore = fd.Function(system.spaces[self.pores.pressure]).interpolate(fd.Constant(1)).dat.data_ro
+        values = np.concatenate(
+            [(pore if name == self.pores.pressure else 1) / system.scale[name] for name in self.first]
+        )
         level = PETSc.Vec().createMPI((len(values), None), comm=system.comm)
         level.array_w[:] = values
         level.normalize()
@@ -147,12 +143,13 @@ class SolidPreconditioning(AlternatingSolves):
 
     def _beyond_smoothing(self, system: ScaledSystem, name: str) -> np.ndarray:
         """A field's owned values on the interface and in flat cells, which the coarse level takes whole."""
-        space, model = system.spaces[name], self.assembly.model
-        chosen = np.full((space.node_set.total_size, space.block_size), name == MULTIPLIER)
-        if name not in (MULTIPLIER, "pressure"):
+        space, interface = system.spaces[name], self._interface
+        is_multiplier = interface is not None and name == interface.multiplier
+        chosen = np.full((space.node_set.total_size, space.block_size), is_multiplier)
+        if not is_multiplier and name != "pressure":
             chosen[nodes_in_flat_cells(space, FLATNESS)] = True
-        if isinstance(model, StokesBiot) and MULTIPLIER in system.spaces and name in ("velocity", "displacement", FLUX):
-            chosen[facet_nodes(space, model.fluid_side if name == "velocity" else model.solid_side)] = True
+        if interface is not None and name in interface.facets:
+            chosen[facet_nodes(space, interface.facets[name])] = True
         return chosen[: space.dof_dset.size].ravel()
 
     def _coarse_space(self, system: ScaledSystem) -> CoarseSpace:
@@ -165,7 +162,7 @@ class SolidPreconditioning(AlternatingSolves):
                 blocks.append(in_scaled_unknowns(linear_interpolation(space), scale, keep))
             elif name == "pressure":
                 # A mass matrix misjudges the pressure along a narrow channel, and its level in a cavity.
-                mass = system.transform(name, name, ((-1) * self._viscous.matrix).block(name, name))
+                mass = system.transform(name, name, self._viscous.matrix.block(name, name))
                 blocks.append(in_scaled_unknowns(aggregates(mass, "pressure_aggregates_"), scale, keep))
             columns += [(name, block) for block in blocks]
             redundant += [np.full(block.local_size[1], i > 0) for i, block in enumerate(blocks)]

@@ -22,6 +22,8 @@ class Preconditioning:
     options: Mapping[str, Any] = FACTORISATION
     has_surrogate = True
     """Whether a factorisation can stand in for Schur complements: on a surface, or with `coarse_spaces`."""
+    coarsened: tuple[str, ...] = ()
+    """The fields that have `coarse_spaces`."""
     fluxes: Mapping[str, tuple[str, str]] = {}
     """Blocks of the matrix that take a field to a flux which may be tiny beside it, by that flux's name."""
 

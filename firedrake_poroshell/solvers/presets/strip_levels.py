@@ -24,9 +24,7 @@ from ...algebra.matrices import (
 from ...algebra.scaling import ScaledSystem
 from ...geometry.interpolation import resampled
 from ...geometry.names import facet_nodes
-from ...models.core.model import Blocks
-from ...models.coupled.stokes_biot_shell import MULTIPLIER, StokesBiotShell
-from ...models.fluids.stokes import Stokes
+from ...models.core.descriptions import FluidBlocks, InterfaceBlocks
 from ...parallel import anywhere
 from ...preconditioners.core.arrays import multiply
 from ...preconditioners.core.galerkin import CoarseSpace
@@ -55,20 +53,19 @@ It stands for both finer levels. The steps hardly depend on it."""
 
 class FluidPreconditioning(Preconditioning):
     harmless_error = 0.0
+    coarsened = ("velocity",)
     options: Mapping[str, Any] = {**STRIP, f"strip_coarse_{WORKSPACE}": COARSE[WORKSPACE]}
 
-    def __init__(self, assembly: Assembly, spaces: Mapping[str, fd.FunctionSpace], fluid: Stokes) -> None:
+    def __init__(self, assembly: Assembly, spaces: Mapping[str, fd.FunctionSpace], fluid: FluidBlocks) -> None:
         unknowns = sum(space.dim() for space in spaces.values())
         self.default_preset = (
             "direct" if unknowns <= DIRECT_LIMIT or fluid.mesh.geometric_dimension == 2 else "iterative"
         )
-        self._fluid, self._assembly = fluid, assembly
-        self._wall_fields = [name for name in spaces if name not in fluid.spaces]
-        if MULTIPLIER in spaces:
-            self.fluxes = {"the flux into the wall": (MULTIPLIER, "velocity")}
-        p, q = fluid.trial["pressure"], fluid.test["pressure"]
-        mass = Blocks({("pressure", "pressure"): p * q / (2 * fluid.viscosity) * fluid.dx})
-        self._mass = assembly.bilinear([mass])
+        self._mesh, self._spaces, self._interface = fluid.mesh, spaces, assembly.model.blocks_of(InterfaceBlocks)
+        self._wall_fields = [name for name in spaces if name not in ("pressure", "velocity")]
+        if self._interface is not None:
+            self.fluxes = {"the flux into the wall": (self._interface.multiplier, "velocity")}
+        self._mass = assembly.bilinear(fluid.pressure_mass.items())
 
     def needs_entries(self, parameters: Mapping[str, Any]) -> bool:
         return not self.is_chosen_by(parameters)
@@ -109,7 +106,7 @@ class FluidPreconditioning(Preconditioning):
         every = np.arange(system.matrix.local_size[0])
         rows = {name: every[part] for name, part in system.slices.items()}
         given = StripOperators(
-            dimension=self._fluid.mesh.geometric_dimension,
+            dimension=self._mesh.geometric_dimension,
             velocity=rows["velocity"][inside],
             pressure=rows["pressure"],
             interface=rows["velocity"][interface],
@@ -129,7 +126,7 @@ class FluidPreconditioning(Preconditioning):
         return {APPCTX_KEY: given}
 
     def coarse_spaces(self, system: ScaledSystem) -> dict[str, CoarseSpace]:
-        whole, linear = self._beyond_smoothing, linear_interpolation(self._fluid.spaces["velocity"])
+        whole, linear = self._beyond_smoothing, linear_interpolation(self._spaces["velocity"])
         smoothed = system.constraints["velocity"].is_free & ~whole
         blocks = unit_columns(whole, system.comm), in_scaled_unknowns(linear, system.scale["velocity"], smoothed)
         redundant = np.repeat([False, True], [block.local_size[1] for block in blocks])
@@ -138,16 +135,16 @@ class FluidPreconditioning(Preconditioning):
     @cached_property
     def _beyond_smoothing(self) -> np.ndarray:
         """For each owned value of the velocity, whether it lies on the wall or in a flat cell."""
-        space = self._fluid.spaces["velocity"]
+        space = self._spaces["velocity"]
         interface = np.zeros((space.node_set.total_size, space.block_size), dtype=bool)
         interface[nodes_in_flat_cells(space, FLATNESS)] = True
-        if isinstance(model := self._assembly.model, StokesBiotShell):
-            interface[facet_nodes(space, model.surface.where)] = True
+        if self._interface is not None:
+            interface[facet_nodes(space, self._interface.facets["velocity"])] = True
         return interface[: space.dof_dset.size].ravel()
 
     def _cluster_weights(self, mass: PETSc.Mat) -> PETSc.Mat:
         """Clusters must overlap to bend with a narrow channel. Elsewhere that would only fill the factors."""
-        space = self._fluid.spaces["pressure"]
+        space = self._spaces["pressure"]
         on_boundary = np.isin(np.arange(space.dof_dset.size), facet_nodes(space, "on_boundary"))
         return cluster_weights(aggregates(mass, "pressure_aggregates_"), mass, ~is_roomy(mass, on_boundary))
 
@@ -161,7 +158,7 @@ class FluidPreconditioning(Preconditioning):
         self, system: ScaledSystem, viscous: PETSc.Mat, inside: np.ndarray, weights: PETSc.Mat
     ) -> tuple[PETSc.Mat, PETSc.Mat, PETSc.Mat]:
         """The piecewise linear velocities, the viscous block on them, and the clusters' rigid motions among them."""
-        mesh, linear = self._fluid.mesh, linear_interpolation(self._fluid.spaces["velocity"])
+        mesh, linear = self._mesh, linear_interpolation(self._spaces["velocity"])
         factors = linear.createVecLeft()
         factors.array_w[:] = system.constraints["velocity"].is_free / system.scale["velocity"]
         linear.diagonalScale(L=factors)

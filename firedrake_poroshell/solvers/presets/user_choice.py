@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 from firedrake.petsc import PETSc
 from petsctools import flatten_parameters
 
-from ...algebra.krylov.default_options import ANY_PRECONDITIONER, FACTORISATION, FACTORISATIONS, GMRES
+from ...algebra.krylov.default_options import ANY_PRECONDITIONER, DIRECT, FACTORISATION, FACTORISATIONS, GMRES
 
 SolverParameters: TypeAlias = str | Mapping[str, Any] | None
 """A preset's name, or PETSc options as Firedrake takes them, which may name a preset under the key "preset"."""

@@ -6,7 +6,6 @@ from numbers import Integral
 from typing import Any
 
 from ...algebra.assembly import Assembly
-from ...models.porous.biot import Biot
 from ..presets.fixed_stress_levels import AlternatingSolves, SolidPreconditioning
 from ..presets.user_choice import Choice, SolverParameters
 from .schemes import BackwardEuler
@@ -42,7 +41,7 @@ class FixedStress:
         options_prefix: str | None,
         appctx: dict[str, Any] | None,
     ) -> BackwardEuler:
-        model, choice = require_porous(assembly, "fixed_stress"), Choice.of(solver_parameters, "direct")
+        pores, choice = require_porous(assembly, "fixed_stress"), Choice.of(solver_parameters, "direct")
         if "pc_type" in choice.overrides:
             raise ValueError(
                 "The scheme 'fixed_stress' is itself the preconditioner, so it takes no pc_type. "
@@ -56,9 +55,6 @@ class FixedStress:
             "ksp_max_it": self.max_iterations,
             **choice.overrides,
         }
-        preconditioning: AlternatingSolves
-        if isinstance(model, Biot) and not is_plain:
-            preconditioning = SolidPreconditioning(assembly, model.spaces, model, self.factor)
-        else:
-            preconditioning = AlternatingSolves(assembly, model.spaces, model, self.factor)
+        recipe = SolidPreconditioning if pores.fills_a_volume and not is_plain else AlternatingSolves
+        preconditioning = recipe(assembly, assembly.model.spaces, pores, self.factor)
         return BackwardEuler(assembly, options, options_prefix, appctx, preconditioning)

@@ -1,24 +1,36 @@
 """Implicit time schemes that solve for all the fields at once."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 from ...algebra.assembly import Assembly
 from ...algebra.blocks import BlockMatrix, Vector, only, weighted_sum
+from ..equations import Equations
 from ..presets.recipe import Preconditioning
 from ..presets.user_choice import SolverParameters
-from ..subproblem import Subproblem
+from ..static import reactions
 
 
 @dataclass
 class Level:
-    """The unknowns at one time, and the fluid that they held with the constants of that time."""
+    """The unknowns at one time.
+
+    Attributes:
+        content: The fluid that they held, with the constants of that time.
+        rates: Those of the displacements, if the model has inertia.
+    """
 
     time: float
     values: Vector
     content: Vector
+    rates: Vector
     version: int = -1
+
+    def unknowns(self, displacements: Collection[str]) -> Vector:
+        """Those of an implicit step: the displacements' rates, and the other fields' values."""
+        return {name: values for name, values in self.values.items() if name not in displacements} | self.rates
 
     def surplus(self, assembly: Assembly) -> Vector:
         """The content that the unknowns no longer account for, because a constant has changed since."""
@@ -29,16 +41,17 @@ class Level:
 
 @dataclass
 class Outcome:
-    """The unknowns after a step, the forces left on the constrained ones, and the last solve's Krylov steps."""
+    """The unknowns after a step, the forces left on the constrained ones, the Krylov steps, and rates."""
 
     values: Vector
     residual: Vector
     iterations: int
+    rates: Vector = field(default_factory=dict)
 
 
 def implicit_operator(assembly: Assembly, step: float) -> BlockMatrix:
-    """With the displacements' rates as unknowns, the matrix is symmetric."""
-    return step * assembly.stiffness + assembly.damping + (1 / step) * assembly.storage
+    """With the displacements' rates as unknowns, these terms make a symmetric matrix."""
+    return step * assembly.stiffness + assembly.damping + (1 / step) * (assembly.storage + assembly.inertia)
 
 
 class BackwardEuler:
@@ -60,9 +73,10 @@ class BackwardEuler:
         preconditioning: Preconditioning | None = None,
     ) -> None:
         self.assembly = assembly
-        fields = list(assembly.model.spaces)
+        model, options = assembly.model, (solver_parameters, options_prefix, appctx, preconditioning)
         operator = partial(implicit_operator, assembly)
-        self.main = Subproblem(assembly, fields, operator, solver_parameters, options_prefix, appctx, preconditioning)
+        self._equations = Equations(assembly, list(model.spaces), operator, *options, rates=model.displacements)
+        self.main = self._equations.linear
 
     def advance(self, history: list[Level], step: float) -> Outcome:
         """One step from `history`, which ends with the newest level. The model's data are those of the new time."""
@@ -82,11 +96,14 @@ class BackwardEuler:
         for name in prescribed.keys() & moving:
             held = start[name] - self.main.constraints[name].free_part(start[name])
             prescribed[name] = (prescribed[name] - held) / step
-        rates = self.main.solve([load, memory], prescribed, step)
-        values = rates | weighted_sum((1, only(start, moving)), (step, only(rates, moving)))
-        damping = assembly.damping.times(rates, moving)
-        residual = weighted_sum((1, assembly.stiffness @ values), (1, damping), (-1, load))
-        return Outcome(values, residual, self.main.iterations)
+        earlier = weighted_sum(*((weight, level.unknowns(moving)) for weight, level in levels))
+        momentum = weighted_sum((1 / step, assembly.inertia @ earlier))
+        w = self._equations.solve([load, memory, momentum], prescribed, only(start, moving), step, earlier)
+        rates = only(w, moving)
+        values = w | weighted_sum((1, only(start, moving)), (step, rates))
+        inertial = weighted_sum((1 / step, assembly.inertia.times(w, moving)), (-1, only(momentum, moving)))
+        residual = weighted_sum((1, reactions(assembly, load, values, rates)), (1, inertial))
+        return Outcome(values, residual, self.main.iterations, rates if "inertia" in assembly.kinds else {})
 
 
 class BDF2(BackwardEuler):

@@ -13,9 +13,9 @@ from mpi4py import MPI
 from ...algebra.assembly import Assembly
 from ...algebra.blocks import Vector, only, weighted_sum
 from ...models.core.data import NON_NEGATIVE, Data, Parameter, checked, moved_to
-from ...models.porous.decoupling import Porous, dang_stabilisation, own_storage, stabilising_mass, swelling_storage
+from ...models.core.descriptions import FluidBlocks, PoreBlocks
 from ..presets.user_choice import SolverParameters
-from ..static import elastic_subproblem
+from ..static import elastic_equations
 from ..subproblem import Subproblem
 from .schemes import Level, Outcome
 
@@ -44,13 +44,13 @@ class Splitting:
         return SplittingScheme(self, assembly, *options)
 
 
-def require_porous(assembly: Assembly, scheme: str) -> Porous:
-    if not isinstance(assembly.model, Porous):
+def require_porous(assembly: Assembly, scheme: str) -> PoreBlocks:
+    if (pores := assembly.model.blocks_of(PoreBlocks)) is None or assembly.model.blocks_of(FluidBlocks):
         raise TypeError(
             f"The scheme {scheme!r} is for a Biot or a BiotShell alone, not a {type(assembly.model).__name__}. "
             "Use 'backward_euler' or 'bdf2'."
         )
-    return assembly.model
+    return pores
 
 
 class SplittingScheme:
@@ -67,13 +67,15 @@ class SplittingScheme:
         options_prefix: str | None,
         appctx: dict[str, Any] | None,
     ) -> None:
-        model = require_porous(assembly, "splitting")
+        model, pores = assembly.model, require_porous(assembly, "splitting")
+        if others := sorted(model.kinds & {"inertia", "asymmetric", "nonlinear"}):
+            raise ValueError(f"The splitting has no place for the model's {others[0]} terms. Use another scheme.")
         self.assembly, self._first_step, self._moving = assembly, settings.first_step, model.displacements
         given = settings.stabilisation
-        density = dang_stabilisation(model) if given is None else moved_to(model.mesh, "stabilisation", given)[0]
+        density = pores.drag if given is None else moved_to(model.mesh, "stabilisation", given)[0]
         self._density = Parameter("stabilisation", density, model.mesh, NON_NEGATIVE)
-        self._mass = mass = assembly.bilinear([stabilising_mass(model, density)])
-        self._margin = Parameter("margin", own_storage(model) - swelling_storage(model), model.mesh, NON_NEGATIVE)
+        self._mass = mass = assembly.bilinear(pores.mass(density).items())
+        self._margin = Parameter("margin", pores.own_storage - pores.swelling_storage, model.mesh, NON_NEGATIVE)
         self._is_safe, self._judged_version = True, -1
         self._restraint: Vector = {}
         self._static: Subproblem | None = None
@@ -123,7 +125,7 @@ class SplittingScheme:
         """The most that the stabilisation has held the displacement back, whenever this was asked, over its peak."""
         if self._static is None:
             prefix = f"{self.main.krylov.prefix}elastic_"
-            self._static = elastic_subproblem(self.assembly, self.main.preset, prefix, None)
+            self._static = elastic_equations(self.assembly, self.main.preset, prefix, None).linear
         now = self._largest(self._static.solve([self._restraint], {}, is_checked=False))
         self._held_back = max(self._held_back, now)
         return self._held_back / self._peak if self._peak else 0.0

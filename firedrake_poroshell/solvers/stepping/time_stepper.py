@@ -15,7 +15,7 @@ from ...models.core.model import Model, Output
 from ..doubts import Doubts
 from ..presets.user_choice import SolverParameters
 from ..state import State
-from ..static import elastic_subproblem, equilibrium, unbalanced
+from ..static import elastic_equations, equilibrium, reactions
 from .fixed_stress import FixedStress
 from .schemes import BDF2, BackwardEuler, Level, Outcome
 from .splitting import Splitting
@@ -124,7 +124,7 @@ class TimeStepper:
         self._assembly.refresh()
         # The levels may come from another stepper, whose matrices are counted differently.
         self._history, self.steps = [replace(level, version=-1) for level in earlier], memory.steps
-        self._accept(newest.time, Outcome(newest.values, memory.residual, memory.iterations))
+        self._accept(newest.time, Outcome(newest.values, memory.residual, memory.iterations, newest.rates))
         if newest.content:
             self._history[-1] = replace(newest, version=-1)
 
@@ -150,17 +150,19 @@ class TimeStepper:
         if not model.displacements:
             return Outcome(flow, {}, 0)
         load, prefix = assembly.load(), f"{self.ksp.getOptionsPrefix() or ''}elastic_"
-        motion = equilibrium(elastic_subproblem(assembly, self.preset, prefix, None), load, flow)
-        return Outcome(flow | motion, only(unbalanced(assembly, load, motion, flow), motion), 0)
+        motion = equilibrium(elastic_equations(assembly, self.preset, prefix, None), load, flow)
+        return Outcome(flow | motion, reactions(assembly, load, flow | motion, {}), 0)
 
     def _accept(self, time: float, outcome: Outcome) -> None:
-        level = Level(time, outcome.values, self._assembly.content(outcome.values), self._assembly.version)
+        content = self._assembly.content(outcome.values)
+        level = Level(time, outcome.values, content, outcome.rates, self._assembly.version)
         self._history = [*self._history, level][-self._scheme.levels :]
         self._residual = only(outcome.residual, self.model.displacements)
         if (setting := (self._assembly.version, self._step_length())) not in self._outputs:
             self._outputs = {setting: self.model.outputs_after(setting[1])}
         outputs = self._outputs[setting]
-        self.state = State(self._assembly, outcome.values, outcome.residual, outcome.iterations, time, outputs)
+        w = level.unknowns(self.model.displacements)
+        self.state = State(self._assembly, outcome.values, outcome.residual, outcome.iterations, time, outputs, w)
 
     def _judge_step(self) -> None:
         """A last, shorter step is not judged: it only carries on what the others began."""

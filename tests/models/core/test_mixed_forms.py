@@ -2,7 +2,8 @@
 
 import firedrake as fd
 import pytest
-from tubes import pressures, tube_file, vessel
+import vessel_meshes
+from tubes import pressures, vessel
 
 import firedrake_poroshell as ps
 
@@ -19,7 +20,9 @@ def check(forms, operator, state, names):
 
 
 @pytest.mark.slow
-def test_a_step_of_the_vessel(tmp_path):
-    model = vessel(ps.read_mesh(tube_file(tmp_path, 0.8)), pressures(1, 0))
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_step_of_the_vessel(tmp_path, order):
+    path = vessel_meshes.write(tmp_path / "tube.msh", vessel_meshes.tube(), 0.7, order)
+    model = vessel(ps.read_mesh(path), pressures(1, 0))
     forms = ps.mixed_forms(model)
     check(forms, forms.stiffness + forms.damping + forms.storage, ps.TimeStepper(model, 1).step(), model.spaces)

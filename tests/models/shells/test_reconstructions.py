@@ -1,8 +1,9 @@
-"""The strains' cell matrices must equal the forms that define them."""
+"""The strains' cell matrices must equal forms that are written apart from them."""
 
 import firedrake as fd
 import numpy as np
 import pytest
+from strain_forms import StrainForms
 from surfaces import panels
 
 import firedrake_poroshell as ps
@@ -14,10 +15,11 @@ def warped_chart():
 
 def check(shell):
     random = np.random.default_rng(shell.comm.rank)
-    for reconstruction in shell.reconstructions.values():
-        pairing, matrices = fd.assemble(reconstruction.pairing, mat_type="aij").petscmat, reconstruction.matrices()
-        assert matrices.keys() == reconstruction.sources.keys()
-        for name, form in reconstruction.sources.items():
+    for strain_name, reconstruction in shell.reconstructions.items():
+        moments, sources = getattr(StrainForms(shell), strain_name)(reconstruction.space)
+        pairing, matrices = fd.assemble(moments, mat_type="aij").petscmat, reconstruction.matrices()
+        assert matrices.keys() == sources.keys()
+        for name, form in sources.items():
             source = fd.assemble(form, mat_type="aij").petscmat
             (unknown, expected), (strain, found) = source.createVecs(), pairing.createVecs()
             unknown.array_w[:] = random.normal(size=unknown.local_size)

@@ -1,6 +1,7 @@
-"""Why a preconditioner's set-up failed, from the factorisations inside it."""
+"""Why a PETSc solver failed: its reason, an error in Python, or a factorisation inside it."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from firedrake.petsc import PETSc
@@ -15,6 +16,21 @@ NO_MEMORY = (-5, -7, -13, -19)
 class Failure(NamedTuple):
     needs_workspace: bool
     advice: str
+
+
+def name_of(reason: int, names: type) -> str:
+    return next((name for name, value in vars(names).items() if value == reason and name.isupper()), str(reason))
+
+
+@contextmanager
+def python_errors() -> Iterator[None]:
+    """An error in a Python callback says more than PETSc's wrapper round it."""
+    try:
+        yield
+    except PETSc.Error as error:
+        if error.__cause__ is not None:
+            raise error.__cause__ from None
+        raise
 
 
 def failure_of(pc: PETSc.PC) -> Failure:

@@ -1,0 +1,154 @@
+"""Forms with their assembled values, which are assembled again only when their data change."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeAlias
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.assemble import get_assembler
+from firedrake.petsc import PETSc
+from ufl.algorithms import expand_derivatives
+
+from ..compiler import compiling
+from ..models.core.data import Watch
+from ..models.core.terms import is_void
+from ..preconditioners.core.arrays import multiply
+from .blocks import BlockMatrix, Term, Vector, is_list_of_modes, weighted_sum
+from .matrices import is_symmetric, keep_one_triangle, product, transposed, without_zeros
+
+Terms: TypeAlias = Iterable[tuple[tuple[str, str], ufl.Form]]
+Reconstructions: TypeAlias = Mapping[str, Mapping[str, PETSc.Mat]]
+
+
+def assembler_of(form: ufl.Form, mat_type: str = "aij") -> Any:
+    # Firedrake would expand the derivatives before it looks for the compiled kernel, which takes longer than
+    # assembling a small shell. The form compiler expands them anyway.
+    matrix_options = {"mat_type": mat_type} if len(form.arguments()) == 2 else {}
+    return get_assembler(form, is_base_form_preprocessed=True, **matrix_options)
+
+
+class CachedForm:
+    """A linear or bilinear form with its assembled `value`.
+
+    Args:
+        is_final_diagonal: Whether the form couples a field to itself, and enters no product of matrices.
+    """
+
+    value: PETSc.Mat | np.ndarray
+
+    def __init__(self, form: ufl.Form, is_final_diagonal: bool = False) -> None:
+        self.form = form
+        self._bilinear, space = len(form.arguments()) == 2, form.arguments()[0].function_space()
+        # With one index for each pair of nodes, a vector field's block assembles sooner and takes less memory.
+        self._is_pruned = self._bilinear and any(is_list_of_modes(a.function_space()) for a in form.arguments())
+        self._is_blocked = is_final_diagonal and space.block_size > 1 and not self._is_pruned
+        self._assembler = assembler_of(form, "baij" if self._is_blocked else "aij")
+        self._watch = Watch([form], space.comm)
+        self._tensor = None
+
+    def refresh(self) -> bool:
+        if not self._watch.changed():
+            return False
+        with compiling():
+            self._tensor = tensor = self._assembler.assemble(tensor=self._tensor)
+        self.value = tensor.petscmat if self._bilinear else tensor.dat.data_ro.ravel()
+        if self._is_pruned:
+            self.value, self._tensor = without_zeros(self.value), None
+        self._watch.settle()
+        return True
+
+    def compact(self) -> None:
+        """Keep half of a matrix that is known to be symmetric."""
+        if self._is_blocked and self._tensor is not None:
+            keep_one_triangle(self.value)
+            # Firedrake cannot assemble into what is left.
+            self._tensor = None
+
+
+class BilinearForm:
+    """Blocks of forms as a `BlockMatrix` on the unknowns, with the reconstructed fields eliminated.
+
+    Args:
+        mirror: Whether a block off the diagonal stands for its transpose too. One on it is examined.
+    """
+
+    def __init__(self, blocks: Terms, reconstructions: Reconstructions, mirror: bool = True) -> None:
+        self._forms = [
+            (row, column, CachedForm(form, row == column and row not in reconstructions))
+            for (row, column), form in blocks
+            if not is_void(form)
+        ]
+        self._reconstructions, self._mirror = reconstructions, mirror
+        self._terms: list[list[Term]] = [[] for _ in self._forms]
+
+    @property
+    def matrix(self) -> BlockMatrix:
+        return BlockMatrix([term for terms in self._terms for term in terms])
+
+    def refresh(self) -> bool:
+        changed = False
+        for i, (row, column, form) in enumerate(self._forms):
+            if form.refresh():
+                self._terms[i] = self._eliminate(row, column, form.value)
+                changed = True
+        return changed
+
+    def compact(self) -> None:
+        for (_, _, form), terms in zip(self._forms, self._terms, strict=True):
+            if terms and terms[0].is_symmetric:
+                form.compact()
+
+    def _eliminate(self, row: str, column: str, block: PETSc.Mat) -> list[Term]:
+        mirror = self._mirror and (row != column or is_symmetric(block))
+        lefts = self._reconstructions.get(row, {row: None})
+        terms = []
+        for j, right in self._reconstructions.get(column, {column: None}).items():
+            half = block if right is None else product(block, right)
+            for i, left in lefts.items():
+                if mirror and row == column and i > j:
+                    continue
+                whole = half if left is None else product(transposed(left), half)
+                terms.append(Term(i, j, 1.0, whole, mirror))
+                if mirror and row != column and i == j:
+                    terms.append(Term(i, j, 1.0, transposed(whole)))
+        return terms
+
+
+def vector_of(name: str, form: CachedForm, reconstructions: Reconstructions) -> Vector:
+    """The present value of a linear form in one test field, on the unknowns."""
+    form.refresh()
+    if name not in reconstructions:
+        return {name: form.value}
+    return {source: multiply(matrix, form.value, transpose=True) for source, matrix in reconstructions[name].items()}
+
+
+class NonlinearForm:
+    """Forms in some Functions that stand for the solution.
+
+    Attributes:
+        links: The (test field, field) of each block of the derivative.
+        tangent: That derivative. Its `refresh` takes it at the values of the last `move_to`.
+    """
+
+    def __init__(
+        self, forms: list[tuple[str, ufl.Form]], iterates: Mapping[str, fd.Function], reconstructions: Reconstructions
+    ) -> None:
+        derivatives = [
+            ((row, column), expand_derivatives(fd.derivative(form, function)))
+            for row, form in forms
+            for column, function in iterates.items()
+            if function in form.coefficients()
+        ]
+        self.links = [link for link, _ in derivatives]
+        self.tangent = BilinearForm(derivatives, reconstructions, mirror=False)
+        self._iterates = {column: iterates[column] for _, column in self.links}
+        self._forms, self._reconstructions = [(name, CachedForm(form)) for name, form in forms], reconstructions
+
+    def move_to(self, fields: Vector) -> None:
+        for name, function in self._iterates.items():
+            values = function.dat.data_wo
+            values[:] = fields[name].reshape(values.shape) if name in fields else 0
+
+    def forces(self) -> Vector:
+        return weighted_sum(*((1, vector_of(name, form, self._reconstructions)) for name, form in self._forms))

@@ -1,0 +1,73 @@
+"""The containers in which a model states its terms, one for each kind. `Model` has the equation."""
+
+from collections.abc import Callable, Mapping
+from typing import TypeAlias
+
+import ufl
+
+from .data import Expr
+
+Fields: TypeAlias = Mapping[str, Expr]
+"""Trial functions, test functions or solutions, by field name."""
+Linear: TypeAlias = dict[str, Expr]
+"""A quantity that is linear in several fields, as each field's share of it."""
+
+SYMMETRIC_KINDS = ("inertia", "stiffness", "damping", "storage")
+KINDS = (*SYMMETRIC_KINDS, "asymmetric", "nonlinear")
+
+
+def total(quantity: Linear) -> Expr:
+    first, *others = quantity.values()
+    return sum(others, first)
+
+
+def combine(*terms: tuple[Expr, Linear]) -> Linear:
+    """The sum of factor × quantity."""
+    result: Linear = {}
+    for factor, quantity in terms:
+        for name, share in quantity.items():
+            result[name] = result[name] + factor * share if name in result else factor * share
+    return result
+
+
+class DirectedBlocks(dict[tuple[str, str], ufl.Form]):
+    """A bilinear form, as one UFL form for each (test field, trial field).
+
+    Missing blocks are 0, so `blocks[a, b] += form` works.
+    """
+
+    def __missing__(self, key: tuple[str, str]) -> int:
+        return 0
+
+
+class Blocks(DirectedBlocks):
+    """A symmetric one. A block off the diagonal stands for its transpose too."""
+
+    def add_coupling(self, form: Callable[[Expr, Expr], ufl.Form], test: Linear, trial: Linear) -> None:
+        """Add form(test, trial) and its transpose, for quantities that share no field."""
+        for row, left in test.items():
+            for column, right in trial.items():
+                self[row, column] += form(left, right)
+
+    def add_symmetric(self, form: Callable[[Expr, Expr], ufl.Form], test: Linear, trial: Linear) -> None:
+        """Add a symmetric form of one quantity."""
+        for row, left in test.items():
+            for column, right in trial.items():
+                if row <= column:
+                    self[row, column] += form(left, right)
+
+
+class Loads(dict[str, ufl.Form]):
+    """A form that is linear in its test function, as one UFL form for each test field. Missing ones are 0."""
+
+    def __missing__(self, key: str) -> int:
+        return 0
+
+    def add(self, form: Callable[[Expr], ufl.Form], test: Linear) -> None:
+        for name, share in test.items():
+            self[name] += form(share)
+
+
+def is_void(form: ufl.Form | int) -> bool:
+    """UFL drops a term with a literal zero factor, and its arguments with it."""
+    return not isinstance(form, ufl.Form) or not form.arguments()

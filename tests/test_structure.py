@@ -1,0 +1,49 @@
+"""The layout stays easy to take in, and the demos use only what is public. scripts/check-types checks the imports."""
+
+import ast
+import configparser
+import importlib
+from collections import Counter
+from pathlib import Path
+
+import pytest
+
+CHECKOUT = Path(__file__).parents[1]
+PACKAGE = "firedrake_poroshell"
+PUBLIC = {PACKAGE, f"{PACKAGE}.preconditioners", f"{PACKAGE}.plotting"}
+SOURCES = [
+    path.relative_to(CHECKOUT) for top in (PACKAGE, "preconditioners") for path in (CHECKOUT / top).rglob("*.py")
+]
+
+
+def test_no_folder_has_over_sixteen_modules():
+    assert {folder: n for folder, n in Counter(path.parent for path in SOURCES).items() if n > 16} == {}
+
+
+def test_every_folder_is_installed():
+    setup = configparser.ConfigParser()
+    setup.read(CHECKOUT / "setup.cfg")
+    folders = {".".join(dict.fromkeys([PACKAGE, *path.parent.parts])) for path in SOURCES}
+    assert folders == set(setup["options"]["packages"].split())
+
+
+def test_demos_import_only_public_names():
+    for demo in (CHECKOUT / "demos").glob("*.py"):
+        for node in ast.walk(ast.parse(demo.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                assert {alias.name for alias in node.names if alias.name.startswith(PACKAGE)} <= PUBLIC, demo.name
+            elif isinstance(node, ast.ImportFrom) and node.module.startswith(PACKAGE):
+                assert node.module in PUBLIC, demo.name
+                assert {alias.name for alias in node.names} <= set(importlib.import_module(node.module).__all__)
+
+
+@pytest.mark.parametrize(
+    ("module", "names"),
+    [
+        ("parallel", ["errors_on_all_ranks"]),
+        ("output.sampling", ["triangles", "gathered", "values_at"]),
+        ("output.plots", ["draw_surface"]),
+    ],
+)
+def test_what_released_demos_import_is_still_there(module, names):
+    assert all(callable(getattr(importlib.import_module(f"{PACKAGE}.{module}"), name)) for name in names)
