@@ -13,6 +13,12 @@ MPI_PREFIXES = ("OMPI_", "ORTE_", "OPAL_", "PMIX_", "PRTE_")
 OWN_VARIABLES = os.environ.setdefault("POROSHELL_TEST_VARIABLES", " ".join(os.environ)).split()
 
 
+def pytest_configure(config):
+    """The tests differ so much in length that fixed shares would leave a worker idle for minutes."""
+    if getattr(config.option, "dist", "no") == "load":
+        config.option.dist = "worksteal"
+
+
 def pytest_collection_modifyitems(config, items):
     """Slow tests run only under -m or by name. A default -m would also reach the ranks that mpi-pytest starts."""
     if not config.option.markexpr and not any("::" in argument for argument in config.args):

@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ..parallel import anywhere
 from ..preconditioners.core.garbage import OwnedByPETSc
 from .blocks import BlockMatrix, Vector, is_list_of_modes, zeros
 from .constraints import FieldConstraints
@@ -40,6 +41,7 @@ class ScaledSystem:
         self.spaces, self.constraints, self._operator = spaces, constraints, operator
         self.comm = next(iter(spaces.values())).comm
         self.asymmetric = operator.asymmetric_among(spaces)
+        self._is_uncoupled: Vector = {}
         self.scale = self._choose_scale()
         ends = np.cumsum([len(self.scale[name]) for name in spaces])
         self.slices = {name: slice(end - len(self.scale[name]), end) for name, end in zip(spaces, ends, strict=True)}
@@ -51,9 +53,10 @@ class ScaledSystem:
             self.matrix = PETSc.Mat().createPython([(ends[-1], None)] * 2, context, comm=self.comm)
             self.matrix.setUp()
         else:
-            self.matrix = self._joined(mat_type)
+            self.matrix = self.joined(mat_type)
 
-    def _joined(self, mat_type: str) -> PETSc.Mat:
+    def joined(self, mat_type: str) -> PETSc.Mat:
+        """A new copy of the matrix."""
         mirror = not self.asymmetric.terms
         pairs = (
             itertools.combinations_with_replacement(self.spaces, 2)
@@ -101,7 +104,12 @@ class ScaledSystem:
                     schur += np.bincount(np.repeat(np.arange(len(schur)), np.diff(starts)), values**2, len(schur))
                     block.destroy()
             scale[name] = self._nodal_scale(name, schur)
+            self._is_uncoupled[name] = (schur == 0) & self.constraints[name].is_free
         return scale
+
+    def uncoupled_fields(self) -> list[str]:
+        """The multipliers of which some value appears in no equation."""
+        return [name for name, marks in self._is_uncoupled.items() if anywhere(self.comm, marks.any())]
 
     def _nodal_scale(self, name: str, size: np.ndarray) -> np.ndarray:
         """One scale for all components of a node, so that turning the mesh changes nothing. Modes do not turn."""

@@ -2,16 +2,22 @@
 
 import warnings
 
-from ..models.core.model import Model
+from ..algebra.assembly import Assembly
 from .state import State
 
 
 class Doubts:
     """Making one voices the doubts about the model itself. Collective."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, assembly: Assembly) -> None:
         self._voiced: set[str] = set()
-        self.voice("model", model.doubts())
+        self._assembly = assembly
+        self._judge_model()
+
+    def _judge_model(self) -> None:
+        self._version = max(self._assembly.version, 1)
+        for doubt in self._assembly.model.doubts():
+            self.voice(doubt, [doubt])
 
     def has_voiced(self, topic: str) -> bool:
         return topic in self._voiced
@@ -23,5 +29,7 @@ class Doubts:
                 warnings.warn(doubt, category, stacklevel=4)
 
     def judge(self, state: State) -> None:
+        if self._assembly.version > self._version:
+            self._judge_model()
         if "displacement" in state and "motion" not in self._voiced:
             self.voice("motion", state.model.doubts_about_motion(state["displacement"]))

@@ -64,7 +64,7 @@ class StaticSolver:
         self.model = model
         self._assembly = assembly = Assembly(model)
         self._flow = self._elastic = None
-        self._doubts = Doubts(model)
+        self._doubts = Doubts(assembly)
         if flowing := [name for name in model.spaces if name not in model.displacements]:
             if assembly.links(flowing, model.displacements):
                 raise ValueError(

@@ -19,6 +19,7 @@ from ..algebra.krylov.options import SolverOptions, command_line
 from ..algebra.krylov.solver import FieldAccuracy, KrylovSolver
 from ..algebra.null_modes import NullModes, springs_against, unresisted
 from ..algebra.scaling import ScaledSystem
+from ..algebra.singularity import undetermined_field
 from ..parallel import anywhere, release_memory
 from ..preconditioners.core import fields as field_keys
 from .balance import ENCLOSED, UNSUPPORTED, imbalance
@@ -29,8 +30,6 @@ from .sealed import SealedFluid
 
 MOTIONS, PRESSURES = ("displacement", "velocity"), ("pressure", "pore_pressure", "pore_pressure_modes")
 UNBUILT = (-1, -1, 0.0)
-SINGULAR = 2e14
-"""A scaled matrix whose inverse magnifies some vector by this much is singular to rounding."""
 
 
 class Subproblem:
@@ -162,21 +161,17 @@ class Subproblem:
         self._earlier.add(self.system, solution)
         self.iterations = self.krylov.ksp.getIterationNumber()
         solution = self._sealed.corrected(solution, loads, partial(self.krylov.solve, accuracy=accuracy))
-        if not self._is_probed and (self._is_own or self._is_factorised) and anywhere(self.system.comm, right.any()):
+        if not self._is_probed and anywhere(self.system.comm, right.any()):
             self._look_for_singularity()
         return weighted_sum((1, self.system.unknowns(self._without_null_modes(solution))), (1, prescribed))
 
     def _look_for_singularity(self) -> None:
-        """Two steps of inverse iteration find a null mode that no model foresaw, such as a spurious pressure."""
-        comm, self._is_probed = self.system.comm, True
-        probe = np.random.default_rng(comm.rank).normal(size=self.system.matrix.local_size[0])
-        for _ in range(2):
-            probe = self.krylov.precondition(probe / np.sqrt(comm.allreduce(probe @ probe)))
-        sizes = self._norms(probe)[: len(self.spaces)]
-        if not np.linalg.norm(sizes) < SINGULAR:
-            name = list(self.spaces)[sizes.argmax()]
+        multipliers, self._is_probed = self.assembly.model.multipliers, True
+        has_multipliers = any(name in multipliers for name in self.spaces)
+        inverse = self.krylov.precondition if self._is_own or self._is_factorised else None
+        if name := undetermined_field(self.system, inverse, has_multipliers and not self._is_factorised):
             cause = "too few supports, or cells too small or thin beside the whole"
-            if name in self.assembly.model.multipliers:
+            if name in multipliers:
                 cause = "a mesh too coarse for its conditions, with cells whose velocity or displacement is all given"
             self._warn_once(
                 "singular",

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import firedrake as fd
 import pytest
-from block_methods import DIRECT, METHODS, vessel_error, vessel_step
+from block_methods import DIRECT, METHODS, PYTHON, vessel_error, vessel_step
 from tubes import largest_difference, pressures, tube_file, vessel
 from vessel_cases import ARTERY, FILTER, Case, mesh_file
 
@@ -61,6 +61,12 @@ def test_a_poor_preconditioner_does_not_stop_early(tube):
     reference, _ = vessel_step(tube, ARTERY, DIRECT)
     state, _ = vessel_step(tube, ARTERY, METHODS["Schur"] + " -pc_fieldsplit_schur_precondition selfp")
     assert vessel_error(state, reference) < 1e-5
+
+
+def test_an_absolute_tolerance_above_the_load_does_not_stop_it(tube):
+    reference, _ = vessel_step(tube, ARTERY, DIRECT)
+    for options in (METHODS["Uzawa"], PYTHON + "Strip"):
+        assert vessel_error(vessel_step(tube, ARTERY, f"{options} -ksp_atol 1")[0], reference) < 1e-5
 
 
 def test_fields_go_by_name(tube, tmp_path):

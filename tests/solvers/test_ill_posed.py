@@ -1,6 +1,7 @@
 """Each piece of a mesh is solved as if it were alone, and a flow that nothing determines is pointed out."""
 
 import firedrake as fd
+import numpy as np
 import pytest
 import vessel_meshes
 from tubes import pressures, tube_file, vessel
@@ -75,13 +76,33 @@ def test_free_slip_along_a_straight_tube(shared_folder):
     ps.StaticSolver(vessel(mesh, [ps.FlowRate("inlet", inflow=1), ps.Pressure("outlet", 0)], slip=0))
 
 
-@pytest.mark.parametrize("mesh", [lambda: fd.UnitSquareMesh(1, 1), lambda: fd.UnitCubeMesh(1, 1, 1)])
+def test_slip_that_is_taken_away_later(tmp_path):
+    slip = fd.Constant(1.0)
+    solver = ps.StaticSolver(vessel(ps.read_mesh(tube_file(tmp_path, 0.7, length=2)), pressures(1, 0), slip=slip))
+    solver.solve()
+    slip.assign(0)
+    with pytest.warns(UserWarning, match="velocity is not determined"):
+        solver.solve()
+
+
+def cube_with_an_ear():
+    """A tetrahedron on the surface of a cube. The pressure at its tip touches no velocity that is free."""
+    cube = fd.UnitCubeMesh(5, 5, 5)
+    points, cells = cube.coordinates.dat.data_ro, cube.coordinates.cell_node_map().values
+    base = next(cell[points[cell, 2] == 0] for cell in cells if (points[cell, 2] == 0).sum() == 3)
+    tip = points[base].mean(axis=0) - (0, 0, 0.2)
+    cells = np.int32([*cells, [*base, len(points)]])
+    return fd.Mesh(fd.mesh.plex_from_cell_list(3, cells, np.array([*points, tip]), fd.COMM_WORLD))
+
+
+@pytest.mark.parametrize("mesh", [lambda: fd.UnitSquareMesh(1, 1), lambda: fd.UnitCubeMesh(1, 1, 1), cube_with_an_ear])
+@pytest.mark.parametrize("options", ["direct", "iterative", {"pc_type": "fieldsplit", "pc_fieldsplit_type": "schur"}])
 @pytest.mark.filterwarnings("default:The system is singular")
-def test_spurious_pressures_on_a_tiny_mesh(mesh, recwarn):
+def test_spurious_pressures(mesh, options, recwarn):
     mesh = mesh()
-    force = fd.SpatialCoordinate(mesh)[1] * fd.unit_vector(0, mesh.geometric_dimension)
+    fluid = ps.Stokes(mesh, 1, [ps.NoSlip("on_boundary")], body_force=[1] * mesh.geometric_dimension)
     try:
-        ps.StaticSolver(ps.Stokes(mesh, 1, [ps.NoSlip("on_boundary")], body_force=force)).solve()
+        ps.StaticSolver(fluid, solver_parameters=options).solve()
         said = " ".join(str(warning.message) for warning in recwarn)
     except fd.ConvergenceError as error:
         said = str(error)

@@ -43,6 +43,12 @@ def failure_of(pc: PETSc.PC) -> Failure:
         )
     if code := next((code for code in codes if code in NO_WORKSPACE), None):
         return Failure(True, f"MUMPS's workspace is too small (its error {code}). Raise mat_mumps_icntl_14.")
+    if not codes and pc.getType() not in (*FACTORISATIONS, "python"):
+        return Failure(
+            False,
+            "The diagonal block of a pressure or a multiplier may be zero, which this preconditioner cannot take. "
+            "Try a Schur fieldsplit, or one of this package's preconditioners.",
+        )
     return Failure(False, "A zero pivot means a singular system: look for a missing boundary condition.")
 
 

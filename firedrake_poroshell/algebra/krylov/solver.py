@@ -168,6 +168,7 @@ class KrylovSolver:
 
         def excess() -> np.ndarray:
             errors, sizes = accuracy.norms(error.array_r), accuracy.norms(solution.array_r)
+            sizes = sizes if sizes.any() else errors
             is_above_rounding = sizes > 1e-13 * sizes.max()
             return np.where(is_above_rounding, errors / allowed / np.where(is_above_rounding, sizes, 1), 0)
 
@@ -208,13 +209,14 @@ class KrylovSolver:
     def _solve_for_error(self, residual: PETSc.Vec, error: PETSc.Vec, tolerance: float) -> bool:
         """The KSP then reports the first solve's reason, and the steps of all."""
         ksp = self.ksp
-        rtol, steps, reason = ksp.rtol, ksp.its, ksp.getConvergedReason()
-        ksp.rtol = max(tolerance, rtol)
+        rtol, atol, steps, reason = ksp.rtol, ksp.atol, ksp.its, ksp.getConvergedReason()
+        # An absolute tolerance depends on the units, and may lie above the whole load.
+        ksp.rtol, ksp.atol = max(tolerance, rtol), 0.0
         try:
             self._attempt(residual, error, is_zero=True)
             return bool(ksp.is_converged)
         finally:
-            ksp.rtol, ksp.its = rtol, steps + ksp.its
+            ksp.rtol, ksp.atol, ksp.its = rtol, atol, steps + ksp.its
             ksp.setConvergedReason(reason)
 
     def _grow(self) -> bool:

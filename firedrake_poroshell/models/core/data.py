@@ -128,11 +128,12 @@ class Parameter:
             wrong = self._out_of_bounds(uniform_value(self.expression)[None])
         elif self.mesh is not None:
             wrong = self._out_of_bounds(self._sampled(self.mesh, 1, None))
-            if self.bounds is not FINITE and not self.expression.ufl_shape:
+            if self.bounds is not FINITE and len(shape := self.expression.ufl_shape) != 1:
                 # These points reach the cells' corners, where a datum may touch its bound or be singular.
                 values = self._sampled(self.mesh, 6 if self.mesh.topological_dimension == 2 else 3, "equispaced")
-                values = values[np.isfinite(values)]
+                values = values[np.isfinite(values).all(axis=tuple(range(1, values.ndim)))]
                 margin = 1e-12 * np.abs(values).max(initial=0) + np.finfo(float).tiny
+                margin = margin * np.eye(shape[0]) if shape else margin
                 wrong = np.r_[wrong, values[~self.bounds.holds(values + margin) & ~self.bounds.holds(values - margin)]]
         else:
             return

@@ -8,6 +8,7 @@ import numpy as np
 from ...geometry.names import Where, facet_nodes
 from ..core.data import POSITIVE, Data
 from ..core.model import Constraint, Mode, Model, as_list, interpolant
+from ..core.pieces import on_each_piece
 from ..core.supports import Clamped, SimplySupported
 from .thesis_elements import linear_with_bubble
 
@@ -59,7 +60,7 @@ class Membrane(Model):
             self.constraints.append(Constraint("displacement", facet_nodes(space, support.where), value=value))
 
     def rigid_motions(self) -> list[Mode]:
-        return [{"displacement": np.ones(self.spaces["displacement"].dof_dset.size)}]
+        return on_each_piece([{"displacement": np.ones(self.spaces["displacement"].dof_dset.size)}], self.spaces)
 
     def reaction(self, residual: Mode, where: Where) -> tuple[np.ndarray, np.ndarray]:
         space, forces = self.spaces["displacement"], residual["displacement"]

@@ -104,7 +104,7 @@ class ContactSolver:
             if model.constraints_on("displacement")
         ]
         self._measure_sites()
-        self._doubts = Doubts(contact)
+        self._doubts = Doubts(assembly)
 
     def _measure_sites(self) -> None:
         contact, comm = self.contact, self.contact.comm

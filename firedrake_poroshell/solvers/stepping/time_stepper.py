@@ -80,7 +80,7 @@ class TimeStepper:
         self._scheme_name, self._assembly = scheme, Assembly(model)
         self._scheme = make_scheme(self._assembly, solver_parameters, options_prefix, appctx)
         self._assembly.refresh()
-        self._doubts = Doubts(model)
+        self._doubts = Doubts(self._assembly)
         self._history: list[Level] = []
         self._outputs: dict[tuple[int, float], dict[str, Output]] = {}
         self._judged_for: tuple[int, float] | None = None

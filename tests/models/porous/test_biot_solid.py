@@ -115,3 +115,10 @@ def test_free_pieces_swell_each_by_itself():
 def test_bad_input_is_named(changes, words):
     with pytest.raises((ValueError, TypeError), match=words):
         ps.Biot(**{"mesh": fd.UnitSquareMesh(2, 2), "material": MATERIAL, "pores": PORES, **changes})
+
+
+def test_a_permeability_that_is_negative_along_one_side():
+    mesh = fd.UnitSquareMesh(3, 3)
+    pores = ps.Pores(1, 0, fd.as_matrix([[1, 0], [0, fd.SpatialCoordinate(mesh)[0] - 0.01]]), 1)
+    with pytest.raises(ValueError, match="permeability must be"):
+        ps.Biot(mesh, ps.Elastic(1, 0.3), pores)
