@@ -52,4 +52,4 @@ if __name__ == "__main__":
     request = json.loads(os.environ["SOLVER_RUN"])
     path = mesh_file(request.pop("folder"), shape := request.pop("shape"), request.pop("size"))
     task = {"cost": cost, "box": box, "mesh": None}[request.pop("task")]
-    PETSc.Sys.Print(json.dumps(task and task(Case(path, shape), **request)))
+    PETSc.Sys.Print(json.dumps(task and task(Case(path, shape, thickness_degree=3), **request)))

@@ -91,7 +91,10 @@ class ContactSolver:
             self._leading = Subproblem(assembly, fields, lambda _: assembly.stiffness, *options)
             options = (None, None, None)
         self._whole = Subproblem(
-            assembly, list(contact.spaces), lambda _: assembly.stiffness + assembly.damping, *options
+            assembly,
+            list(contact.spaces),
+            lambda _: assembly.stiffness + assembly.damping.involving(contact.sites),
+            *options,
         )
         self._unsupported = None
         if model.rigid_motions():

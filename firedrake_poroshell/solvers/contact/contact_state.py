@@ -4,9 +4,10 @@ import firedrake as fd
 import numpy as np
 
 from ...algebra.assembly import Assembly
-from ...algebra.blocks import Vector, only, weighted_sum
+from ...algebra.blocks import Vector, only
 from ...models.contact.constrained_body import Contact
 from ..state import State
+from ..static import reactions
 
 
 class ContactState(State):
@@ -23,10 +24,9 @@ class ContactState(State):
     def __init__(
         self, assembly: Assembly, values: Vector, load: Vector, touching: Vector, weights: Vector, history: np.ndarray
     ) -> None:
-        residual = weighted_sum((1, (assembly.stiffness + assembly.damping) @ values), (-1, load))
-        super().__init__(assembly, values, residual, len(history))
         model = assembly.model
         assert isinstance(model, Contact)
+        super().__init__(assembly, values, reactions(assembly, load, values, {}), len(history))
         self.history = history
 
         components = model.spaces["displacement"].block_size

@@ -149,3 +149,11 @@ def test_a_ball_settles_in_a_bowl_and_on_the_floor(method):
             assert state.contact_reactions[0] == pytest.approx([0, 0, 4e-4 * np.pi], abs=1e-6)
             errors.append(-state.probe("displacement", (1, 0, 0))[2] - drop)
         assert errors[0] / errors[1] == pytest.approx(4, abs=0.5)
+
+
+def test_damping_on_the_body_does_not_hold_it_up():
+    shell = naghdi(plate(height=0.06), load=(0, 0, -1))
+    shell.damping["displacement", "displacement"] += (
+        50 * fd.dot(shell.trial["displacement"], shell.test["displacement"]) * shell.dx
+    )
+    assert ps.ContactSolver(shell, FLOOR).solve().contact_force == pytest.approx(1, rel=1e-6)
