@@ -10,7 +10,7 @@ from .models.contact.obstacles import Obstacle, Plane, Sphere
 from .models.core.flow_conditions import FlowRate, NoSlip, Pressure, Traction, Velocity
 from .models.core.materials import Elastic, Pores
 from .models.core.mixed_forms import mixed_forms
-from .models.core.supports import Clamped, Diaphragm, EdgeLoad, PointForce, SimplySupported, Symmetry
+from .models.core.supports import Clamped, Diaphragm, EdgeLoad, Foundation, PointForce, SimplySupported, Symmetry
 from .models.coupled.stokes_biot import StokesBiot
 from .models.coupled.stokes_biot_shell import StokesBiotShell
 from .models.fluids.stokes import Stokes
@@ -20,6 +20,7 @@ from .models.porous.drainage import Drained, Flux, Leaky, Sealed
 from .models.porous.roller import Roller
 from .models.shells.membrane import Membrane
 from .models.shells.shell import KoiterShell, NaghdiShell
+from .models.waveforms.waveform import read_waveform
 from .output.checkpoint import load_checkpoint, save_checkpoint
 from .output.job import Job
 from .output.paraview import write_vtk
@@ -43,6 +44,7 @@ __all__ = [
     "FixedStress",
     "FlowRate",
     "Flux",
+    "Foundation",
     "Job",
     "KoiterShell",
     "Leaky",
@@ -75,6 +77,7 @@ __all__ = [
     "mixed_forms",
     "plot_shell",
     "read_mesh",
+    "read_waveform",
     "save_checkpoint",
     "subdomain",
     "write_vtk",

@@ -89,7 +89,7 @@ def test_models():
 
 def test_architecture():
     state = run("architecture.md")["state"]
-    # Without inertia the flow in a cavity would be symmetric, and would have no vertical speed on this line.
+    # Without convection the flow in a cavity would be symmetric, and would have no vertical speed on this line.
     assert state.probe("velocity", (0.5, 0.75))[1] > 0.02
 
 

@@ -189,7 +189,8 @@ class Subproblem:
         harmless = np.repeat(
             [own.harmless_error if self._is_own else HARMLESS, HARMLESS], [len(self.spaces), len(fluxes)]
         )
-        is_good = self._is_factorised or (self._is_own and not self.system.asymmetric.terms)
+        is_tailored = not self.system.asymmetric.terms and "inertia" not in self.assembly.kinds
+        is_good = self._is_factorised or (self._is_own and is_tailored)
         return FieldAccuracy([*self.spaces, *fluxes], self._norms, harmless, is_good)
 
     def _without_null_modes(self, values: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from mpi4py import MPI
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ...parallel import anywhere
+from ..waveforms.waveform import Waveform
 
 Expr: TypeAlias = Any
 """A UFL expression."""
@@ -44,7 +45,8 @@ def as_expression(name: str, value: Data, shape: tuple[int, ...] | None = ()) ->
         else:
             expression = fd.as_tensor([as_expression(name, entry, None) for entry in value])
     else:
-        raise TypeError(f"{name} must be a number, Constant, Function or UFL expression, but is {value!r}.")
+        advice = " For a function of time, pass read_waveform(function, time=t)." * callable(value)
+        raise TypeError(f"{name} must be a number, Constant, Function or UFL expression, but is {value!r}.{advice}")
     if shape is not None and expression.ufl_shape != shape:
         wanted = "a scalar" if shape == () else f"a vector of {shape[0]} components" if len(shape) == 1 else shape
         raise ValueError(f"{name} must be {wanted}, but has shape {expression.ufl_shape}.")
@@ -89,6 +91,21 @@ def inputs_of(expressions: Iterable[Expr | ufl.Form]) -> list[fd.Constant | fd.F
                 if isinstance(terminal, fd.Constant | fd.Function):
                     found[id(terminal)] = terminal
     return list(found.values())
+
+
+def periodic_mean(expression: Expr) -> float | None:
+    """The mean of a uniform scalar over the period of the first table in it, or None if it has none."""
+    for item in inputs_of([expression]):
+        if isinstance(item, Waveform) and item.sample_times is not None:
+            now, times, values = float(item.time), np.linspace(*item.sample_times[[0, -1]], 201), []
+            try:
+                for time in (times[1:] + times[:-1]) / 2:
+                    item.time.assign(time)
+                    values.append(uniform_value(expression))
+            finally:
+                item.time.assign(now)
+            return float(np.mean(values))
+    return None
 
 
 class Watch:

@@ -1,6 +1,6 @@
 """Material constants. Each may be a number, Constant, Function or UFL expression."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
@@ -23,19 +23,28 @@ PERMEABLE = Bounds("positive (symmetric and positive definite, if a tensor)", _p
 
 @dataclass
 class Elastic:
-    """An isotropic elastic solid. With pores, these are the drained constants."""
+    """An isotropic elastic solid. With pores, these are the drained constants, and the saturated density.
+
+    With a density, the body has inertia in a `TimeStepper`.
+    """
 
     young: Data
     poisson: Data
+    _: KW_ONLY
+    density: Data = None
 
     def __post_init__(self) -> None:
         self.young = checked("young", self.young, POSITIVE)
         self.poisson = checked("poisson", self.poisson, POISSON)
+        if self.density is not None:
+            self.density = checked("density", self.density, POSITIVE)
 
     def within(self, model: Model) -> "Elastic":
         """This material on a model's mesh, with its constants kept under watch there."""
         return Elastic(
-            model.datum("young", self.young, bounds=POSITIVE), model.datum("poisson", self.poisson, bounds=POISSON)
+            model.datum("young", self.young, bounds=POSITIVE),
+            model.datum("poisson", self.poisson, bounds=POISSON),
+            density=None if self.density is None else model.datum("density", self.density, bounds=POSITIVE),
         )
 
     @property

@@ -45,6 +45,14 @@ class Diaphragm:
     normal: Data
 
 
+@dataclass(kw_only=True)
+class Foundation:
+    """Springs and dashpots under a whole shell: the load −stiffness u − damping ∂ₜu per midsurface area."""
+
+    stiffness: Data = None
+    damping: Data = None
+
+
 @dataclass
 class EdgeLoad:
     """A force and a moment per length on part of a shell's boundary. The moment is a right-handed axial vector."""

@@ -48,7 +48,8 @@ def plug_flow(fluid: Stokes, wall: Midsurface, friction: Expr) -> list[str]:
         if scipy.linalg.eigvalsh(comm.allreduce(crossing @ crossing.T), whole)[0] < GLANCING:
             return [
                 "With so little slip friction, nothing but the error of the mesh resists the fluid's sliding along "
-                "this straight wall, or its spinning inside this round one. So the velocity is not determined. Give "
+                "this straight wall, or its spinning inside this round one. So a steady velocity is not determined. "
+                "Give "
                 "slip a positive value, or give the flow with FlowRate or Velocity."
             ]
     return []

@@ -78,7 +78,7 @@ class StokesBiotShell(FluidAndWall):
     def _velocity(self, fields: Fields) -> Linear:
         # The fluid ends at the midsurface, so the inner face of a vessel that turns as a whole would rub against it.
         # If nothing held the vessel, that friction alone, of order e², would decide how fast it spins.
-        is_held = self.shell.constraints_on("displacement") or self.fluid.constraints
+        is_held = self.shell.is_held or self.fluid.constraints
         beside_fluid = "displacement" if self._facets is None else FACET_DISPLACEMENT
         wall = self.shell.face_displacement(fields, -1) if is_held else {beside_fluid: fields[beside_fluid]}
         return combine((self._wall_factor, wall))

@@ -12,7 +12,7 @@ from ...geometry.names import Where, facet_ids, facet_nodes, groups_left_out
 from ...geometry.quadrature import cell_measure
 from ...parallel import anywhere
 from ..core.boundary_data import BoundaryProblem, require_apart
-from ..core.data import POSITIVE, Data, Expr, as_expression, is_uniform, moved_to, uniform_value
+from ..core.data import POSITIVE, Data, Expr, as_expression, is_uniform, moved_to, periodic_mean, uniform_value
 from ..core.descriptions import FluidBlocks
 from ..core.flow_conditions import FlowRate, NoSlip, Pressure, Traction, Velocity
 from ..core.model import Constraint, Mode, Model, as_list, interpolant
@@ -37,6 +37,7 @@ class Stokes(Model):
         bcs: `Pressure`, `Traction`, `Velocity`, `FlowRate` and `NoSlip`. Other boundaries are free of traction.
         body_force: A force per volume.
         source: The volume of fluid injected per volume and time.
+        density: With one, the fluid has inertia, but still no convection.
     """
 
     def __init__(
@@ -47,6 +48,7 @@ class Stokes(Model):
         *,
         body_force: Data = None,
         source: Data = None,
+        density: Data = None,
     ) -> None:
         if not isinstance(mesh, fd.MeshGeometry) or (mesh.ufl_cell(), mesh.geometric_dimension) not in (
             (fd.triangle, 2),
@@ -69,6 +71,11 @@ class Stokes(Model):
         looped = compiled_with(self.dx, unroll_indexsum=0)
         self.damping["velocity", "velocity"] += viscous_work(self.viscosity, u, v) * looped
         self.damping["pressure", "velocity"] += -q * fd.div(u) * self.dx
+        self._inflows: dict[str, Expr] = {}
+        if density is not None:
+            self.settings["fluid inertia"] = True
+            momentum = self.datum("density", density, bounds=POSITIVE) * u
+            self.inertia["velocity", "velocity"] += fd.dot(momentum, v) * cell_measure(mesh, 5)
         if body_force is not None:
             self.loads["velocity"] += fd.dot(self.datum("body_force", body_force, self._vector), v) * self.dx(degree=5)
         if source is not None:
@@ -93,6 +100,7 @@ class Stokes(Model):
             if not is_uniform(inflow):
                 raise ValueError(f"The inflow on {where!r} is a total, so it cannot vary in space.")
             self.rely_on_shape(self.mesh)
+            self._inflows[repr(where)] = inflow
             value = multiple_of(self._developed_profile(where), inflow, space)
         is_total = isinstance(condition, FlowRate)
         self.constraints.append(Constraint("velocity", facet_nodes(space, where), None, value, is_total))
@@ -120,6 +128,19 @@ class Stokes(Model):
         return FluidBlocks(self.mesh, Blocks({("pressure", "pressure"): p * q / (2 * self.viscosity) * self.dx}))
 
     def doubts(self, covered: Sequence[Where] = ()) -> list[str]:
+        return self._forgotten_faces(covered) + self._reversed_waveforms()
+
+    def _reversed_waveforms(self) -> list[str]:
+        """An outlet may take a negative inflow, but not more than the inlets bring."""
+        means = {where: mean for where, flow in self._inflows.items() if (mean := periodic_mean(flow)) is not None}
+        if sum(means.values()) >= -1e-3 * sum(map(abs, means.values())):
+            return []
+        return [
+            f"The mean inflow on {min(means, key=means.__getitem__)} is negative, so the fluid runs backwards. "
+            "SimVascular counts inflow as negative: read its files with scale=-1."
+        ]
+
+    def _forgotten_faces(self, covered: Sequence[Where]) -> list[str]:
         forgotten = groups_left_out(self.mesh, [*covered, *(condition.where for condition in self.bcs)])
         if not forgotten:
             return []

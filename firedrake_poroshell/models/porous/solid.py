@@ -51,6 +51,8 @@ class Solid(Model):
         u, v = self.trial["displacement"], self.test["displacement"]
         dx = self.measure(2 * self.degree - 2, self.material.young, self.material.poisson)
         self.stiffness["displacement", "displacement"] += elastic_work(self.material, u, v) * dx
+        if self.material.density is not None:
+            self.inertia, self.settings["inertia"] = self.mass(self.material.density), True
         if body_force is not None:
             force = self.datum("body_force", body_force, self._vector)
             self.loads["displacement"] += fd.dot(force, v) * self.measure(self.degree + 1, force)

@@ -17,13 +17,13 @@ from ...geometry.nearest import basis_values, nearest_point
 from ...geometry.orientation import pieces
 from ...geometry.snapshots import Snapshot
 from ...parallel import anywhere
-from ..core.data import POSITIVE, Data, Expr, is_uniform
+from ..core.data import NON_NEGATIVE, POSITIVE, Data, Expr, is_uniform
 from ..core.linear_range import large_gradients, stretched
 from ..core.materials import Elastic
 from ..core.model import Mode, Model, NodalLoad, as_list
 from ..core.pieces import on_each_piece
 from ..core.rigid import rigid_motions
-from ..core.supports import Clamped, Diaphragm, EdgeLoad, PointForce, SimplySupported, Symmetry, plane_frame
+from ..core.supports import Clamped, Diaphragm, EdgeLoad, Foundation, PointForce, SimplySupported, Symmetry, plane_frame
 from ..core.terms import Blocks, Fields, Linear, combine
 from .element import ShellElement
 from .hybrid_element import HybridElement
@@ -32,7 +32,7 @@ from .plane_stress import plane_stress_work
 from .thesis_elements import DangElement, KhenferElement
 from .thinness import require_thin
 
-CONDITIONS = (Clamped, SimplySupported, Symmetry, Diaphragm, EdgeLoad, PointForce)
+CONDITIONS = (Clamped, SimplySupported, Symmetry, Diaphragm, Foundation, EdgeLoad, PointForce)
 
 
 class Shell(Model):
@@ -86,10 +86,14 @@ class Shell(Model):
         self.element = self._make_element(element, degree, penalty)
         self.dx = self.element.dx
         self._add_stiffness()
+        if self.material.density is not None:
+            self.inertia, self.settings["inertia"] = self.mass(self.material.density), True
         self._add_area_loads(load, pressure, couple)
         for condition in self.bcs:
             if isinstance(condition, EdgeLoad):
                 self._add_edge_load(condition)
+            elif isinstance(condition, Foundation):
+                self._add_foundation(condition)
             elif isinstance(condition, PointForce):
                 self._add_point_force(condition)
             else:
@@ -143,6 +147,18 @@ class Shell(Model):
             (element.shear_strain, lambda a, b: self.shear_stiffness * fd.dot(a, b) * dx),
         ]:
             self.stiffness.add_symmetric(work, strain(self.test), strain(self.trial))
+
+    def _add_foundation(self, foundation: Foundation) -> None:
+        product = fd.dot(self.trial["displacement"], self.test["displacement"])
+        for kind in ("stiffness", "damping"):
+            if (value := getattr(foundation, kind)) is not None:
+                factor = self.datum(f"The foundation's {kind}", value, bounds=NON_NEGATIVE)
+                getattr(self, kind)["displacement", "displacement"] += factor * product * self.dx
+
+    @property
+    def is_held(self) -> bool:
+        """Whether it has any support."""
+        return bool(self.constraints_on("displacement")) or any(isinstance(c, Foundation) for c in self.bcs)
 
     def _add_area_loads(self, load: Data, pressure: Data, couple: Data) -> None:
         v = self.test["displacement"]

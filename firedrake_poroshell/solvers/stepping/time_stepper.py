@@ -10,8 +10,9 @@ from firedrake.petsc import PETSc
 
 from ...algebra.assembly import Assembly
 from ...algebra.blocks import Vector, only, zeros
-from ...models.core.data import Data
+from ...models.core.data import Data, inputs_of
 from ...models.core.model import Model, Output
+from ...models.waveforms.waveform import Waveform
 from ..doubts import Doubts
 from ..presets.user_choice import SolverParameters
 from ..state import State
@@ -77,6 +78,7 @@ class TimeStepper:
             raise ValueError(f"Unknown scheme {scheme!r}. Choose from {', '.join(map(repr, SCHEMES))}.")
         self.model, self.dt, self.time, self.steps = model, dt, fd.Constant(0.0) if time is None else time, 0
         self._step_length()
+        _require_one_clock(model, self.time)
         self._scheme_name, self._assembly = scheme, Assembly(model)
         self._scheme = make_scheme(self._assembly, solver_parameters, options_prefix, appctx)
         self._assembly.refresh()
@@ -227,3 +229,12 @@ class TimeStepper:
                 self._advance(step, now + step, is_early=now < (start + until) / 2)
             if callback is not None:
                 callback(self.state)
+
+
+def _require_one_clock(model: Model, time: fd.Constant) -> None:
+    for parameter in (parameter for part in model.walk() for parameter in part.parameters):
+        if any(isinstance(item, Waveform) and item.time is not time for item in inputs_of([parameter.expression])):
+            raise ValueError(
+                f"{parameter.name} follows a waveform whose time this stepper would never change. "
+                "Give read_waveform and TimeStepper the same Constant as time."
+            )

@@ -1,0 +1,1 @@
+"""Data that follow a table or a Python function of time."""

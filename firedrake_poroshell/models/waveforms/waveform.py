@@ -1,0 +1,78 @@
+"""A Constant whose value is a function of another, the time."""
+
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from .tables import checked_table, read_table
+
+
+class Waveform(fd.Constant):
+    """It takes its value whenever that is read, so it is never a step behind.
+
+    Attributes:
+        sample_times: Those of one period's rows, if it has a table.
+    """
+
+    def __init__(self, function: Callable[[float], Any], time: fd.Constant, sample_times: np.ndarray | None) -> None:
+        self._function, self.time, self.sample_times = function, time, sample_times
+        super().__init__(function(float(time)))
+
+    @property
+    def dat(self) -> Any:
+        self._dat.data = self._function(float(self.time))
+        return self._dat
+
+    @dat.setter
+    def dat(self, value: Any) -> None:
+        self._dat = value
+
+    def _ufl_signature_data_(self, renumbering: Any) -> Any:
+        """It shares its kernels with any other Constant."""
+        return (fd.Constant.__name__, renumbering[self])
+
+    def assign(self, value: object) -> None:
+        raise TypeError("A waveform follows its time, so it cannot be assigned. Multiply it by a Constant instead.")
+
+
+def read_waveform(
+    path: str | os.PathLike[str] | Sequence[Sequence[float]] | Callable[[float], Any],
+    *,
+    time: fd.Constant,
+    scale: float = 1.0,
+) -> Waveform:
+    """A datum: a table's values times `scale`, at the value of `time`, repeated with the table's period.
+
+    Args:
+        path: A text file with a column of times and one of values. Or the pair (times, values). Or a Python function
+            of time, which is not repeated.
+        time: The Constant that the `TimeStepper` is given too.
+    """
+    if not isinstance(time, fd.Constant) or time.ufl_shape:
+        raise TypeError(f"time must be the scalar Constant that the TimeStepper updates, but is {time!r}.")
+    if not np.isfinite(scale := float(scale)):
+        raise ValueError(f"scale must be finite, but is {scale}.")
+    if callable(path):
+        return Waveform(lambda now: scale * np.asarray(path(now), dtype=float), time, None)
+    times, values = read_table(Path(path)) if isinstance(path, str | os.PathLike) else _from_arrays(path)
+    period = times[-1] - times[0]
+
+    def value(now: float) -> float:
+        # A period ends on the table's last value, even if a sum of steps has passed that time by rounding.
+        turns = np.ceil((now - times[0]) / period - 1e-9) - 1
+        return scale * float(np.interp(now if turns == -1 and now >= times[0] else now - turns * period, times, values))
+
+    return Waveform(value, time, times)
+
+
+def _from_arrays(columns: Sequence[Sequence[float]]) -> tuple[np.ndarray, np.ndarray]:
+    if len(columns) != 2 or any(np.shape(column) != (len(columns[0]),) for column in columns):
+        raise ValueError("A waveform's arrays must be the pair (times, values), of one length.")
+    try:
+        return checked_table(np.array(columns, dtype=float).T, [f"entry {i}" for i in range(len(columns[0]))])
+    except ValueError as error:
+        raise ValueError(f"These arrays are no waveform: {error}") from None
