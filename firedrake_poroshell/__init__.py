@@ -7,13 +7,15 @@ from .geometry.names import facet_ids
 from .geometry.reader import read_mesh
 from .geometry.submeshes import subdomain
 from .models.contact.obstacles import Obstacle, Plane, Sphere
-from .models.core.flow_conditions import FlowRate, NoSlip, Pressure, Traction, Velocity
+from .models.core.flow_conditions import FlowRate, NoSlip, Pressure, Resistance, Traction, Velocity, Windkessel
 from .models.core.materials import Elastic, Pores
 from .models.core.mixed_forms import mixed_forms
 from .models.core.supports import Clamped, Diaphragm, EdgeLoad, Foundation, PointForce, SimplySupported, Symmetry
+from .models.coupled.fluid_shell import FluidShell, StokesBiotShell
 from .models.coupled.stokes_biot import StokesBiot
-from .models.coupled.stokes_biot_shell import StokesBiotShell
+from .models.fluids.navier_stokes import NavierStokes
 from .models.fluids.stokes import Stokes
+from .models.fluids.viscosity import CarreauYasuda
 from .models.porous.biot import Biot
 from .models.porous.biot_shell import BiotShell
 from .models.porous.drainage import Drained, Flux, Leaky, Sealed
@@ -35,6 +37,7 @@ from .solvers.stepping.time_stepper import TimeStepper
 __all__ = [
     "Biot",
     "BiotShell",
+    "CarreauYasuda",
     "Clamped",
     "ContactSolver",
     "Diaphragm",
@@ -43,6 +46,7 @@ __all__ = [
     "Elastic",
     "FixedStress",
     "FlowRate",
+    "FluidShell",
     "Flux",
     "Foundation",
     "Job",
@@ -51,12 +55,14 @@ __all__ = [
     "Membrane",
     "Midsurface",
     "NaghdiShell",
+    "NavierStokes",
     "NoSlip",
     "Obstacle",
     "Plane",
     "PointForce",
     "Pores",
     "Pressure",
+    "Resistance",
     "Roller",
     "Sealed",
     "SimplySupported",
@@ -71,6 +77,7 @@ __all__ = [
     "TimeStepper",
     "Traction",
     "Velocity",
+    "Windkessel",
     "facet_ids",
     "find_caps",
     "load_checkpoint",

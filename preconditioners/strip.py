@@ -1,5 +1,6 @@
 """A three-level preconditioner for an incompressible fluid that is tied to a thin structure."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +27,29 @@ SMOOTHER = {
 MIDDLE = {**SWEEPS, "ksp_max_it": 2}
 # With the usual threshold, a high friction delays so many pivots that the factors double.
 COARSE = {**DIRECT, "pc_type": "cholesky", "mat_mumps_cntl_1": 1e-6}
+# Gauss–Seidel diverges once the flow crosses a cell in one step.
+TRANSPORT = {"ksp_type": "preonly", "pc_type": "asm", "sub_pc_type": "ilu"}
+
+
+@dataclass
+class Transport:
+    """What `Strip` also needs if the velocity's block is not symmetric. The rest is then for the symmetric terms.
+
+    Attributes:
+        rows: The owned rows of the whole velocity.
+        is_wetted: For each of them, whether it lies on the structure.
+        compliance: How far the coarse system lets each smoothed velocity yield to a unit force.
+        block: The whole velocity's block. It may be replaced between solves, which renews only its own solver.
+        forces: Gives the rows of the velocity in the system's product with a vector.
+        responses: Gives the system's product with a vector that holds only a velocity.
+    """
+
+    rows: np.ndarray
+    is_wetted: np.ndarray
+    compliance: np.ndarray
+    block: PETSc.Mat
+    forces: Callable[[np.ndarray], np.ndarray]
+    responses: Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass
@@ -67,6 +91,7 @@ class StripOperators:
     motions: PETSc.Mat
     clusters: PETSc.Mat
     coarse: PETSc.Mat
+    transport: Transport | None = None
 
 
 class Strip(Preconditioner):
@@ -76,12 +101,18 @@ class Strip(Preconditioner):
         strip_smoother_: A fieldsplit over the splits "velocity" and "pressure". The first is also the last step.
         strip_middle_: The smoother of the middle level's velocity.
         strip_coarse_: The coarse problem. A symmetric factorisation by default.
+        strip_transport_: With convection, this solver of the velocity takes the place of both smoothers.
     """
 
     name = "strip"
 
     def initialize(self, pc: PETSc.PC) -> None:
-        for label, defaults in (("smoother", SMOOTHER), ("middle", MIDDLE), ("coarse", COARSE)):
+        for label, defaults in (
+            ("smoother", SMOOTHER),
+            ("middle", MIDDLE),
+            ("coarse", COARSE),
+            ("transport", TRANSPORT),
+        ):
             self.inner_solver(pc, label, defaults)
 
     def update(self, pc: PETSc.PC) -> None:
@@ -90,6 +121,10 @@ class Strip(Preconditioner):
             raise ValueError(f"Strip needs appctx[{APPCTX_KEY!r}], which the preset 'iterative' supplies.")
         self.given: StripOperators = context.appctx[APPCTX_KEY]
         given, smoother, coarse = self.given, self.solvers["smoother"], self.solvers["coarse"]
+        coarse.set_operators(as_aij(given.coarse) if coarse.overrides("pc_type") else given.coarse)
+        self._transported: PETSc.Mat | None = None
+        if given.transport is not None:
+            return
 
         # Beside the defaults, few methods take a matrix of which only one triangle is stored.
         viscous, divergence = given.viscous, PETSc.Mat().createTranspose(given.gradient)
@@ -102,10 +137,13 @@ class Strip(Preconditioner):
             raise ValueError(f"-{smoother.prefix}pc_type must be fieldsplit. Change the solvers of its splits instead.")
         smoother.ksp.pc.setFieldSplitIS(*zip(("velocity", "pressure"), fluid.getNestISs()[0], strict=True))
         self.solvers["middle"].set_operators(given.middle)
-        coarse.set_operators(as_aij(given.coarse) if coarse.overrides("pc_type") else given.coarse)
 
     def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        given, load = self.given, x.array_r
+        transport = self.given.transport
+        y.array_w[:] = self._cycle(x.array_r) if transport is None else self._commute(transport, x.array_r)
+
+    def _cycle(self, load: np.ndarray) -> np.ndarray:
+        given = self.given
         force, source = load[given.velocity], load[given.pressure]
         u, p = np.split(self._solve("smoother", np.concatenate([force, source])), [len(force)])
         force -= multiply(given.gradient, p)
@@ -121,8 +159,7 @@ class Strip(Preconditioner):
             load[given.interface] - traction,
             load[given.structure],
         ]
-        ends = np.cumsum([len(part) for part in residuals[:-1]])
-        motions, clusters, interface, structure = np.split(self._solve("coarse", np.concatenate(residuals)), ends)
+        motions, clusters, interface, structure = self._solve_coarse(residuals)
 
         smooth_pressure = multiply(given.clusters, clusters)
         reaction = multiply(given.gradient, smooth_pressure) + multiply(given.drag, interface)
@@ -134,12 +171,55 @@ class Strip(Preconditioner):
             velocity_smoother = self.solvers["smoother"].ksp.pc.getFieldSplitSubKSP()[0]
             u += applied(velocity_smoother.solve, given.viscous, force - reaction - multiply(given.viscous, u))
 
-        result = y.array_w
+        result = np.empty_like(load)
         result[given.velocity], result[given.pressure] = u, p + smooth_pressure
         result[given.interface], result[given.structure] = interface, structure
+        return result
+
+    def _commute(self, transport: Transport, load: np.ndarray) -> np.ndarray:
+        """The least-squares commutator of Elman et al. (2006), with the coarse system as its Laplacian.
+
+        One projection gives a velocity that conserves mass. A second fits the pressure to that velocity's forces.
+        """
+        if self._transported is not transport.block:
+            self._transported = transport.block
+            self.solvers["transport"].set_operators(transport.block)
+        # An inexact solve would lose part of a force that the fluid hands on to the structure.
+        rows, inside, result = transport.rows, transport.rows[~transport.is_wetted], np.zeros_like(load)
+        result[rows] = self._solve("transport", load[rows] * ~transport.is_wetted)
+        residual = load - transport.responses(result)
+        residual[inside] = 0
+        result += self._project(transport, residual)
+
+        residual = np.zeros_like(load)
+        residual[rows] = (load - transport.forces(result))[rows]
+        fit = self._project(transport, residual)
+        fit[inside] = 0
+        result += fit
+        result[rows] += self._solve("transport", (load - transport.forces(result))[rows])
+        return result
+
+    def _project(self, transport: Transport, load: np.ndarray) -> np.ndarray:
+        """Solve the system in which the smoothed velocity has only its compliance and its coarse motions."""
+        given, result = self.given, np.empty_like(load)
+        force = load[given.velocity]
+        residuals = [
+            multiply(given.motions, multiply(given.middle_space, force, transpose=True), transpose=True),
+            load[given.pressure] - multiply(given.gradient, transport.compliance * force, transpose=True),
+            load[given.interface],
+            load[given.structure],
+        ]
+        motions, pressure, result[given.interface], result[given.structure] = self._solve_coarse(residuals)
+        smooth = multiply(given.middle_space, multiply(given.motions, motions))
+        result[given.velocity] = smooth + transport.compliance * (force - multiply(given.gradient, pressure))
+        result[given.pressure] = pressure
+        return result
+
+    def _solve_coarse(self, parts: list[np.ndarray]) -> list[np.ndarray]:
+        return np.split(self._solve("coarse", np.concatenate(parts)), np.cumsum([len(part) for part in parts[:-1]]))
 
     def _solve(self, label: str, load: np.ndarray) -> np.ndarray:
-        if label != "coarse" and not self.given.viscous.size[0]:
+        if label in ("smoother", "middle") and not self.given.viscous.size[0]:
             return np.zeros_like(load)
         solver = self.solvers[label]
         return applied(solver.solve, solver.ksp.getOperators()[0], load)

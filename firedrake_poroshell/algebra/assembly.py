@@ -14,7 +14,7 @@ from ..models.core.terms import SYMMETRIC_KINDS, is_void
 from ..parallel import anywhere
 from ..preconditioners.core.arrays import multiply
 from .blocks import BlockMatrix, Vector, only, weighted_sum, zeros
-from .cached_forms import BilinearForm, CachedForm, NonlinearForm, Terms, vector_of
+from .cached_forms import BilinearForm, CachedForm, CachedTable, FrozenForm, NonlinearForm, Terms, fill, vector_of
 from .mesh_watch import MeshWatch
 
 
@@ -29,12 +29,17 @@ class Load(dict[str, np.ndarray]):
 class Assembly:
     """A model's matrices and load vector, kept up to date.
 
+    Args:
+        is_in_time: Whether it serves time steps, in which quasilinear terms take their coefficients from a guess.
+
     Attributes:
         version: Counts the times that a matrix has changed with the data.
         linearisations: Counts the times that `tangent` has changed with the solution.
+        freezings: Counts the times that it has changed with the guess.
+        strength: A factor on quasilinear terms that are not frozen, for continuation.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, *, is_in_time: bool = False) -> None:
         if not isinstance(model, Model):
             raise TypeError(f"A solver needs a model, such as a NaghdiShell, but got a {type(model).__name__}.")
         self.model, self.version = model, 0
@@ -42,10 +47,17 @@ class Assembly:
         self._mesh_watch = MeshWatch(model)
         self.reconstructions = {name: item.matrices() for name, item in model.reconstructions.items()}
         _require_linear(model)
-        self.kinds, self.linearisations = model.kinds, 0
-        self._bilinear = {kind: self.bilinear(model.terms(kind)) for kind in SYMMETRIC_KINDS}
+        self.kinds, self.linearisations, self.freezings, self.strength = model.kinds, 0, 0, 1.0
+        self._bilinear = {}
+        for kind in SYMMETRIC_KINDS:
+            tables = [CachedTable(table, model.comm) for part in parts for table in part.tables if table.kind == kind]
+            self._bilinear[kind] = BilinearForm(model.terms(kind), self.reconstructions, tables=tables)
         self._bilinear["asymmetric"] = BilinearForm(model.terms("asymmetric"), self.reconstructions, mirror=False)
         self._nonlinear = NonlinearForm(model.terms("nonlinear"), model.iterates, self.reconstructions)
+        frozen, live = (model.terms("quasilinear"), []) if is_in_time else ([], model.quasilinear_residuals())
+        self._frozen = FrozenForm(frozen, model.iterates, self.reconstructions)
+        self._quasilinear = NonlinearForm(live, model.iterates, self.reconstructions)
+        self.is_in_time, self.has_frozen_terms, self.has_strength = is_in_time, bool(frozen), bool(live)
         self._loads = [(name, CachedForm(form)) for name, form in model.terms("loads")]
         self._nodal_loads = [load for part in parts for load in part.nodal_loads]
         self._parameters = [parameter for part in parts for parameter in part.parameters]
@@ -73,23 +85,46 @@ class Assembly:
     @property
     def tangent(self) -> BlockMatrix:
         """The derivative of `other_forces`, where it was last linearised."""
-        return self._bilinear["asymmetric"].matrix + self._nonlinear.tangent.matrix
+        return self._linear_part + self._nonlinear.tangent.matrix + self.strength * self._quasilinear.tangent.matrix
+
+    @property
+    def _linear_part(self) -> BlockMatrix:
+        return self._bilinear["asymmetric"].matrix + self._frozen.form.matrix
+
+    def damping_of(self, is_wanted: Callable[[object], bool]) -> BlockMatrix:
+        """Only some of its forms and tables."""
+        return self._bilinear["damping"].matrix_of(is_wanted)
 
     def other_forces(self, values: Vector) -> Vector:
-        """The asymmetric and the nonlinear terms."""
-        if not self.kinds & {"asymmetric", "nonlinear"}:
-            return {}
-        values = zeros(self.model.spaces) | values
-        self._nonlinear.move_to(self.reconstruct(values))
-        return weighted_sum((1, self._bilinear["asymmetric"].matrix @ values), (1, self._nonlinear.forces()))
+        """The asymmetric, the quasilinear and the nonlinear terms."""
+        forces = self._linear_part @ values
+        for weight, form in self._moved_to(values):
+            forces = weighted_sum((1, forces), (weight, form.forces()))
+        return forces
 
     def linearise(self, values: Vector) -> None:
-        self._nonlinear.move_to(self.reconstruct(zeros(self.model.spaces) | values))
-        self.linearisations += self._nonlinear.tangent.refresh()
+        self.linearisations += sum(form.tangent.refresh() for _, form in self._moved_to(values))
+
+    def _moved_to(self, values: Vector) -> list[tuple[float, NonlinearForm]]:
+        forms = [(1.0, self._nonlinear)] * ("nonlinear" in self.kinds)
+        forms += [(self.strength, self._quasilinear)] * self.has_strength
+        for _, form in forms:
+            form.move_to(self.reconstruct(zeros(self.model.spaces) | values))
+        return forms
+
+    def freeze(self, guess: Vector) -> Vector:
+        """Take the quasilinear terms' coefficients from a guess of the solution. Returns the fields that they read."""
+        carriers = self._frozen.carriers
+        fields = self.reconstruct(guess) if carriers.keys() & self.reconstructions.keys() else guess
+        fill(carriers, fields)
+        self.freezings += self._frozen.form.refresh()
+        return only(fields, carriers)
 
     def links(self, rows: Collection[str], columns: Collection[str], *, nonlinear_only: bool = False) -> bool:
         """Whether `other_forces` on some unknowns depend on some others."""
-        pairs = self._nonlinear.links + [pair for pair, _ in self.model.terms("asymmetric") if not nonlinear_only]
+        pairs = self._nonlinear.links + self._quasilinear.links
+        if not nonlinear_only:
+            pairs += [pair for kind in ("asymmetric", "quasilinear") for pair, _ in self.model.terms(kind)]
 
         def involves(name: str, chosen: Collection[str]) -> bool:
             return any(source in chosen for source in self.reconstructions.get(name, [name]))

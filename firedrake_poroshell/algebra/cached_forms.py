@@ -1,6 +1,6 @@
 """Forms with their assembled values, which are assembled again only when their data change."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeAlias
 
 import firedrake as fd
@@ -8,11 +8,12 @@ import numpy as np
 import ufl
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 
 from ..compiler import compiling
 from ..models.core.data import Watch
-from ..models.core.terms import is_void
+from ..models.core.terms import Table, is_void
 from ..preconditioners.core.arrays import multiply
 from .blocks import BlockMatrix, Term, Vector, is_list_of_modes, weighted_sum
 from .matrices import is_symmetric, keep_one_triangle, product, transposed, without_zeros
@@ -66,6 +67,26 @@ class CachedForm:
             self._tensor = None
 
 
+class CachedTable:
+    """A `Table` with its `value`."""
+
+    value: PETSc.Mat
+
+    def __init__(self, table: Table, comm: MPI.Comm) -> None:
+        self.form, self._watch = table, Watch(table.data, comm)
+
+    def refresh(self) -> bool:
+        if not self._watch.changed():
+            return False
+        with compiling():
+            self.value = self.form.make()
+        self._watch.settle()
+        return True
+
+    def compact(self) -> None:
+        """It is small already."""
+
+
 class BilinearForm:
     """Blocks of forms as a `BlockMatrix` on the unknowns, with the reconstructed fields eliminated.
 
@@ -73,18 +94,26 @@ class BilinearForm:
         mirror: Whether a block off the diagonal stands for its transpose too. One on it is examined.
     """
 
-    def __init__(self, blocks: Terms, reconstructions: Reconstructions, mirror: bool = True) -> None:
-        self._forms = [
+    def __init__(
+        self, blocks: Terms, reconstructions: Reconstructions, mirror: bool = True, tables: Iterable[CachedTable] = ()
+    ) -> None:
+        self._forms: list[tuple[str, str, CachedForm | CachedTable]] = [
             (row, column, CachedForm(form, row == column and row not in reconstructions))
             for (row, column), form in blocks
             if not is_void(form)
         ]
+        self._forms += [(*table.form.key, table) for table in tables]
         self._reconstructions, self._mirror = reconstructions, mirror
         self._terms: list[list[Term]] = [[] for _ in self._forms]
 
     @property
     def matrix(self) -> BlockMatrix:
         return BlockMatrix([term for terms in self._terms for term in terms])
+
+    def matrix_of(self, is_wanted: Callable[[object], bool]) -> BlockMatrix:
+        """The terms of only some of the forms and tables."""
+        pairs = zip(self._forms, self._terms, strict=True)
+        return BlockMatrix([term for (_, _, item), terms in pairs if is_wanted(item.form) for term in terms])
 
     def refresh(self) -> bool:
         changed = False
@@ -123,6 +152,27 @@ def vector_of(name: str, form: CachedForm, reconstructions: Reconstructions) -> 
     return {source: multiply(matrix, form.value, transpose=True) for source, matrix in reconstructions[name].items()}
 
 
+def fill(functions: Mapping[str, fd.Function], fields: Vector) -> None:
+    for name, function in functions.items():
+        values = function.dat.data_wo
+        values[:] = fields[name].reshape(values.shape) if name in fields else 0
+
+
+class FrozenForm:
+    """Bilinear forms whose coefficients stand for the solution, with those held at a guess of it.
+
+    Attributes:
+        carriers: The Functions that hold the guess.
+    """
+
+    def __init__(self, blocks: Terms, iterates: Mapping[str, fd.Function], reconstructions: Reconstructions) -> None:
+        blocks = list(blocks)
+        used = {name: f for name, f in iterates.items() if any(f in form.coefficients() for _, form in blocks)}
+        self.carriers = {name: fd.Function(function.function_space()) for name, function in used.items()}
+        swaps = {function: self.carriers[name] for name, function in used.items()}
+        self.form = BilinearForm([(key, ufl.replace(form, swaps)) for key, form in blocks], reconstructions, False)
+
+
 class NonlinearForm:
     """Forms in some Functions that stand for the solution.
 
@@ -146,9 +196,7 @@ class NonlinearForm:
         self._forms, self._reconstructions = [(name, CachedForm(form)) for name, form in forms], reconstructions
 
     def move_to(self, fields: Vector) -> None:
-        for name, function in self._iterates.items():
-            values = function.dat.data_wo
-            values[:] = fields[name].reshape(values.shape) if name in fields else 0
+        fill(self._iterates, fields)
 
     def forces(self) -> Vector:
         return weighted_sum(*((1, vector_of(name, form, self._reconstructions)) for name, form in self._forms))

@@ -2,7 +2,7 @@
 
 import copy
 import itertools
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import firedrake as fd
 import numpy as np
@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 
 from ..parallel import anywhere
 from ..preconditioners.core.garbage import OwnedByPETSc
-from .blocks import BlockMatrix, Vector, is_list_of_modes, zeros
+from .blocks import BlockMatrix, Vector, is_list_of_modes, only, zeros
 from .constraints import FieldConstraints
 from .matrices import block_diagonal, merged, nested, product
 
@@ -47,13 +47,20 @@ class ScaledSystem:
         self.slices = {name: slice(end - len(self.scale[name]), end) for name, end in zip(spaces, ends, strict=True)}
         self.diagonal_blocks: dict[str, PETSc.Mat] = {}
         self._added = np.zeros(ends[-1])
-        if mat_type is None:
-            # A copy that lacks the matrix, because Python cannot collect a cycle that runs through PETSc.
-            context = _Product(copy.copy(self))
-            self.matrix = PETSc.Mat().createPython([(ends[-1], None)] * 2, context, comm=self.comm)
-            self.matrix.setUp()
-        else:
-            self.matrix = self.joined(mat_type)
+        self.matrix = self._product() if mat_type is None else self.joined(mat_type)
+
+    def _product(self) -> PETSc.Mat:
+        # A copy that lacks the matrix, because Python cannot collect a cycle that runs through PETSc.
+        system = copy.copy(self)
+        vars(system).pop("matrix", None)
+        matrix = PETSc.Mat().createPython([(len(self._added), None)] * 2, _Product(system), comm=self.comm)
+        matrix.setUp()
+        return matrix
+
+    def follow(self, operator: BlockMatrix) -> None:
+        """Take a matrix that is close to the last one, in the same scaled unknowns. It only multiplies."""
+        self._operator, self.asymmetric = operator, operator.asymmetric_among(self.spaces)
+        self.matrix = self._product()
 
     def joined(self, mat_type: str) -> PETSc.Mat:
         """A new copy of the matrix."""
@@ -84,6 +91,16 @@ class ScaledSystem:
         """The matrix's product with a vector, from the terms of A."""
         forces = self._operator.times(self.unknowns(values), self.spaces)
         return self.scaled_load(forces) + (values - self.free_part(values)) + self._added * values
+
+    def share(self, values: np.ndarray, rows: Collection[str], columns: Collection[str]) -> np.ndarray:
+        """The product of only some blocks, in the rows that are free."""
+        return self.scaled_load(self._operator.times(only(self.unknowns(values), columns), rows))
+
+    def symmetric_part(self) -> "ScaledSystem":
+        """The terms that are symmetric, in the same scaled unknowns. It has no `matrix` of its own."""
+        part = copy.copy(self)
+        part._operator, part.asymmetric = self._operator.without(self.asymmetric), BlockMatrix()
+        return part
 
     def diagonal(self) -> np.ndarray:
         """The matrix's diagonal, at the nodes that have no constraint."""

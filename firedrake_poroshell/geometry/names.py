@@ -38,6 +38,24 @@ def facet_ids(mesh: fd.MeshGeometry, where: Where) -> tuple[int, ...]:
     return ids
 
 
+def id_of_facets(mesh: fd.MeshGeometry, facets: np.ndarray) -> int | None:
+    """An id for `ds` that covers a set of facets, such as `select` gives, or None if the set is empty."""
+    if not anywhere(mesh.comm, facets.any()):
+        return None
+    groups = Groups(mesh, mesh.topological_dimension - 1)
+    group = groups.private_id(facets)
+    groups.announce()
+    return group
+
+
+def boundary_facets(mesh: fd.MeshGeometry, places: Sequence[Where]) -> np.ndarray:
+    """The set of the boundary's facets that lie in any of some places."""
+    facets = nothing(mesh)
+    for where in places:
+        facets |= select(mesh, mesh.topological_dimension - 1, where)
+    return facets & (cells_per_facet(mesh) == 1)
+
+
 def cell_ids(mesh: fd.MeshGeometry, where: Where) -> tuple[int, ...]:
     """Ids for `dx` that cover each chosen cell once. A predicate chooses the cells all of whose vertices satisfy it."""
     require_mesh(mesh)

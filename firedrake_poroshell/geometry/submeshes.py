@@ -146,6 +146,21 @@ def parent_cells(part: fd.MeshGeometry) -> np.ndarray:
     return _place_in_parent(part, part.submesh_parent)[0]
 
 
+def parent_nodes(space: fd.FunctionSpace, parent_space: fd.FunctionSpace) -> np.ndarray:
+    """For each local node of a linear or quadratic Lagrange space on a part, the same node of that on the parent."""
+    own, nodes = _node_of_point(space), np.zeros(space.node_set.total_size, dtype=int)
+    nodes[own[own >= 0]] = _node_of_point(parent_space)[parent_points(space.mesh())[own >= 0]]
+    return nodes
+
+
+def _node_of_point(space: fd.FunctionSpace) -> np.ndarray:
+    nodes, cell_nodes = np.full(len(nothing(space.mesh())), -1), space.cell_node_map().values_with_halo
+    for dimension, nodes_of in scalar_element(space).entity_dofs().items():
+        for local in (local for local in nodes_of if nodes_of[local]):
+            nodes[cell_entities(space.mesh(), dimension)[:, local]] = cell_nodes[:, nodes_of[local][0]]
+    return nodes
+
+
 def _place_in_parent(part: fd.MeshGeometry, parent: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
     """For each cell of the part, a parent cell that contains it, and which of that cell's vertices are its own."""
     points = parent_points(part)

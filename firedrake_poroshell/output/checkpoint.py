@@ -17,6 +17,7 @@ from ..models.core.data import FINITE, is_uniform, uniform_value
 from ..models.core.model import Model
 from ..models.shells.shell import Shell
 from ..parallel import errors_on_all_ranks
+from ..solvers.stepping.cycles import CycleRecord
 from ..solvers.stepping.schemes import Level
 from ..solvers.stepping.time_stepper import Memory, TimeStepper
 from .cell_records import Matching, cell_places, from_records, to_records
@@ -86,6 +87,8 @@ def save_checkpoint(stepper: TimeStepper, path: str | os.PathLike[str], *, overw
     vectors = {"reactions": memory.residual}
     for i, level in enumerate(memory.history):
         vectors |= {f"levels/{i}": level.values, f"contents/{i}": level.content, f"rates/{i}": level.rates}
+    if memory.cycles is not None:
+        vectors |= {f"cycles/{name}": vector for name, vector in memory.cycles.vectors.items()}
     for group, vector in vectors.items():
         arrays |= {f"{group}/{name}": to_records(model.spaces[name], values) for name, values in vector.items()}
     header = {
@@ -93,6 +96,7 @@ def save_checkpoint(stepper: TimeStepper, path: str | os.PathLike[str], *, overw
         "times": [level.time for level in memory.history],
         "steps": memory.steps,
         "iterations": memory.iterations,
+        "cycles": None if memory.cycles is None else memory.cycles.numbers,
         "structure": _structure(model),
         "materials": _materials(model),
         "checksums": {name: _checksum(values, comm) for name, values in arrays.items()},
@@ -201,7 +205,11 @@ def load_checkpoint(stepper: TimeStepper, path: str | os.PathLike[str], *, new_m
         Level(time, vector(f"levels/{i}"), vector(f"contents/{i}"), vector(f"rates/{i}"))
         for i, time in enumerate(header["times"])
     ]
-    stepper.restore(Memory(history, vector("reactions"), header["steps"], header["iterations"]))
+    cycles = None
+    if header.get("cycles") is not None:
+        groups = sorted({name.split("/")[1] for name in arrays if name.startswith("cycles/")})
+        cycles = CycleRecord(header["cycles"], {name: vector(f"cycles/{name}") for name in groups})
+    stepper.restore(Memory(history, vector("reactions"), header["steps"], header["iterations"], cycles))
     for remark in remarks:
         warnings.warn(remark.format(path=path), stacklevel=2)
 

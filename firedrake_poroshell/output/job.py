@@ -176,3 +176,11 @@ class Job:
             self._save()
             stop_if_signalled()
         return state
+
+    def run_until_periodic(
+        self, tolerance: float = 0.01, max_periods: int = 20, *, callback: Callable[[State], object] | None = None
+    ) -> State:
+        """As the stepper's own."""
+        for end in self.stepper.period_ends(tolerance, max_periods):
+            self.run(end, callback=callback)
+        return self.stepper.state

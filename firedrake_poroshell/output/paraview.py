@@ -5,9 +5,11 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from ..models.core.descriptions import OUTLETS
 from ..models.shells.shell import Shell
 from ..parallel import errors_on_all_ranks
-from ..solvers.state import State
+from ..solvers.state import SHEAR, State
+from ..solvers.stepping.cycles import AVERAGES
 from .files import refuse_to_overwrite, write_text
 from .oriented_vtk import OrientedVTKFile
 
@@ -23,28 +25,32 @@ USUAL_FIELDS = (
     "contact_pressure",
     "gap",
 )
-SERIES = ("fluid", "wall", "solid")
+SERIES = ("fluid", "wall", "solid", "shear")
 ENTRY = re.compile(r'<DataSet timestep="([^"]+)" file="[^"]+" />\n')
 HEADER = '<?xml version="1.0" ?>\n<VTKFile type="Collection" version="0.1" byte_order="LittleEndian">\n<Collection>\n'
 FOOTER = "</Collection>\n</VTKFile>\n"
 
 
 def by_series(state: State, fields: Sequence[str] | None) -> dict[str, list[str]]:
-    """The fields to write, under "fluid", "wall" or "solid"."""
+    """The fields to write, under "fluid", "wall" or "solid". Walls that are not just a shell's have "shear"."""
     series: dict[str, list[str]] = {}
-    for name in [name for name in USUAL_FIELDS if name in state] if fields is None else fields:
+    shells = [part.mesh for part in state.model.walk() if isinstance(part, Shell)]
+    usual = [*USUAL_FIELDS, *[SHEAR] * any("fluid inertia" in part.settings for part in state.model.walk())]
+    for name in [name for name in usual if name in state] if fields is None else fields:
         function = state[name]
-        if max(function.ufl_shape, default=0) > 3:
-            raise ValueError(f"ParaView files hold scalars, vectors and tensors, but {name!r} is a list of modes.")
+        if max(function.ufl_shape, default=0) > 3 or name == OUTLETS:
+            words = "lives on no mesh" if name == OUTLETS else "is a list of modes"
+            raise ValueError(f"ParaView files hold scalars, vectors and tensors, but {name!r} {words}.")
         mesh = function.function_space().mesh()
         is_fluid = "velocity" in state and mesh is state["velocity"].function_space().mesh()
         kind = "fluid" if is_fluid else "wall" if mesh.topological_dimension < mesh.geometric_dimension else "solid"
-        series.setdefault(kind, []).append(name)
+        is_apart = name in (SHEAR, *AVERAGES) and mesh not in shells
+        series.setdefault("shear" if is_apart else kind, []).append(name)
     return series
 
 
 class Series:
-    """The files `fluid.pvd`, `wall.pvd` and `solid.pvd` in a folder, for those parts that a model has.
+    """The files `fluid.pvd`, `wall.pvd`, `solid.pvd` and `shear.pvd` in a folder, for those parts that a model has.
 
     Args:
         resume: Keep what the files hold up to the state's time, and write on from there.

@@ -1,9 +1,11 @@
 """The equations of some fields, with terms of every kind. A linear solve serves if it can, and else Newton's method."""
 
 from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
+from firedrake.exceptions import ConvergenceError
 
 from ..algebra.assembly import Assembly
 from ..algebra.blocks import BlockMatrix, Vector, only, weighted_sum, zeros
@@ -11,6 +13,9 @@ from ..algebra.newton import Newton
 from .subproblem import Subproblem
 
 Operator: TypeAlias = Callable[[float], BlockMatrix]
+LEAST_INCREMENT = 1e-3
+CONTINUED_STEPS = 12
+"""A run of Newton's method that takes more has started too far off, and a shorter increment is cheaper."""
 
 
 class Equations:
@@ -34,6 +39,8 @@ class Equations:
         self._newton = None
         if self.linear.newton_options is not None:
             size = sum(map(len, zeros(self.linear.spaces).values()))
+            if assembly.has_strength:
+                self.linear.newton_options.suggest({"snes_max_it": CONTINUED_STEPS})
             self._newton = Newton(size, self.linear.newton_options, assembly.model.comm)
 
     def solve(
@@ -46,11 +53,45 @@ class Equations:
         is_checked: bool = True,
     ) -> Vector:
         """w, with the given values where it is constrained. Newton's method starts from the `guess`, or from zero."""
-        linear = self.linear
         if self._newton is None:
             others = weighted_sum((-1, self.assembly.other_forces(known)))
-            return linear.solve([*loads, others], prescribed, step, is_checked)
+            return self.linear.solve([*loads, others], prescribed, step, is_checked)
+        solve_from = partial(self._by_newton, self._newton, loads, prescribed, known, step, is_checked)
+        return self._continued(solve_from) if self.assembly.has_strength else solve_from(guess)
 
+    def _continued(self, solve_from: Callable[[Vector | None], Vector]) -> Vector:
+        """Bring the quasilinear terms in from nothing, by as few increments as Newton's method can follow."""
+        assembly, reached, increment = self.assembly, 0.0, 1.0
+        try:
+            assembly.strength = 0.0
+            w, steps = solve_from(None), self.linear.iterations
+            while reached < 1:
+                assembly.strength = min(reached + increment, 1.0)
+                try:
+                    w, increment, reached = solve_from(w), 2 * (assembly.strength - reached), assembly.strength
+                    steps = self.linear.iterations or steps
+                except ConvergenceError as error:
+                    if (increment := (assembly.strength - reached) / 3) < LEAST_INCREMENT:
+                        raise ConvergenceError(
+                            f"No steady solution was found beyond {reached:.3g} of the convection, or of the change in "
+                            f"viscosity. The flow may have none, so try a TimeStepper. {error}"
+                        ) from None
+        finally:
+            assembly.strength = 1.0
+        self.linear.iterations = steps
+        return w
+
+    def _by_newton(
+        self,
+        newton: Newton,
+        loads: Sequence[Vector],
+        prescribed: Vector,
+        known: Vector,
+        step: float,
+        is_checked: bool,
+        guess: Vector | None,
+    ) -> Vector:
+        linear = self.linear
         # With this added, a rate is as large as its displacement, beside which Newton's last step must be small.
         offset = weighted_sum((1 / step, only(known, self._rates)))
 
@@ -66,7 +107,7 @@ class Equations:
         start = {name: linear.constraints[name].free_part(values) for name, values in start.items()}
         start = weighted_sum((1, start), (1, prescribed), (1, offset))
         problem, linear.iterations = _Scaled(linear, step, fields, parts, start), 0
-        solution = problem.vector(self._newton.solve(problem, problem.values(start)))
+        solution = problem.vector(newton.solve(problem, problem.values(start)))
         linear.balanced(parts(solution), is_checked)
         return weighted_sum((1, solution), (-1, offset))
 

@@ -13,7 +13,10 @@ from ..algebra.blocks import BlockMatrix, Vector, only
 from ..geometry.names import Where
 from ..geometry.nearest import evaluate, nearest_point
 from ..models.core.data import FINITE, Expr, inputs_of
+from ..models.core.descriptions import FluidTraction
 from ..models.core.model import Output
+
+SHEAR = "wall_shear_stress"
 
 
 class _Unknowns(dict[str, fd.Function]):
@@ -56,6 +59,7 @@ class State(Mapping[str, fd.Function]):
         self.time, self.iterations = time, iterations
         self.unknowns = sum(space.dim() for space in model.spaces.values())
         self._values, self._residual = assembly.reconstruct(values), only(residual, model.displacements)
+        self._fluid_forces = residual.get("velocity", np.zeros(0))
 
         def half_work(matrix: BlockMatrix, vector: Vector) -> float:
             forces = matrix.times(vector, vector)
@@ -66,27 +70,35 @@ class State(Mapping[str, fd.Function]):
             self.strain_energy - half_work(assembly.storage, values) + half_work(assembly.inertia, rates or {})
         )
         materials = [p.expression for part in model.walk() for p in part.parameters if p.bounds is not FINITE]
+        materials += model.preload.reference.values() if model.preload else []
         self._frozen = {item: _copy(item) for item in inputs_of(materials)}
         self._spaces = model.spaces | {name: item.space for name, item in model.reconstructions.items()}
         self._outputs = {**model.outputs, **(outputs or {})}
         self._unknowns = _Unknowns(self._spaces, self._values)
         self._functions: dict[str, fd.Function] = {}
+        self._on_walls: dict[str, np.ndarray | None] = {}
+        if model.traction is not None and model.traction.has_walls:
+            self._on_walls[SHEAR] = None
 
     __eq__, __hash__ = object.__eq__, object.__hash__
 
     def __iter__(self) -> Iterator[str]:
-        return iter(dict.fromkeys([*self.model.spaces, *self._outputs, *self._functions.keys() - self._spaces.keys()]))
+        others = [*self._outputs, *self._on_walls, *self._functions.keys() - self._spaces.keys()]
+        return iter(dict.fromkeys([*self.model.spaces, *others]))
 
     def __len__(self) -> int:
         return sum(1 for _ in self)
 
     def __contains__(self, name: object) -> bool:
-        return name in self._spaces or name in self._outputs or name in self._functions
+        return any(name in fields for fields in (self._spaces, self._outputs, self._on_walls, self._functions))
 
     def __getitem__(self, name: str) -> fd.Function:
         if name not in self:
             raise KeyError(f"There is no field {name!r}. The fields are: {', '.join(self)}.")
-        if name not in self._functions:
+        if name not in self._functions and name in self._on_walls:
+            values = self._on_walls[name]
+            self._functions[name] = self._traction.on_walls(self.vertex_shear if values is None else values, name)
+        elif name not in self._functions:
             self._functions[name] = self._derived(name) if name in self._outputs else self._unknowns[name]
         return self._functions[name]
 
@@ -132,16 +144,42 @@ class State(Mapping[str, fd.Function]):
 
     def flux(self, where: Where) -> float:
         """The volume of fluid that leaves through a boundary in unit time: free fluid if any, else pore fluid."""
-        return float(fd.assemble(self.as_it_was(self.model.flux(self._unknowns, where))))
+        return float(self._assemble(self.model.flux(self._unknowns, where)))
+
+    @property
+    def _traction(self) -> FluidTraction:
+        if self.model.traction is None:
+            raise TypeError(f"A {type(self.model).__name__} has no free fluid.")
+        return self.model.traction
+
+    def _assemble(self, form: ufl.Form) -> Any:
+        return fd.assemble(self.as_it_was(form))
+
+    @cached_property
+    def vertex_shear(self) -> np.ndarray:
+        """The wall shear stress at the vertices of the fluid that this rank owns."""
+        return self._traction.shear(self._unknowns, self._fluid_forces, self._assemble)
+
+    def force(self, where: Where) -> np.ndarray:
+        """The total force that the free fluid exerts on part of its boundary."""
+        return self._traction.force(self._unknowns, self._fluid_forces, self._assemble, where)
+
+    def mean_pressure(self, where: Where) -> float:
+        """That of the free fluid, over part of its boundary."""
+        return self._traction.mean_pressure(self._unknowns, where)
+
+    def add_on_walls(self, averages: Mapping[str, np.ndarray]) -> None:
+        """Add fields on the walls, given at the vertices of the fluid."""
+        self._on_walls |= averages
 
     def seepage(self, where: Where) -> float:
         """The outward flux of pore fluid relative to the solid. A shell's faces are "inner" and "outer"."""
-        return float(fd.assemble(self.as_it_was(self.model.seepage(self._unknowns, where))))
+        return float(self._assemble(self.model.seepage(self._unknowns, where)))
 
     @property
     def fluid_content(self) -> float:
         """The volume of pore fluid taken up since the unloaded state."""
-        return float(fd.assemble(self.as_it_was(self.model.fluid_content(self._unknowns))))
+        return float(self._assemble(self.model.fluid_content(self._unknowns)))
 
     def reaction(self, where: Where) -> np.ndarray:
         """The total force that the supports at `where` exert."""

@@ -1,41 +1,23 @@
 """Equilibrium and steady flow."""
 
+import math
 from typing import Any
 
 from firedrake.petsc import PETSc
 
 from ..algebra.assembly import Assembly
-from ..algebra.blocks import Vector, only, weighted_sum
+from ..algebra.blocks import Vector, weighted_sum
 from ..models.core.model import Model
 from .balance import imbalance
+from .clock import require_no_clock
 from .doubts import Doubts
 from .equations import Equations
+from .equilibrium import elastic_equations, equilibrium, reactions
 from .presets.user_choice import SolverParameters
+from .prestress import Prestress
 from .sealed import level_that_keeps_the_fluid
 from .state import State
 from .subproblem import Subproblem
-
-
-def elastic_equations(
-    assembly: Assembly, solver_parameters: SolverParameters, options_prefix: str | None, appctx: dict[str, Any] | None
-) -> Equations:
-    """The displacements under given pressures."""
-    fields = assembly.model.displacements
-    return Equations(assembly, fields, lambda _: assembly.stiffness, solver_parameters, options_prefix, appctx)
-
-
-def equilibrium(elastic: Equations, load: Vector, flow: Vector, is_checked: bool = True) -> Vector:
-    """The displacements that balance a load and the forces of a flow."""
-    loads = [load, weighted_sum((-1, elastic.assembly.damping @ flow))]
-    return elastic.solve(loads, elastic.linear.prescribed(), flow, is_checked=is_checked)
-
-
-def reactions(assembly: Assembly, load: Vector, values: Vector, rates: Vector) -> Vector:
-    """The forces, other than inertia, that the displacements' equations leave to their constraints."""
-    moving = assembly.model.displacements
-    damping = assembly.damping.times({name: values[name] for name in values if name not in moving} | rates, moving)
-    forces = (assembly.stiffness @ values, damping, assembly.other_forces(values))
-    return only(weighted_sum(*((1, part) for part in forces), (-1, load)), moving)
 
 
 class StaticSolver:
@@ -63,7 +45,9 @@ class StaticSolver:
     ) -> None:
         self.model = model
         self._assembly = assembly = Assembly(model)
+        require_no_clock(model)
         self._flow = self._elastic = None
+        self._prestress = Prestress(assembly)
         self._doubts = Doubts(assembly)
         if flowing := [name for name in model.spaces if name not in model.displacements]:
             if assembly.links(flowing, model.displacements):
@@ -92,7 +76,8 @@ class StaticSolver:
     def solve(self) -> State:
         """Solve with the data's present values. Matrices and factors are reused unless those values alter them."""
         assembly = self._assembly
-        assembly.refresh()
+        self._prestress.refresh()
+        self.model.begin_step({}, math.inf)
         load = assembly.load()
         flow = self._flow.solve([load], self._flow.linear.prescribed(), {}) if self._flow else {}
         if self._flow and self._flow.linear.levels.count and self._elastic:

@@ -8,10 +8,12 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.exceptions import ConvergenceError
 
 from ..algebra.assembly import Assembly
 from ..algebra.blocks import BlockMatrix, Vector, only, weighted_sum
 from ..algebra.constraints import FieldConstraints
+from ..algebra.krylov.ageing import Ageing
 from ..algebra.krylov.block_methods import BlockMethod
 from ..algebra.krylov.default_options import FACTORISATIONS, NEWTON
 from ..algebra.krylov.guesses import EarlierSolutions
@@ -29,7 +31,7 @@ from .presets.user_choice import Choice, SolverParameters, full_prefix
 from .sealed import SealedFluid
 
 MOTIONS, PRESSURES = ("displacement", "velocity"), ("pressure", "pore_pressure", "pore_pressure_modes")
-UNBUILT = (-1, -1, 0.0)
+UNBUILT = (-1, -1, 0.0, 0.0)
 
 
 class Subproblem:
@@ -65,7 +67,8 @@ class Subproblem:
         if assembly.links(fields, fields, nonlinear_only=True):
             given = {key: choice.overrides.pop(key) for key in list(choice.overrides) if key.startswith("snes_")}
             self.newton_options = SolverOptions(NEWTON, given, prefix)
-        options = SolverOptions(choice.defaults(preconditioning.options, prefix), choice.overrides, prefix)
+        is_drifting = assembly.has_frozen_terms and assembly.links(fields, fields)
+        options = SolverOptions(choice.defaults(preconditioning.options, prefix, is_drifting), choice.overrides, prefix)
         self._appctx = {**(appctx or {}), field_keys.NAMES_KEY: list(fields)}
         has_operators = field_keys.APPCTX_KEY in self._appctx
         stood_in_for = set(fields) - set(preconditioning.coarsened) if preconditioning.has_surrogate else set()
@@ -81,6 +84,7 @@ class Subproblem:
         logging.getLogger("firedrake_poroshell").info("Solving for %s by %s.", ", ".join(fields), self.description)
         self._motions, self._built_for = model.rigid_motions(), UNBUILT
         self._earlier = EarlierSolutions(self.krylov.parameters["ksp_type"])
+        self._frozen_at, self._is_aged, self._ageing = -1, False, Ageing(0)
         self._has_warned, self._is_probed, self.setups, self.iterations = set[str](), False, 0, 0
 
     @property
@@ -95,8 +99,14 @@ class Subproblem:
         return values
 
     def set_up(self, step: float) -> None:
-        if self._built_for == (wanted := (self.assembly.version, self._linearisations(), step)):
-            return
+        assembly = self.assembly
+        if self._built_for == (wanted := (assembly.version, self._linearisations(), step, assembly.strength)):
+            if self._frozen_at == assembly.freezings:
+                return
+            is_fresh = not self._ageing.is_stale or (self._is_own and self._preconditioning.follows)
+            if is_fresh and self.krylov.parameters["ksp_type"] != "preonly":
+                self._follow(step)
+                return
         self._built_for = UNBUILT
         self._release()
         self.matrix, parameters = self._operator(step), self.krylov.parameters
@@ -122,7 +132,17 @@ class Subproblem:
         self.assembly.compact()
         release_memory(system.comm)
         self._built_for, self._is_probed = wanted, False
+        self._frozen_at, self._is_aged, self._ageing = assembly.freezings, False, Ageing(system.matrix.size[0])
         self.setups += 1
+
+    def _follow(self, step: float) -> None:
+        """Take the matrix of a new guess, and keep the preconditioner."""
+        self.matrix, self._frozen_at, self._is_aged = self._operator(step), self.assembly.freezings, True
+        self.system.follow(self.matrix)
+        self._earlier.forget_matrix()
+        if self._is_own:
+            self._preconditioning.follow(self.system)
+        self.krylov.keep_preconditioner_for(self.system.matrix)
 
     def _linearisations(self) -> int:
         return 0 if self.newton_options is None else self.assembly.linearisations
@@ -154,6 +174,17 @@ class Subproblem:
     def solve(self, loads: Sequence[Vector], prescribed: Vector, step: float = 1.0, is_checked: bool = True) -> Vector:
         """The solution for the sum of some loads, with the given values where the fields are constrained."""
         self.set_up(step)
+        try:
+            solution = self._solve(loads, prescribed, is_checked)
+        except ConvergenceError:
+            if not self._is_aged or (self._is_own and self._preconditioning.follows):
+                raise
+            self._built_for = UNBUILT
+            return self.solve(loads, prescribed, step, is_checked)
+        self._ageing.add(self.iterations)
+        return solution
+
+    def _solve(self, loads: Sequence[Vector], prescribed: Vector, is_checked: bool) -> Vector:
         loads = [*loads, weighted_sum((-1, self.matrix @ prescribed))]
         right, accuracy = self.balanced(loads, is_checked), self._accuracy()
         guess = self._earlier.guess(self.system, right) if anywhere(self.system.comm, right.any()) else None
@@ -189,7 +220,8 @@ class Subproblem:
         harmless = np.repeat(
             [own.harmless_error if self._is_own else HARMLESS, HARMLESS], [len(self.spaces), len(fluxes)]
         )
-        is_tailored = not self.system.asymmetric.terms and "inertia" not in self.assembly.kinds
+        harmless[[i for i, name in enumerate(self.spaces) if name in self.assembly.model.auxiliaries]] = np.inf
+        is_tailored = own.follows or (not self.system.asymmetric.terms and "inertia" not in self.assembly.kinds)
         is_good = self._is_factorised or (self._is_own and is_tailored)
         return FieldAccuracy([*self.spaces, *fluxes], self._norms, harmless, is_good)
 

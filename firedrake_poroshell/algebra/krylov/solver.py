@@ -114,6 +114,11 @@ class KrylovSolver:
             fields = fields_of(self._space.dm, self._context.appctx)
             self._context.appctx[surrogate.APPCTX_KEY] = approximation, fields, self.method.groups
 
+    def keep_preconditioner_for(self, matrix: PETSc.Mat) -> None:
+        """Take a new matrix that is close to the last one."""
+        matrix.setOptionsPrefix(self.prefix)
+        self.ksp.setOperators(matrix, self.ksp.getOperators()[1])
+
     def solve(
         self, load: np.ndarray, guess: np.ndarray | None = None, accuracy: FieldAccuracy | None = None
     ) -> np.ndarray:
@@ -195,7 +200,7 @@ class KrylovSolver:
                 return
         if last_size > 100 * ROUNDING * solution.norm():
             field = int(excess().argmax())
-            share = (excess() * allowed)[field]
+            share = excess()[field] * allowed[field]
             problem = f"{accuracy.names[field]!r} may be off by {share:.2g} of itself ({self.method.description})."
             if share <= FIELD_SLACK * allowed[field]:
                 return

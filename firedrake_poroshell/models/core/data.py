@@ -12,7 +12,7 @@ from mpi4py import MPI
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ...parallel import anywhere
-from ..waveforms.waveform import Waveform
+from ..waveforms.waveform import Waveform, takes_time_alone
 
 Expr: TypeAlias = Any
 """A UFL expression."""
@@ -44,8 +44,10 @@ def as_expression(name: str, value: Data, shape: tuple[int, ...] | None = ()) ->
             expression = fd.Constant(np.array(value, dtype=float))
         else:
             expression = fd.as_tensor([as_expression(name, entry, None) for entry in value])
+    elif callable(value) and takes_time_alone(value):
+        expression = Waveform(value, None, None)
     else:
-        advice = " For a function of time, pass read_waveform(function, time=t)." * callable(value)
+        advice = " A Python function must take the time alone. Write one of position in UFL." * callable(value)
         raise TypeError(f"{name} must be a number, Constant, Function or UFL expression, but is {value!r}.{advice}")
     if shape is not None and expression.ufl_shape != shape:
         wanted = "a scalar" if shape == () else f"a vector of {shape[0]} components" if len(shape) == 1 else shape
@@ -93,18 +95,25 @@ def inputs_of(expressions: Iterable[Expr | ufl.Form]) -> list[fd.Constant | fd.F
     return list(found.values())
 
 
+def sampled_in_time(measure: Callable[[], Any], time: fd.Constant, times: np.ndarray) -> np.ndarray:
+    """What `measure` gives at each of some times. The time is then put back."""
+    now, values = float(time), []
+    try:
+        for instant in times:
+            time.assign(instant)
+            values.append(measure())
+    finally:
+        time.assign(now)
+    return np.array(values)
+
+
 def periodic_mean(expression: Expr) -> float | None:
     """The mean of a uniform scalar over the period of the first table in it, or None if it has none."""
     for item in inputs_of([expression]):
         if isinstance(item, Waveform) and item.sample_times is not None:
-            now, times, values = float(item.time), np.linspace(*item.sample_times[[0, -1]], 201), []
-            try:
-                for time in (times[1:] + times[:-1]) / 2:
-                    item.time.assign(time)
-                    values.append(uniform_value(expression))
-            finally:
-                item.time.assign(now)
-            return float(np.mean(values))
+            ends = np.linspace(item.sample_times[0], item.sample_times[-1], 201)
+            middles = (ends[1:] + ends[:-1]) / 2
+            return float(sampled_in_time(lambda: uniform_value(expression), item.time, middles).mean())
     return None
 
 

@@ -1,14 +1,19 @@
 """How a part describes its blocks. The solvers choose and build a preset from these, and never ask for a class."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias, TypeVar
+from typing import Protocol, TypeAlias, TypeVar
 
 import firedrake as fd
+import numpy as np
+import ufl
 
 from ...geometry.names import Where
 from .data import Expr
-from .terms import Blocks
+from .terms import Blocks, Fields
+
+OUTLETS = "outlet_pressures"
+"""The field that holds the pressures in the circuits behind a fluid's outlets."""
 
 
 @dataclass
@@ -17,10 +22,15 @@ class FluidBlocks:
 
     Attributes:
         pressure_mass: It stands in for the Schur complement of the pressure.
+        outlets: Where `OUTLETS` acts on the velocity.
+        periodic_start: Estimates the periodic pressure and `OUTLETS` at the present time. It takes the
+            time, the period, and the volume that the walls gain per pressure.
     """
 
     mesh: fd.MeshGeometry
     pressure_mass: Blocks
+    outlets: Sequence[Where]
+    periodic_start: Callable[[fd.Constant, float, float], tuple[float, np.ndarray]]
 
 
 @dataclass
@@ -61,6 +71,46 @@ class InterfaceBlocks:
 
     multiplier: str
     facets: Mapping[str, Where]
+    is_permeable: bool = True
+
+
+@dataclass
+class Preload:
+    """The pressure that a shell bears in the shape that its mesh has.
+
+    Attributes:
+        stiffness: That of the bare shell, with no foundation and no stiffening.
+        load: The pressure's, on the "displacement".
+        reference: The solvers fill these fields with the bare shell's response, whose stress is the prestress.
+    """
+
+    pressure: Expr
+    stiffness: Blocks
+    load: ufl.Form
+    reference: dict[str, fd.Function]
+    has_springs: bool
+
+
+Assembler: TypeAlias = Callable[[ufl.Form], fd.Cofunction | float]
+
+
+class FluidTraction(Protocol):
+    """The forces of a fluid on its boundary. `forces` are those that its own terms leave on the velocity's nodes."""
+
+    has_walls: bool
+
+    def owns(self, term: object) -> bool:
+        """Whether a form or a table is one of the fluid's own."""
+
+    def shear(self, fields: Fields, forces: np.ndarray, assemble: Assembler) -> np.ndarray:
+        """The wall shear stress at the fluid's owned vertices, and zero off its walls."""
+
+    def on_walls(self, values: np.ndarray, name: str) -> fd.Function:
+        """Values at those vertices, as a field on the mesh of the walls."""
+
+    def force(self, fields: Fields, forces: np.ndarray, assemble: Assembler, where: Where) -> np.ndarray: ...
+
+    def mean_pressure(self, fields: Fields, where: Where) -> float: ...
 
 
 Description: TypeAlias = FluidBlocks | PoreBlocks | InterfaceBlocks

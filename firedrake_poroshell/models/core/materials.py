@@ -16,7 +16,8 @@ def _positive_definite(values: np.ndarray) -> np.ndarray:
     return (eigenvalues[:, 0] > 0) & (asymmetry <= 1e-10 * eigenvalues[:, -1])
 
 
-POISSON = Bounds("above -1 and below 0.5", lambda value: (value > -1) & (value < 0.5))
+POISSON = Bounds("above -1 and below 0.5, or 0.5 in a dry shell", lambda value: (value > -1) & (value <= 0.5))
+COMPRESSIBLE = Bounds("above -1 and below 0.5 in a drained skeleton", lambda value: (value > -1) & (value < 0.5))
 FRACTION = Bounds("between 0 and 1", lambda value: (value >= 0) & (value <= 1))
 PERMEABLE = Bounds("positive (symmetric and positive definite, if a tensor)", _positive_definite)
 

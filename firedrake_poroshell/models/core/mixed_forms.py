@@ -56,6 +56,8 @@ def mixed_forms(model: Model) -> MixedForms:
     """The model for `firedrake.solve` and the like. Its conditions hold the values that their data have now."""
     if any(part.nodal_loads for part in model.walk()):
         raise ValueError("A PointForce cannot be written as a form.")
+    if model.preload or any(part.tables for part in model.walk()):
+        raise ValueError("A prestress, a Windkessel and a Resistance cannot be written as forms.")
     spaces = dict(model.spaces)
     for name, reconstruction in model.reconstructions.items():
         spaces[name], spaces[f"{name}_multiplier"] = reconstruction.space, reconstruction.multipliers
@@ -82,7 +84,8 @@ def mixed_forms(model: Model) -> MixedForms:
     def nonlinear(solution: fd.Function) -> ufl.Form:
         fields = dict(zip(spaces, fd.split(solution), strict=True))
         values = {function: fields[name] for name, function in model.iterates.items()}
-        return sum(ufl.replace(placed(form, (0, name)), values) for name, form in model.terms("nonlinear"))
+        terms = [*model.quasilinear_residuals(), *model.terms("nonlinear")]
+        return sum(ufl.replace(placed(form, (0, name)), values) for name, form in terms)
 
     return MixedForms(
         space,

@@ -15,9 +15,9 @@ from ...geometry.names import Where
 from ...geometry.snapshots import Snapshot
 from ...parallel import keep_world_open
 from .data import FINITE, Bounds, Data, Expr, Parameter, as_expression, moved_to
-from .descriptions import D, Description
+from .descriptions import D, Description, FluidTraction, Preload
 from .reconstruction import Reconstruction
-from .terms import KINDS, Blocks, DirectedBlocks, Fields, Loads, is_void
+from .terms import KINDS, Blocks, DirectedBlocks, Fields, Loads, Table, is_void
 
 Mode: TypeAlias = dict[str, np.ndarray]
 """Values at the owned nodes of some fields."""
@@ -67,13 +67,16 @@ class Model:
 
     With x the fields, and w the same but with each of the `displacements` replaced by its rate, the model is
 
-        inertia(∂ₜw, v) + stiffness(x, v) + damping(w, v) + storage(∂ₜx, v) + asymmetric(x, v) + nonlinear(x; v)
-            = loads(v).
+        inertia(∂ₜw, v) + stiffness(x, v) + damping(w, v) + storage(∂ₜx, v) + asymmetric(x, v)
+            + quasilinear(x; x, v) + nonlinear(x; v) = loads(v).
 
     The first four are symmetric. `stiffness` joins displacements, `storage` joins other fields, and `damping` holds
     the rest: viscous and Darcy resistance, mass constraints, and Biot's coupling. To add a term, add a form to one of
     them before making the solver. It is in `trial[name]` and `test[name]`, or if nonlinear in `solution[name]` and
-    `test[name]`.
+    `test[name]`. A quasilinear one is in all three, and a time step extrapolates its `solution`.
+
+    Attributes:
+        auxiliaries: Fields that only serve a constraint, and may vanish.
     """
 
     def __init__(self, mesh: fd.MeshGeometry, *parts: "Model") -> None:
@@ -90,7 +93,12 @@ class Model:
         self.solution: dict[str, Expr] = {k: v for part in parts for k, v in part.solution.items()}
         self.iterates: dict[str, fd.Function] = {k: v for part in parts for k, v in part.iterates.items()}
         self.inertia, self.stiffness, self.damping, self.storage = Blocks(), Blocks(), Blocks(), Blocks()
-        self.asymmetric, self.nonlinear, self.loads = DirectedBlocks(), Loads(), Loads()
+        self.asymmetric, self.quasilinear = DirectedBlocks(), DirectedBlocks()
+        self.nonlinear, self.loads = Loads(), Loads()
+        self.tables: list[Table] = []
+        self.auxiliaries: list[str] = [name for part in parts for name in part.auxiliaries]
+        self.preload: Preload | None = next((part.preload for part in parts if part.preload), None)
+        self.traction: FluidTraction | None = None
         self.nodal_loads: list[NodalLoad] = []
         self.constraints: list[Constraint] = []
         self.released: list[Constraint] = []
@@ -116,6 +124,13 @@ class Model:
     def terms(self, kind: str) -> list[tuple[Any, ufl.Form]]:
         """The forms of all the parts for one of the `KINDS` or for "loads", each with its key."""
         return [(key, form) for part in self.walk() for key, form in getattr(part, kind).items() if not is_void(form)]
+
+    def quasilinear_residuals(self) -> list[tuple[str, ufl.Form]]:
+        """Those terms as nonlinear ones, with the solution in place of the trial function."""
+        return [
+            (row, ufl.replace(form, {form.arguments()[1]: self.iterates[column]}))
+            for (row, column), form in self.terms("quasilinear")
+        ]
 
     @property
     def kinds(self) -> set[str]:
@@ -211,6 +226,16 @@ class Model:
         """Give every pressure field this value."""
         for part in self.parts:
             part.set_pressure(fields, pressure)
+
+    def set_start(self, fields: Mapping[str, fd.Function]) -> None:
+        """Put in the initial values that conditions name for themselves."""
+        for part in self.parts:
+            part.set_start(fields)
+
+    def begin_step(self, earlier: Mapping[str, np.ndarray], step: float) -> None:
+        """Each rate of change is about to be taken as (x − earlier) / step. A steady solve's step is infinite."""
+        for part in self.parts:
+            part.begin_step(earlier, step)
 
     def position(self, point: Sequence[float]) -> np.ndarray:
         """A user's point in the coordinates of the fields' meshes."""

@@ -1,9 +1,11 @@
 """The containers in which a model states its terms, one for each kind. `Model` has the equation."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import ufl
+from firedrake.petsc import PETSc
 
 from .data import Expr
 
@@ -13,7 +15,7 @@ Linear: TypeAlias = dict[str, Expr]
 """A quantity that is linear in several fields, as each field's share of it."""
 
 SYMMETRIC_KINDS = ("inertia", "stiffness", "damping", "storage")
-KINDS = (*SYMMETRIC_KINDS, "asymmetric", "nonlinear")
+KINDS = (*SYMMETRIC_KINDS, "asymmetric", "quasilinear", "nonlinear")
 
 
 def total(quantity: Linear) -> Expr:
@@ -66,6 +68,20 @@ class Loads(dict[str, ufl.Form]):
     def add(self, form: Callable[[Expr], ufl.Form], test: Linear) -> None:
         for name, share in test.items():
             self[name] += form(share)
+
+
+@dataclass(eq=False)
+class Table:
+    """A block of a symmetric kind that no form can state, because one of its fields lives on no mesh of the model.
+
+    Attributes:
+        data: Those that `make` reads.
+    """
+
+    kind: str
+    key: tuple[str, str]
+    make: Callable[[], PETSc.Mat]
+    data: Sequence[Expr] = ()
 
 
 def is_void(form: ufl.Form | int) -> bool:

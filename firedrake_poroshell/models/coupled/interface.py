@@ -1,10 +1,13 @@
-"""The conditions between a free fluid and a porous wall, whether that is a shell or a solid.
+"""The conditions between a free fluid and a wall, whether that is a shell or a solid.
 
 With n pointing into the wall, W the wall's velocity, q the Darcy flux and λ a multiplier:
 
     mass            u·n = W·n + q·n
     normal stress   −n·σ n = λ, which is the pore pressure plus any jump, and loads the wall
     slip            −P σ n = μ α_BJS K_τ^(−1/2) P (u − W)
+
+On a dry wall u = W. Where flat facets stand for a curved wall, they must also pass the growth of the lens between the
+two. So there u = W + γ n, with a small flux γ that the condition on the mass determines.
 """
 
 from collections.abc import Callable, Mapping
@@ -12,17 +15,20 @@ from dataclasses import dataclass, field
 from itertools import combinations_with_replacement
 
 import firedrake as fd
+import numpy as np
 import ufl
 
 from ...geometry.interpolation import uniform
 from ...geometry.names import Where
+from ...geometry.submeshes import parent_nodes
 from ..core.data import Expr
-from ..core.model import Mode, Model
+from ..core.model import Constraint, Mode, Model
 from ..core.pieces import on_each_piece
 from ..core.terms import Fields, Linear, combine
 from ..fluids.stokes import Stokes
+from ..fluids.traction import BoundaryTraction
 
-MULTIPLIER = "interface_pressure"
+MULTIPLIER, GRIP, LENS_FLUX = "interface_pressure", "interface_grip", "lens_flux"
 
 
 @dataclass
@@ -43,7 +49,6 @@ class WettedFace:
     area_normal: Expr
     uptake: Callable[[Fields], Linear]
     velocity: Callable[[Fields], Linear]
-    permeability: Expr
     measure: ufl.Measure
     own_measure: ufl.Measure
     friction_measures: Mapping[tuple[str, str], ufl.Measure] = field(default_factory=dict)
@@ -66,17 +71,29 @@ def friction_work(viscosity: Expr, slip: Expr, permeability: Expr, n: Expr, a: E
     return slip_friction(viscosity, slip, trace + 2 * root) * fd.dot(a, shape * b)
 
 
-class FluidAndWall(Model):
-    """A fluid and a porous wall, as the two parts of a model on the mesh of their interface."""
+def _sliding(face: WettedFace, fields: Fields) -> Linear:
+    """u − W."""
+    return combine((1, {"velocity": fields["velocity"]}), (-1, face.velocity(fields)))
 
-    def __init__(self, mesh: fd.MeshGeometry, fluid: Stokes, wall: Model, multipliers: fd.FunctionSpace) -> None:
+
+class FluidAndWall(Model):
+    """A fluid and a wall, as the two parts of a model on the mesh of their interface. All data are on that mesh.
+
+    Args:
+        wetted: The part of the fluid's boundary that the wall covers.
+    """
+
+    def __init__(
+        self, mesh: fd.MeshGeometry, fluid: Stokes, wall: Model, multipliers: fd.FunctionSpace, wetted: Where
+    ) -> None:
         super().__init__(mesh, fluid, wall)
         self.fluid, self._wall = fluid, wall
         self.rely_on_shape(fluid.mesh)
         self.add_field(MULTIPLIER, multipliers, multiplier=True)
+        self.traction = BoundaryTraction(fluid, wetted, mesh if mesh.submesh_parent is fluid.mesh else None)
 
-    def add_conditions(self, face: WettedFace, viscosity: Expr, slip: Expr, jump: Expr | None = None) -> None:
-        """The data are on the interface. The `jump` is that by which λ exceeds the pore pressure."""
+    def add_mass_condition(self, face: WettedFace, jump: Expr | None = None) -> None:
+        """The `jump` is that by which λ exceeds the pore pressure."""
         trial, test = self.trial, self.test
         outflow = fd.dot(trial["velocity"], face.area_normal)
         self.damping[MULTIPLIER, "velocity"] += test[MULTIPLIER] * outflow * face.measure
@@ -85,10 +102,25 @@ class FluidAndWall(Model):
         if jump is not None:
             self.loads.add(lambda uptake: -jump * uptake * face.own_measure, face.uptake(test))
 
-        tests, trials = (combine((1, {"velocity": f["velocity"]}), (-1, face.velocity(f))) for f in (test, trial))
+    def add_slip(self, face: WettedFace, viscosity: Expr, slip: Expr, permeability: Expr) -> None:
+        tests, trials = _sliding(face, self.test), _sliding(face, self.trial)
         for row, column in combinations_with_replacement(sorted(tests), 2):
-            work = friction_work(viscosity, slip, face.permeability, face.normal, tests[row], trials[column])
+            work = friction_work(viscosity, slip, permeability, face.normal, tests[row], trials[column])
             self.damping[row, column] += work * face.friction_measures.get((row, column), face.measure)
+
+    def add_no_slip(self, face: WettedFace, lens_resistance: Expr) -> None:
+        """The lens's resistance only gives its flux a scale, so any that is small beside the wall's will do."""
+        self.add_field(GRIP, fd.VectorFunctionSpace(self.mesh, "CG", 2), multiplier=True)
+        self.add_field(LENS_FLUX, self.spaces[MULTIPLIER])
+        self.auxiliaries.append(LENS_FLUX)
+        flux = self.trial[LENS_FLUX]
+        sliding = _sliding(face, self.trial) | {LENS_FLUX: -flux * face.normal}
+        self.damping.add_coupling(lambda a, b: fd.dot(a, b) * face.measure, {GRIP: self.test[GRIP]}, sliding)
+        self.damping[LENS_FLUX, LENS_FLUX] += lens_resistance * flux * self.test[LENS_FLUX] * face.own_measure
+        # Where the fluid's own conditions hold its velocity, the wall has no grip on it.
+        in_fluid = parent_nodes(self.spaces[GRIP], self.spaces["velocity"])
+        for held in self.fluid.constraints_on("velocity"):
+            self.constraints.append(Constraint(GRIP, np.flatnonzero(np.isin(in_fluid, held.nodes)), held.directions))
 
     def constant_pressures(self) -> list[Mode]:
         level = uniform(1, self.spaces[MULTIPLIER])

@@ -50,7 +50,7 @@ class StokesBiot(FluidAndWall):
         _require_clear(solid.mesh, self.solid_side, [*(c.where for c in solid.skeleton.bcs), *solid.drainage], "solid")
         self.interface = boundary_part(solid.mesh, self.solid_side)
         multipliers = fd.FunctionSpace(self.interface, "DG", solid.normal_flux_degree, variant="integral")
-        super().__init__(self.interface, fluid, solid, multipliers)
+        super().__init__(self.interface, fluid, solid, multipliers, self.fluid_side)
         self.solid = solid
         self.rely_on_shape(solid.mesh)
         self.released = [solid.seal]
@@ -63,13 +63,13 @@ class StokesBiot(FluidAndWall):
             area_normal=n,
             uptake=lambda fields: {name: fd.dot(fields[name], n) for name in ("displacement", FLUX)},
             velocity=lambda fields: {"displacement": fields["displacement"]},
-            permeability=self._on_interface(solid.pores.permeability),
             measure=self._measure(solid.mesh, fluid.mesh),
             own_measure=self._measure(solid.mesh),
         )
         self._jump = None if pressure_jump is None else self.datum("pressure_jump", pressure_jump)
         slip = self.datum("slip", slip, bounds=NON_NEGATIVE)
-        self.add_conditions(face, self._on_interface(fluid.viscosity), slip, self._jump)
+        self.add_mass_condition(face, self._jump)
+        self.add_slip(face, self._on_interface(fluid.viscosity), slip, self._on_interface(solid.pores.permeability))
 
     def _measure(self, *sides: fd.MeshGeometry) -> ufl.Measure:
         facets = tuple(fd.Measure("ds", side) for side in sides)

@@ -1,31 +1,43 @@
 """Stokes flow with Taylor–Hood elements."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import firedrake as fd
 import numpy as np
 import ufl
 
-from ...compiler import compiled_with, compiling
+from ...compiler import compiled_with
 from ...geometry.interpolation import resampled
 from ...geometry.names import Where, facet_ids, facet_nodes, groups_left_out
 from ...geometry.quadrature import cell_measure
-from ...parallel import anywhere
-from ..core.boundary_data import BoundaryProblem, require_apart
-from ..core.data import POSITIVE, Data, Expr, as_expression, is_uniform, moved_to, periodic_mean, uniform_value
-from ..core.descriptions import FluidBlocks
-from ..core.flow_conditions import FlowRate, NoSlip, Pressure, Traction, Velocity
+from ..core.boundary_data import require_apart
+from ..core.data import (
+    POSITIVE,
+    Data,
+    Expr,
+    as_expression,
+    is_uniform,
+    moved_to,
+    periodic_mean,
+    sampled_in_time,
+    uniform_value,
+)
+from ..core.descriptions import OUTLETS, FluidBlocks
+from ..core.flow_conditions import FlowRate, NoSlip, Pressure, Resistance, Traction, Velocity, Windkessel
 from ..core.model import Constraint, Mode, Model, as_list, interpolant
 from ..core.pieces import on_each_piece
 from ..core.rigid import rigid_motions
+from ..core.supports import Symmetry, plane_frame
 from ..core.terms import Blocks, Fields
 from ..core.tractions import pressure_traction, require_outside, traction_of
+from .inflow import DevelopedInflow
+from .outlets import Chain, Outlets, chain_of
+from .traction import BoundaryTraction
+from .viscosity import CarreauYasuda, viscous_work
 
-CONDITIONS = (Pressure, Traction, Velocity, FlowRate, NoSlip)
-
-
-def viscous_work(viscosity: Expr, u: Expr, v: Expr) -> Expr:
-    return 2 * viscosity * fd.inner(fd.sym(fd.grad(u)), fd.sym(fd.grad(v)))
+CONDITIONS = (Pressure, Traction, Velocity, FlowRate, NoSlip, Symmetry, Windkessel, Resistance)
+SAMPLES = 128
+"""Of a period, for the estimate of the periodic pressure."""
 
 
 class Stokes(Model):
@@ -33,17 +45,21 @@ class Stokes(Model):
 
     Args:
         mesh: Triangles in the plane, or tetrahedra.
-        viscosity: The dynamic viscosity μ.
-        bcs: `Pressure`, `Traction`, `Velocity`, `FlowRate` and `NoSlip`. Other boundaries are free of traction.
+        viscosity: The dynamic viscosity μ, or a `CarreauYasuda` law.
+        bcs: `Pressure`, `Traction`, `Velocity`, `FlowRate`, `NoSlip`, `Symmetry`, `Windkessel` and `Resistance`.
+            Other boundaries are free of traction.
         body_force: A force per volume.
         source: The volume of fluid injected per volume and time.
         density: With one, the fluid has inertia, but still no convection.
+
+    Attributes:
+        viscosity: Under a law, that at infinite shear.
     """
 
     def __init__(
         self,
         mesh: fd.MeshGeometry,
-        viscosity: Data,
+        viscosity: Data | CarreauYasuda,
         bcs: Sequence[object] = (),
         *,
         body_force: Data = None,
@@ -54,10 +70,15 @@ class Stokes(Model):
             (fd.triangle, 2),
             (fd.tetrahedron, 3),
         ):
-            raise ValueError("Stokes needs a Firedrake mesh of tetrahedra, or of triangles in the plane.")
+            raise ValueError(
+                f"{type(self).__name__} needs a Firedrake mesh of tetrahedra, or of triangles in the plane."
+            )
         super().__init__(mesh)
-        self.viscosity = self.datum("viscosity", viscosity, bounds=POSITIVE)
-        self.bcs = as_list(bcs, CONDITIONS, "Stokes")
+        self._law = viscosity.within(self) if isinstance(viscosity, CarreauYasuda) else None
+        self.viscosity = self._law.infinite_shear if self._law else self.datum("viscosity", viscosity, bounds=POSITIVE)
+        self.density = None if density is None else self.datum("density", density, bounds=POSITIVE)
+        self.source = None if source is None else self.datum("source", source)
+        self.bcs = as_list(bcs, CONDITIONS, type(self).__name__)
         require_apart(mesh, [c.where for c in self.bcs], "Give each part of the fluid's boundary one condition.")
         self.add_field("pressure", fd.FunctionSpace(mesh, "CG", 1), multiplier=True)
         self.add_field("velocity", fd.VectorFunctionSpace(mesh, "CG", 2))
@@ -71,68 +92,118 @@ class Stokes(Model):
         looped = compiled_with(self.dx, unroll_indexsum=0)
         self.damping["velocity", "velocity"] += viscous_work(self.viscosity, u, v) * looped
         self.damping["pressure", "velocity"] += -q * fd.div(u) * self.dx
-        self._inflows: dict[str, Expr] = {}
-        if density is not None:
+        if self.density is not None:
             self.settings["fluid inertia"] = True
-            momentum = self.datum("density", density, bounds=POSITIVE) * u
-            self.inertia["velocity", "velocity"] += fd.dot(momentum, v) * cell_measure(mesh, 5)
+            self.inertia["velocity", "velocity"] += fd.dot(self.density * u, v) * cell_measure(mesh, 5)
+        if self._law is not None:
+            self._add_thinning(self._law)
         if body_force is not None:
             self.loads["velocity"] += fd.dot(self.datum("body_force", body_force, self._vector), v) * self.dx(degree=5)
-        if source is not None:
-            self.loads["pressure"] += -self.datum("source", source) * q * self.dx(degree=5)
+        if self.source is not None:
+            self.loads["pressure"] += -self.source * q * self.dx(degree=5)
+
+        self._inlets: dict[str, DevelopedInflow] = {}
+        self._drives: dict[str, list[ufl.Form]] = {"pressures": [], "areas": [], "inflows": []}
+        self._chains: list[Chain] = []
         # Where conditions meet the later one wins, and a wall must hold the rim of an inlet.
         for condition in sorted(self.bcs, key=lambda c: isinstance(c, NoSlip)):
             self._add_condition(condition)
+        self._outlets = Outlets(self, self._chains) if self._chains else None
+        self.traction = BoundaryTraction(self)
 
     def ds(self, where: Where) -> ufl.Measure:
         return fd.ds(facet_ids(self.mesh, where), domain=self.mesh, degree=5)
 
-    def _add_condition(self, condition: Pressure | Traction | Velocity | FlowRate | NoSlip) -> None:
-        where, space, v = condition.where, self.spaces["velocity"], self.test["velocity"]
-        if isinstance(condition, Pressure | Traction):
-            self.loads["velocity"] += fd.dot(traction_of(condition, self), v) * self.ds(where)
-            return
-        value = None
-        if isinstance(condition, Velocity):
-            value = interpolant(self.datum(f"The velocity on {where!r}", condition.velocity, self._vector), space)
-        elif isinstance(condition, FlowRate):
-            inflow = self.datum(f"The inflow on {where!r}", condition.inflow)
-            if not is_uniform(inflow):
-                raise ValueError(f"The inflow on {where!r} is a total, so it cannot vary in space.")
-            self.rely_on_shape(self.mesh)
-            self._inflows[repr(where)] = inflow
-            value = multiple_of(self._developed_profile(where), inflow, space)
-        is_total = isinstance(condition, FlowRate)
-        self.constraints.append(Constraint("velocity", facet_nodes(space, where), None, value, is_total))
+    def viscous_stress(self, u: Expr) -> Expr:
+        return 2 * (self.viscosity + self._law.excess(u) if self._law else self.viscosity) * fd.sym(fd.grad(u))
 
-    @compiling()
-    def _developed_profile(self, where: Where) -> np.ndarray:
-        """The nodal velocities of a unit inflow whose speed solves Poisson's equation on the section."""
-        require_outside(self.mesh, where)
-        space, ds, n = fd.FunctionSpace(self.mesh, "CG", 2), self.ds(where), fd.FacetNormal(self.mesh)
-        u, v, along = fd.TrialFunction(space), fd.TestFunction(space), fd.Identity(len(n)) - fd.outer(n, n)
-        # The basis functions sum to 1, so these two vectors give every integral over the section.
-        areas = fd.assemble(v * ds).dat.data_ro
-        suction = pressure_traction(fd.Constant(-1), self.mesh)  # The normal, in the kernel of any `Pressure`.
-        area_vectors = fd.assemble(fd.dot(suction, self.test["velocity"]) * ds).dat.data_ro
-        area, direction = self.comm.allreduce(areas.sum()), self.comm.allreduce(area_vectors.sum(axis=0))
-        nodes = nodes_off_rim(space, where)
-        if np.linalg.norm(direction) < 0.5 * area or not anywhere(self.mesh.comm, nodes.size):
-            raise ValueError(f"FlowRate({where!r}) needs one nearly flat section, more than one facet across.")
-        speed = BoundaryProblem(fd.dot(along * fd.grad(u), fd.grad(v)) * ds, nodes).solve(v * ds)
-        profile = np.outer(speed.dat.data_ro, direction)
-        return profile / -self.comm.allreduce(np.vdot(profile, area_vectors))
+    def _add_thinning(self, law: CarreauYasuda) -> None:
+        self.settings["shear thinning"] = True
+        w, v, dx = self.solution["velocity"], self.test["velocity"], cell_measure(self.mesh, 5)
+        if self.density is None:
+            # With no inertia, earlier steps tell nothing about the next one's viscosity.
+            self.nonlinear["velocity"] += viscous_work(law.excess(w), w, v) * dx
+        else:
+            self.quasilinear["velocity", "velocity"] += viscous_work(law.excess(w), self.trial["velocity"], v) * dx
+
+    def _add_condition(self, condition: object) -> None:
+        assert isinstance(condition, CONDITIONS)
+        where, space = condition.where, self.spaces["velocity"]
+        n, nodes = fd.FacetNormal(self.mesh), facet_nodes(space, where)
+        if isinstance(condition, Pressure | Traction):
+            self._add_traction(traction_of(condition, self), where)
+        elif isinstance(condition, Windkessel | Resistance):
+            if (chain := chain_of(condition, self)).resistances:
+                self._chains.append(chain)
+            else:
+                self._add_traction(pressure_traction(chain.distal_pressure, self.mesh), where)
+        elif isinstance(condition, Symmetry):
+            self.constraints.append(Constraint("velocity", nodes, self._mirror_normal(condition)))
+        elif isinstance(condition, Velocity):
+            velocity = self.datum(f"The velocity on {where!r}", condition.velocity, self._vector)
+            self._drives["inflows"].append(-fd.dot(velocity, n) * self.ds(where))
+            self.constraints.append(Constraint("velocity", nodes, None, interpolant(velocity, space)))
+        elif isinstance(condition, FlowRate):
+            self.constraints.append(Constraint("velocity", nodes, None, self._inlet(condition).velocity, True))
+        else:
+            self.constraints.append(Constraint("velocity", nodes))
+
+    def _add_traction(self, traction: Expr, where: Where) -> None:
+        self.loads["velocity"] += fd.dot(traction, self.test["velocity"]) * self.ds(where)
+        self._drives["pressures"].append(-fd.dot(traction, fd.FacetNormal(self.mesh)) * self.ds(where))
+        self._drives["areas"].append(1 * self.ds(where))
+
+    def _mirror_normal(self, mirror: Symmetry) -> np.ndarray:
+        require_outside(self.mesh, mirror.where)
+        normal, n, ds = plane_frame(mirror, *self._vector)[:1], fd.FacetNormal(self.mesh), self.ds(mirror.where)
+        if fd.assemble((1 - fd.dot(n, fd.Constant(normal[0])) ** 2) * ds) > 1e-6 * fd.assemble(1 * ds):
+            raise ValueError(f"Symmetry({mirror.where!r}): the facets do not lie in a plane with normal {normal[0]}.")
+        return normal
+
+    def _inlet(self, condition: FlowRate) -> DevelopedInflow:
+        where = condition.where
+        inflow = self.datum(f"The inflow on {where!r}", condition.inflow)
+        if not is_uniform(inflow):
+            raise ValueError(f"The inflow on {where!r} is a total, so it cannot vary in space.")
+        self.rely_on_shape(self.mesh)
+        mirrors = [other.where for other in self.bcs if isinstance(other, Symmetry)]
+        is_unsteady = condition.profile == "womersley" and self.density is not None
+        diffusivity = self.viscosity / self.density if is_unsteady else None
+        self._inlets[repr(where)] = inlet = DevelopedInflow(self, where, inflow, mirrors, diffusivity)
+        return inlet
+
+    def begin_step(self, earlier: Mapping[str, np.ndarray], step: float) -> None:
+        for inlet in self._inlets.values():
+            inlet.begin_step(earlier.get("velocity"), step)
 
     def own_blocks(self) -> FluidBlocks:
         p, q = self.trial["pressure"], self.test["pressure"]
-        return FluidBlocks(self.mesh, Blocks({("pressure", "pressure"): p * q / (2 * self.viscosity) * self.dx}))
+        mass = Blocks({("pressure", "pressure"): p * q / (2 * self.viscosity) * self.dx})
+        outlets = [chain.where for chain in self._chains]
+        return FluidBlocks(self.mesh, mass, outlets, self._periodic_start)
+
+    def _periodic_start(self, time: fd.Constant, period: float, compliance: float) -> tuple[float, np.ndarray]:
+        assert self._outlets is not None
+        times, is_pressure = float(time) + period * np.arange(SAMPLES) / SAMPLES, bool(self._drives["pressures"])
+
+        def total(name: str) -> float:
+            return float(sum(fd.assemble(form) for form in self._drives[name] if isinstance(form, ufl.Form)))
+
+        def measure() -> list[float]:
+            given = sum(float(uniform_value(inlet.inflow)) for inlet in self._inlets.values())
+            drive = total("pressures") / total("areas") if is_pressure else given + total("inflows")
+            return [drive, *(float(uniform_value(chain.distal_pressure)) for chain in self._chains)]
+
+        samples = sampled_in_time(measure, time, times).T
+        return self._outlets.periodic_start(period, compliance, samples[0], is_pressure, samples[1:])
 
     def doubts(self, covered: Sequence[Where] = ()) -> list[str]:
         return self._forgotten_faces(covered) + self._reversed_waveforms()
 
     def _reversed_waveforms(self) -> list[str]:
         """An outlet may take a negative inflow, but not more than the inlets bring."""
-        means = {where: mean for where, flow in self._inflows.items() if (mean := periodic_mean(flow)) is not None}
+        found = {where: periodic_mean(inlet.inflow) for where, inlet in self._inlets.items()}
+        means = {where: mean for where, mean in found.items() if mean is not None}
         if sum(means.values()) >= -1e-3 * sum(map(abs, means.values())):
             return []
         return [
@@ -159,29 +230,13 @@ class Stokes(Model):
     def set_pressure(self, fields: Mapping[str, fd.Function], pressure: Data) -> None:
         pressure = as_expression("initial_pressure", pressure)
         fields["pressure"].interpolate(moved_to(self.mesh, "initial_pressure", pressure)[0])
+        if self._outlets is not None:
+            self._outlets.set_pressure(fields[OUTLETS], fields["pressure"])
+
+    def set_start(self, fields: Mapping[str, fd.Function]) -> None:
+        if self._outlets is not None:
+            self._outlets.set_start(fields[OUTLETS])
 
     def flux(self, fields: Fields, where: Where) -> ufl.Form:
         require_outside(self.mesh, where)
         return fd.dot(fields["velocity"], fd.FacetNormal(self.mesh)) * self.ds(where)
-
-
-def multiple_of(nodal_values: np.ndarray, factor: Expr, space: fd.FunctionSpace) -> Callable[[], fd.Function]:
-    """A `Constraint.value` that follows a uniform factor."""
-    function = fd.Function(space)
-
-    def value() -> fd.Function:
-        function.dat.data_wo[:] = uniform_value(factor) * nodal_values
-        return function
-
-    return value
-
-
-def nodes_off_rim(space: fd.FunctionSpace, where: Where) -> np.ndarray:
-    """The owned nodes on part of the boundary that no other part shares."""
-    mesh = space.mesh()
-    every, here = mesh.exterior_facets.set, mesh.exterior_facets.subset(facet_ids(mesh, where))
-    closures = np.array(list(space.finat_element.entity_closure_dofs()[mesh.topological_dimension - 1].values()))
-    others = np.setdiff1d(np.arange(every.total_size), here.indices)
-    local = mesh.exterior_facets.local_facet_dat.data_ro_with_halos.ravel()[others]
-    cell_nodes = space.exterior_facet_node_map().values_with_halo[others]
-    return np.setdiff1d(facet_nodes(space, where), np.take_along_axis(cell_nodes, closures[local], axis=1))

@@ -19,7 +19,7 @@ from ...parallel import anywhere
 from ..core.boundary_data import BoundaryProblem, require_apart
 from ..core.data import POSITIVE, Data, Expr, as_expression, largest, moved_to
 from ..core.descriptions import PoreBlocks
-from ..core.materials import Elastic, Pores
+from ..core.materials import COMPRESSIBLE, Elastic, Pores
 from ..core.model import Constraint, Mode, Model, Output, as_list, interpolant
 from ..core.pieces import on_each_piece
 from ..core.terms import Blocks, Fields, Linear, total
@@ -92,6 +92,7 @@ class BiotShell(Model):
             raise ValueError("A shell's permeability is a scalar. Use normal_permeability for that across the wall.")
         super().__init__(shell.mesh, shell)
         self.shell, self.surface, self.pores, self.degree = shell, shell.surface, pores.within(self), int(degree)
+        self.datum("poisson", shell.material.poisson, bounds=COMPRESSIBLE)
         self.inner, self.modes = inner, ThicknessModes(int(thickness_degree), has_layers)
         self.settings |= {"closure": closure, "layer modes": has_layers}
         faces = {"inner": inner, "outer": outer}

@@ -11,7 +11,7 @@ from ...geometry.quadrature import cell_measure
 from ..core.data import Data, Expr, is_uniform
 from ..core.flow_conditions import Pressure, Traction
 from ..core.linear_range import large_gradients
-from ..core.materials import Elastic
+from ..core.materials import COMPRESSIBLE, Elastic
 from ..core.model import Constraint, Mode, Model, as_list, interpolant
 from ..core.pieces import on_each_piece
 from ..core.rigid import rigid_motions
@@ -46,6 +46,7 @@ class Solid(Model):
     ) -> None:
         super().__init__(mesh)
         self.material, self.bcs = material.within(self), as_list(bcs, CONDITIONS, "Biot")
+        self.datum("poisson", self.material.poisson, bounds=COMPRESSIBLE)
         self.degree, self._vector = element.embedded_superdegree, (mesh.geometric_dimension,)
         self.add_field("displacement", fd.VectorFunctionSpace(mesh, element), displacement=True)
         u, v = self.trial["displacement"], self.test["displacement"]

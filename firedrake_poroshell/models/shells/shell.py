@@ -29,6 +29,7 @@ from .element import ShellElement
 from .hybrid_element import HybridElement
 from .outputs import shell_outputs
 from .plane_stress import plane_stress_work
+from .prestress import add_prestress
 from .thesis_elements import DangElement, KhenferElement
 from .thinness import require_thin
 
@@ -51,6 +52,8 @@ class Shell(Model):
         element: "hybrid", which does not lock, or the theses' "dang" and "khenfer", which do.
         shear_factor: The shear correction k. Koiter's shell has no use for it.
         penalty: The ρ of Khenfer's element.
+        prestress: The pressure under which the surface has its given shape, as a scanned vessel does. The displacement
+            counts from that state, the stresses include that state's, and its tension stiffens the shell.
     """
 
     shears: bool
@@ -69,6 +72,7 @@ class Shell(Model):
         element: str = "hybrid",
         shear_factor: Data = 1.0,
         penalty: Data = None,
+        prestress: Data = None,
     ) -> None:
         if not isinstance(surface, Midsurface):
             raise TypeError(f"A shell needs a Midsurface, but got a {type(surface).__name__}.")
@@ -86,6 +90,9 @@ class Shell(Model):
         self.element = self._make_element(element, degree, penalty)
         self.dx = self.element.dx
         self._add_stiffness()
+        if prestress is not None:
+            has_springs = any(isinstance(c, Foundation) and c.stiffness is not None for c in self.bcs)
+            self.preload = add_prestress(self.element, self.material, self.thickness, prestress, has_springs)
         if self.material.density is not None:
             self.inertia, self.settings["inertia"] = self.mass(self.material.density), True
         self._add_area_loads(load, pressure, couple)
@@ -98,7 +105,7 @@ class Shell(Model):
                 self._add_point_force(condition)
             else:
                 self._add_support(condition)
-        self.outputs |= shell_outputs(self.element, self.material, self.thickness, self.shear_stiffness)
+        self.outputs |= shell_outputs(self.element, self.material, self.thickness, self.shear_stiffness, self.preload)
 
     def _make_element(self, name: str, degree: int | None, penalty: Data) -> ShellElement:
         if name not in ("hybrid", "dang", "khenfer"):

@@ -1,5 +1,6 @@
 """A Constant whose value is a function of another, the time."""
 
+import inspect
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -15,12 +16,16 @@ class Waveform(fd.Constant):
     """It takes its value whenever that is read, so it is never a step behind.
 
     Attributes:
+        borrows_time: Whether it is a plain function, which takes the `time` of each stepper that solves with it.
         sample_times: Those of one period's rows, if it has a table.
     """
 
-    def __init__(self, function: Callable[[float], Any], time: fd.Constant, sample_times: np.ndarray | None) -> None:
-        self._function, self.time, self.sample_times = function, time, sample_times
-        super().__init__(function(float(time)))
+    def __init__(
+        self, function: Callable[[float], Any], time: fd.Constant | None, sample_times: np.ndarray | None
+    ) -> None:
+        self._function, self.sample_times, self.borrows_time = function, sample_times, time is None
+        self.time = fd.Constant(0.0) if time is None else time
+        super().__init__(function(float(self.time)))
 
     @property
     def dat(self) -> Any:
@@ -37,6 +42,17 @@ class Waveform(fd.Constant):
 
     def assign(self, value: object) -> None:
         raise TypeError("A waveform follows its time, so it cannot be assigned. Multiply it by a Constant instead.")
+
+
+def takes_time_alone(function: Callable[..., Any]) -> bool:
+    try:
+        inspect.signature(function).bind(0.0)
+    except TypeError:
+        return False
+    except ValueError:
+        # Some built-in functions do not tell their signatures.
+        pass
+    return True
 
 
 def read_waveform(

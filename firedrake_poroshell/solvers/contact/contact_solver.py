@@ -15,9 +15,11 @@ from ...models.contact.constrained_body import Contact
 from ...models.contact.obstacles import AnyObstacle
 from ...models.shells.membrane import Membrane
 from ...models.shells.shell import Shell
+from ..clock import require_no_clock
 from ..doubts import Doubts
+from ..equilibrium import elastic_equations
 from ..presets.user_choice import SolverParameters
-from ..static import elastic_equations
+from ..prestress import Prestress
 from ..subproblem import Subproblem
 from .active_set import active_set
 from .complementarity import Complementarity, Iterate
@@ -79,11 +81,13 @@ class ContactSolver:
         self.contact = contact = Contact(model, obstacles)
         if method == "two_step_uzawa" and TANGENCY not in model.spaces:
             raise ValueError("two_step_uzawa needs the second multiplier of element='khenfer'. Use method='uzawa'.")
-        if others := sorted(model.kinds & {"asymmetric", "nonlinear"}):
+        if others := sorted(model.kinds & {"asymmetric", "quasilinear", "nonlinear"}):
             raise ValueError(f"ContactSolver minimises a quadratic energy, so the body can have no {others[0]} terms.")
         self.history = np.zeros(0, HISTORY)
 
         self._assembly = assembly = Assembly(contact)
+        self._prestress = Prestress(assembly)
+        require_no_clock(model)
         options = (solver_parameters, options_prefix, appctx)
         self._leading = None
         if method.endswith("uzawa"):
@@ -131,7 +135,7 @@ class ContactSolver:
     def solve(self) -> ContactState:
         """Solve with the data's present values, from the unloaded state."""
         whole = self._whole
-        self._assembly.refresh()
+        self._prestress.refresh()
         load, prescribed = self._assembly.load(), whole.prescribed()
         for clearance in self._clearances:
             clearance.require(whole.constraints["displacement"], prescribed.get("displacement"), self._size)

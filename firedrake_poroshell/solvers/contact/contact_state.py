@@ -6,8 +6,8 @@ import numpy as np
 from ...algebra.assembly import Assembly
 from ...algebra.blocks import Vector, only
 from ...models.contact.constrained_body import Contact
+from ..equilibrium import reactions
 from ..state import State
-from ..static import reactions
 
 
 class ContactState(State):

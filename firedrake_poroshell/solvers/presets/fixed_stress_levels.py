@@ -13,7 +13,7 @@ from ...algebra.blocks import BlockMatrix
 from ...algebra.matrices import local_matrix, transposed, unit_columns
 from ...algebra.scaling import ScaledSystem
 from ...geometry.names import facet_nodes
-from ...models.core.descriptions import FluidBlocks, InterfaceBlocks, PoreBlocks
+from ...models.core.descriptions import OUTLETS, FluidBlocks, InterfaceBlocks, PoreBlocks
 from ...preconditioners.core.blocks import as_aij
 from ...preconditioners.core.galerkin import CoarseSpace
 from ...preconditioners.fixed_stress import APPCTX_KEY, FixedStressOperators
@@ -94,6 +94,7 @@ class SolidPreconditioning(AlternatingSolves):
         self._interface = interface if interface is not None and interface.multiplier in spaces else None
         if self._interface is not None:
             self.fluxes = {"the flux into the solid": (self._interface.multiplier, "velocity")}
+        self._outlets = fluid.outlets if fluid else []
         is_large = sum(space.dim() for space in spaces.values()) > DIRECT_LIMIT
         self.default_preset = "iterative" if is_large and pores.mesh.geometric_dimension == 3 else "direct"
         self._viscous = assembly.bilinear(fluid.pressure_mass.items() if fluid and "pressure" in spaces else [])
@@ -144,12 +145,14 @@ class SolidPreconditioning(AlternatingSolves):
     def _beyond_smoothing(self, system: ScaledSystem, name: str) -> np.ndarray:
         """A field's owned values on the interface and in flat cells, which the coarse level takes whole."""
         space, interface = system.spaces[name], self._interface
-        is_multiplier = interface is not None and name == interface.multiplier
+        is_multiplier = name == OUTLETS or (interface is not None and name == interface.multiplier)
         chosen = np.full((space.node_set.total_size, space.block_size), is_multiplier)
         if not is_multiplier and name != "pressure":
             chosen[nodes_in_flat_cells(space, FLATNESS)] = True
         if interface is not None and name in interface.facets:
             chosen[facet_nodes(space, interface.facets[name])] = True
+        if name == "velocity" and self._outlets:
+            chosen[facet_nodes(space, self._outlets)] = True
         return chosen[: space.dof_dset.size].ravel()
 
     def _coarse_space(self, system: ScaledSystem) -> CoarseSpace:

@@ -20,6 +20,8 @@ class Preconditioning:
     harmless_error = HARMLESS
     """The relative error that a field may keep at any `ksp_rtol`."""
     options: Mapping[str, Any] = FACTORISATION
+    follows = False
+    """Whether it is built for inertia and convection, so that `follow` keeps it as good as new."""
     has_surrogate = True
     """Whether a factorisation can stand in for Schur complements: on a surface, or with `coarse_spaces`."""
     coarsened: tuple[str, ...] = ()
@@ -45,6 +47,9 @@ class Preconditioning:
     def operators(self, system: ScaledSystem, step: float) -> dict[str, Any]:
         """Entries for `appctx`, in the system's scaled unknowns."""
         return {}
+
+    def follow(self, system: ScaledSystem) -> None:
+        """Bring the cheap parts of the `operators` up to date, after the system has taken a nearby matrix."""
 
     def coarse_spaces(self, system: ScaledSystem) -> dict[str, CoarseSpace]:
         """Those of the fields that a surrogate of the system need not keep whole."""

@@ -7,6 +7,7 @@ import firedrake as fd
 from ...algebra.assembly import Assembly
 from ...models.core.descriptions import FluidBlocks, PoreBlocks
 from .fixed_stress_levels import SolidPreconditioning
+from .inertial_levels import InertialPreconditioning
 from .recipe import Preconditioning
 from .strip_levels import FluidPreconditioning
 
@@ -16,5 +17,6 @@ def preconditioning_for(assembly: Assembly, spaces: Mapping[str, fd.FunctionSpac
     if pores is not None and pores.fills_a_volume:
         return SolidPreconditioning(assembly, spaces, pores)
     if fluid is not None and "velocity" in spaces:
-        return FluidPreconditioning(assembly, spaces, fluid)
+        is_creeping = not (assembly.is_in_time and "inertia" in assembly.kinds) and not assembly.links(spaces, spaces)
+        return (FluidPreconditioning if is_creeping else InertialPreconditioning)(assembly, spaces, fluid)
     return Preconditioning()

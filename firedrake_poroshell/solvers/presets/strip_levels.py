@@ -63,7 +63,8 @@ class FluidPreconditioning(Preconditioning):
         )
         self._mesh, self._spaces, self._interface = fluid.mesh, spaces, assembly.model.blocks_of(InterfaceBlocks)
         self._wall_fields = [name for name in spaces if name not in ("pressure", "velocity")]
-        if self._interface is not None:
+        self._outlets = fluid.outlets
+        if self._interface is not None and self._interface.is_permeable:
             self.fluxes = {"the flux into the wall": (self._interface.multiplier, "velocity")}
         self._mass = assembly.bilinear(fluid.pressure_mass.items())
 
@@ -71,6 +72,9 @@ class FluidPreconditioning(Preconditioning):
         return not self.is_chosen_by(parameters)
 
     def operators(self, system: ScaledSystem, step: float) -> dict[str, Any]:
+        return {APPCTX_KEY: self._levels(system, step)}
+
+    def _levels(self, system: ScaledSystem, step: float) -> StripOperators:
         interface = self._beyond_smoothing
         inside = ~interface
         parts = [(inside, inside), (inside, interface), (interface, interface)]
@@ -90,11 +94,14 @@ class FluidPreconditioning(Preconditioning):
         schur.scale(-1)
 
         forces, moments = product(gradient, clusters), transposed(product(middle_space, motions))
+        pushes, roots = product(moments, forces), forces.createVecLeft()
+        roots.array_w[:] = np.sqrt(self._compliance(system, step))
+        forces.diagonalScale(L=roots)
         yielding = product(transposed(clusters), compression, clusters)
-        yielding.axpy(-COMPLIANCE, product(transposed(forces), forces), PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+        yielding.axpy(-1, product(transposed(forces), forces), PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
         coarse = {
             (MOTIONS, MOTIONS): stiffness,
-            (MOTIONS, CLUSTERS): product(moments, forces),
+            (MOTIONS, CLUSTERS): pushes,
             (CLUSTERS, CLUSTERS): yielding,
         }
         if anywhere(system.comm, interface.any()):
@@ -105,7 +112,7 @@ class FluidPreconditioning(Preconditioning):
 
         every = np.arange(system.matrix.local_size[0])
         rows = {name: every[part] for name, part in system.slices.items()}
-        given = StripOperators(
+        return StripOperators(
             dimension=self._mesh.geometric_dimension,
             velocity=rows["velocity"][inside],
             pressure=rows["pressure"],
@@ -123,7 +130,9 @@ class FluidPreconditioning(Preconditioning):
             clusters=clusters,
             coarse=keep_one_triangle(merged(coarse)),
         )
-        return {APPCTX_KEY: given}
+
+    def _compliance(self, system: ScaledSystem, step: float) -> np.ndarray | float:
+        return COMPLIANCE
 
     def coarse_spaces(self, system: ScaledSystem) -> dict[str, CoarseSpace]:
         whole, linear = self._beyond_smoothing, linear_interpolation(self._spaces["velocity"])
@@ -134,13 +143,19 @@ class FluidPreconditioning(Preconditioning):
 
     @cached_property
     def _beyond_smoothing(self) -> np.ndarray:
-        """For each owned value of the velocity, whether it lies on the wall or in a flat cell."""
+        """For each owned value of the velocity, whether it lies on the wall, on an outlet or in a flat cell."""
         space = self._spaces["velocity"]
-        interface = np.zeros((space.node_set.total_size, space.block_size), dtype=bool)
-        interface[nodes_in_flat_cells(space, FLATNESS)] = True
-        if self._interface is not None:
-            interface[facet_nodes(space, self._interface.facets["velocity"])] = True
-        return interface[: space.dof_dset.size].ravel()
+        nodes = [nodes_in_flat_cells(space, FLATNESS).ravel(), *(facet_nodes(space, where) for where in self._outlets)]
+        return self._is_wetted | self._values_at(np.concatenate(nodes))
+
+    @cached_property
+    def _is_wetted(self) -> np.ndarray:
+        space, interface = self._spaces["velocity"], self._interface
+        return self._values_at([] if interface is None else facet_nodes(space, interface.facets["velocity"]))
+
+    def _values_at(self, nodes: np.ndarray | list[int]) -> np.ndarray:
+        space = self._spaces["velocity"]
+        return np.repeat(np.isin(np.arange(space.dof_dset.size), nodes), space.block_size)
 
     def _cluster_weights(self, mass: PETSc.Mat) -> PETSc.Mat:
         """Clusters must overlap to bend with a narrow channel. Elsewhere that would only fill the factors."""
@@ -162,6 +177,8 @@ class FluidPreconditioning(Preconditioning):
         factors = linear.createVecLeft()
         factors.array_w[:] = system.constraints["velocity"].is_free / system.scale["velocity"]
         linear.diagonalScale(L=factors)
+        if (oblique := system.constraints["velocity"].oblique) is not None:
+            linear = product(oblique, linear)
         linear, middle, to_used = restricted(viscous, submatrix(linear, inside))
         vertices = resampled(mesh.coordinates, fd.VectorFunctionSpace(mesh, "CG", 1)).dat.data_ro
         return linear, middle, product(to_used, rigid_pieces(weights, vertices))

@@ -7,7 +7,14 @@ from typing import Any, TypeAlias
 from firedrake.petsc import PETSc
 from petsctools import flatten_parameters
 
-from ...algebra.krylov.default_options import ANY_PRECONDITIONER, DIRECT, FACTORISATION, FACTORISATIONS, GMRES
+from ...algebra.krylov.default_options import (
+    ANY_PRECONDITIONER,
+    DIRECT,
+    FACTORISATION,
+    FACTORISATIONS,
+    GMRES,
+    REUSED_FACTORS,
+)
 
 SolverParameters: TypeAlias = str | Mapping[str, Any] | None
 """A preset's name, or PETSc options as Firedrake takes them, which may name a preset under the key "preset"."""
@@ -36,10 +43,12 @@ class Choice:
             raise ValueError(f"Unknown preset {preset!r}. Choose 'direct' or 'iterative'.")
         return cls(preset, overrides)
 
-    def defaults(self, iterative: Mapping[str, Any], prefix: str) -> dict[str, Any]:
+    def defaults(self, iterative: Mapping[str, Any], prefix: str, is_drifting: bool = False) -> dict[str, Any]:
         """The options to lay the user's over. Another `pc_type` among those gets what suits it."""
         own = GMRES | flatten_parameters(dict(iterative))
-        base = {"direct": DIRECT, "iterative": own, None: ANY_PRECONDITIONER}[self.preset]
+        base = {"direct": REUSED_FACTORS if is_drifting else DIRECT, "iterative": own, None: ANY_PRECONDITIONER}[
+            self.preset
+        ]
         pc_type = PETSc.Options().getString(f"{prefix}pc_type", "") or self.overrides.get("pc_type")
         if pc_type in FACTORISATIONS:
             base = base | FACTORISATION

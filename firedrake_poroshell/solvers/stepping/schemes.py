@@ -1,5 +1,7 @@
 """Implicit time schemes that solve for all the fields at once."""
 
+import math
+import warnings
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import partial
@@ -8,9 +10,12 @@ from typing import Any
 from ...algebra.assembly import Assembly
 from ...algebra.blocks import BlockMatrix, Vector, only, weighted_sum
 from ..equations import Equations
+from ..equilibrium import reactions
 from ..presets.recipe import Preconditioning
 from ..presets.user_choice import SolverParameters
-from ..static import reactions
+
+POOR_GUESS, SETTLED, MOST_REPEATS = 0.2, 0.01, 12
+"""A step whose guess was off by the first share is repeated from its result, until that changes by the second."""
 
 
 @dataclass
@@ -76,34 +81,63 @@ class BackwardEuler:
         model, options = assembly.model, (solver_parameters, options_prefix, appctx, preconditioning)
         operator = partial(implicit_operator, assembly)
         self._equations = Equations(assembly, list(model.spaces), operator, *options, rates=model.displacements)
-        self.main = self._equations.linear
+        self.main, self._has_warned = self._equations.linear, False
 
     def advance(self, history: list[Level], step: float) -> Outcome:
         """One step from `history`, which ends with the newest level. The model's data are those of the new time."""
-        return self.implicit_step([(1, history[-1])], step)
+        return self.implicit_step([(1, history[-1])], step, history[-1].values)
 
     def error(self) -> float:
         """The share by which the displacement is off, beyond the error of the time derivative."""
         return 0.0
 
-    def implicit_step(self, levels: list[tuple[float, Level]], step: float) -> Outcome:
-        """Solve the model with every time derivative replaced by (x − start) / step, for a weighted sum of levels."""
+    def implicit_step(self, levels: list[tuple[float, Level]], step: float, guess: Vector) -> Outcome:
+        """Solve the model with every time derivative replaced by (x − start) / step, for a weighted sum of levels.
+
+        The quasilinear terms take their coefficients from the `guess`, so that one linear solve makes the step.
+        """
         assembly, moving = self.assembly, self.assembly.model.displacements
         load, start = assembly.load(), weighted_sum(*((weight, level.values) for weight, level in levels))
         surplus = [(weight / step, level.surplus(assembly)) for weight, level in levels]
         memory = weighted_sum((-1, assembly.stiffness @ start), (1 / step, assembly.storage @ start), *surplus)
+        earlier = weighted_sum(*((weight, level.unknowns(moving)) for weight, level in levels))
+        assembly.model.begin_step(earlier, step)
         prescribed = self.main.prescribed()
         for name in prescribed.keys() & moving:
             held = start[name] - self.main.constraints[name].free_part(start[name])
             prescribed[name] = (prescribed[name] - held) / step
-        earlier = weighted_sum(*((weight, level.unknowns(moving)) for weight, level in levels))
         momentum = weighted_sum((1 / step, assembly.inertia @ earlier))
-        w = self._equations.solve([load, memory, momentum], prescribed, only(start, moving), step, earlier)
-        rates = only(w, moving)
-        values = w | weighted_sum((1, only(start, moving)), (step, rates))
-        inertial = weighted_sum((1 / step, assembly.inertia.times(w, moving)), (-1, only(momentum, moving)))
-        residual = weighted_sum((1, reactions(assembly, load, values, rates)), (1, inertial))
+        for repeat in range(MOST_REPEATS + 1):
+            frozen = assembly.freeze(guess)
+            w = self._equations.solve([load, memory, momentum], prescribed, only(start, moving), step, earlier)
+            rates = only(w, moving)
+            guess = values = w | weighted_sum((1, only(start, moving)), (step, rates))
+            if (miss := self._miss(frozen, values)) <= (SETTLED if repeat else POOR_GUESS):
+                break
+        else:
+            self._warn_of_long_steps(miss)
+        inertial = weighted_sum((1 / step, assembly.inertia @ w), (-1, momentum))
+        residual = reactions(assembly, load, values, rates, inertial)
         return Outcome(values, residual, self.main.iterations, rates if "inertia" in assembly.kinds else {})
+
+    def _miss(self, frozen: Vector, values: Vector) -> float:
+        """The largest share by which a frozen field differs from the result."""
+        comm, shares = self.assembly.model.comm, [0.0]
+        for name in (name for name in frozen if name in values):
+            parts = (values[name] - frozen[name], values[name], frozen[name])
+            error, *sizes = (math.sqrt(comm.allreduce(float(part @ part))) for part in parts)
+            shares.append(error / (max(sizes) or 1))
+        return max(shares)
+
+    def _warn_of_long_steps(self, miss: float) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            warnings.warn(
+                f"The time step is too long for this flow: after {MOST_REPEATS} repeats of one step, the velocity that "
+                f"carries it is still off by {miss:.0%}. Take shorter steps, or use StaticSolver for a steady flow.",
+                RuntimeWarning,
+                stacklevel=6,
+            )
 
 
 class BDF2(BackwardEuler):
@@ -119,6 +153,6 @@ class BDF2(BackwardEuler):
         # Rounding in the times must not pass for a new step length, which would cost a new factorisation.
         ratio = 1.0 if abs(ratio - 1) < 1e-8 else ratio
         reach = ratio**2 / (1 + 2 * ratio)
-        return self.implicit_step(
-            [(1 + reach, history[-1]), (-reach, history[-2])], step * (1 + ratio) / (1 + 2 * ratio)
-        )
+        now, before = history[-1], history[-2]
+        guess = weighted_sum((1 + ratio, now.values), (-ratio, before.values))
+        return self.implicit_step([(1 + reach, now), (-reach, before)], step * (1 + ratio) / (1 + 2 * ratio), guess)

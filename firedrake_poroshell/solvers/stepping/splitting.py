@@ -14,8 +14,8 @@ from ...algebra.assembly import Assembly
 from ...algebra.blocks import Vector, only, weighted_sum
 from ...models.core.data import NON_NEGATIVE, Data, Parameter, checked, moved_to
 from ...models.core.descriptions import FluidBlocks, PoreBlocks
+from ..equilibrium import elastic_equations
 from ..presets.user_choice import SolverParameters
-from ..static import elastic_equations
 from ..subproblem import Subproblem
 from .schemes import Level, Outcome
 
@@ -68,7 +68,7 @@ class SplittingScheme:
         appctx: dict[str, Any] | None,
     ) -> None:
         model, pores = assembly.model, require_porous(assembly, "splitting")
-        if others := sorted(model.kinds & {"inertia", "asymmetric", "nonlinear"}):
+        if others := sorted(model.kinds & {"inertia", "asymmetric", "quasilinear", "nonlinear"}):
             raise ValueError(f"The splitting has no place for the model's {others[0]} terms. Use another scheme.")
         self.assembly, self._first_step, self._moving = assembly, settings.first_step, model.displacements
         given = settings.stabilisation

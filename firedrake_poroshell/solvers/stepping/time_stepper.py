@@ -1,7 +1,7 @@
 """Marches a model in time."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,17 +9,20 @@ import firedrake as fd
 from firedrake.petsc import PETSc
 
 from ...algebra.assembly import Assembly
-from ...algebra.blocks import Vector, only, zeros
-from ...models.core.data import Data, inputs_of
+from ...algebra.blocks import Vector
+from ...models.core.data import Data
 from ...models.core.model import Model, Output
-from ...models.waveforms.waveform import Waveform
+from ..clock import lend_clock
 from ..doubts import Doubts
+from ..equilibrium import reactions
 from ..presets.user_choice import SolverParameters
+from ..prestress import Prestress
 from ..state import State
-from ..static import elastic_equations, equilibrium, reactions
+from .cycles import CycleRecord, Cycles
 from .fixed_stress import FixedStress
 from .schemes import BDF2, BackwardEuler, Level, Outcome
 from .splitting import Splitting
+from .start import initial_outcome, set_moving
 
 SCHEMES: dict[str, Callable[..., Any]] = {
     "backward_euler": BackwardEuler,
@@ -39,6 +42,7 @@ class Memory:
     residual: Vector
     steps: int
     iterations: int
+    cycles: CycleRecord | None = None
 
 
 class TimeStepper:
@@ -50,6 +54,9 @@ class TimeStepper:
         time: The Constant in which the model's data depend on time. The run starts from its value and updates it.
         scheme: "backward_euler", "bdf2", "splitting" or "fixed_stress", or a `Splitting` or `FixedStress` of settings.
         initial_pressure: Start from the equilibrium under this pressure and the initial loads, not unloaded.
+        initial_velocity: Start a fluid that has a density from this, not from rest. It should have no divergence.
+        period: That of the loads. Outlets then start near their periodic pressure, and after each whole period the
+            states have its "tawss" and "osi".
         solver_parameters: "direct", "iterative", or a dict of PETSc options, which may hold a "preset" to start from.
         options_prefix: The prefix of this solver's command-line options. There is none by default.
         appctx: Data for the user's own Python preconditioners.
@@ -67,6 +74,8 @@ class TimeStepper:
         *,
         scheme: str | Splitting | FixedStress = "backward_euler",
         initial_pressure: Data = None,
+        initial_velocity: Data = None,
+        period: float | None = None,
         solver_parameters: SolverParameters = None,
         options_prefix: str | None = None,
         appctx: dict[str, Any] | None = None,
@@ -78,15 +87,19 @@ class TimeStepper:
             raise ValueError(f"Unknown scheme {scheme!r}. Choose from {', '.join(map(repr, SCHEMES))}.")
         self.model, self.dt, self.time, self.steps = model, dt, fd.Constant(0.0) if time is None else time, 0
         self._step_length()
-        _require_one_clock(model, self.time)
-        self._scheme_name, self._assembly = scheme, Assembly(model)
+        self._scheme_name, self._assembly = scheme, Assembly(model, is_in_time=True)
+        self._waveforms = lend_clock(model, self.time)
+        self._cycles = None if period is None else Cycles(model, float(self.time), period)
         self._scheme = make_scheme(self._assembly, solver_parameters, options_prefix, appctx)
-        self._assembly.refresh()
+        self._prestress = Prestress(self._assembly)
+        self._prestress.refresh()
         self._doubts = Doubts(self._assembly)
         self._history: list[Level] = []
         self._outputs: dict[tuple[int, float], dict[str, Output]] = {}
         self._judged_for: tuple[int, float] | None = None
-        self._accept(float(self.time), self._initial_outcome(initial_pressure))
+        options = self.preset, self._scheme.main.krylov.prefix
+        start = initial_outcome(self._assembly, self._prestress, self.time, initial_pressure, period, *options)
+        self._accept(float(self.time), set_moving(self._assembly, start, initial_velocity))
 
     @property
     def ksp(self) -> PETSc.KSP:
@@ -117,16 +130,21 @@ class TimeStepper:
     @property
     def memory(self) -> Memory:
         """What a checkpoint saves."""
-        return Memory(self._history, self._residual, self.steps, self.state.iterations)
+        cycles = None if self._cycles is None else self._cycles.record
+        return Memory(self._history, self._residual, self.steps, self.state.iterations, cycles)
 
     def restore(self, memory: Memory) -> None:
         """Go back to an earlier `memory`, for instance to try a step again with another length."""
         *earlier, newest = memory.history
-        self.time.assign(newest.time)
-        self._assembly.refresh()
+        self._set_time(newest.time)
+        residual = memory.residual
+        if "velocity" in newest.values and "velocity" not in residual:
+            residual = reactions(self._assembly, self._assembly.load(), newest.values, {}) | residual
+        if self._cycles is not None:
+            self._cycles.restore(memory.cycles, newest.time)
         # The levels may come from another stepper, whose matrices are counted differently.
         self._history, self.steps = [replace(level, version=-1) for level in earlier], memory.steps
-        self._accept(newest.time, Outcome(newest.values, memory.residual, memory.iterations, newest.rates))
+        self._accept(newest.time, Outcome(newest.values, residual, memory.iterations, newest.rates))
         if newest.content:
             self._history[-1] = replace(newest, version=-1)
 
@@ -136,35 +154,24 @@ class TimeStepper:
             raise ValueError(f"dt must be positive and finite, but is {step}.")
         return step
 
-    def _initial_outcome(self, pressure: Data) -> Outcome:
-        model, assembly = self.model, self._assembly
-        rest = zeros(model.spaces)
-        if pressure is None:
-            return Outcome(rest, rest, 0)
-        functions = {
-            name: fd.Function(space) for name, space in model.spaces.items() if name not in model.displacements
-        }
-        if not functions:
-            raise ValueError(f"A {type(model).__name__} holds no fluid, so it takes no initial_pressure.")
-        model.set_pressure(functions, pressure)
-        flow: Vector = {name: function.dat.data_ro.ravel() for name, function in functions.items()}
-        assembly.require_finite(flow, "initial_pressure")
-        if not model.displacements:
-            return Outcome(flow, {}, 0)
-        load, prefix = assembly.load(), f"{self.ksp.getOptionsPrefix() or ''}elastic_"
-        motion = equilibrium(elastic_equations(assembly, self.preset, prefix, None), load, flow)
-        return Outcome(flow | motion, reactions(assembly, load, flow | motion, {}), 0)
+    def _set_time(self, time: float) -> None:
+        self.time.assign(time)
+        for waveform in self._waveforms:
+            waveform.time = self.time
+        self._prestress.refresh()
 
     def _accept(self, time: float, outcome: Outcome) -> None:
         content = self._assembly.content(outcome.values)
         level = Level(time, outcome.values, content, outcome.rates, self._assembly.version)
         self._history = [*self._history, level][-self._scheme.levels :]
-        self._residual = only(outcome.residual, self.model.displacements)
+        self._residual = outcome.residual
         if (setting := (self._assembly.version, self._step_length())) not in self._outputs:
             self._outputs = {setting: self.model.outputs_after(setting[1])}
         outputs = self._outputs[setting]
         w = level.unknowns(self.model.displacements)
         self.state = State(self._assembly, outcome.values, outcome.residual, outcome.iterations, time, outputs, w)
+        if self._cycles is not None:
+            self._cycles.add(self.state, outcome.values)
 
     def _judge_step(self) -> None:
         """A last, shorter step is not judged: it only carries on what the others began."""
@@ -182,9 +189,8 @@ class TimeStepper:
             self._doubts.voice("scheme", [message], RuntimeWarning)
 
     def _advance(self, step: float, end: float, is_early: bool = False) -> State:
-        self.time.assign(end)
         try:
-            self._assembly.refresh()
+            self._set_time(end)
             self._judge_step()
             outcome = self._scheme.advance(self._history, step)
         except BaseException:
@@ -230,11 +236,20 @@ class TimeStepper:
             if callback is not None:
                 callback(self.state)
 
+    def run_until_periodic(
+        self, tolerance: float = 0.01, max_periods: int = 20, *, callback: Callable[[State], object] | None = None
+    ) -> State:
+        """Run whole periods, until the velocity, pressure and displacement are within a share of their periodic state.
 
-def _require_one_clock(model: Model, time: fd.Constant) -> None:
-    for parameter in (parameter for part in model.walk() for parameter in part.parameters):
-        if any(isinstance(item, Waveform) and item.time is not time for item in inputs_of([parameter.expression])):
-            raise ValueError(
-                f"{parameter.name} follows a waveform whose time this stepper would never change. "
-                "Give read_waveform and TimeStepper the same Constant as time."
-            )
+        Args:
+            max_periods: A run that is not periodic after this many, counted from its start, raises an error.
+        """
+        for end in self.period_ends(tolerance, max_periods):
+            self.run(end, callback=callback)
+        return self.state
+
+    def period_ends(self, tolerance: float, max_periods: int) -> Iterator[float]:
+        """The times to run to, one after another, until the run is periodic."""
+        if self._cycles is None:
+            raise ValueError("The stepper does not know the period. Make it with TimeStepper(..., period=).")
+        return self._cycles.ends(tolerance, max_periods)

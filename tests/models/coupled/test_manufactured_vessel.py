@@ -237,7 +237,7 @@ def test_halving_any_coupling_block_spoils_the_solution(models):
     stepper = ps.TimeStepper(models[1], DT)
     start, right = stepper.memory, errors(stepper.step())
     assembly, spoilt = stepper._assembly, {}
-    for terms in assembly._damping._terms:
+    for terms in assembly._bilinear["damping"]._terms:
         intact = list(terms)
         terms[:] = [(row, column, weight / 2, block) for row, column, weight, block in intact]
         assembly.version += 1

@@ -4,33 +4,9 @@ import firedrake as fd
 import numpy as np
 import pytest
 import vessel_meshes
-from format_samples import TETRAHEDRON, TRIANGLE, WEDGE, vtk_data, write_vtk
-from tubes import THICKNESS, YOUNG, pressures, vessel
+from tubes import THICKNESS, YOUNG, flat_tube, layered_tube, pressures, vessel
 
 import firedrake_poroshell as ps
-from firedrake_poroshell.mesh_files.loading import load
-
-
-def flat_tube(folder, size, length=4.0):
-    return vessel_meshes.write(folder / "flat.msh", vessel_meshes.tube(1, length), size, order=1)
-
-
-def layered_tube(folder, size, depths=(0.03, 0.01, 0.003, 0)):
-    """As VMTK meshes it, with thin prisms under the wall, which is id 1."""
-    core_file, path = flat_tube(folder, size), folder / "layered.vtu"
-    if fd.COMM_WORLD.rank == 0:
-        core = load(core_file)[0]
-        skin, triangles = np.unique(core.lower_groups[2, 3], return_inverse=True)
-        points = [core.vertices * (1 - depths[0], 1 - depths[0], 1)]
-        points += [core.vertices[skin] * (1 - depth, 1 - depth, 1) for depth in depths[1:]]
-        levels = [skin, *(len(core.vertices) + np.arange(len(skin)) + i * len(skin) for i in range(len(depths) - 1))]
-        sheets = np.array(levels)[:, triangles.reshape(-1, 3)]
-        prisms = np.concatenate([sheets[:-1], sheets[1:]], axis=2).reshape(-1, 6)
-        cells = [(TETRAHEDRON, core.cells), (WEDGE, prisms), (TRIANGLE, sheets[-1])]
-        ids = np.repeat([0, 1], [len(core.cells) + len(prisms), len(sheets[-1])])
-        write_vtk(path, vtk_data(np.vstack(points), cells, {"CellEntityIds": ids}))
-    fd.COMM_WORLD.barrier()
-    return path
 
 
 def test_the_wall_swells_evenly_under_the_fluid(tmp_path):

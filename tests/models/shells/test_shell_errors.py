@@ -24,7 +24,7 @@ def clamped(surface, thickness=0.1, material=STEEL, load=(0, 0, 1), **options):
     [
         (lambda s: ps.Elastic(-1, 0.3), "young must be positive"),
         (lambda s: ps.Elastic(fd.Constant(np.nan), 0.3), "young must be finite"),
-        (lambda s: ps.Elastic(1, 0.5), "poisson must be above -1 and below 0.5"),
+        (lambda s: ps.Elastic(1, 0.51), "poisson must be above -1 and below 0.5"),
         (lambda s: ps.Elastic("stiff", 0.3), "young must be a number"),
         (lambda s: ps.Pores(1.2, 0, 1, 1), "biot must be between 0 and 1"),
         (lambda s: ps.Pores(1, -1, 1, 1), "storage must be zero or positive"),

@@ -92,7 +92,15 @@ def test_slips_are_pointed_out():
     assert float(t) == 0
     with pytest.raises(ValueError, match="the same Constant as time"):
         ps.TimeStepper(model, 0.1)
-    with pytest.raises(TypeError, match=r"pass read_waveform\(function, time=t\)"):
-        channel(ps.FlowRate(1, inflow=np.sin))
+    with pytest.raises(TypeError, match="only a TimeStepper can take"):
+        ps.StaticSolver(channel(ps.FlowRate(1, inflow=np.sin)))
+    with pytest.raises(TypeError, match="must take the time alone"):
+        channel(ps.FlowRate(1, inflow=lambda x, y: x))
     with pytest.raises(ValueError, match="entry 2 has 1 after 1"):
         ps.read_waveform(([0, 1, 1], [0, 1, 2]), time=t)
+
+
+def test_a_plain_function_follows_each_stepper_that_uses_it():
+    model = channel(ps.FlowRate(1, lambda t: np.interp(t, [0, 1], [0, 3])))
+    fast, slow = ps.TimeStepper(model, 0.2), ps.TimeStepper(model, 0.1)
+    assert [-stepper.step().flux(1) for stepper in (fast, slow, fast)] == pytest.approx([0.6, 0.3, 1.2])

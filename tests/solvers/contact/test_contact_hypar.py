@@ -12,6 +12,7 @@ from contact_shell import diamond, hypar, largest_residuals, table
 from scipy.spatial.transform import Rotation
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.algebra.krylov.solver import KrylovSolver
 
 
 @pytest.fixture(scope="module")
@@ -36,8 +37,8 @@ def test_the_table_and_the_supports_share_the_load(resting):
 @pytest.mark.parametrize("thickness", [0.8, 0.08])
 @pytest.mark.parametrize("cells", [16, pytest.param(32, marks=pytest.mark.slow)])
 def test_thirty_linear_solves_suffice(cells, thickness, monkeypatch):
-    solves, solve = [], ps.solvers.krylov.KrylovSolver.solve
-    monkeypatch.setattr(ps.solvers.krylov.KrylovSolver, "solve", lambda *args: solves.append(1) or solve(*args))
+    solves, solve = [], KrylovSolver.solve
+    monkeypatch.setattr(KrylovSolver, "solve", lambda *args: solves.append(1) or solve(*args))
     state = ps.ContactSolver(hypar(cells, thickness), table()).solve()
     assert state.iterations == len(solves) <= 30
     assert largest_residuals(state.history)[-1] <= 1e-8

@@ -1,0 +1,148 @@
+"""The forces that a fluid exerts on its boundary, and the wall shear stress.
+
+The gradient of the computed velocity gives the traction only to first order in a thin layer. So it is corrected by the
+forces that the equations of motion leave on the nodes that are held. The total then balances the fluid's momentum.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Protocol
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ...compiler import compiling
+from ...geometry.names import Where, boundary_facets, facet_ids, id_of_facets
+from ...geometry.submeshes import boundary_part, parent_nodes
+from ..core.data import Expr
+from ..core.descriptions import Assembler
+from ..core.flow_conditions import FlowRate, NoSlip, Velocity
+from ..core.supports import Symmetry
+from ..core.terms import Blocks, Fields, Table
+from ..core.tractions import require_outside
+
+
+class Fluid(Protocol):
+    mesh: fd.MeshGeometry
+    bcs: list
+    spaces: dict[str, fd.FunctionSpace]
+    damping: Blocks
+    tables: list[Table]
+
+    def viscous_stress(self, u: Expr) -> Expr: ...
+
+
+class BoundaryTraction:
+    """A `FluidTraction`. It makes nothing until it is used.
+
+    Args:
+        wetted: Where a coupling holds the fluid.
+        wetted_mesh: The mesh of those facets, if there is one.
+    """
+
+    def __init__(self, fluid: Fluid, wetted: Where | None = None, wetted_mesh: fd.MeshGeometry | None = None) -> None:
+        self._fluid, self._mesh, self._normal = fluid, fluid.mesh, fd.FacetNormal(fluid.mesh)
+        rigid = self._places(NoSlip)
+        self._walls = rigid + [wetted] * (wetted is not None)
+        self._wall_mesh, self.has_walls = None if rigid else wetted_mesh, bool(self._walls)
+        self._areas: dict[int, np.ndarray] = {}
+
+    def _places(self, *kinds: type) -> list[Where]:
+        return [condition.where for condition in self._fluid.bcs if isinstance(condition, kinds)]
+
+    def owns(self, term: object) -> bool:
+        return any(term is own for own in (*self._fluid.damping.values(), *self._fluid.tables))
+
+    @cached_property
+    def _vectors(self) -> fd.FunctionSpace:
+        return fd.VectorFunctionSpace(self._mesh, "CG", 1)
+
+    @cached_property
+    def _facets(self) -> dict[str, np.ndarray]:
+        fixed, mirrors = [*self._walls, *self._places(Velocity, FlowRate)], self._places(Symmetry)
+        places = {"walls": self._walls, "fixed": fixed, "mirrors": mirrors, "held": fixed + mirrors}
+        return {name: boundary_facets(self._mesh, where) for name, where in places.items()}
+
+    @cached_property
+    def _groups(self) -> dict[str, int | None]:
+        return {name: id_of_facets(self._mesh, facets) for name, facets in self._facets.items()}
+
+    def _ds(self, group: int | Sequence[int] | None) -> ufl.Measure:
+        return fd.ds(group, domain=self._mesh, degree=5)
+
+    @compiling()
+    def _moments(self, vector: Expr, group: int | Sequence[int] | None, assemble: Callable = fd.assemble) -> np.ndarray:
+        """The integrals of a vector times each owned vertex's linear function, over some facets."""
+        if group is None:
+            return np.zeros((self._vectors.dof_dset.size, self._vectors.block_size))
+        return np.array(assemble(fd.dot(vector, fd.TestFunction(self._vectors)) * self._ds(group)).dat.data_ro)
+
+    def _area(self, group: int | None) -> np.ndarray:
+        if (key := -1 if group is None else group) not in self._areas:
+            self._areas[key] = self._moments(fd.Constant(np.ones(len(self._normal))), group)
+        return self._areas[key]
+
+    def _stress_on(self, fields: Fields, pressure_factor: float = 1.0) -> Expr:
+        n = self._normal
+        return (
+            self._fluid.viscous_stress(fields["velocity"]) * n - fd.Constant(pressure_factor) * fields["pressure"] * n
+        )
+
+    def _correction(self, fields: Fields, forces: np.ndarray, assemble: Assembler) -> np.ndarray:
+        """The traction at each held vertex that the computed stress misses."""
+        nodal = fd.Cofunction(self._fluid.spaces["velocity"].dual())
+        nodal.dat.data_wo[:] = forces.reshape(nodal.dat.data_ro.shape)
+        with compiling():
+            missed = fd.Cofunction(self._vectors.dual()).interpolate(nodal).dat.data_ro.copy()
+        traction, n = self._stress_on(fields), self._normal
+        missed -= self._moments(traction, self._groups["fixed"], assemble)
+        missed -= self._moments(fd.dot(traction, n) * n, self._groups["mirrors"], assemble)
+        return _per(missed, self._area(self._groups["held"]))
+
+    @cached_property
+    def _wall_normals(self) -> np.ndarray:
+        """On the rim of a mirror, the wall's other half counts too."""
+        normals = self._moments(self._normal, self._groups["walls"])
+        for mirror in self._places(Symmetry):
+            across = _unit(self._moments(self._normal, facet_ids(self._mesh, mirror)))
+            normals = _unit(normals) - across * (_unit(normals) * across).sum(axis=1, keepdims=True)
+        return _unit(normals)
+
+    def shear(self, fields: Fields, forces: np.ndarray, assemble: Assembler) -> np.ndarray:
+        walls, normals = self._groups["walls"], self._wall_normals
+        areas, viscous = self._area(walls), self._moments(self._stress_on(fields, 0.0), walls, assemble)
+        traction = _per(viscous, areas) + (areas > 0) * self._correction(fields, forces, assemble)
+        return np.asarray(normals * (traction * normals).sum(axis=1, keepdims=True) - traction)
+
+    def on_walls(self, values: np.ndarray, name: str) -> fd.Function:
+        if self._wall_mesh is None:
+            if self._groups["walls"] is None:
+                raise ValueError("The fluid's walls all lie inside its mesh, but only its boundary has a shear stress.")
+            self._wall_mesh = boundary_part(self._mesh, self._groups["walls"])
+        make_space = fd.VectorFunctionSpace if values.ndim > 1 else fd.FunctionSpace
+        whole, part = (fd.Function(make_space(mesh, "CG", 1), name=name) for mesh in (self._mesh, self._wall_mesh))
+        whole.dat.data_wo[:] = values
+        nodes = parent_nodes(part.function_space(), whole.function_space())
+        part.dat.data_wo_with_halos[:] = whole.dat.data_ro_with_halos[nodes]
+        return part
+
+    def force(self, fields: Fields, forces: np.ndarray, assemble: Assembler, where: Where) -> np.ndarray:
+        require_outside(self._mesh, where)
+        held_part = id_of_facets(self._mesh, boundary_facets(self._mesh, [where]) & self._facets["held"])
+        computed = self._moments(self._stress_on(fields), facet_ids(self._mesh, where), assemble)
+        total = computed + self._area(held_part) * self._correction(fields, forces, assemble)
+        return np.asarray(-self._mesh.comm.allreduce(total.sum(axis=0)))
+
+    def mean_pressure(self, fields: Fields, where: Where) -> float:
+        require_outside(self._mesh, where)
+        ds = self._ds(facet_ids(self._mesh, where))
+        return float(fd.assemble(fields["pressure"] * ds) / fd.assemble(1 * ds))
+
+
+def _per(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    return np.asarray(np.where(sizes > 0, values / np.where(sizes > 0, sizes, 1), 0))
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return _per(vectors, np.linalg.norm(vectors, axis=1, keepdims=True))

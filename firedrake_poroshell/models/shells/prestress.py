@@ -1,0 +1,45 @@
+"""A shell that already bears a pressure in the shape that its mesh has."""
+
+import firedrake as fd
+
+from ...compiler import compiled_with
+from ..core.data import Data, Expr, is_uniform
+from ..core.descriptions import Preload
+from ..core.materials import Elastic
+from ..core.terms import Blocks, total
+from .element import ShellElement
+from .plane_stress import plane_stress
+
+
+def add_prestress(element: ShellElement, material: Elastic, e: Expr, given: Data, has_springs: bool) -> Preload:
+    """Add its terms to a shell that has, so far, only its elastic stiffness."""
+    shell, surface = element.shell, element.surface
+    pressure = shell.datum("prestress", given)
+    if not is_uniform(pressure):
+        raise ValueError("prestress is the pressure of a fluid at rest, so it cannot vary in space.")
+    shell.settings["prestress"] = True
+    reference = {name: fd.Function(iterate.function_space()) for name, iterate in shell.iterates.items()}
+    bare, u, v = Blocks(shell.stiffness), shell.trial["displacement"], shell.test["displacement"]
+    for (row, column), form in bare.items():
+        shell.loads[row] += -fd.action(form, reference[column])
+        if row != column:
+            shell.loads[column] += -fd.action(fd.adjoint(form), reference[row])
+
+    force = e * plane_stress(material, total(element.membrane_strain(reference)), surface.projector)
+    work = tension_work(force, u, v) + follower_work(pressure, surface.normal, u, v)
+    shell.stiffness["displacement", "displacement"] += work * compiled_with(element.dx, mode="vanilla")
+    return Preload(pressure, bare, fd.dot(pressure * element.area_normal, v) * element.dx, reference, has_springs)
+
+
+def tension_work(force: Expr, u: Expr, v: Expr) -> Expr:
+    """N : ∇uᵀ ∇v, by which a membrane force resists being turned."""
+    return fd.inner(fd.grad(u) * force, fd.grad(v))
+
+
+def follower_work(pressure: Expr, n: Expr, u: Expr, v: Expr) -> Expr:
+    """The pressure turns and grows with the surface. What is not symmetric in that acts only on a free edge."""
+
+    def added_area(a: Expr) -> Expr:
+        return fd.div(a) * n - fd.dot(n, fd.grad(a))
+
+    return -pressure / 2 * (fd.dot(added_area(u), v) + fd.dot(added_area(v), u))

@@ -1,0 +1,94 @@
+"""The state in which a prestressed shell has the shape of its mesh: at rest, under its given pressure."""
+
+import warnings
+
+import firedrake as fd
+
+from ..algebra.assembly import Assembly
+from ..algebra.blocks import Vector, only, weighted_sum, zeros
+from ..algebra.cached_forms import CachedForm, fill, vector_of
+from ..models.core.data import Data, Watch
+from ..models.core.descriptions import FluidBlocks, PoreBlocks, Preload
+from .subproblem import Subproblem
+
+PREFIX = "prestress_"
+NEGATIVE_PIVOTS = 12
+
+
+def uniform_pressure(assembly: Assembly, pressure: Data) -> Vector:
+    """The fields other than the displacements, at rest and with every pressure at this value."""
+    model = assembly.model
+    functions = {name: fd.Function(space) for name, space in model.spaces.items() if name not in model.displacements}
+    model.set_pressure(functions, pressure)
+    return {name: function.dat.data_ro.ravel() for name, function in functions.items()}
+
+
+def with_steady_seepage(assembly: Assembly, flow: Vector) -> Vector:
+    """The same flow, but with the pores in the steady state that its pressure and their own conditions give."""
+    wall = next((part for part in assembly.model.walk() if isinstance(part.own_blocks(), PoreBlocks)), None)
+    if wall is None:
+        return flow
+    fields = [name for name in wall.spaces if name in flow]
+    pores = Subproblem(assembly, fields, lambda _: assembly.damping, None, PREFIX, None)
+    pushed = assembly.damping @ {name: values for name, values in flow.items() if name not in fields}
+    return flow | pores.solve([assembly.load(), weighted_sum((-1, pushed))], pores.prescribed())
+
+
+class Prestress:
+    """Keeps a model's `preload` up to date, if it has one.
+
+    Attributes:
+        flow: The fields other than the displacements, in that state.
+    """
+
+    def __init__(self, assembly: Assembly) -> None:
+        self._assembly, self._preload = assembly, assembly.model.preload
+        self.flow: Vector = {}
+        if self._preload is not None:
+            self._watch = Watch([self._preload.pressure, *self._preload.stiffness.values()], assembly.model.comm)
+
+    def refresh(self) -> None:
+        """Refresh the assembly, and the prestress with it."""
+        self._assembly.refresh()
+        if self._preload is not None and self._watch.changed():
+            self._find(self._preload)
+            self._assembly.refresh()
+            self._judge_stability()
+            self._watch.settle()
+
+    def _find(self, preload: Preload) -> None:
+        assembly, model = self._assembly, self._assembly.model
+        self.flow = with_steady_seepage(assembly, uniform_pressure(assembly, preload.pressure))
+        loads = [weighted_sum((-1, assembly.damping @ self.flow))]
+        if model.blocks_of(FluidBlocks) is None:
+            loads.append(vector_of("displacement", CachedForm(preload.load), {}))
+        stiffness = assembly.bilinear(preload.stiffness.items())
+        stiffness.refresh()
+        bare = Subproblem(assembly, model.displacements, lambda _: stiffness.matrix, "direct", PREFIX, None)
+        bare.set_up(1.0)
+        if bare.motions.count and not preload.has_springs:
+            raise ValueError(
+                f"A prestressed shell must be held, but its supports leave {bare.motions.count} rigid motion(s) free. "
+                "Add a support or a Foundation."
+            )
+        fill(preload.reference, assembly.reconstruct(zeros(model.spaces) | bare.solve(loads, {})))
+
+    def _judge_stability(self) -> None:
+        """Count the negative pivots of the stiffened shell."""
+        assembly, model = self._assembly, self._assembly.model
+        if set(model.displacements) & set(model.multipliers):
+            return
+        # MUMPS counts them only if it keeps the last block of its factors to itself.
+        options = {"preset": "direct", "mat_mumps_icntl_13": 1}
+        shell = Subproblem(assembly, model.displacements, lambda _: assembly.stiffness, options, PREFIX, None)
+        shell.solve([only(zeros(model.spaces), model.displacements)], {})
+        pc = shell.krylov.ksp.pc
+        if shell.krylov.parameters["pc_type"] == "cholesky" and (
+            count := pc.getFactorMatrix().getMumpsInfog(NEGATIVE_PIVOTS)
+        ):
+            warnings.warn(
+                f"Under its prestress the shell is unstable in {count} mode(s): it would buckle or balloon, so the "
+                "results mean nothing. Look at the sign and the units of prestress, or make the shell thicker or "
+                "stiffer, or add a Foundation.",
+                stacklevel=5,
+            )

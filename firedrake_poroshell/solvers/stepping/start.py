@@ -1,0 +1,77 @@
+"""The state from which a run starts. Its walls are at rest, in equilibrium with its pressure."""
+
+import firedrake as fd
+
+from ...algebra.assembly import Assembly
+from ...algebra.blocks import Vector, only, weighted_sum, zeros
+from ...algebra.cached_forms import fill
+from ...models.core.data import Data, as_expression, moved_to
+from ...models.core.descriptions import OUTLETS, FluidBlocks, InterfaceBlocks
+from ..equations import Equations
+from ..equilibrium import elastic_equations, equilibrium, reactions
+from ..prestress import Prestress, uniform_pressure, with_steady_seepage
+from .schemes import Outcome
+
+
+def initial_outcome(
+    assembly: Assembly,
+    prestress: Prestress,
+    time: fd.Constant,
+    pressure: Data,
+    period: float | None,
+    preset: str | None,
+    prefix: str,
+) -> Outcome:
+    """Under a given pressure; or else near the periodic state of the outlets; or else prestressed, or unloaded."""
+    model, rest = assembly.model, zeros(assembly.model.spaces)
+    fluid = model.blocks_of(FluidBlocks)
+    is_periodic = period is not None and fluid is not None and bool(fluid.outlets)
+    if pressure is None and not is_periodic:
+        values = rest | _with_own_starts(assembly, prestress.flow)
+        return Outcome(values, reactions(assembly, assembly.load(), values, {}) if model.preload else rest, 0)
+    if set(model.spaces) <= set(model.displacements):
+        raise ValueError(f"A {type(model).__name__} holds no fluid, so it takes no initial_pressure.")
+    elastic = elastic_equations(assembly, preset, f"{prefix}elastic_", None) if model.displacements else None
+    if pressure is None:
+        assert fluid is not None and period is not None
+        pressure, outlets = fluid.periodic_start(time, period, _compliance(assembly, elastic))
+        flow = with_steady_seepage(assembly, uniform_pressure(assembly, pressure) | {OUTLETS: outlets})
+    else:
+        flow = uniform_pressure(assembly, pressure)
+        assembly.require_finite(flow, "initial_pressure")
+    load, flow = assembly.load(), _with_own_starts(assembly, flow)
+    values = flow | (equilibrium(elastic, load, flow) if elastic else {})
+    return Outcome(values, reactions(assembly, load, values, {}), 0)
+
+
+def set_moving(assembly: Assembly, start: Outcome, velocity: Data) -> Outcome:
+    """The same start, with a velocity in the fluid."""
+    if velocity is None:
+        return start
+    model = assembly.model
+    if not any(key == ("velocity", "velocity") for key, _ in model.terms("inertia")):
+        raise ValueError("initial_velocity is for a free fluid that has a density. Nothing else would remember it.")
+    function = fd.Function(model.spaces["velocity"])
+    given = as_expression("initial_velocity", velocity, function.ufl_shape)
+    function.interpolate(moved_to(function.function_space().mesh(), "initial_velocity", given)[0])
+    values = start.values | {"velocity": function.dat.data_ro.ravel()}
+    assembly.require_finite(values, "initial_velocity")
+    return Outcome(values, reactions(assembly, assembly.load(), values, {}), 0)
+
+
+def _with_own_starts(assembly: Assembly, flow: Vector) -> Vector:
+    model = assembly.model
+    functions = {name: fd.Function(space) for name, space in model.spaces.items() if name not in model.displacements}
+    fill(functions, flow)
+    model.set_start(functions)
+    return {name: function.dat.data_ro.ravel() for name, function in functions.items()}
+
+
+def _compliance(assembly: Assembly, elastic: Equations | None) -> float:
+    """The volume that the drained walls gain per pressure."""
+    interface = assembly.model.blocks_of(InterfaceBlocks)
+    if elastic is None or interface is None or elastic.linear.newton_options is not None:
+        return 0.0
+    push = weighted_sum((-1, assembly.damping @ only(uniform_pressure(assembly, 1.0), [interface.multiplier])))
+    swelling = elastic.linear.solve([push], {}, is_checked=False)
+    return float(assembly.model.comm.allreduce(sum(push[name] @ swelling[name] for name in swelling if name in push)))

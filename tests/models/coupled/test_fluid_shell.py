@@ -1,0 +1,119 @@
+"""A fluid with inertia in a dry or a porous shell."""
+
+import blood_flow
+import firedrake as fd
+import numpy as np
+import pytest
+from tubes import flat_tube, pressures
+
+import firedrake_poroshell as ps
+
+PORES = ps.Pores(0.8, 1e-5, 1e-6, 0.035)
+
+
+def shell_on(mesh, shell_type=ps.NaghdiShell, supports=("on_boundary",), poisson=0.3, **options):
+    bcs, material = [ps.Clamped(where) for where in supports], ps.Elastic(1e4, poisson, density=1)
+    return shell_type(ps.Midsurface.from_boundary(mesh, "wall"), 0.05, material, bcs=bcs, **options)
+
+
+def swelling(state):
+    surface = state.model.surface
+    return fd.assemble(fd.dot(state.displacement, surface.normal) * surface.dx)
+
+
+@pytest.mark.parametrize("solver", ["direct", "iterative"])
+def test_a_steady_flow_sees_a_dry_wall_as_rigid_and_loads_it(tmp_path, solver):
+    mesh, bcs = ps.read_mesh(flat_tube(tmp_path, 0.5)), [ps.FlowRate("inlet", 1), ps.Pressure("outlet", 1)]
+    rigid = ps.StaticSolver(ps.Stokes(mesh, 0.035, [*bcs, ps.NoSlip("wall")])).solve()
+    model = ps.FluidShell(ps.Stokes(mesh, 0.035, bcs), shell_on(mesh))
+    state = ps.StaticSolver(model, solver_parameters=solver).solve()
+    assert state.velocity.dat.data_ro == pytest.approx(rigid.velocity.dat.data_ro, abs=1e-6)
+    shears = [result.probe("wall_shear_stress", (1, 0, 2)) for result in (state, rigid)]
+    assert shears[0] == pytest.approx(shears[1], abs=5e-4)
+    # The fluid's force on the rim of the inlet goes to the inlet's own condition.
+    assert -state.reaction("on_boundary")[2] == pytest.approx(rigid.force("wall")[2], rel=0.04)
+
+
+def test_a_pressure_swells_a_faceted_dry_wall_as_it_does_the_shell_alone(tmp_path):
+    mesh = ps.read_mesh(flat_tube(tmp_path, 0.5))
+    coupled = ps.StaticSolver(ps.FluidShell(ps.Stokes(mesh, 0.035, pressures(1, 1)), shell_on(mesh, poisson=0.5)))
+    alone = ps.StaticSolver(shell_on(mesh, poisson=0.5, pressure=1)).solve().displacement.dat.data_ro
+    state = coupled.solve()
+    assert state.displacement.dat.data_ro == pytest.approx(alone, abs=1e-6 * np.abs(alone).max())
+    # Laplace's law, for a wall that cannot shorten. Its clamped ends stretch it a little further.
+    assert state.probe("displacement", (1, 0, 2))[0] == pytest.approx(0.75 / 500, rel=0.06)
+
+
+def test_a_dry_wall_drags_its_fluid_along(tmp_path):
+    mesh, t = ps.read_mesh(flat_tube(tmp_path, 0.5)), fd.Constant(0.0)
+    supports = [ps.Clamped("on_boundary", displacement=fd.Constant((1e-3, 2e-3, 3e-3)) * t)]
+    wall = ps.KoiterShell(ps.Midsurface.from_boundary(mesh, "wall"), 0.05, ps.Elastic(1e4, 0.3), bcs=supports)
+    state = ps.TimeStepper(ps.FluidShell(ps.Stokes(mesh, 0.035, pressures(0, 0)), wall), 1, t).step()
+    assert np.abs(state.velocity.dat.data_ro - (1e-3, 2e-3, 3e-3)).max() < 1e-10
+
+
+@pytest.mark.parametrize("is_porous", [False, True])
+def test_mass_balances_and_energy_falls_while_a_vessel_rings(tmp_path, is_porous):
+    mesh, push = ps.read_mesh(flat_tube(tmp_path, 0.6)), fd.Constant(20.0)
+    bcs = [ps.Pressure("inlet", push), ps.Windkessel("outlet", 0.5, 1e-2, 20)]
+    # With one end free, the wall and the fluid's conditions meet in every way.
+    shell = shell_on(mesh, supports=["inlet"])
+    wall = ps.BiotShell(shell, PORES, outer=ps.Drained()) if is_porous else shell
+    stepper = ps.TimeStepper(ps.FluidShell(ps.NavierStokes(mesh, 1e-3, bcs, density=1), wall), 0.02)
+    states = [stepper.run(0.1)]
+    push.assign(0)
+    stepper.run(0.6, callback=states.append)
+    assert (np.diff([state.energy for state in states]) < 0).all()
+    assert min(state.flux("outlet") for state in states) < 0
+    kept = np.diff([swelling(state) + (state.fluid_content if is_porous else 0) for state in states]) / 0.02
+    lost = [state.flux(["inlet", "outlet"]) + (state.seepage("outer") if is_porous else 0) for state in states[1:]]
+    # At the free end the lens between the facets and the wall is open, which is a share of order (h/R)² of its rim.
+    assert kept == pytest.approx(-np.array(lost), abs=0.01 * np.abs(lost).max())
+    assert stepper.setups < 8
+
+
+def heartbeat(path, comm, is_porous, solver="direct"):
+    mesh, t = ps.read_mesh(path, comm=comm), fd.Constant(0.0)
+    inflow = ps.read_waveform(([0, 0.02, 0.05, 0.08], [1, 6, -1, 1]), time=t)
+    bcs = [ps.FlowRate("inlet", inflow, "womersley"), ps.Windkessel("outlet", 1, 1e-2, 5)]
+    fluid = ps.NavierStokes(mesh, ps.CarreauYasuda(0.2, 0.035, 2, 0.3), bcs, density=1)
+    shell = shell_on(mesh, prestress=5)
+    wall = ps.BiotShell(shell, PORES, outer=ps.Drained()) if is_porous else shell
+    return ps.TimeStepper(ps.FluidShell(fluid, wall), 0.02, t, scheme="bdf2", period=0.08, solver_parameters=solver)
+
+
+def figures(state):
+    point = (0.6, 0.8, 2.3)
+    fields = [state.probe(name, point).ravel() for name in ("displacement", "wall_shear_stress", "von_mises", "tawss")]
+    return [*np.concatenate(fields), state.mean_pressure("outlet"), *state.force("wall"), state.energy]
+
+
+@pytest.mark.parallel([2, 3])
+def test_ranks_agree_and_a_resumed_run_equals_an_unbroken_one(shared_folder):
+    path, checkpoint = flat_tube(shared_folder, 0.7), shared_folder / "c.h5"
+    for is_porous in (False, True):
+        unbroken, resumed = (heartbeat(path, comm, is_porous) for comm in (fd.COMM_WORLD, fd.COMM_SELF))
+        halfway = unbroken.run(0.12)
+        ps.save_checkpoint(unbroken, checkpoint, overwrite=True)
+        ps.load_checkpoint(resumed, checkpoint)
+        assert figures(resumed.state) == pytest.approx(figures(halfway), rel=1e-7)
+        before, state = unbroken.step(), unbroken.step()
+        assert figures(resumed.run(0.16)) == pytest.approx(figures(state), rel=1e-6)
+        assert figures(heartbeat(path, fd.COMM_SELF, is_porous).run(0.16)) == pytest.approx(figures(state), rel=1e-6)
+        iterative = heartbeat(path, fd.COMM_WORLD, is_porous, "iterative").run(0.16)
+        assert figures(iterative) == pytest.approx(figures(state), rel=1e-4)
+
+        volumes = [swelling(s) + (s.fluid_content if is_porous else 0) for s in (halfway, before, state)]
+        kept = np.dot((0.5, -2, 1.5), volumes) / 0.02 + (state.seepage("outer") if is_porous else 0)
+        assert -state.flux(["inlet", "outlet"]) == pytest.approx(kept, rel=1e-7)
+
+
+def test_the_pressure_pulse():
+    for ours, reference in blood_flow.pressure_pulse().values():
+        assert ours == pytest.approx(reference, rel=0.02)
+
+
+@pytest.mark.slow
+def test_womersleys_wave_speed():
+    ((ours, reference),) = blood_flow.elastic_tube().values()
+    assert ours == pytest.approx(reference, rel=0.02)
