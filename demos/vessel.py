@@ -1,14 +1,15 @@
-"""Pulsatile Stokes flow through a vessel with a poroelastic Biot-Naghdi wall.
+"""A heartbeat through a branching artery with a porous wall: Navier-Stokes flow in a prestressed Biot-Naghdi shell.
 
     scripts/run python demos/vessel.py
-    scripts/run python demos/vessel.py --mesh mesh-complete --units cm
+    scripts/run python demos/vessel.py --mesh mesh-complete --units cm --waveform inflow.flow --rcr 120 1.5e-4 1200
     scripts/run mpiexec -n 2 python demos/vessel.py --mesh artery.vtu --units mm --wall 1 --inlet 2 --outlets 3 4
 
-With no mesh it makes a bifurcation of radius 1. Faces that are not given are those called "wall" and "inlet". If the
-mesh has none such, its flat caps are found by their creases, and the largest is the inlet.
+With no mesh it makes a carotid bifurcation, in SI units. Faces that are not given are those called "wall" and "inlet".
+If the mesh has none such, its flat caps are found by their creases, and the largest is the inlet.
 
---units gives the values of blood and an artery, for a mesh in those units: pascals with m and mm, and dyn/cm² with cm.
-Without it the values are made up, in any consistent units. Flags with one dash, such as -ksp_monitor, go to PETSc.
+--units names the mesh's lengths, and so the units of every value: SI with m, CGS with cm, and mm, g, s and Pa with mm.
+A mesh or a material that is given with none of --units, --waveform and --rcr is in no known units. It gets made-up
+values, and a pulse of pressure drives a flow with no inertia. Flags with one dash, such as -ksp_monitor, go to PETSc.
 """
 
 import resource
@@ -19,57 +20,53 @@ from collections import deque
 from pathlib import Path
 
 import firedrake as fd
+import heartbeat_picture
+import numpy as np
+import vessel_models
+import vessel_picture
 from command_line import parse, parser_for
 from firedrake.petsc import PETSc
-from vessel_faces import area, choose_faces, places
-from vessel_picture import draw
+from vessel_faces import choose_faces, places
 
 import firedrake_poroshell as ps
 
-UNITS = {"m": (1.0, 1.0), "cm": (1e2, 10.0), "mm": (1e3, 1.0)}
-"""A metre and a pascal in each system."""
-
-
-def default_values(units, radius):
-    if units is None:
-        values = {"young": 1e4, "permeability": 1e-7, "viscosity": 0.035, "pressure": 10.0, "storage": 1e-5}
-        return values | {"thickness": radius / 10}
-    metre, pascal = UNITS[units]
-    # The scan stands for the vessel at its lowest pressure, and the pulse adds 40 mmHg. Plasma fills the pores.
-    return {
-        "thickness": max(radius / 10, min(3e-4 * metre, radius / 5)),
-        "young": 2e6 * pascal,
-        "permeability": 1e-18 * metre**2,
-        "viscosity": 3.5e-3 * pascal,
-        "pore_viscosity": 1.2e-3 * pascal,
-        "pressure": 5333 * pascal,
-        "storage": 4e-10 / pascal,
-        "speed": 0.3 * metre,
-    }
+MATERIALS = ("thickness", "young", "permeability", "viscosity", "pressure")
+PRESSURE_COLUMN = "inlet pressure"
 
 
 def arguments():
     parser = parser_for(__doc__)
     add = parser.add_argument
     add("--mesh", type=Path, help="a volume mesh, or a SimVascular folder")
-    add("--units", choices=UNITS, help="of the mesh's lengths")
+    add("--units", choices=vessel_models.UNITS, help="of the mesh's lengths")
     add("--ids", nargs="+", help="the cell arrays that hold the ids, if several could")
     add("--facets", nargs="+", type=Path, help="files that hold the faces, if they are not found")
     add("--fluid", nargs="+", help="names or ids of the fluid's cells, if the mesh also holds a solid")
     add("--wall", nargs="+", help="names or ids of the wall's faces")
     add("--inlet", nargs="+")
-    add("--outlets", "--outlet", nargs="+", help="the other caps; or with --wall and no --units, open at no pressure")
+    add("--outlets", "--outlet", nargs="+", help="the other caps; or with --wall and no units, open at no pressure")
     add("--find-caps", action="store_true", help="find the faces by their creases, whatever they are called")
-    add("--size", type=float, default=0.35, help="cell size of the built-in mesh (%(default)s)")
-    add("--thickness", type=float, help="of the wall (a tenth of the inlet's radius; in small arteries, up to 0.3 mm)")
+    add("--size", type=float, default=0.35, help="cell size of the built-in mesh, over its radius (%(default)s)")
+    add("--waveform", type=Path, help="a table of one beat's times and inflows (a carotid's pulse)")
+    add("--scale", type=float, default=1.0, help="a factor on the inflow, for instance to change a table's units")
+    add(
+        "--rcr",
+        nargs=3,
+        type=float,
+        action="append",
+        metavar=("PROXIMAL", "CAPACITANCE", "DISTAL"),
+        help="a Windkessel: once for all the outlets, or for each in turn (such that the pulse is about 40 mmHg)",
+    )
+    add(
+        "--thickness", type=float, help="of the wall (a sixth of the inlet's radius, or 0.3 mm; with no units, a tenth)"
+    )
     add("--young", type=float, help="Young's modulus of the wall (2 MPa; with no units, 1e4)")
     add("--permeability", type=float, help="of the wall (1e-18 m²; with no units, 1e-7)")
     add("--viscosity", type=float, help="of the fluid (3.5 mPa s; with no units, 0.035)")
-    add("--pressure", type=float, help="at the peak of the pulse (40 mmHg; with no units, 10)")
-    add("--speed", type=float, help="peak of the inlet's mean speed (0.3 m/s; with no units, pressure drives the flow)")
-    add("--period", type=float, default=1.0, help="of the pulse (%(default)s)")
-    add("--dt", type=float, default=0.05, help="time step (%(default)s)")
-    add("--until", type=float, default=1.25, help="end time (%(default)s)")
+    add("--pressure", type=float, help="the mean, at which the scan was taken (93 mmHg; with no units, the peak, 10)")
+    add("--period", type=float, help="of the pulse (the table's, or 1)")
+    add("--dt", type=float, help="time step (a hundredth of the period; with no units, 0.05)")
+    add("--until", type=float, help="end time (until the beats repeat to 2%%; with no units, 1.25)")
     add("--solver", choices=["direct", "iterative"], help="by default, chosen by size")
     add("--output", type=Path, help="folder for the results (results/vessel, numbered if that is taken)")
     add("--resume", action="store_true", help="carry on from the checkpoint in --output")
@@ -77,18 +74,32 @@ def arguments():
     return parser
 
 
-def built_in_mesh(size):
+def is_heartbeat(args, folder):
+    """A run that is resumed stays the kind that it was."""
+    table = folder / "steps.csv"
+    if args.resume and fd.COMM_WORLD.bcast(table.exists()):
+        return fd.COMM_WORLD.bcast(PRESSURE_COLUMN in table.read_text(encoding="utf-8").partition("\n")[0])
+    has_values = args.mesh or any(getattr(args, name) is not None for name in MATERIALS)
+    return bool(args.units or args.waveform or args.rcr or not has_values)
+
+
+def built_in_mesh(args):
     import vessel_meshes
 
+    build, radius = vessel_meshes.bifurcation(), 1.0
+    if args.is_heartbeat:
+        args.units = args.units or "m"
+        build, radius = vessel_meshes.carotid(), 3.2e-3 * vessel_models.UNITS[args.units][0]
     with tempfile.TemporaryDirectory() as folder:
         path = Path(fd.COMM_WORLD.bcast(folder)) / "bifurcation.msh"
-        return ps.read_mesh(vessel_meshes.write(path, vessel_meshes.bifurcation(), size))
+        order = 1 if args.is_heartbeat else 2
+        return ps.read_mesh(vessel_meshes.write(path, build, args.size, order, radius))
 
 
 def fluid_mesh(args):
     if not args.mesh:
         args.outlets = args.outlets or ["outlet_1", "outlet_2"]
-        return built_in_mesh(args.size)
+        return built_in_mesh(args)
     mesh = ps.read_mesh(args.mesh, ids=args.ids, facets=args.facets)
     if args.fluid:
         return ps.subdomain(mesh, places(mesh, args.fluid, ps.subdomain))
@@ -98,41 +109,14 @@ def fluid_mesh(args):
     return mesh
 
 
-def vessel_model(mesh, faces, t, args):
-    wall_faces, inlet, outlets = faces
-    given = {name: value for name, value in vars(args).items() if value is not None}
-    section = area(mesh, inlet)
-    radius = (section / fd.pi) ** 0.5
-    values = default_values(args.units, radius) | given
-    if args.mesh and not args.units:
-        PETSc.Sys.Print(f"The inlet's radius is {radius:.3g}. For blood and an artery, add --units cm, mm or m.")
+def mass_error(states, figures):
+    """The share of the last step's flows that neither left, nor swelled the vessel, nor went into the wall's pores.
 
-    beat = fd.sin(fd.pi * t / fd.Constant(args.period)) ** 2
-    pulse = fd.Constant(values["pressure"]) * beat
-    if "speed" in values:
-        if not outlets:
-            raise ValueError("The flow has no way out, since no other flat cap was found. Name some with --outlets.")
-        bcs = [ps.FlowRate(inlet, inflow=fd.Constant(values["speed"] * section) * beat)]
-        bcs += [ps.Pressure(outlet, pulse) for outlet in outlets]
-    else:
-        # The outlets follow the inlet, as if more vessels lay downstream. The difference drives the flow.
-        bcs = [ps.Pressure(inlet, pulse), *(ps.Pressure(outlet, 0.8 * pulse) for outlet in outlets)]
-    fluid = ps.Stokes(mesh, viscosity=values["viscosity"], bcs=bcs)
-    shell = ps.NaghdiShell(
-        ps.Midsurface.from_boundary(mesh, wall_faces),
-        thickness=values["thickness"],
-        material=ps.Elastic(young=values["young"], poisson=0.3),
-        bcs=[ps.Clamped("on_boundary")],
-    )
-    pores = ps.Pores(0.8, values["storage"], values["permeability"], values.get("pore_viscosity", values["viscosity"]))
-    return ps.StokesBiotShell(fluid, ps.BiotShell(shell, pores, outer=ps.Drained()), slip=1.0)
-
-
-def mass_error(before, state, figures):
-    """The share of one step's flows that neither left, nor swelled the vessel, nor went into the wall's pores."""
-    wall = state.model.surface
-    swelling = fd.assemble(fd.dot(state.displacement - before.displacement, wall.normal) * wall.dx)
-    kept = (swelling + state.fluid_content - before.fluid_content) / (state.time - before.time)
+    The volumes change at the rate that the scheme takes: that of a line through two states, or a parabola through three.
+    """
+    wall, last = states[-1].model.surface, states[-1]
+    volumes = [fd.assemble(fd.dot(s.displacement, wall.normal) * wall.dx) + s.fluid_content for s in states]
+    kept = np.polyfit([state.time - last.time for state in states], volumes, len(states) - 1)[-2]
     flows = [figures["inflow"], -figures["outflow"], -figures["leak"], -kept]
     return abs(sum(flows)) / (max(map(abs, flows)) or 1)
 
@@ -147,30 +131,53 @@ def fresh_folder():
     return fd.COMM_WORLD.bcast(next(folder for folder in candidates if not folder.exists()))
 
 
-def main(argv=None):
-    args = parse(arguments(), argv)
-    PETSc.Sys.Print("Setting up. The first run also compiles the forms, which takes under a minute.")
-    began, mesh, t = time.monotonic(), fluid_mesh(args), fd.Constant(0.0)
-    wall_faces, inlet, _ = faces = choose_faces(mesh, args)
-    model = vessel_model(mesh, faces, t, args)
-    stepper = ps.TimeStepper(model, dt=args.dt, time=t, solver_parameters=args.solver)
-
+def columns_for(faces, is_heartbeat):
+    wall, inlet, outlets = faces
     columns = {
         "inflow": lambda state: -state.flux(inlet),
-        "outflow": lambda state: state.flux("on_boundary") - state.flux(inlet) - state.flux(wall_faces),
-        "into the wall": lambda state: state.flux(wall_faces),
+        "outflow": lambda state: state.flux("on_boundary") - state.flux(inlet) - state.flux(wall),
+        "into the wall": lambda state: state.flux(wall),
         "leak": lambda state: state.seepage("outer"),
     }
+    if is_heartbeat:
+        columns[PRESSURE_COLUMN] = lambda state: state.mean_pressure(inlet)
+        for number, outlet in enumerate(outlets, 1):
+            columns[f"outflow {number}"] = lambda state, where=outlet: state.flux(where)
+    return columns
+
+
+def main(argv=None):
+    args = parse(arguments(), argv)
+    PETSc.Sys.Print("Setting up. The first run also compiles the forms, which takes a minute or two.")
     folder = args.output or (Path("results/vessel") if args.resume or args.overwrite else fresh_folder())
-    job = ps.Job(stepper, folder, columns=columns, resume=args.resume, overwrite=args.overwrite)
-    states = deque([stepper.state], maxlen=2)
-    state = job.run(args.until, callback=states.append)
+    args.is_heartbeat = is_heartbeat(args, folder)
+    began, mesh = time.monotonic(), fluid_mesh(args)
+    faces = choose_faces(mesh, args)
+    stepper = (vessel_models.heartbeat if args.is_heartbeat else vessel_models.creeping_pulse)(mesh, faces, args)
+
+    columns, options = columns_for(faces, args.is_heartbeat), {"resume": args.resume, "overwrite": args.overwrite}
+    job = ps.Job(stepper, folder, columns=columns, write_every=4 if args.is_heartbeat else 1, **options)
+    states = deque([stepper.state], maxlen=3 if args.is_heartbeat else 2)
+    beat = heartbeat_picture.Beat(args.period, columns["inflow"], stepper.state) if args.is_heartbeat else None
+
+    def keep(state):
+        states.append(state)
+        if beat:
+            beat.add(state)
+
+    state = job.run_until_periodic(0.02, callback=keep) if args.until is None else job.run(args.until, callback=keep)
 
     figures = {name: column(state) for name, column in columns.items()}
     figures |= {"largest displacement": largest(state.displacement), "largest stress": largest(state.von_mises)}
-    if len(states) > 1:
-        figures["mass error"] = mass_error(*states, figures)
-    draw(state, folder / "vessel.png")
+    if len(states) == states.maxlen:
+        figures["mass error"] = mass_error(states, figures)
+    if "tawss" in state:
+        ps.write_vtk(state, folder / "averages", ["tawss", "osi"], overwrite=True)
+        figures |= {"largest TAWSS": largest(state.tawss), "largest OSI": largest(state.osi)}
+    if beat:
+        heartbeat_picture.draw(beat, state, faces[1], vessel_models.UNITS[args.units], folder)
+    else:
+        vessel_picture.draw(state, folder / "vessel.png")
     PETSc.Sys.Print(f"At t = {state.time:g}: " + ", ".join(f"{name} {value:.6g}" for name, value in figures.items()))
     memory = mesh.comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
     memory /= 1e9 if sys.platform == "darwin" else 1e9 / 1024

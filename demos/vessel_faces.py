@@ -36,7 +36,7 @@ def choose_faces(mesh, args):
         for name in ("wall", "inlet")
     )
     outlets = places(mesh, args.outlets or [])
-    if wall and inlet and (outlets or not (args.units or args.speed or args.find_caps)):
+    if wall and inlet and (outlets or not (args.is_heartbeat or args.find_caps)):
         return wall, inlet, outlets
     rest, caps = ps.find_caps(mesh)
     if wall and not args.wall and all(overlaps(mesh, cap, wall) for cap in caps):

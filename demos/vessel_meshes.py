@@ -88,6 +88,29 @@ def bifurcation(radius=1.0):
     return build
 
 
+def carotid(radius=1.0):
+    """A common carotid that goes on through a sinus into the internal one, with the external one as a branch."""
+
+    def loft(occ, sections):
+        """Each section is x, y, its radius, and the angle of its axis from that of y."""
+        wires = []
+        for x, y, size, angle in sections:
+            axis, up = [math.sin(angle), math.cos(angle), 0], [0, 0, -1]
+            wires.append(occ.addWire([occ.addCircle(x * radius, y * radius, 0, size * radius, zAxis=axis, xAxis=up)]))
+        return occ.addThruSections(wires, maxDegree=3)
+
+    def build(occ):
+        trunk = [(0, -5, 1, 0), (0, -3.5, 1, 0), (0, -2, 1, 0), (0.1, -0.6, 1.05, 0.1)]
+        internal = [(0.65, 1.1, 1.12, 0.4), (1.35, 2.8, 0.95, 0.35), (1.75, 4.3, 0.75, 0.2), (1.95, 6, 0.72, 0.08)]
+        external = [(0.1, -1.6, 0.75, -0.3), (-0.5, 0, 0.72, -0.48), (-1.35, 1.6, 0.62, -0.45)]
+        external += [(-2, 3.4, 0.58, -0.25), (-2.3, 5.4, 0.56, -0.1)]
+        occ.fuse(loft(occ, trunk + internal), loft(occ, external))
+        ends = {"inlet": trunk[0], "outlet_1": internal[-1], "outlet_2": external[-1]}
+        return {name: (x * radius, y * radius, 0) for name, (x, y, _, _) in ends.items()}
+
+    return build
+
+
 def ball(radius=1.0):
     def build(occ):
         occ.addSphere(0, 0, 0, radius)

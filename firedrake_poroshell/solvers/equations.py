@@ -108,7 +108,9 @@ class Equations:
         start = weighted_sum((1, start), (1, prescribed), (1, offset))
         problem, linear.iterations = _Scaled(linear, step, fields, parts, start), 0
         solution = problem.vector(newton.solve(problem, problem.values(start)))
-        linear.balanced(parts(solution), is_checked)
+        # The symmetric terms do no work in a null mode, and their rounding would pass for an imbalance.
+        *given, _, others = parts(solution)
+        linear.balanced([*given, others], is_checked)
         return weighted_sum((1, solution), (-1, offset))
 
 

@@ -28,6 +28,11 @@ class Waveform(fd.Constant):
         super().__init__(function(float(self.time)))
 
     @property
+    def period(self) -> float | None:
+        """That of its table, if it has one."""
+        return None if self.sample_times is None else float(np.ptp(self.sample_times))
+
+    @property
     def dat(self) -> Any:
         self._dat.data = self._function(float(self.time))
         return self._dat

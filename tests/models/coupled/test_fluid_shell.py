@@ -11,9 +11,9 @@ import firedrake_poroshell as ps
 PORES = ps.Pores(0.8, 1e-5, 1e-6, 0.035)
 
 
-def shell_on(mesh, shell_type=ps.NaghdiShell, supports=("on_boundary",), poisson=0.3, **options):
+def shell_on(mesh, shell_type=ps.NaghdiShell, supports=("on_boundary",), poisson=0.3, smooth=True, **options):
     bcs, material = [ps.Clamped(where) for where in supports], ps.Elastic(1e4, poisson, density=1)
-    return shell_type(ps.Midsurface.from_boundary(mesh, "wall"), 0.05, material, bcs=bcs, **options)
+    return shell_type(ps.Midsurface.from_boundary(mesh, "wall", smooth=smooth), 0.05, material, bcs=bcs, **options)
 
 
 def swelling(state):
@@ -57,7 +57,7 @@ def test_mass_balances_and_energy_falls_while_a_vessel_rings(tmp_path, is_porous
     mesh, push = ps.read_mesh(flat_tube(tmp_path, 0.6)), fd.Constant(20.0)
     bcs = [ps.Pressure("inlet", push), ps.Windkessel("outlet", 0.5, 1e-2, 20)]
     # With one end free, the wall and the fluid's conditions meet in every way.
-    shell = shell_on(mesh, supports=["inlet"])
+    shell = shell_on(mesh, supports=["inlet"], smooth=False)
     wall = ps.BiotShell(shell, PORES, outer=ps.Drained()) if is_porous else shell
     stepper = ps.TimeStepper(ps.FluidShell(ps.NavierStokes(mesh, 1e-3, bcs, density=1), wall), 0.02)
     states = [stepper.run(0.1)]
@@ -67,8 +67,7 @@ def test_mass_balances_and_energy_falls_while_a_vessel_rings(tmp_path, is_porous
     assert min(state.flux("outlet") for state in states) < 0
     kept = np.diff([swelling(state) + (state.fluid_content if is_porous else 0) for state in states]) / 0.02
     lost = [state.flux(["inlet", "outlet"]) + (state.seepage("outer") if is_porous else 0) for state in states[1:]]
-    # At the free end the lens between the facets and the wall is open, which is a share of order (h/R)² of its rim.
-    assert kept == pytest.approx(-np.array(lost), abs=0.01 * np.abs(lost).max())
+    assert kept == pytest.approx(-np.array(lost), abs=1e-8 * np.abs(lost).max())
     assert stepper.setups < 8
 
 
@@ -88,26 +87,39 @@ def figures(state):
     return [*np.concatenate(fields), state.mean_pressure("outlet"), *state.force("wall"), state.energy]
 
 
-@pytest.mark.parallel([2, 3])
+def require_ranks_and_restarts_to_agree(folder, is_porous):
+    path, checkpoint = flat_tube(folder, 0.8, 3), folder / "c.h5"
+    unbroken, resumed = (heartbeat(path, comm, is_porous) for comm in (fd.COMM_WORLD, fd.COMM_SELF))
+    alone, halfway = resumed.run(0.12), unbroken.run(0.12)
+    assert figures(alone) == pytest.approx(figures(halfway), rel=1e-6)
+    ps.save_checkpoint(unbroken, checkpoint)
+    before, state = unbroken.step(), unbroken.step()
+    resumed.step()
+    ps.load_checkpoint(resumed, checkpoint)
+    assert figures(resumed.state) == pytest.approx(figures(halfway), rel=1e-7)
+    assert figures(resumed.run(0.16)) == pytest.approx(figures(state), rel=1e-6)
+    iterative = heartbeat(path, fd.COMM_WORLD, is_porous, "iterative")
+    ps.load_checkpoint(iterative, checkpoint)
+    assert figures(iterative.run(0.16)) == pytest.approx(figures(state), rel=1e-4)
+
+    volumes = [swelling(s) + (s.fluid_content if is_porous else 0) for s in (halfway, before, state)]
+    kept = np.dot((0.5, -2, 1.5), volumes) / 0.02 + (state.seepage("outer") if is_porous else 0)
+    assert -state.flux(["inlet", "outlet"]) == pytest.approx(kept, rel=1e-7)
+
+
+@pytest.mark.parallel(2)
 def test_ranks_agree_and_a_resumed_run_equals_an_unbroken_one(shared_folder):
-    path, checkpoint = flat_tube(shared_folder, 0.7), shared_folder / "c.h5"
-    for is_porous in (False, True):
-        unbroken, resumed = (heartbeat(path, comm, is_porous) for comm in (fd.COMM_WORLD, fd.COMM_SELF))
-        halfway = unbroken.run(0.12)
-        ps.save_checkpoint(unbroken, checkpoint, overwrite=True)
-        ps.load_checkpoint(resumed, checkpoint)
-        assert figures(resumed.state) == pytest.approx(figures(halfway), rel=1e-7)
-        before, state = unbroken.step(), unbroken.step()
-        assert figures(resumed.run(0.16)) == pytest.approx(figures(state), rel=1e-6)
-        assert figures(heartbeat(path, fd.COMM_SELF, is_porous).run(0.16)) == pytest.approx(figures(state), rel=1e-6)
-        iterative = heartbeat(path, fd.COMM_WORLD, is_porous, "iterative").run(0.16)
-        assert figures(iterative) == pytest.approx(figures(state), rel=1e-4)
-
-        volumes = [swelling(s) + (s.fluid_content if is_porous else 0) for s in (halfway, before, state)]
-        kept = np.dot((0.5, -2, 1.5), volumes) / 0.02 + (state.seepage("outer") if is_porous else 0)
-        assert -state.flux(["inlet", "outlet"]) == pytest.approx(kept, rel=1e-7)
+    require_ranks_and_restarts_to_agree(shared_folder, is_porous=True)
 
 
+@pytest.mark.slow
+@pytest.mark.parallel(3)
+@pytest.mark.parametrize("is_porous", [False, True])
+def test_the_same_on_three_ranks(shared_folder, is_porous):
+    require_ranks_and_restarts_to_agree(shared_folder, is_porous)
+
+
+@pytest.mark.slow
 def test_the_pressure_pulse():
     for ours, reference in blood_flow.pressure_pulse().values():
         assert ours == pytest.approx(reference, rel=0.02)

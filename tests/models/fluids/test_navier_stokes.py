@@ -57,7 +57,7 @@ def test_ethier_and_steinmans_flow_converges_in_space():
 
 def test_it_converges_at_second_order_in_time():
     # On so coarse a mesh, the error in time shows only in the differences between runs.
-    runs = [ethier_steinman(3, steps, 0.2, 0.4)[0] for steps in (10, 20, 40)]
+    runs = [ethier_steinman(3, steps, 0.2, 0.4)[0] for steps in (20, 40, 80)]
     for name in ("velocity", "pressure"):
         coarse, middle, fine = (state[name].dat.data_ro for state in runs)
         assert np.log2(np.linalg.norm(coarse - middle) / np.linalg.norm(middle - fine)) == pytest.approx(2, abs=0.2)

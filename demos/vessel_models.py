@@ -1,0 +1,108 @@
+"""The vessel demo's two models, each as a stepper. Both fill in the arguments that were left to their defaults."""
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy.interpolate import CubicSpline
+from vessel_faces import area
+
+import firedrake_poroshell as ps
+
+UNITS = {"m": (1.0, 1.0), "cm": (1e2, 10.0), "mm": (1e3, 1.0)}
+"""A metre and a pascal in each system."""
+MMHG = 133.322
+PULSE = {0: 0.13, 0.05: 0.15, 0.1: 0.38, 0.15: 0.56, 0.2: 0.47, 0.26: 0.33, 0.31: 0.29, 0.37: 0.17, 0.41: 0.15}
+PULSE |= {0.47: 0.22, 0.55: 0.2, 0.65: 0.16, 0.8: 0.14, 0.9: 0.13, 1: 0.13}
+"""A made-up carotid pulse, with its late peak and its notch: the mean speed in m/s, by the share of the beat."""
+
+
+def fill_in(args, **defaults):
+    vars(args).update({name: value for name, value in defaults.items() if getattr(args, name) is None})
+
+
+def heartbeat(mesh, faces, args):
+    wall_faces, inlet, outlets = faces
+    if not outlets:
+        raise ValueError("The flow has no way out, since no other flat cap was found. Name some with --outlets.")
+    t, section = fd.Constant(0.0), area(mesh, inlet)
+    radius = (section / np.pi) ** 0.5
+    if args.units is None:
+        args.units = "m" if radius < 0.03 else "cm" if radius < 1.6 else "mm"
+        PETSc.Sys.Print(
+            f"The inlet's radius is {radius:.3g}, so lengths are taken as {args.units}. If not, add --units."
+        )
+    metre, pascal = UNITS[args.units]
+    density = 1060 * pascal / metre**2
+    fill_in(args, young=2e6 * pascal, permeability=1e-18 * metre**2, viscosity=3.5e-3 * pascal)
+    fill_in(args, thickness=max(radius / 6, min(3e-4 * metre, radius / 4)), pressure=93 * MMHG * pascal)
+
+    inflow, samples = inflow_for(args, t, section * metre)
+    sizes = np.array([area(mesh, outlet) for outlet in outlets]) ** 1.5
+    circuits = args.rcr or [windkessel(samples * size / sizes.sum(), args.period, args.pressure) for size in sizes]
+    if len(circuits) not in (1, len(outlets)):
+        raise ValueError(f"There are {len(outlets)} outlets, but --rcr was given {len(circuits)} times.")
+    bcs = [ps.FlowRate(inlet, inflow, profile="womersley")]
+    for outlet, values in zip(outlets, circuits * (len(outlets) // len(circuits)), strict=True):
+        PETSc.Sys.Print(f"Outlet {outlet}: --rcr {' '.join(f'{value:.4g}' for value in values)}")
+        bcs.append(ps.Windkessel(outlet, *values))
+    blood = ps.NavierStokes(mesh, args.viscosity, density=density, bcs=bcs)
+
+    # The tissue round an artery holds it, a tenth as stiffly as its own hoop does.
+    tissue = 0.1 * args.young * args.thickness / radius**2
+    shell = ps.NaghdiShell(
+        ps.Midsurface.from_boundary(mesh, wall_faces),
+        args.thickness,
+        ps.Elastic(args.young, 0.3, density=density),
+        bcs=[ps.Clamped("on_boundary"), ps.Foundation(stiffness=tissue, damping=0.01 * tissue)],
+        prestress=args.pressure,
+    )
+    plasma = ps.Pores(biot=0.8, storage=4e-10 / pascal, permeability=args.permeability, viscosity=1.2e-3 * pascal)
+    model = ps.FluidShell(blood, ps.BiotShell(shell, plasma, outer=ps.Drained()))
+    fill_in(args, dt=args.period / 100)
+    return ps.TimeStepper(model, args.dt, t, scheme="bdf2", period=args.period, solver_parameters=args.solver)
+
+
+def inflow_for(args, t, flow_per_speed):
+    """The datum, and its values at equal intervals over a beat."""
+    table, scale = args.waveform, args.scale
+    if table is None:
+        fill_in(args, period=1.0)
+        shares = np.linspace(0, 1, 201)
+        speeds = CubicSpline(list(PULSE), list(PULSE.values()), bc_type="periodic")(shares)
+        table = (args.period * shares, flow_per_speed * speeds)
+    inflow, samples = ps.read_waveform(table, time=t, scale=scale), []
+    if args.period and not np.isclose(args.period, inflow.period):
+        raise ValueError(f"The waveform's period is {inflow.period:g}, so --period cannot be {args.period:g}.")
+    args.period = inflow.period
+    for time in np.arange(200) * args.period / 200:
+        t.assign(time)
+        samples.append(float(inflow))
+    t.assign(0)
+    if np.mean(samples) < 0:
+        PETSc.Sys.Print("The waveform's mean is negative, as SimVascular counts inflow, so its sign is turned.")
+        return -inflow, -np.array(samples)
+    return inflow, np.array(samples)
+
+
+def windkessel(flows, period, pressure):
+    """Values that give a flow this mean pressure, and a pulse of about four tenths of it."""
+    mean, swing = flows.mean(), max(np.ptp(flows), flows.mean())
+    stored = max(np.ptp(np.cumsum(flows - mean)) * period / len(flows), 0.01 * mean * period)
+    proximal = 0.24 * pressure / swing
+    return proximal, stored / (0.27 * pressure), pressure / mean - proximal
+
+
+def creeping_pulse(mesh, faces, args):
+    wall_faces, inlet, outlets = faces
+    t, radius = fd.Constant(0.0), (area(mesh, inlet) / np.pi) ** 0.5
+    PETSc.Sys.Print(f"The inlet's radius is {radius:.3g}. For blood and an artery, add --units cm, mm or m.")
+    fill_in(args, young=1e4, permeability=1e-7, viscosity=0.035, pressure=10.0, thickness=radius / 10)
+    fill_in(args, period=1.0, dt=0.05, until=1.25)
+    pulse = fd.Constant(args.pressure) * fd.sin(fd.pi * t / fd.Constant(args.period)) ** 2
+    # The outlets follow the inlet, as if more vessels lay downstream. The difference drives the flow.
+    bcs = [ps.Pressure(inlet, pulse), *(ps.Pressure(outlet, 0.8 * pulse) for outlet in outlets)]
+    surface, material = ps.Midsurface.from_boundary(mesh, wall_faces), ps.Elastic(args.young, 0.3)
+    shell = ps.NaghdiShell(surface, args.thickness, material, bcs=[ps.Clamped("on_boundary")])
+    wall = ps.BiotShell(shell, ps.Pores(0.8, 1e-5, args.permeability, args.viscosity), outer=ps.Drained())
+    model = ps.StokesBiotShell(ps.Stokes(mesh, args.viscosity, bcs), wall, slip=1.0)
+    return ps.TimeStepper(model, args.dt, t, solver_parameters=args.solver)
