@@ -19,11 +19,12 @@ def channel_flow(mesh, peak):
     x = fd.SpatialCoordinate(mesh)
     speed = peak * np.prod([4 * x[i] * (0.41 - x[i]) / 0.41**2 for i in range(1, len(x))])
     bcs = [ps.Velocity("inlet", [speed, 0, 0][: len(x)]), ps.NoSlip(["wall", "cylinder"]), ps.Pressure("outlet", 0)]
-    return ps.NavierStokes(mesh, 1e-3, density=1, bcs=bcs)
+    return ps.NavierStokes(mesh, 1e-3, density=1, bcs=bcs + [ps.Symmetry("mirror", (0, 0, 1))] * (len(x) == 3))
 
 
 def steady_cylinder(mesh, peak, mean, area, ends, reference):
     state = ps.StaticSolver(channel_flow(mesh, fd.Constant(peak))).solve()
+    PETSc.Sys.Print(f"{state.unknowns} unknowns, {state.iterations} Krylov steps in the last solve")
     drag, lift = 2 * state.force("cylinder")[:2] / (mean**2 * area)
     front, back = (float(state.probe("pressure", point)) for point in ends)
     figures = zip((drag, lift, front - back), reference, strict=True)
@@ -35,9 +36,9 @@ def cylinder_2d_1():
     return steady_cylinder(mesh, 0.3, 0.2, 0.1, [(0.15, 0.2), (0.25, 0.2)], reference)
 
 
-def cylinder_3d_1z(near=0.014, far=0.06):
-    mesh, reference = cylinder_in_channel(3, near, far), (6.185333, 0.009401, 0.171007)
-    return steady_cylinder(mesh, 0.45, 0.2, 0.041, [(0.45, 0.2, 0.205), (0.55, 0.2, 0.205)], reference)
+def cylinder_3d_1z(near=0.007, far=0.035, layers=5):
+    mesh, reference = cylinder_in_channel(3, near, far, layers), (6.185333, 0.009401, 0.171007)
+    return steady_cylinder(mesh, 0.45, 0.2, 0.041 / 2, [(0.45, 0.2, 0.205), (0.55, 0.2, 0.205)], reference)
 
 
 def vertex(samples):

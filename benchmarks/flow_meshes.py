@@ -37,13 +37,18 @@ def name_faces(occ, dimension, name_of):
     gmsh.model.addPhysicalGroup(dimension, [tag for _, tag in gmsh.model.getEntities(dimension)], name="fluid")
 
 
-def cylinder_in_channel(dimension, near, far, order=2):
-    """Schäfer and Turek's, with cells of one size on the cylinder that grow to another."""
+def cylinder_in_channel(dimension, near, far, layers=0):
+    """Schäfer and Turek's, with cells of one size on the cylinder that grow to another.
+
+    The duct is the half with z < 0.205, in `layers` of cells. Its cut is named "mirror".
+    """
     length, centre = (2.2, 0.2) if dimension == 2 else (2.5, 0.5)
 
     def name_of(x, y, z):
         if math.hypot(x - centre, y - 0.2) < 0.01:
             return "cylinder"
+        if z > 0.2049:
+            return "mirror"
         return "inlet" if x < 1e-6 else "outlet" if x > length - 1e-6 else "wall"
 
     def size(dim, tag, x, y, z, default):
@@ -51,16 +56,16 @@ def cylinder_in_channel(dimension, near, far, order=2):
         return min(near + 0.3 * max(distance, 0), far * (1 + 1.5 * max(x - centre - 0.5, 0)))
 
     def build(occ):
-        if dimension == 2:
-            occ.cut([(2, occ.addRectangle(0, 0, 0, length, 0.41))], [(2, occ.addDisk(centre, 0.2, 0, 0.05, 0.05))])
-        else:
-            cylinder = occ.addCylinder(centre, 0.2, 0, 0, 0, 0.41, 0.05)
-            occ.cut([(3, occ.addBox(0, 0, 0, length, 0.41, 0.41))], [(3, cylinder)])
+        plan, _ = occ.cut(
+            [(2, occ.addRectangle(0, 0, 0, length, 0.41))], [(2, occ.addDisk(centre, 0.2, 0, 0.05, 0.05))]
+        )
+        if dimension == 3:
+            occ.extrude(plan, 0, 0, 0.205, [1] * layers, (np.arange(1, layers + 1) / layers) ** 1.5)
         name_faces(occ, dimension, name_of)
         gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
         gmsh.model.mesh.setSizeCallback(size)
         gmsh.model.mesh.generate(dimension)
-        gmsh.model.mesh.setOrder(order)
+        gmsh.model.mesh.setOrder(2)
 
     return meshed(build)
 

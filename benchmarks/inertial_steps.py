@@ -5,8 +5,9 @@
 The wall is as light as the fluid. Each figure is for a solve from zero, so no earlier solution helps it.
 """
 
-import argparse
+import sys
 import tempfile
+from pathlib import Path
 
 import firedrake as fd
 import numpy as np
@@ -14,6 +15,9 @@ from firedrake.petsc import PETSc
 from vessel_cases import RADIUS, VISCOSITY, differences, mesh_file
 
 import firedrake_poroshell as ps
+
+sys.path.append(str(Path(__file__).parents[1] / "demos"))
+from command_line import parse, parser_for
 
 DENSITY = 1060.0
 FROM_ZERO = {"preset": "iterative", "ksp_initial_guess_nonzero": False}
@@ -45,7 +49,7 @@ class Vessel:
         return self._models[fluid_type]
 
     def steps(self, dt, courant, options=FROM_ZERO, count=3):
-        """The states after some steps, in a flow that has had time to fill the vessel. No Courant number is Stokes."""
+        """The stepper and its states, after an abrupt start. With no Courant number the flow is Stokes's."""
         speed = 0.1 if courant is None else courant * self.size / dt
         self.inflow.assign(speed / 2 * np.pi * RADIUS**2)
         # At the shortest steps such a flow would outrun an artery's pulse wave, and so choke the vessel.
@@ -56,26 +60,28 @@ class Vessel:
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = parser_for(__doc__)
     parser.add_argument("--size", type=float, default=0.3, help="of the cells, over the radius")
     parser.add_argument("--shape", default="tube", choices=["tube", "bend", "bifurcation"])
     parser.add_argument("--wall", default="porous", choices=["porous", "dry", "rigid"])
     parser.add_argument("--dt", type=float, nargs="+", default=[1e-1, 1e-2, 1e-3, 1e-4, 1e-5])
     parser.add_argument("--courant", type=float, nargs="+", default=[0, 1, 5], help="0 is Stokes flow")
+    parser.add_argument("--steps", type=int, default=3, help="of time")
     parser.add_argument("--check", action="store_true", help="also give the worst field's error against MUMPS")
-    args, _ = parser.parse_known_args()
+    args = parse(parser)
     with tempfile.TemporaryDirectory() as folder:
         path = mesh_file(fd.COMM_WORLD.bcast(folder), args.shape, args.size)
         vessel = Vessel(path, args.shape, args.size, args.wall)
     for dt in args.dt:
         for courant in args.courant:
-            stepper, states = vessel.steps(dt, courant or None)
+            stepper, states = vessel.steps(dt, courant or None, count=args.steps)
             line = f"{states[0].unknowns} unknowns, dt {dt:g}, Courant {courant:g}: "
             line += f"{[state.iterations for state in states]} steps, {stepper.setups} set-up(s)"
             if args.check:
-                direct = vessel.steps(dt, courant or None, "direct")[1][-1]
+                direct = vessel.steps(dt, courant or None, "direct", args.steps)[1][-1]
                 line += f", error {max(differences(states[-1], direct).values()):.1e}"
             PETSc.Sys.Print(line)
+            del stepper, states
 
 
 if __name__ == "__main__":

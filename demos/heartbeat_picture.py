@@ -81,10 +81,10 @@ def draw(beat, last, inlet, units, folder):
 def view_of(skin, inlet):
     """Columns that point right, up and at the eye. The vessel stands on its inlet, and shows its widest side."""
     points = skin.mean(axis=1)
-    _, right, up = np.linalg.eigh(np.cov(points.T))[1].T
-    up = up * np.sign((points.mean(axis=0) - inlet) @ up)
-    right = right * np.sign(right[np.abs(right).argmax()])
-    return np.column_stack([right, up, np.cross(right, up)])
+    eye, up = np.linalg.eigh(np.cov(points.T))[1][:, 0], points.mean(axis=0) - inlet
+    eye = eye * np.sign(eye[np.abs(eye).argmax()])
+    right = np.cross(up, eye) / np.linalg.norm(np.cross(up, eye))
+    return np.column_stack([right, np.cross(eye, right), eye])
 
 
 def streamlines(nodes, velocity, inlet, radius):
@@ -141,7 +141,7 @@ def paint(axes, skin, colours):
 
 
 def add_scale(axes, values, colours, unit):
-    scale = ScalarMappable(Normalize(0, np.percentile(values, 99.5) if len(values) else 1), colormaps[colours])
+    scale = ScalarMappable(Normalize(0, np.percentile(values, 99) if len(values) else 1), colormaps[colours])
     axes.figure.colorbar(scale, ax=axes, orientation="horizontal", shrink=0.8, pad=0.01, label=unit, extend="max")
     return scale
 

@@ -46,7 +46,7 @@ def arguments():
     add("--inlet", nargs="+")
     add("--outlets", "--outlet", nargs="+", help="the other caps; or with --wall and no units, open at no pressure")
     add("--find-caps", action="store_true", help="find the faces by their creases, whatever they are called")
-    add("--size", type=float, default=0.35, help="cell size of the built-in mesh, over its radius (%(default)s)")
+    add("--size", type=float, help="cell size of the built-in mesh, over its radius (0.55; with no units, 0.35)")
     add("--waveform", type=Path, help="a table of one beat's times and inflows (a carotid's pulse)")
     add("--scale", type=float, default=1.0, help="a factor on the inflow, for instance to change a table's units")
     add(
@@ -65,8 +65,8 @@ def arguments():
     add("--viscosity", type=float, help="of the fluid (3.5 mPa s; with no units, 0.035)")
     add("--pressure", type=float, help="the mean, at which the scan was taken (93 mmHg; with no units, the peak, 10)")
     add("--period", type=float, help="of the pulse (the table's, or 1)")
-    add("--dt", type=float, help="time step (a hundredth of the period; with no units, 0.05)")
-    add("--until", type=float, help="end time (until the beats repeat to 2%%; with no units, 1.25)")
+    add("--dt", type=float, help="time step (1/80 of the period; with no units, 0.05)")
+    add("--until", type=float, help="end time (until the beats repeat to 5%%; with no units, 1.25)")
     add("--solver", choices=["direct", "iterative"], help="by default, chosen by size")
     add("--output", type=Path, help="folder for the results (results/vessel, numbered if that is taken)")
     add("--resume", action="store_true", help="carry on from the checkpoint in --output")
@@ -86,14 +86,14 @@ def is_heartbeat(args, folder):
 def built_in_mesh(args):
     import vessel_meshes
 
-    build, radius = vessel_meshes.bifurcation(), 1.0
-    if args.is_heartbeat:
-        args.units = args.units or "m"
-        build, radius = vessel_meshes.carotid(), 3.2e-3 * vessel_models.UNITS[args.units][0]
     with tempfile.TemporaryDirectory() as folder:
         path = Path(fd.COMM_WORLD.bcast(folder)) / "bifurcation.msh"
-        order = 1 if args.is_heartbeat else 2
-        return ps.read_mesh(vessel_meshes.write(path, build, args.size, order, radius))
+        if not args.is_heartbeat:
+            return ps.read_mesh(vessel_meshes.write(path, vessel_meshes.bifurcation(), args.size or 0.35))
+        args.units, size = args.units or "m", args.size or 0.55
+        radius = 3.2e-3 * vessel_models.UNITS[args.units][0]
+        vessel_meshes.write(path, vessel_meshes.carotid(), size, 1, radius, layer=min(0.25 * size, 0.13))
+        return ps.read_mesh(path)
 
 
 def fluid_mesh(args):
@@ -112,7 +112,7 @@ def fluid_mesh(args):
 def mass_error(states, figures):
     """The share of the last step's flows that neither left, nor swelled the vessel, nor went into the wall's pores.
 
-    The volumes change at the rate that the scheme takes: that of a line through two states, or a parabola through three.
+    The volumes change at the scheme's own rate: that of a line through two states, or a parabola through three.
     """
     wall, last = states[-1].model.surface, states[-1]
     volumes = [fd.assemble(fd.dot(s.displacement, wall.normal) * wall.dx) + s.fluid_content for s in states]
@@ -165,7 +165,7 @@ def main(argv=None):
         if beat:
             beat.add(state)
 
-    state = job.run_until_periodic(0.02, callback=keep) if args.until is None else job.run(args.until, callback=keep)
+    state = job.run_until_periodic(0.05, callback=keep) if args.until is None else job.run(args.until, callback=keep)
 
     figures = {name: column(state) for name, column in columns.items()}
     figures |= {"largest displacement": largest(state.displacement), "largest stress": largest(state.von_mises)}

@@ -58,8 +58,9 @@ def heartbeat(mesh, faces, args):
     )
     plasma = ps.Pores(biot=0.8, storage=4e-10 / pascal, permeability=args.permeability, viscosity=1.2e-3 * pascal)
     model = ps.FluidShell(blood, ps.BiotShell(shell, plasma, outer=ps.Drained()))
-    fill_in(args, dt=args.period / 100)
-    return ps.TimeStepper(model, args.dt, t, scheme="bdf2", period=args.period, solver_parameters=args.solver)
+    fill_in(args, dt=args.period / 80)
+    options = {"ksp_rtol": 1e-7} | ({"preset": args.solver} if args.solver else {})
+    return ps.TimeStepper(model, args.dt, t, scheme="bdf2", period=args.period, solver_parameters=options)
 
 
 def inflow_for(args, t, flow_per_speed):

@@ -1,4 +1,4 @@
-"""Thin porous shells, coupled to Stokes flow or pressed against obstacles."""
+"""Thin porous shells, coupled to a fluid or pressed against obstacles."""
 
 from . import plotting as plotting
 from .geometry.caps import find_caps

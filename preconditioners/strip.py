@@ -28,7 +28,7 @@ MIDDLE = {**SWEEPS, "ksp_max_it": 2}
 # With the usual threshold, a high friction delays so many pivots that the factors double.
 COARSE = {**DIRECT, "pc_type": "cholesky", "mat_mumps_cntl_1": 1e-6}
 # Gauss–Seidel diverges once the flow crosses a cell in one step.
-TRANSPORT = {"ksp_type": "preonly", "pc_type": "asm", "sub_pc_type": "ilu"}
+TRANSPORT = {"ksp_type": "preonly", "pc_type": "asm", "sub_pc_type": "ilu", "sub_pc_factor_mat_ordering_type": "rcm"}
 
 
 @dataclass
@@ -39,7 +39,7 @@ class Transport:
         rows: The owned rows of the whole velocity.
         is_wetted: For each of them, whether it lies on the structure.
         compliance: How far the coarse system lets each smoothed velocity yield to a unit force.
-        block: The whole velocity's block. It may be replaced between solves, which renews only its own solver.
+        block: The whole velocity's block, less the structure's friction. It may be replaced between solves, which renews only its own solver.
         forces: Gives the rows of the velocity in the system's product with a vector.
         responses: Gives the system's product with a vector that holds only a velocity.
     """
@@ -194,9 +194,12 @@ class Strip(Preconditioner):
         residual = np.zeros_like(load)
         residual[rows] = (load - transport.forces(result))[rows]
         fit = self._project(transport, residual)
-        fit[inside] = 0
+        # Of the fit's velocity, only the friction that it makes is kept.
+        moved = fit[rows] * transport.is_wetted
+        fit[rows] = moved
         result += fit
-        result[rows] += self._solve("transport", (load - transport.forces(result))[rows])
+        unbalanced = (load - transport.forces(result))[rows] + multiply(transport.block, moved)
+        result[rows] += self._solve("transport", unbalanced) - moved
         return result
 
     def _project(self, transport: Transport, load: np.ndarray) -> np.ndarray:

@@ -75,6 +75,16 @@ def test_tutorial():
     ] == pytest.approx(0.52, abs=0.03)
 
 
+def test_blood_flow(monkeypatch):
+    vessel_meshes.write(Path("artery.msh"), vessel_meshes.tube(1, 4), 0.8, order=1, scale=3e-3)
+    Path("inflow.csv").write_text("time,flow\n0,4e-6\n0.2,12e-6\n0.4,4e-6\n1,4e-6\n")
+    # Two beats of a hundred steps would take a minute.
+    monkeypatch.setattr(ps.TimeStepper, "_step_length", lambda stepper: 10 * stepper.dt)
+    state = run("blood-flow.md")["state"]
+    assert 0.75 < state.mean_pressure("inlet") / (5.6e-6 * 2.15e9) < 0.95
+    assert state.probe("tawss", (3e-3, 0, 6e-3)) == pytest.approx(4 * 3.5e-3 * 5.6e-6 / (np.pi * 2.9e-3**3), rel=0.2)
+
+
 def test_shells():
     assert run("shells.md")["sag"] == pytest.approx(0.30202, rel=0.01)
 

@@ -96,10 +96,10 @@ class ScaledSystem:
         """The product of only some blocks, in the rows that are free."""
         return self.scaled_load(self._operator.times(only(self.unknowns(values), columns), rows))
 
-    def symmetric_part(self) -> "ScaledSystem":
-        """The terms that are symmetric, in the same scaled unknowns. It has no `matrix` of its own."""
+    def without(self, terms: BlockMatrix) -> "ScaledSystem":
+        """The other terms, in the same scaled unknowns. Its blocks are its own, but its `matrix` is not."""
         part = copy.copy(self)
-        part._operator, part.asymmetric = self._operator.without(self.asymmetric), BlockMatrix()
+        part._operator, part.asymmetric = self._operator.without(terms), self.asymmetric.without(terms)
         return part
 
     def diagonal(self) -> np.ndarray:

@@ -1,11 +1,10 @@
 """Loads on the boundary of a fluid or a solid."""
 
 import firedrake as fd
-import numpy as np
 
-from ...geometry.names import Where
+from ...geometry.entities import cells_per_facet
+from ...geometry.names import Where, select
 from ...parallel import anywhere
-from .boundary_data import facets_of
 from .data import Expr
 from .flow_conditions import Pressure, Traction
 from .model import Model
@@ -24,5 +23,5 @@ def traction_of(condition: Pressure | Traction, model: Model) -> Expr:
 
 
 def require_outside(mesh: fd.MeshGeometry, where: Where) -> None:
-    if anywhere(mesh.comm, np.setdiff1d(facets_of(mesh, where), facets_of(mesh, "on_boundary")).size):
+    if anywhere(mesh.comm, (select(mesh, mesh.topological_dimension - 1, where) & (cells_per_facet(mesh) > 1)).any()):
         raise ValueError(f"{where!r} has facets inside the mesh, but only its boundary can serve here.")

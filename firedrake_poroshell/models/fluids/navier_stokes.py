@@ -20,22 +20,30 @@ def convection(w: Expr, u: Expr, v: Expr) -> Expr:
     return fd.dot(fd.grad(u) * w + fd.div(w) / 2 * u, v)
 
 
-def streamline_damping(w: Expr, diffusivity: Expr, u: Expr, v: Expr, mesh: fd.MeshGeometry) -> Expr:
+def crossing_time(w: Expr, diffusivity: Expr, mesh: fd.MeshGeometry) -> Expr:
+    """About a quarter of the time in which the flow crosses a cell, or viscosity does if that is sooner."""
+    # This metric treats all the corners of a cell alike, so it does not depend on their numbering.
+    inverse = ufl.JacobianInverse(mesh)
+    metric = inverse.T * fd.as_matrix((np.eye(len(w)) + 1).tolist()) * inverse
+    return 1 / fd.sqrt(8 * fd.dot(w, metric * w) + (30 * diffusivity) ** 2 * fd.inner(metric, metric))
+
+
+def streamline_damping(w: Expr, u: Expr, v: Expr, mesh: fd.MeshGeometry) -> Expr:
     """Diffusion along w, of only the part of the gradient that varies within a cell.
 
     That is where a mesh that is too coarse puts its wiggles. A flow that is linear along w feels none of it.
     """
-    # This metric treats all the corners of a cell alike, so it does not depend on their numbering.
-    inverse = ufl.JacobianInverse(mesh)
-    metric = inverse.T * fd.as_matrix((np.eye(len(w)) + 1).tolist()) * inverse
-    time = 1 / fd.sqrt(8 * fd.dot(w, metric * w) + (30 * diffusivity) ** 2 * fd.inner(metric, metric))
-
     from_centre = ufl.Jacobian(mesh) * (ufl.classes.CellCoordinate(mesh) - fd.as_vector([1 / (len(w) + 1)] * len(w)))
 
     def along(a: Expr) -> Expr:
         return fd.dot(fd.grad(fd.grad(a)), from_centre) * w
 
-    return time * fd.dot(along(u), along(v))
+    return fd.dot(along(u), along(v))
+
+
+def divergence_damping(w: Expr, u: Expr, v: Expr) -> Expr:
+    """A linear pressure holds only part of div u. In a fast flow on a coarse mesh, the rest would grow into eddies."""
+    return fd.dot(w, w) * fd.div(u) * fd.div(v)
 
 
 def backflow_work(w: Expr, n: Expr, u: Expr, v: Expr) -> Expr:
@@ -66,9 +74,9 @@ class NavierStokes(Stokes):
             raise TypeError("NavierStokes needs a density. For a flow with no inertia, take Stokes.")
         super().__init__(mesh, viscosity, bcs, body_force=body_force, source=source, density=density)
         w, u, v = self.solution["velocity"], self.trial["velocity"], self.test["velocity"]
-        work = convection(w, u, v) + streamline_damping(w, self.viscosity / self.density, u, v, mesh)
-        if self.source is not None:
-            work -= self.source / 2 * fd.dot(u, v)
+        time = crossing_time(w, self.viscosity / self.density, mesh)
+        work = convection(w, u, v) + time * streamline_damping(w, u, v, mesh)
+        work += time * divergence_damping(w, u, v) if self.source is None else -self.source / 2 * fd.dot(u, v)
         self.quasilinear["velocity", "velocity"] += self.density * work * cell_measure(mesh, 5)
 
         share = self.datum("backflow", backflow, bounds=NON_NEGATIVE)

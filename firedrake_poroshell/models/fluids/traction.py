@@ -44,12 +44,12 @@ class BoundaryTraction:
     def __init__(self, fluid: Fluid, wetted: Where | None = None, wetted_mesh: fd.MeshGeometry | None = None) -> None:
         self._fluid, self._mesh, self._normal = fluid, fluid.mesh, fd.FacetNormal(fluid.mesh)
         rigid = self._places(NoSlip)
-        self._walls = rigid + [wetted] * (wetted is not None)
+        self._walls: list[Where] = rigid if wetted is None else [*rigid, wetted]
         self._wall_mesh, self.has_walls = None if rigid else wetted_mesh, bool(self._walls)
         self._areas: dict[int, np.ndarray] = {}
 
     def _places(self, *kinds: type) -> list[Where]:
-        return [condition.where for condition in self._fluid.bcs if isinstance(condition, kinds)]
+        return [condition.where for condition in self._fluid.bcs if any(isinstance(condition, k) for k in kinds)]
 
     def owns(self, term: object) -> bool:
         return any(term is own for own in (*self._fluid.damping.values(), *self._fluid.tables))

@@ -33,19 +33,25 @@ class InertialPreconditioning(FluidPreconditioning):
         self._transport: Transport | None = None
 
     def operators(self, system: ScaledSystem, step: float) -> dict[str, Any]:
-        self._transport, symmetric = None, system.symmetric_part()
+        self._transport, symmetric = None, system.without(system.asymmetric)
         levels = self._levels(symmetric, step)
         if system.asymmetric.terms:
             rows = np.arange(system.matrix.local_size[0])[system.slices["velocity"]]
             forces = partial(system.share, rows=["velocity"], columns=system.spaces)
             responses = partial(system.share, rows=system.spaces, columns=["velocity"])
-            compliance, block = self._compliance(symmetric, step), system.block("velocity", "velocity")
+            compliance, block = self._compliance(symmetric, step), self._carried(system)
             levels.transport = self._transport = Transport(rows, self._is_wetted, compliance, block, forces, responses)
         return {APPCTX_KEY: levels}
 
     def follow(self, system: ScaledSystem) -> None:
         if self._transport is not None:
-            self._transport.block = system.block("velocity", "velocity")
+            self._transport.block = self._carried(system)
+
+    def _carried(self, system: ScaledSystem) -> PETSc.Mat:
+        """Friction on a tight wall would wreck an incomplete factorisation. The coarse system holds it as it does λ."""
+        traction = self._assembly.model.traction
+        friction = self._assembly.damping_of(lambda term: traction is not None and not traction.owns(term))
+        return system.without(friction).block("velocity", "velocity")
 
     def _coarse_pressures(self, system: ScaledSystem, weights: PETSc.Mat, gradient: PETSc.Mat) -> PETSc.Mat:
         return unit_columns(np.ones(gradient.local_size[1], dtype=bool), system.comm)

@@ -114,8 +114,8 @@ def test_newtons_method_reaches_a_cavity_at_a_reynolds_number_of_1000():
     mesh.coordinates.dat.data[:] = (1 - np.cos(np.pi * mesh.coordinates.dat.data_ro)) / 2
     state = ps.StaticSolver(ps.NavierStokes(mesh, 1e-3, bcs, density=1)).solve()
     # Botella and Peyret (1998), Comput. Fluids 27.
-    assert state.probe("velocity", (0.5, 0.1717))[0] == pytest.approx(-0.38857, rel=0.01)
-    assert state.probe("velocity", (0.9092, 0.5))[1] == pytest.approx(-0.52708, rel=0.01)
+    assert state.probe("velocity", (0.5, 0.1719))[0] == pytest.approx(-0.3885691, rel=0.01)
+    assert state.probe("velocity", (0.9063, 0.5))[1] == pytest.approx(-0.5264392, rel=0.01)
 
 
 @pytest.mark.slow

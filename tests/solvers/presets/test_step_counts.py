@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from inertial_steps import Vessel
 from tubes import pressures, tube_file, vessel
 from vessel_cases import Case, differences, mesh_file, sample
 
@@ -27,6 +28,16 @@ def test_steps_with_the_softest_wall(tmp_path, shape, size):
     case, soft = Case(mesh_file(tmp_path, shape, size), shape), {"young": 1e4, "slenderness": 0.002, "dt": 1e-5}
     for friction in ({"slip": 0}, {"slip": 100, "permeability": 1e-19}):
         assert case.stepper(soft | friction, "iterative").step().iterations <= 45, friction
+
+
+@pytest.mark.parametrize("wall", ["porous", "dry"])
+def test_steps_with_inertia_and_convection(tmp_path, wall):
+    artery = Vessel(mesh_file(tmp_path, "tube", 0.55), "tube", 0.55, wall)
+    for dt, courant in [(1e-1, None), (1e-4, None), (1e-2, 5), (1e-4, 5)]:
+        stepper, states = artery.steps(dt, courant, count=2)
+        assert (stepper.setups, max(state.iterations for state in states) <= 40) == (1, True), (dt, courant)
+    errors = differences(states[-1], artery.steps(dt, courant, "direct", count=2)[1][-1])
+    assert max(error for name, error in errors.items() if name != "lens_flux") < 1e-5
 
 
 def test_a_free_vessel_does_not_spin(tmp_path):
