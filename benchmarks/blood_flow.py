@@ -49,12 +49,12 @@ def vertex(samples):
     return i + shift, top - (before - after) * shift / 4
 
 
-def cylinder_2d_2(dt=0.0025):
-    stepper = ps.TimeStepper(channel_flow(cylinder_in_channel(2, 0.005, 0.02), fd.Constant(1.5)), 0.01, scheme="bdf2")
-    stepper.run(4.5)
+def cylinder_2d_2(dt=0.004):
+    stepper = ps.TimeStepper(channel_flow(cylinder_in_channel(2, 0.003, 0.014), fd.Constant(1.5)), 0.02, scheme="bdf2")
+    stepper.run(4.0)
     stepper.dt, forces = dt, []
-    stepper.run(6.0)
-    stepper.run(6.8, callback=lambda state: forces.append(2 * state.force("cylinder") / 0.1))
+    stepper.run(5.6)
+    stepper.run(6.3, callback=lambda state: forces.append(2 * state.force("cylinder") / 0.1))
     drag, lift = np.array(forces).T
     rising = np.flatnonzero((lift[:-1] < 0) & (lift[1:] >= 0))
     period = dt * np.diff(rising + lift[rising] / (lift[rising] - lift[rising + 1])).mean()
@@ -76,16 +76,16 @@ def harmonic(times, values, omega):
     return 2 * np.tensordot(np.exp(-1j * omega * np.array(times)), values, 1) / len(times)
 
 
-def elastic_tube(steps=80, along=40):
+def elastic_tube(steps=60, along=24):
     """Womersley's wave speed, from the pressure along the axis.
 
     The wall carries a second, faster wave, and both are reflected. So the pressure is fitted by two pairs of waves.
     """
     length, omega = 200, 2 * np.pi / 1.1
-    mesh, t = quarter_tube(0.3, length, 3, along, 0.5), fd.Constant(0.0)
+    mesh, t = quarter_tube(0.3, length, 5, along, 0.5), fd.Constant(0.0)
     bcs = [ps.Pressure("inlet", 1e3 * fd.sin(omega * t)), ps.Resistance("outlet", 4 * 623 / (np.pi * 0.3**2))]
     surface, material = ps.Midsurface.from_boundary(mesh, "wall"), ps.Elastic(9_863_400, 0.5, density=1)
-    wall = ps.NaghdiShell(surface, 0.03, material, bcs=mirrors())
+    wall = ps.NaghdiShell(surface, 0.03, material, bcs=mirrors(), degree=3)
     model = ps.FluidShell(ps.Stokes(mesh, 0.04, bcs + mirrors(), density=1), wall)
     stepper, heights, rows = ps.TimeStepper(model, 1.1 / steps, t, scheme="bdf2"), np.linspace(20, 180, 9), {}
 

@@ -53,7 +53,7 @@ def cylinder_in_channel(dimension, near, far, layers=0):
 
     def size(dim, tag, x, y, z, default):
         distance = math.hypot(x - centre, y - 0.2) - 0.05
-        return min(near + 0.3 * max(distance, 0), far * (1 + 1.5 * max(x - centre - 0.5, 0)))
+        return min(near + 0.2 * max(distance, 0), far * (1 + 3 * max(x - centre - 0.4, 0)))
 
     def build(occ):
         plan, _ = occ.cut(

@@ -28,12 +28,15 @@ class Beat:
     """Keeps, of the newest beat, the state of greatest inflow, and the pore pressure's modes through the wall."""
 
     def __init__(self, period, inflow, state):
-        self.period, self.peak, self.profiles, self._inflow, self._greatest = period, state, {}, inflow, -np.inf
+        self.period, self.profiles, self._inflow, self._peaks = period, {}, inflow, {}
         self.add(state)
 
     def add(self, state):
-        if (inflow := self._inflow(state)) > self._greatest or state.time > self.peak.time + 0.75 * self.period:
-            self.peak, self._greatest = state, inflow
+        beat, inflow = int(np.ceil(state.time / self.period - 1e-6)), self._inflow(state)
+        if beat not in self._peaks or inflow > self._peaks[beat][0]:
+            self._peaks[beat] = inflow, state
+        self._peaks = {k: peak for k, peak in self._peaks.items() if peak[1].time > state.time - self.period}
+        self.peak = max(self._peaks.values(), key=lambda peak: peak[0])[1]
         if (part := int(PROFILES * state.time / self.period + 1e-6)) not in self.profiles:
             modes = triangles(state.pore_pressure_modes, 1).mean(axis=1)
             self.profiles[part] = state.time, np.median(modes, axis=0) if is_first(state) else None
@@ -59,15 +62,15 @@ def draw(beat, last, inlet, units, folder):
     if "tawss" in last:
         surfaces["Its time average"] = (last.tawss, 1 / pascal, "Pa", "inferno")
         surfaces["Oscillatory shear index"] = (last.osi, 1, "", "YlGnBu")
-    surfaces["Wall motion at the peak, × 10"] = (peak.displacement, 1e6 / metre, "µm", "viridis")
+    surfaces["Wall motion, drawn × 10"] = (peak.displacement, 1e6 / metre, "µm", "viridis")
     sizes = {
         name: np.linalg.norm(triangles(item[0], divisions).mean(axis=1), axis=1) for name, item in surfaces.items()
     }
     if not is_first(last):
         return
 
-    figure, view = Figure(figsize=(13, 8.6), layout="constrained"), view_of(skin, centre)
-    top, bottom = figure.subfigures(2, 1, height_ratios=[2.3, 1])
+    figure, view = Figure(figsize=(13, 7.7), layout="constrained"), view_of(skin, centre)
+    top, bottom = figure.subfigures(2, 1, height_ratios=[1.9, 1])
     flow, *panels = top.subplots(1, 1 + len(surfaces))
     lines, speeds = streamlines(nodes, velocity, centre, (section / np.pi) ** 0.5)
     draw_streamlines(flow, skin @ view, lines @ view, speeds / metre)
@@ -183,5 +186,5 @@ def draw_curves(panels, table, beat, metre, pascal):
     pores.set(xlabel="depth, over the thickness", ylabel="pore pressure (mmHg)", title="Through the wall (median)")
     for axes in panels:
         axes.spines[["top", "right"]].set_visible(False)
-    for axes in (flow, pores):
-        axes.legend(frameon=False, fontsize="small")
+    flow.legend(frameon=False, fontsize="small")
+    pores.legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))

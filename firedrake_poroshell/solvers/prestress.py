@@ -9,6 +9,7 @@ from ..algebra.blocks import Vector, only, weighted_sum, zeros
 from ..algebra.cached_forms import CachedForm, fill, vector_of
 from ..models.core.data import Data, Watch
 from ..models.core.descriptions import FluidBlocks, PoreBlocks, Preload
+from ..models.core.model import Model
 from .subproblem import Subproblem
 
 PREFIX = "prestress_"
@@ -23,12 +24,15 @@ def uniform_pressure(assembly: Assembly, pressure: Data) -> Vector:
     return {name: function.dat.data_ro.ravel() for name, function in functions.items()}
 
 
+def pore_fields(model: Model) -> list[str]:
+    walls = [part for part in model.walk() if isinstance(part.own_blocks(), PoreBlocks)]
+    return [name for wall in walls for name in wall.spaces if name not in model.displacements]
+
+
 def with_steady_seepage(assembly: Assembly, flow: Vector) -> Vector:
     """The same flow, but with the pores in the steady state that its pressure and their own conditions give."""
-    wall = next((part for part in assembly.model.walk() if isinstance(part.own_blocks(), PoreBlocks)), None)
-    if wall is None:
+    if not (fields := pore_fields(assembly.model)):
         return flow
-    fields = [name for name in wall.spaces if name in flow]
     pores = Subproblem(assembly, fields, lambda _: assembly.damping, None, PREFIX, None)
     pushed = assembly.damping @ {name: values for name, values in flow.items() if name not in fields}
     return flow | pores.solve([assembly.load(), weighted_sum((-1, pushed))], pores.prescribed())

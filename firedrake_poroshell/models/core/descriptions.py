@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol, TypeAlias, TypeVar
+from typing import NamedTuple, Protocol, TypeAlias, TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -16,6 +16,14 @@ OUTLETS = "outlet_pressures"
 """The field that holds the pressures in the circuits behind a fluid's outlets."""
 
 
+class PeriodicStart(NamedTuple):
+    """A vessel's pressure now, its mean over the period, and this rank's `OUTLETS` now."""
+
+    pressure: float
+    mean: float
+    outlets: np.ndarray
+
+
 @dataclass
 class FluidBlocks:
     """A viscous fluid in a volume, with the fields "velocity" and "pressure".
@@ -23,14 +31,13 @@ class FluidBlocks:
     Attributes:
         pressure_mass: It stands in for the Schur complement of the pressure.
         outlets: Where `OUTLETS` acts on the velocity.
-        periodic_start: Estimates the periodic pressure and `OUTLETS` at the present time. It takes the
-            time, the period, and the volume that the walls gain per pressure.
+        periodic_start: Estimates that state, from the time, the period, and the volume that the walls gain per pressure.
     """
 
     mesh: fd.MeshGeometry
     pressure_mass: Blocks
     outlets: Sequence[Where]
-    periodic_start: Callable[[fd.Constant, float, float], tuple[float, np.ndarray]]
+    periodic_start: Callable[[fd.Constant, float, float], PeriodicStart]
 
 
 @dataclass

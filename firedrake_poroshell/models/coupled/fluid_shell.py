@@ -94,7 +94,7 @@ class FluidShell(FluidAndWall):
 
     def doubts(self, covered: Sequence[Where] = ()) -> list[str]:
         sliding = plug_flow(self.fluid, self.surface, self.friction) if self.is_porous else []
-        return self.fluid.doubts([self.surface.where]) + sliding
+        return self.fluid.doubts([self.surface.where]) + self.wall.doubts() + sliding
 
     def doubts_about_motion(self, displacement: fd.Function) -> list[str]:
         return super().doubts_about_motion(displacement) or moved_domain(displacement, self.surface, self._volume)

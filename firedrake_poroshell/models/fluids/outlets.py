@@ -16,7 +16,7 @@ from ...compiler import compiling
 from ...geometry.entities import cell_corners
 from ...geometry.names import Where, facet_ids
 from ..core.data import FINITE, NON_NEGATIVE, POSITIVE, Bounds, Data, Expr, is_uniform, uniform_value
-from ..core.descriptions import OUTLETS
+from ..core.descriptions import OUTLETS, PeriodicStart
 from ..core.flow_conditions import Resistance, Windkessel
 from ..core.model import Model, NodalLoad
 from ..core.terms import Table
@@ -148,8 +148,8 @@ class Outlets:
 
     def periodic_start(
         self, period: float, wall_compliance: float, drive: np.ndarray, is_pressure: bool, distal: np.ndarray
-    ) -> tuple[float, np.ndarray]:
-        """The periodic pressure at the first sample, and this rank's `OUTLETS`, if the vessel itself resisted nothing.
+    ) -> PeriodicStart:
+        """The periodic state at the first sample, if the vessel itself resisted nothing.
 
         Args:
             drive: The inflow, or the vessel's pressure, at equal intervals over a period.
@@ -171,4 +171,4 @@ class Outlets:
         values = np.full(self._count, vessel.sum().real)
         outflows = (admittances * (vessel - sources)).sum(axis=1).real
         values[[chain.last for chain in self.chains]] -= proximal * outflows
-        return float(vessel.sum().real), values[self._numbers]
+        return PeriodicStart(float(vessel.sum().real), float(vessel[0].real), values[self._numbers])

@@ -22,7 +22,7 @@ from ..core.data import (
     sampled_in_time,
     uniform_value,
 )
-from ..core.descriptions import OUTLETS, FluidBlocks
+from ..core.descriptions import OUTLETS, FluidBlocks, PeriodicStart
 from ..core.flow_conditions import FlowRate, NoSlip, Pressure, Resistance, Traction, Velocity, Windkessel
 from ..core.model import Constraint, Mode, Model, as_list, interpolant
 from ..core.pieces import on_each_piece
@@ -182,7 +182,7 @@ class Stokes(Model):
         outlets = [chain.where for chain in self._chains]
         return FluidBlocks(self.mesh, mass, outlets, self._periodic_start)
 
-    def _periodic_start(self, time: fd.Constant, period: float, compliance: float) -> tuple[float, np.ndarray]:
+    def _periodic_start(self, time: fd.Constant, period: float, compliance: float) -> PeriodicStart:
         assert self._outlets is not None
         times, is_pressure = float(time) + period * np.arange(SAMPLES) / SAMPLES, bool(self._drives["pressures"])
 

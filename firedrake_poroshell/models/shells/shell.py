@@ -27,6 +27,7 @@ from ..core.supports import Clamped, Diaphragm, EdgeLoad, Foundation, PointForce
 from ..core.terms import Blocks, Fields, Linear, combine
 from .element import ShellElement
 from .hybrid_element import HybridElement
+from .needles import needle_cells
 from .outputs import shell_outputs
 from .plane_stress import plane_stress_work
 from .prestress import add_prestress
@@ -257,6 +258,9 @@ class Shell(Model):
         for motion, axis in zip(motions[3:], np.eye(3), strict=True):
             motion.update(self.element.rigid_rotation(axis))
         return motions
+
+    def doubts(self, covered: Sequence[Where] = ()) -> list[str]:
+        return needle_cells(self.surface) if self.element.degree == 2 and self.surface.volume is not None else []
 
     def doubts_about_motion(self, displacement: fd.Function) -> list[str]:
         return large_gradients(displacement) or (stretched(displacement, self.thickness) if self._is_framed else [])

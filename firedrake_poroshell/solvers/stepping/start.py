@@ -1,16 +1,20 @@
 """The state from which a run starts. Its walls are at rest, in equilibrium with its pressure."""
 
+import math
+from functools import partial
+
 import firedrake as fd
 
 from ...algebra.assembly import Assembly
 from ...algebra.blocks import Vector, only, weighted_sum, zeros
 from ...algebra.cached_forms import fill
 from ...models.core.data import Data, as_expression, moved_to
-from ...models.core.descriptions import OUTLETS, FluidBlocks, InterfaceBlocks
+from ...models.core.descriptions import OUTLETS, FluidBlocks, InterfaceBlocks, PeriodicStart
 from ..equations import Equations
 from ..equilibrium import elastic_equations, equilibrium, reactions
-from ..prestress import Prestress, uniform_pressure, with_steady_seepage
-from .schemes import Outcome
+from ..prestress import PREFIX, Prestress, pore_fields, uniform_pressure, with_steady_seepage
+from ..subproblem import Subproblem
+from .schemes import Outcome, implicit_operator
 
 
 def initial_outcome(
@@ -34,8 +38,7 @@ def initial_outcome(
     elastic = elastic_equations(assembly, preset, f"{prefix}elastic_", None) if model.displacements else None
     if pressure is None:
         assert fluid is not None and period is not None
-        pressure, outlets = fluid.periodic_start(time, period, _compliance(assembly, elastic))
-        flow = with_steady_seepage(assembly, uniform_pressure(assembly, pressure) | {OUTLETS: outlets})
+        flow = _periodic_flow(assembly, fluid.periodic_start(time, period, _compliance(assembly, elastic)), period)
     else:
         flow = uniform_pressure(assembly, pressure)
         assembly.require_finite(flow, "initial_pressure")
@@ -65,6 +68,19 @@ def _with_own_starts(assembly: Assembly, flow: Vector) -> Vector:
     fill(functions, flow)
     model.set_start(functions)
     return {name: function.dat.data_ro.ravel() for name, function in functions.items()}
+
+
+def _periodic_flow(assembly: Assembly, start: PeriodicStart, period: float) -> Vector:
+    """A tight wall takes many periods to drain. So it seeps as under the mean pressure, and feels the rest as a jump."""
+    model, flow = assembly.model, uniform_pressure(assembly, start.pressure) | {OUTLETS: start.outlets}
+    if not (pores := pore_fields(model)):
+        return flow
+    steady = with_steady_seepage(assembly, uniform_pressure(assembly, start.mean))
+    jump = {name: v for name, v in uniform_pressure(assembly, start.pressure - start.mean).items() if name not in pores}
+    operator, step = partial(implicit_operator, assembly), period / (2 * math.pi)
+    wall = Subproblem(assembly, [*model.displacements, *pores], operator, None, PREFIX, None)
+    change = wall.solve([weighted_sum((-1, assembly.damping @ jump))], {}, step, is_checked=False)
+    return flow | weighted_sum((1, only(steady, pores)), (1, only(change, pores)))
 
 
 def _compliance(assembly: Assembly, elastic: Equations | None) -> float:

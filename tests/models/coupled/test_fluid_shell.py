@@ -4,6 +4,7 @@ import blood_flow
 import firedrake as fd
 import numpy as np
 import pytest
+from flow_meshes import mirrors, quarter_tube
 from tubes import flat_tube, pressures
 
 import firedrake_poroshell as ps
@@ -129,3 +130,13 @@ def test_the_pressure_pulse():
 def test_womersleys_wave_speed():
     ((ours, reference),) = blood_flow.elastic_tube().values()
     assert ours == pytest.approx(reference, rel=0.02)
+
+
+def test_needle_cells_give_a_warning_whose_advice_works():
+    surface = ps.Midsurface.from_boundary(quarter_tube(1, 100, 3, 6), "wall")
+    options = {"pressure": 1, "bcs": mirrors()}
+    with pytest.warns(UserWarning, match="degree=3"):
+        ps.StaticSolver(ps.NaghdiShell(surface, 0.1, ps.Elastic(1e4, 0.5), **options))
+    state = ps.StaticSolver(ps.NaghdiShell(surface, 0.1, ps.Elastic(1e4, 0.5), degree=3, **options)).solve()
+    for outward in np.array([[1, 0, 0], [0.8, 0.6, 0], [0.88, 0.475, 0]]):
+        assert state.probe("displacement", outward + np.array([0, 0, 55])) @ outward == pytest.approx(1e-3, rel=0.02)
