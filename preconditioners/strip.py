@@ -39,7 +39,8 @@ class Transport:
         rows: The owned rows of the whole velocity.
         is_wetted: For each of them, whether it lies on the structure.
         compliance: How far the coarse system lets each smoothed velocity yield to a unit force.
-        block: The whole velocity's block, less the structure's friction. It may be replaced between solves, which renews only its own solver.
+        block: The whole velocity's block, less the structure's friction. It may be replaced between solves, which
+            renews only its own solver.
         forces: Gives the rows of the velocity in the system's product with a vector.
         responses: Gives the system's product with a vector that holds only a velocity.
     """

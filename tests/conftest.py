@@ -19,8 +19,12 @@ def pytest_configure(config):
         config.option.dist = "worksteal"
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     """Slow tests run only under -m or by name. A default -m would also reach the ranks that mpi-pytest starts."""
+    for item in items:
+        if any(word in item.name for mark in item.iter_markers("slow_for") for word in mark.args):
+            item.add_marker("slow")
     if not config.option.markexpr and not any("::" in argument for argument in config.args):
         config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
         items[:] = [item for item in items if not item.get_closest_marker("slow")]

@@ -31,6 +31,8 @@ from .presets.user_choice import Choice, SolverParameters, full_prefix
 from .sealed import SealedFluid
 
 MOTIONS, PRESSURES = ("displacement", "velocity"), ("pressure", "pore_pressure", "pore_pressure_modes")
+NEARLY_EXACT = 1e-8
+"""The relative error that a field may keep when the direct preset reuses earlier factors."""
 UNBUILT = (-1, -1, 0.0, 0.0)
 
 
@@ -217,8 +219,9 @@ class Subproblem:
 
     def _accuracy(self) -> FieldAccuracy:
         own, fluxes = self._preconditioning, self._preconditioning.fluxes
+        general = NEARLY_EXACT if self.preset == "direct" and self._is_aged else HARMLESS
         harmless = np.repeat(
-            [own.harmless_error if self._is_own else HARMLESS, HARMLESS], [len(self.spaces), len(fluxes)]
+            [own.harmless_error if self._is_own else general, general], [len(self.spaces), len(fluxes)]
         )
         harmless[[i for i, name in enumerate(self.spaces) if name in self.assembly.model.auxiliaries]] = np.inf
         is_tailored = own.follows or (not self.system.asymmetric.terms and "inertia" not in self.assembly.kinds)

@@ -21,6 +21,7 @@ def tube(shared_folder):
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.slow_for("nprocs=2")
 def test_each_method_alone_gives_the_direct_solution(tube):
     for parameters in (ARTERY, FILTER, TIGHT)[: 3 if fd.COMM_WORLD.size == 1 else 1]:
         reference, _ = vessel_step(tube, parameters, DIRECT)
@@ -93,3 +94,25 @@ def test_a_job_names_the_solver_that_the_command_line_chose(tube, tmp_path, comm
     first_line = capfd.readouterr().err.splitlines()[0]
     assert "gmres with NestedUzawa" in first_line
     assert "direct" not in first_line
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"pc_type": "python", "pc_python_type": "firedrake_poroshell.preconditioners.Uzawa"},
+        {"pc_type": "fieldsplit", "pc_fieldsplit_type": "schur"},
+        {"ksp_type": "preonly"},
+        "iterative",
+    ],
+)
+def test_convection_and_an_outlet_under_each_kind_of_solver(options):
+    mesh, t = fd.RectangleMesh(10, 6, 2, 1), fd.Constant(0.0)
+    bcs = [ps.FlowRate(3, fd.sin(3 * t)), ps.NoSlip([1, 4]), ps.Windkessel(2, 1, 0.1, 10)]
+    fluid, steppers = ps.NavierStokes(mesh, 0.01, bcs, density=1), []
+    for parameters in (options, "direct"):
+        t.assign(0)
+        steppers.append(ps.TimeStepper(fluid, 0.05, t, scheme="bdf2", solver_parameters=parameters))
+        steppers[-1].run(0.5)
+    assert largest_difference(*(stepper.state for stepper in steppers)) < 1e-5
+    assert steppers[1].setups <= 4
+    assert steppers[0].setups >= 10 if options == {"ksp_type": "preonly"} else steppers[0].setups <= 6

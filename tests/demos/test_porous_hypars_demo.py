@@ -2,6 +2,7 @@ import porous_hypars
 import pytest
 
 
+@pytest.mark.slow
 def test_the_hypars_creep_to_their_dry_shapes(tmp_path):
     deflections = porous_hypars.main(["--cells", "8", "--picture", str(tmp_path / "hypars.png")])
     for first, last, dry in deflections.values():

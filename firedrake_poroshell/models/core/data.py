@@ -12,7 +12,7 @@ from mpi4py import MPI
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ...parallel import anywhere
-from ..waveforms.waveform import Waveform, takes_time_alone
+from ..waveforms.waveform import Waveform, function_of_time
 
 Expr: TypeAlias = Any
 """A UFL expression."""
@@ -44,11 +44,10 @@ def as_expression(name: str, value: Data, shape: tuple[int, ...] | None = ()) ->
             expression = fd.Constant(np.array(value, dtype=float))
         else:
             expression = fd.as_tensor([as_expression(name, entry, None) for entry in value])
-    elif callable(value) and takes_time_alone(value):
-        expression = Waveform(value, None, None)
+    elif callable(value):
+        expression = function_of_time(name, value)
     else:
-        advice = " A Python function must take the time alone. Write one of position in UFL." * callable(value)
-        raise TypeError(f"{name} must be a number, Constant, Function or UFL expression, but is {value!r}.{advice}")
+        raise TypeError(f"{name} must be a number, Constant, Function or UFL expression, but is {value!r}.")
     if shape is not None and expression.ufl_shape != shape:
         wanted = "a scalar" if shape == () else f"a vector of {shape[0]} components" if len(shape) == 1 else shape
         raise ValueError(f"{name} must be {wanted}, but has shape {expression.ufl_shape}.")

@@ -31,7 +31,7 @@ class FluidBlocks:
     Attributes:
         pressure_mass: It stands in for the Schur complement of the pressure.
         outlets: Where `OUTLETS` acts on the velocity.
-        periodic_start: Estimates that state, from the time, the period, and the volume that the walls gain per pressure.
+        periodic_start: Its estimate, from the time, the period, and the volume that the walls gain per pressure.
     """
 
     mesh: fd.MeshGeometry

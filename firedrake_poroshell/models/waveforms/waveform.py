@@ -1,6 +1,5 @@
 """A Constant whose value is a function of another, the time."""
 
-import inspect
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -49,15 +48,15 @@ class Waveform(fd.Constant):
         raise TypeError("A waveform follows its time, so it cannot be assigned. Multiply it by a Constant instead.")
 
 
-def takes_time_alone(function: Callable[..., Any]) -> bool:
+def function_of_time(name: str, function: Callable[..., Any]) -> Waveform:
+    """A plain function that a user gave as a datum."""
     try:
-        inspect.signature(function).bind(0.0)
-    except TypeError:
-        return False
-    except ValueError:
-        # Some built-in functions do not tell their signatures.
-        pass
-    return True
+        return Waveform(lambda now: np.asarray(function(now), dtype=float), None, None)
+    except (TypeError, IndexError) as error:
+        raise TypeError(
+            f"{name} must be a number, Constant, Function or UFL expression, but is {function!r}. A Python function "
+            f"must take the time alone and return numbers ({error}). Write one of position in UFL."
+        ) from None
 
 
 def read_waveform(

@@ -87,7 +87,7 @@ class ContactSolver:
 
         self._assembly = assembly = Assembly(contact)
         self._prestress = Prestress(assembly)
-        require_no_clock(model)
+        require_no_clock(contact)
         options = (solver_parameters, options_prefix, appctx)
         self._leading = None
         if method.endswith("uzawa"):

@@ -71,7 +71,7 @@ def _with_own_starts(assembly: Assembly, flow: Vector) -> Vector:
 
 
 def _periodic_flow(assembly: Assembly, start: PeriodicStart, period: float) -> Vector:
-    """A tight wall takes many periods to drain. So it seeps as under the mean pressure, and feels the rest as a jump."""
+    """A tight wall takes many periods to drain. So it seeps under the mean pressure, and feels the rest as a jump."""
     model, flow = assembly.model, uniform_pressure(assembly, start.pressure) | {OUTLETS: start.outlets}
     if not (pores := pore_fields(model)):
         return flow

@@ -22,6 +22,7 @@ def test_the_wall_swells_evenly_under_the_fluid(tmp_path):
 
 
 @pytest.mark.parallel([1, 3])
+@pytest.mark.slow_for("nprocs=3")
 def test_mass_balances_with_thin_layers(shared_folder):
     path, results = layered_tube(shared_folder, 0.6), []
     for comm, solver in ((fd.COMM_WORLD, {"preset": "iterative", "ksp_rtol": 1e-10}), (fd.COMM_SELF, "direct")):

@@ -22,6 +22,7 @@ def figures(path, comm, lid):
 
 
 @pytest.mark.parallel([2, 3])
+@pytest.mark.slow_for("nprocs=2")
 def test_ranks_agree(shared_folder):
     path = tube_file(shared_folder, 0.6, length=6)
     for lid in (False, True):

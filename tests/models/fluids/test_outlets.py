@@ -36,6 +36,7 @@ def test_a_windkessel_with_parts_missing_is_a_resistance(proximal, capacitance, 
 
 @pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("solver", ["direct", "iterative"])
+@pytest.mark.slow_for("3-direct")
 def test_several_outlets_share_the_flow_by_their_conductances(solver):
     """Their resistances are a million times the duct's own, where a lagged outflow would diverge at once."""
     factor = fd.Constant(1.0)

@@ -37,15 +37,18 @@ def creep(closure, shell_type=ps.NaghdiShell, comm=fd.COMM_WORLD, cells=8, **opt
 
 
 @pytest.mark.parametrize("closure", CREEP)
+@pytest.mark.slow_for("fixed_thickness")
 def test_creep_of_a_plate(closure):
     assert creep(closure) == pytest.approx(CREEP[closure], rel=5e-3)
 
 
+@pytest.mark.slow
 def test_creep_of_a_koiter_plate():
     assert creep("plane_stress", ps.KoiterShell) == pytest.approx(CREEP["plane_stress"], rel=5e-3)
 
 
 @pytest.mark.parallel(2)
+@pytest.mark.slow
 def test_creep_on_two_ranks():
     assert creep("plane_stress", cells=3) == pytest.approx(creep("plane_stress", comm=fd.COMM_SELF, cells=3), rel=1e-8)
 

@@ -80,6 +80,7 @@ def test_uzawa_takes_as_many_steps_as_in_freefem(cells, thickness, step, count):
 
 
 @pytest.mark.parametrize("method", ["uzawa", "two_step_uzawa"])
+@pytest.mark.slow_for("two_step")
 def test_uzawa_converges_with_estimated_steps(method):
     shell, higher = hypar(8, 0.3, element="khenfer"), ps.Plane((0, 0, 0.2), (0, 0, 1))
     exact = ps.ContactSolver(shell, higher, method="active_set").solve()

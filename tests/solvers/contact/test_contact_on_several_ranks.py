@@ -26,6 +26,7 @@ def results(comm):
 
 
 @pytest.mark.parallel([2, 3])
+@pytest.mark.slow_for("nprocs=3")
 def test_the_number_of_ranks_does_not_matter():
     for alone, together in zip(list(results(fd.COMM_SELF)), list(results(fd.COMM_WORLD)), strict=True):
         assert together == pytest.approx(alone, rel=1e-8, abs=1e-9)

@@ -8,6 +8,7 @@ import firedrake_poroshell as ps
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.slow_for("nprocs=2")
 def test_a_smooth_load_needs_few_steps_and_jumps_stay_accurate(shared_folder):
     inlet, outlet, dt = fd.Constant(0), fd.Constant(0), fd.Constant(0.02)
     model = vessel(ps.read_mesh(tube_file(shared_folder, 0.6)), pressures(inlet, outlet))

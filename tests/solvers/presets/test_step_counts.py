@@ -13,6 +13,7 @@ import firedrake_poroshell as ps
     ("shape", "size", "samples"),
     [("tube", 0.5, 5), ("cavity", 0.4, 5), ("membrane", 0.55, 3), ("bifurcation", 0.6, 1), ("long tube", 1.0, 1)],
 )
+@pytest.mark.slow_for("long tube")
 def test_steps_and_accuracy(tmp_path, shape, size, samples):
     case, random = Case(mesh_file(tmp_path, shape, size), shape), np.random.default_rng(len(shape))
     for _ in range(samples):
@@ -24,6 +25,7 @@ def test_steps_and_accuracy(tmp_path, shape, size, samples):
 
 @pytest.mark.filterwarnings("error:The inner solver")
 @pytest.mark.parametrize(("shape", "size"), [("tube", 0.5), ("long tube", 1.0)])
+@pytest.mark.slow_for("long tube")
 def test_steps_with_the_softest_wall(tmp_path, shape, size):
     case, soft = Case(mesh_file(tmp_path, shape, size), shape), {"young": 1e4, "slenderness": 0.002, "dt": 1e-5}
     for friction in ({"slip": 0}, {"slip": 100, "permeability": 1e-19}):
@@ -31,6 +33,7 @@ def test_steps_with_the_softest_wall(tmp_path, shape, size):
 
 
 @pytest.mark.parametrize("wall", ["porous", "dry"])
+@pytest.mark.slow_for("dry")
 def test_steps_with_inertia_and_convection(tmp_path, wall):
     artery = Vessel(mesh_file(tmp_path, "tube", 0.55), "tube", 0.55, wall)
     for dt, courant in [(1e-1, None), (1e-4, None), (1e-2, 5), (1e-4, 5)]:

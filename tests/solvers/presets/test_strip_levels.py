@@ -109,6 +109,7 @@ def test_an_unsymmetric_term_keeps_both_triangles():
     ],
     ids=["multigrid", "parallel analysis", "telescope"],
 )
+@pytest.mark.slow
 def test_the_options_for_many_ranks(shared_folder, options):
     model = vessel(ps.read_mesh(tube_file(shared_folder, 0.6)), pressures(1, 0))
     state = ps.TimeStepper(model, 0.01, solver_parameters={"preset": "iterative", **options}).step()
