@@ -5,7 +5,10 @@ import warnings
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import pairwise
 from typing import Any
+
+import numpy as np
 
 from ...algebra.assembly import Assembly
 from ...algebra.blocks import BlockMatrix, Vector, only, weighted_sum
@@ -14,8 +17,10 @@ from ..equilibrium import reactions
 from ..presets.recipe import Preconditioning
 from ..presets.user_choice import SolverParameters
 
-POOR_GUESS, SETTLED, MOST_REPEATS = 0.2, 0.01, 12
-"""A step whose guess was off by the first share is repeated from its result, until that changes by the second."""
+POOR_GUESS, SETTLED, DOUBTFUL = 0.2, 0.01, 0.1
+"""A step whose guess was off by the first share is repeated from its result, until that changes by the second. If the
+repeats stall above the third, there is a warning."""
+STALLED = 0.75
 
 
 @dataclass
@@ -107,14 +112,17 @@ class BackwardEuler:
             held = start[name] - self.main.constraints[name].free_part(start[name])
             prescribed[name] = (prescribed[name] - held) / step
         momentum = weighted_sum((1 / step, assembly.inertia @ earlier))
-        for repeat in range(MOST_REPEATS + 1):
+        last_miss = math.inf
+        while True:
             frozen = assembly.freeze(guess)
             w = self._equations.solve([load, memory, momentum], prescribed, only(start, moving), step, earlier)
             rates = only(w, moving)
             guess = values = w | weighted_sum((1, only(start, moving)), (step, rates))
-            if (miss := self._miss(frozen, values)) <= (SETTLED if repeat else POOR_GUESS):
+            miss = self._miss(frozen, values)
+            if not (POOR_GUESS if last_miss == math.inf else SETTLED) < miss < STALLED * last_miss:
                 break
-        else:
+            last_miss = miss
+        if last_miss < math.inf and miss > DOUBTFUL:
             self._warn_of_long_steps(miss)
         inertial = weighted_sum((1 / step, assembly.inertia @ w), (-1, momentum))
         residual = reactions(assembly, load, values, rates, inertial)
@@ -133,8 +141,9 @@ class BackwardEuler:
         if not self._has_warned:
             self._has_warned = True
             warnings.warn(
-                f"The time step is too long for this flow: after {MOST_REPEATS} repeats of one step, the velocity that "
-                f"carries it is still off by {miss:.0%}. Take shorter steps, or use StaticSolver for a steady flow.",
+                f"The time step is too long for this flow: the velocity that carries it is off by {miss:.0%}, and "
+                "repeating the step does not mend that. The run stays stable, but misses the flow's quick changes. "
+                "Take shorter steps, or use StaticSolver for a steady flow.",
                 RuntimeWarning,
                 stacklevel=6,
             )
@@ -143,7 +152,22 @@ class BackwardEuler:
 class BDF2(BackwardEuler):
     """Second order and L-stable, with steps of any length. It starts with a backward Euler step."""
 
-    levels = 2
+    def __init__(self, assembly: Assembly, *options: Any) -> None:
+        super().__init__(assembly, *options)
+        self.levels = 3 if assembly.has_frozen_terms else 2
+
+    def _trend(self, history: list[Level]) -> float:
+        """How far to extrapolate: fully, unless under two thirds of a step's change went on into the next.
+
+        In a step that is long for its flow, a full extrapolation would feed an oscillation of its own.
+        """
+        if len(history) < 3 or "velocity" not in history[-1].values:
+            return 1.0
+        first, second = (
+            (b.values["velocity"] - a.values["velocity"]) / (b.time - a.time) for a, b in pairwise(history[-3:])
+        )
+        shared, size = self.assembly.model.comm.allreduce(np.array([first @ second, first @ first]))
+        return float(np.clip(1.5 * shared / size, 0, 1)) if size else 1.0
 
     def advance(self, history: list[Level], step: float) -> Outcome:
         ratio = step / (history[-1].time - history[-2].time) if len(history) > 1 else None
@@ -154,5 +178,6 @@ class BDF2(BackwardEuler):
         ratio = 1.0 if abs(ratio - 1) < 1e-8 else ratio
         reach = ratio**2 / (1 + 2 * ratio)
         now, before = history[-1], history[-2]
-        guess = weighted_sum((1 + ratio, now.values), (-ratio, before.values))
+        ahead = ratio * self._trend(history)
+        guess = weighted_sum((1 + ahead, now.values), (-ahead, before.values))
         return self.implicit_step([(1 + reach, now), (-reach, before)], step * (1 + ratio) / (1 + 2 * ratio), guess)

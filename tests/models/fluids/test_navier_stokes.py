@@ -108,6 +108,12 @@ def test_a_long_step_gives_the_steady_flow():
     assert size(stepped.velocity - steady.velocity) < 0.01 * size(steady.velocity)
 
 
+def test_a_step_that_is_too_long_for_its_flow_gives_a_warning():
+    fluid = ps.NavierStokes(fd.UnitSquareMesh(16, 16), 1e-5, [ps.Velocity(4, (1, 0)), ps.NoSlip([1, 2, 3])], density=1)
+    with pytest.warns(RuntimeWarning, match="too long for this flow"):
+        ps.TimeStepper(fluid, 1e3).step()
+
+
 def test_newtons_method_reaches_a_cavity_at_a_reynolds_number_of_1000():
     bcs = [ps.Velocity(4, (1, 0)), ps.NoSlip([1, 2, 3])]
     mesh = fd.UnitSquareMesh(32, 32, diagonal="crossed")
