@@ -3,8 +3,9 @@
 scripts/run python benchmarks/blood_flow.py [CASE ...] [--carotid-inflow FILE]
 """
 
-import argparse
+import sys
 import time
+from pathlib import Path
 
 import firedrake as fd
 import numpy as np
@@ -13,6 +14,9 @@ from flow_meshes import cylinder_in_channel, mirrors, quarter_tube
 from scipy.special import jv
 
 import firedrake_poroshell as ps
+
+sys.path.append(str(Path(__file__).parents[1] / "demos"))
+from command_line import parse, parser_for
 
 
 def channel_flow(mesh, peak):
@@ -76,13 +80,13 @@ def harmonic(times, values, omega):
     return 2 * np.tensordot(np.exp(-1j * omega * np.array(times)), values, 1) / len(times)
 
 
-def elastic_tube(steps=60, along=24):
+def elastic_tube(steps=60, along=100):
     """Womersley's wave speed, from the pressure along the axis.
 
     The wall carries a second, faster wave, and both are reflected. So the pressure is fitted by two pairs of waves.
     """
     length, omega = 200, 2 * np.pi / 1.1
-    mesh, t = quarter_tube(0.3, length, 5, along, 0.5), fd.Constant(0.0)
+    mesh, t = quarter_tube(0.3, length, 4, along, 0.5), fd.Constant(0.0)
     bcs = [ps.Pressure("inlet", 1e3 * fd.sin(omega * t)), ps.Resistance("outlet", 4 * 623 / (np.pi * 0.3**2))]
     surface, material = ps.Midsurface.from_boundary(mesh, "wall"), ps.Elastic(9_863_400, 0.5, density=1)
     wall = ps.NaghdiShell(surface, 0.03, material, bcs=mirrors(), degree=3)
@@ -119,9 +123,9 @@ def pressure_pulse(dt=5e-5, across=5, along=40):
     (bulge_step, bulge), (inflow_step, inflow) = map(vertex, np.array(rows).T)
     return {
         "greatest bulge": (bulge, 0.01794),
-        "its time": (dt * (1 + bulge_step), 0.0106),
+        "time of the bulge": (dt * (1 + bulge_step), 0.0106),
         "greatest inflow": (inflow, 26.32),
-        "its time ": (dt * (1 + inflow_step), 0.0034),
+        "time of the inflow": (dt * (1 + inflow_step), 0.0034),
     }
 
 
@@ -170,10 +174,10 @@ CASES = [cylinder_2d_1, cylinder_2d_2, cylinder_3d_1z, elastic_tube, pressure_pu
 
 def main():
     cases = {case.__name__: case for case in CASES}
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = parser_for(__doc__)
     parser.add_argument("cases", nargs="*", help=f"some of {', '.join(cases)}; all by default")
     parser.add_argument("--carotid-inflow", help="the table of Boileau et al., in s and m³/s, to run their carotid")
-    args, _ = parser.parse_known_args()
+    args = parse(parser)
     if args.carotid_inflow:
         cases["carotid"] = lambda: carotid(args.carotid_inflow)
     for name in args.cases or cases:
