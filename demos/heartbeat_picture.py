@@ -78,7 +78,7 @@ def draw(beat, last, inlet, units, folder):
         draw_wall(axes, (skin + 10 * motion * (axes is panels[-1])) @ view, factor * sizes[name], colours, unit)
         axes.set(title=name, xlim=flow.get_xlim(), ylim=flow.get_ylim())
     draw_curves(bottom.subplots(1, 3), folder / "steps.csv", beat, metre, pascal)
-    figure.savefig(folder / "vessel.png", dpi=130)
+    figure.savefig(folder / "vessel.png", dpi=130, bbox_inches="tight")
 
 
 def view_of(skin, inlet):

@@ -38,6 +38,7 @@ class Transport:
     Attributes:
         rows: The owned rows of the whole velocity.
         is_wetted: For each of them, whether it lies on the structure.
+        is_flat: For each of them, whether it lies in a flat cell, where an incomplete factorisation breaks down.
         compliance: How far the coarse system lets each smoothed velocity yield to a unit force.
         block: The whole velocity's block, less the structure's friction. It may be replaced between solves, which
             renews only its own solver.
@@ -47,6 +48,7 @@ class Transport:
 
     rows: np.ndarray
     is_wetted: np.ndarray
+    is_flat: np.ndarray
     compliance: np.ndarray
     block: PETSc.Mat
     forces: Callable[[np.ndarray], np.ndarray]
@@ -103,17 +105,14 @@ class Strip(Preconditioner):
         strip_middle_: The smoother of the middle level's velocity.
         strip_coarse_: The coarse problem. A symmetric factorisation by default.
         strip_transport_: With convection, this solver of the velocity takes the place of both smoothers.
+        strip_layers_: The same for the velocity in flat cells. LU by default.
     """
 
     name = "strip"
 
     def initialize(self, pc: PETSc.PC) -> None:
-        for label, defaults in (
-            ("smoother", SMOOTHER),
-            ("middle", MIDDLE),
-            ("coarse", COARSE),
-            ("transport", TRANSPORT),
-        ):
+        inner = {"smoother": SMOOTHER, "middle": MIDDLE, "coarse": COARSE, "transport": TRANSPORT, "layers": DIRECT}
+        for label, defaults in inner.items():
             self.inner_solver(pc, label, defaults)
 
     def update(self, pc: PETSc.PC) -> None:
@@ -124,6 +123,7 @@ class Strip(Preconditioner):
         given, smoother, coarse = self.given, self.solvers["smoother"], self.solvers["coarse"]
         coarse.set_operators(as_aij(given.coarse) if coarse.overrides("pc_type") else given.coarse)
         self._transported: PETSc.Mat | None = None
+        self._sweeps: list[tuple[str, np.ndarray]] = []
         if given.transport is not None:
             return
 
@@ -182,12 +182,9 @@ class Strip(Preconditioner):
 
         One projection gives a velocity that conserves mass. A second fits the pressure to that velocity's forces.
         """
-        if self._transported is not transport.block:
-            self._transported = transport.block
-            self.solvers["transport"].set_operators(transport.block)
         # An inexact solve would lose part of a force that the fluid hands on to the structure.
         rows, inside, result = transport.rows, transport.rows[~transport.is_wetted], np.zeros_like(load)
-        result[rows] = self._solve("transport", load[rows] * ~transport.is_wetted)
+        result[rows] = self._carry(transport, load[rows] * ~transport.is_wetted)
         residual = load - transport.responses(result)
         residual[inside] = 0
         result += self._project(transport, residual)
@@ -200,8 +197,24 @@ class Strip(Preconditioner):
         fit[rows] = moved
         result += fit
         unbalanced = (load - transport.forces(result))[rows] + multiply(transport.block, moved)
-        result[rows] += self._solve("transport", unbalanced) - moved
+        result[rows] += self._carry(transport, unbalanced) - moved
         return result
+
+    def _carry(self, transport: Transport, force: np.ndarray) -> np.ndarray:
+        """Solve roughly with the velocity's block: outside the flat cells, in them, and outside again."""
+        block, is_flat = transport.block, transport.is_flat
+        if self._transported is not block:
+            self._transported, self._sweeps = block, []
+            for label, chosen in (("transport", ~is_flat), ("layers", is_flat)):
+                indices = (block.owner_range[0] + np.flatnonzero(chosen)).astype(PETSc.IntType)
+                if (rows := PETSc.IS().createGeneral(indices, comm=block.comm)).size:
+                    part = block if rows.size == block.size[0] else block.createSubMatrix(rows, rows)
+                    self.solvers[label].set_operators(part)
+                    self._sweeps.append((label, chosen))
+        velocity = np.zeros_like(force)
+        for i, (label, chosen) in enumerate([*self._sweeps, *self._sweeps[:-1]]):
+            velocity[chosen] += self._solve(label, (force - multiply(block, velocity) if i else force)[chosen])
+        return velocity
 
     def _project(self, transport: Transport, load: np.ndarray) -> np.ndarray:
         """Solve the system in which the smoothed velocity has only its compliance and its coarse motions."""

@@ -40,7 +40,9 @@ class InertialPreconditioning(FluidPreconditioning):
             forces = partial(system.share, rows=["velocity"], columns=system.spaces)
             responses = partial(system.share, rows=system.spaces, columns=["velocity"])
             compliance, block = self._compliance(symmetric, step), self._carried(system)
-            levels.transport = self._transport = Transport(rows, self._is_wetted, compliance, block, forces, responses)
+            levels.transport = self._transport = Transport(
+                rows, self._is_wetted, self._is_in_flat_cell, compliance, block, forces, responses
+            )
         return {APPCTX_KEY: levels}
 
     def follow(self, system: ScaledSystem) -> None:

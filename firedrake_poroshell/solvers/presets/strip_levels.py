@@ -144,9 +144,12 @@ class FluidPreconditioning(Preconditioning):
     @cached_property
     def _beyond_smoothing(self) -> np.ndarray:
         """For each owned value of the velocity, whether it lies on the wall, on an outlet or in a flat cell."""
-        space = self._spaces["velocity"]
-        nodes = [nodes_in_flat_cells(space, FLATNESS).ravel(), *(facet_nodes(space, where) for where in self._outlets)]
-        return self._is_wetted | self._values_at(np.concatenate(nodes))
+        outlets = [node for where in self._outlets for node in facet_nodes(self._spaces["velocity"], where)]
+        return self._is_wetted | self._is_in_flat_cell | self._values_at(outlets)
+
+    @cached_property
+    def _is_in_flat_cell(self) -> np.ndarray:
+        return self._values_at(nodes_in_flat_cells(self._spaces["velocity"], FLATNESS))
 
     @cached_property
     def _is_wetted(self) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from inertial_steps import Vessel
-from tubes import pressures, tube_file, vessel
+from tubes import layered_tube, pressures, tube_file, vessel
 from vessel_cases import Case, differences, mesh_file, sample
 
 import firedrake_poroshell as ps
@@ -74,4 +74,17 @@ def test_accuracy_under_a_stiff_membrane(tmp_path):
     parameters = {"dt": 1.586e-3, "permeability": 9.3e-19, "young": 8.24e10, "storage": 2.93e-12, "slip": 1.518}
     parameters |= {"poisson": 0.3327, "slenderness": 2.576e-3}
     state, direct = (case.stepper(parameters, preset).step() for preset in ("iterative", "direct"))
+    assert max(differences(state, direct).values()) < 1e-5
+
+
+@pytest.mark.slow_for("nprocs=2")
+@pytest.mark.parallel([1, 2])
+def test_steps_with_convection_over_thin_layers(shared_folder):
+    """An incomplete factorisation of such cells breaks down."""
+    mesh = ps.read_mesh(layered_tube(shared_folder, 0.7))
+    wall, (inlet, outlet) = ps.find_caps(mesh)
+    bcs = [ps.FlowRate(inlet, 1), ps.NoSlip(wall), ps.Pressure(outlet, 0)]
+    fluid = ps.NavierStokes(mesh, 2e-3, bcs, density=1)
+    state, direct = (ps.TimeStepper(fluid, 4, solver_parameters=preset).step() for preset in ("iterative", "direct"))
+    assert state.iterations <= 40
     assert max(differences(state, direct).values()) < 1e-5
