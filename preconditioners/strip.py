@@ -1,6 +1,6 @@
 """A three-level preconditioner for an incompressible fluid that is tied to a thin structure."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +29,13 @@ MIDDLE = {**SWEEPS, "ksp_max_it": 2}
 COARSE = {**DIRECT, "pc_type": "cholesky", "mat_mumps_cntl_1": 1e-6}
 # Gauss–Seidel diverges once the flow crosses a cell in one step.
 TRANSPORT = {"ksp_type": "preonly", "pc_type": "asm", "sub_pc_type": "ilu", "sub_pc_factor_mat_ordering_type": "rcm"}
+INNER: dict[str, Mapping[str, object]] = {
+    "smoother": SMOOTHER,
+    "middle": MIDDLE,
+    "coarse": COARSE,
+    "transport": TRANSPORT,
+    "layers": DIRECT,
+}
 
 
 @dataclass
@@ -111,8 +118,7 @@ class Strip(Preconditioner):
     name = "strip"
 
     def initialize(self, pc: PETSc.PC) -> None:
-        inner = {"smoother": SMOOTHER, "middle": MIDDLE, "coarse": COARSE, "transport": TRANSPORT, "layers": DIRECT}
-        for label, defaults in inner.items():
+        for label, defaults in INNER.items():
             self.inner_solver(pc, label, defaults)
 
     def update(self, pc: PETSc.PC) -> None:
