@@ -113,7 +113,8 @@ def streamlines(nodes, velocity, inlet, radius):
     tracer = vtkFiltersFlowPaths.vtkStreamTracer()
     tracer.SetInputData(grid)
     tracer.SetSourceData(seeds)
-    tracer.SetInterpolatorTypeToCellLocator()
+    # VTK 9.7 renamed this.
+    (getattr(tracer, "SetCellLocatorToStaticCellLocator", None) or tracer.SetInterpolatorTypeToCellLocator)()
     tracer.SetIntegratorTypeToRungeKutta4()
     tracer.SetIntegrationDirectionToBoth()
     tracer.SetComputeVorticity(False)

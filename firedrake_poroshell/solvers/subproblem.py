@@ -141,6 +141,7 @@ class Subproblem:
         """Take the matrix of a new guess, and keep the preconditioner."""
         self.matrix, self._frozen_at, self._is_aged = self._operator(step), self.assembly.freezings, True
         self.system.follow(self.matrix)
+        self._sealed.forget_matrix()
         self._earlier.forget_matrix()
         if self._is_own:
             self._preconditioning.follow(self.system)

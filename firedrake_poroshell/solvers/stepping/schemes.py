@@ -21,6 +21,8 @@ POOR_GUESS, SETTLED, DOUBTFUL = 0.2, 0.01, 0.1
 """A step whose guess was off by the first share is repeated from its result, until that changes by the second. If the
 repeats stall above the third, there is a warning."""
 STALLED = 0.75
+UNFELT = 1e-4
+"""A change in the quasilinear forces that is below this share of the inertial ones is not worth a repeat."""
 
 
 @dataclass
@@ -117,25 +119,37 @@ class BackwardEuler:
             frozen = assembly.freeze(guess)
             w = self._equations.solve([load, memory, momentum], prescribed, only(start, moving), step, earlier)
             rates = only(w, moving)
-            guess = values = w | weighted_sum((1, only(start, moving)), (step, rates))
+            values = w | weighted_sum((1, only(start, moving)), (step, rates))
             miss = self._miss(frozen, values)
             if not (POOR_GUESS if last_miss == math.inf else SETTLED) < miss < STALLED * last_miss:
                 break
-            last_miss = miss
+            if last_miss == math.inf and not self._is_felt(guess, values, w, step):
+                break
+            guess, last_miss = values, miss
         if last_miss < math.inf and miss > DOUBTFUL:
             self._warn_of_long_steps(miss)
         inertial = weighted_sum((1 / step, assembly.inertia @ w), (-1, momentum))
         residual = reactions(assembly, load, values, rates, inertial)
         return Outcome(values, residual, self.main.iterations, rates if "inertia" in assembly.kinds else {})
 
+    def _size(self, *parts: np.ndarray) -> float:
+        return math.sqrt(self.assembly.model.comm.allreduce(sum(float(part @ part) for part in parts)))
+
     def _miss(self, frozen: Vector, values: Vector) -> float:
         """The largest share by which a frozen field differs from the result."""
-        comm, shares = self.assembly.model.comm, [0.0]
-        for name in (name for name in frozen if name in values):
-            parts = (values[name] - frozen[name], values[name], frozen[name])
-            error, *sizes = (math.sqrt(comm.allreduce(float(part @ part))) for part in parts)
-            shares.append(error / (max(sizes) or 1))
-        return max(shares)
+        pairs = [(frozen[name], values[name]) for name in frozen if name in values]
+        return max((self._size(a - b) / (max(self._size(a), self._size(b)) or 1) for a, b in pairs), default=0.0)
+
+    def _is_felt(self, guess: Vector, values: Vector, w: Vector, step: float) -> bool:
+        """In a fluid at rest, the velocity is all rounding, and misses any guess."""
+        assembly = self.assembly
+        before = assembly.other_forces(values)
+        assembly.freeze(values)
+        change = weighted_sum((1, assembly.other_forces(values)), (-1, before))
+        if self._size(*change.values()) > UNFELT * self._size(*assembly.inertia.times(w, change).values()) / step:
+            return True
+        assembly.freeze(guess)
+        return False
 
     def _warn_of_long_steps(self, miss: float) -> None:
         if not self._has_warned:

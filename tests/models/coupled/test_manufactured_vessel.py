@@ -239,7 +239,7 @@ def test_halving_any_coupling_block_spoils_the_solution(models):
     assembly, spoilt = stepper._assembly, {}
     for terms in assembly._bilinear["damping"]._terms:
         intact = list(terms)
-        terms[:] = [(row, column, weight / 2, block) for row, column, weight, block in intact]
+        terms[:] = [term._replace(weight=term.weight / 2) for term in intact]
         assembly.version += 1
         stepper.restore(start)
         wrong = errors(stepper.step())

@@ -114,6 +114,13 @@ def test_a_step_that_is_too_long_for_its_flow_gives_a_warning():
         ps.TimeStepper(fluid, 1e3).step()
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_fluid_at_rest_under_gravity_gives_no_warning():
+    fluid = ps.NavierStokes(fd.UnitSquareMesh(5, 5), 1e-3, [ps.NoSlip([1, 2, 3, 4])], density=1, body_force=(0, -10))
+    state = ps.TimeStepper(fluid, 0.1, scheme="bdf2").run(0.5)
+    assert (state.mean_pressure(3), size(state.velocity)) == pytest.approx((5, 0), abs=1e-8)
+
+
 def test_newtons_method_reaches_a_cavity_at_a_reynolds_number_of_1000():
     bcs = [ps.Velocity(4, (1, 0)), ps.NoSlip([1, 2, 3])]
     mesh = fd.UnitSquareMesh(32, 32, diagonal="crossed")
