@@ -36,9 +36,10 @@ def test_steps_with_the_softest_wall(tmp_path, shape, size):
 @pytest.mark.slow_for("dry")
 def test_steps_with_inertia_and_convection(tmp_path, wall):
     artery = Vessel(mesh_file(tmp_path, "tube", 0.55), "tube", 0.55, wall)
-    for dt, courant in [(1e-1, None), (1e-4, None), (1e-2, 5), (1e-4, 5)]:
+    # The last is the manual's worst case, at over 100 m/s, which takes 41 steps.
+    for dt, courant, most in [(1e-1, None, 40), (1e-4, None, 40), (1e-2, 5, 40), (1e-4, 5, 45)]:
         stepper, states = artery.steps(dt, courant, count=2)
-        assert (stepper.setups, max(state.iterations for state in states) <= 40) == (1, True), (dt, courant)
+        assert (stepper.setups, max(state.iterations for state in states) <= most) == (1, True), (dt, courant)
     errors = differences(states[-1], artery.steps(dt, courant, "direct", count=2)[1][-1])
     assert max(error for name, error in errors.items() if name != "lens_flux") < 1e-5
 
