@@ -4,7 +4,7 @@
     scripts/run python demos/vessel.py --mesh mesh-complete --units cm --waveform inflow.flow --rcr 120 1.5e-4 1200
     scripts/run mpiexec -n 2 python demos/vessel.py --mesh artery.vtu --units mm --wall 1 --inlet 2 --outlets 3 4
 
-With no mesh it makes a carotid bifurcation, in SI units. Faces that are not given are those called "wall" and "inlet".
+With no mesh it makes a carotid bifurcation, in cm. Faces that are not given are those called "wall" and "inlet".
 If the mesh has none such, its flat caps are found by their creases, and the largest is the inlet.
 
 --units names the mesh's lengths, and so the units of every value: SI with m, CGS with cm, and mm, g, s and Pa with mm.
@@ -90,7 +90,7 @@ def built_in_mesh(args):
         path = Path(fd.COMM_WORLD.bcast(folder)) / "bifurcation.msh"
         if not args.is_heartbeat:
             return ps.read_mesh(vessel_meshes.write(path, vessel_meshes.bifurcation(), args.size or 0.35))
-        args.units, size = args.units or "m", args.size or 0.55
+        args.units, size = args.units or "cm", args.size or 0.55
         radius = 3.2e-3 * vessel_models.UNITS[args.units][0]
         vessel_meshes.write(path, vessel_meshes.carotid(), size, 1, radius, layer=min(0.25 * size, 0.13))
         return ps.read_mesh(path)

@@ -37,6 +37,11 @@ def heartbeat(mesh, faces, args):
     fill_in(args, thickness=max(radius / 6, min(3e-4 * metre, radius / 4)), pressure=93 * MMHG * pascal)
 
     inflow, samples = inflow_for(args, t, section * metre)
+    if not 1e-3 < (speed := samples.mean() / section / metre) < 10:
+        raise ValueError(
+            f"The inflow's mean speed would be {speed:.2g} m/s, if the waveform is in {args.units}³/s. "
+            "Convert it with --scale, or look at --units."
+        )
     sizes = np.array([area(mesh, outlet) for outlet in outlets]) ** 1.5
     circuits = args.rcr or [windkessel(samples * size / sizes.sum(), args.period, args.pressure) for size in sizes]
     if len(circuits) not in (1, len(outlets)):

@@ -14,10 +14,12 @@ def test_a_heartbeat_in_the_built_in_carotid_resumes(tmp_path):
     assert figures["mass error"] < 1e-6
     assert figures["outflow 1"] + figures["outflow 2"] == pytest.approx(figures["outflow"])
     with (tmp_path / "steps.csv").open() as file:
-        pressures = [float(row["inlet pressure"]) / 133.3 for row in csv.DictReader(file)][1:]
+        pressures = [float(row["inlet pressure"]) / 1333 for row in csv.DictReader(file)][1:]
     assert sum(pressures) / 8 == pytest.approx(93, abs=5)
     # Eight steps miss the pulse's peak, and the wall takes up some of so small a flow.
     assert 20 < max(pressures) - min(pressures) < 40
+    with pytest.raises(ValueError, match="Convert it with --scale"):
+        demo.main([*flags, "--scale", "1e-6"])
     assert 0 < figures["largest OSI"] <= 0.5
     assert {path.name for path in tmp_path.iterdir()} >= {"vessel.png", "fluid.pvd", "wall.pvd", "averages"}
     assert (tmp_path / "vessel.png").stat().st_size > 200_000
