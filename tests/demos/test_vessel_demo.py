@@ -8,15 +8,15 @@ from tubes import tube_file
 
 def test_a_heartbeat_in_the_built_in_carotid_resumes(tmp_path):
     # A slow flow allows long steps. The outlets are chosen to suit it.
-    flags = ["--size", "0.8", "--scale", "0.1", "--dt", "0.125", "--output", str(tmp_path)]
+    flags = ["--size", "0.8", "--scale", "0.1", "--dt", "0.0625", "--output", str(tmp_path)]
     demo.main([*flags, "--until", "0.5"])
     figures = demo.main([*flags, "--until", "1", "--resume"])
     assert figures["mass error"] < 1e-6
     assert figures["outflow 1"] + figures["outflow 2"] == pytest.approx(figures["outflow"])
     with (tmp_path / "steps.csv").open() as file:
         pressures = [float(row["inlet pressure"]) / 1333 for row in csv.DictReader(file)][1:]
-    assert sum(pressures) / 8 == pytest.approx(93, abs=5)
-    # Eight steps miss the pulse's peak, and the wall takes up some of so small a flow.
+    assert sum(pressures) / 16 == pytest.approx(93, abs=5)
+    # The wall takes up some of so small a pulse.
     assert 20 < max(pressures) - min(pressures) < 40
     with pytest.raises(ValueError, match="Convert it with --scale"):
         demo.main([*flags, "--scale", "1e-6"])
