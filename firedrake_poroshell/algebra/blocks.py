@@ -1,11 +1,13 @@
 """Vectors and matrices in blocks, one for each field."""
 
+import math
 from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple, TypeAlias
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from ..preconditioners.core.arrays import multiply
 from ..preconditioners.core.blocks import as_aij
@@ -34,6 +36,11 @@ def weighted_sum(*terms: tuple[float, Vector]) -> Vector:
 
 def only(vector: Vector, fields: Collection[str]) -> Vector:
     return {name: values for name, values in vector.items() if name in fields}
+
+
+def norm(comm: MPI.Comm, *parts: np.ndarray) -> float:
+    """The Euclidean norm of some owned values, over all ranks."""
+    return math.sqrt(comm.allreduce(sum(float(part @ part) for part in parts)))
 
 
 class Term(NamedTuple):

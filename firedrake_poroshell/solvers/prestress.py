@@ -1,6 +1,7 @@
 """The state in which a prestressed shell has the shape of its mesh: at rest, under its given pressure."""
 
 import warnings
+from collections.abc import Callable
 
 import firedrake as fd
 
@@ -16,12 +17,17 @@ PREFIX = "prestress_"
 NEGATIVE_PIVOTS = 12
 
 
-def uniform_pressure(assembly: Assembly, pressure: Data) -> Vector:
-    """The fields other than the displacements, at rest and with every pressure at this value."""
-    model = assembly.model
+def edited_flow(model: Model, flow: Vector, edit: Callable[[dict[str, fd.Function]], None]) -> Vector:
+    """The fields other than the displacements, after `edit` has changed them as Functions."""
     functions = {name: fd.Function(space) for name, space in model.spaces.items() if name not in model.displacements}
-    model.set_pressure(functions, pressure)
+    fill(functions, flow)
+    edit(functions)
     return {name: function.dat.data_ro.ravel() for name, function in functions.items()}
+
+
+def uniform_pressure(assembly: Assembly, pressure: Data) -> Vector:
+    """Those fields at rest, with every pressure at this value."""
+    return edited_flow(assembly.model, {}, lambda functions: assembly.model.set_pressure(functions, pressure))
 
 
 def pore_fields(model: Model) -> list[str]:

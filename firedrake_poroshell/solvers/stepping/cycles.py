@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from firedrake.exceptions import ConvergenceError
 
-from ...algebra.blocks import Vector, only
+from ...algebra.blocks import Vector, norm, only
 from ...models.core.model import Model
 from ..state import SHEAR, State
 
@@ -52,9 +52,6 @@ class Cycles:
         self._begin(time)
         warnings.warn(f"The saved run had another period, or none. Periods now count from {time:.6g}.", stacklevel=4)
 
-    def _norm(self, values: np.ndarray) -> float:
-        return math.sqrt(self._comm.allreduce(float(values @ values)))
-
     def add(self, state: State, values: Vector) -> None:
         """Count the step that led to a state, and give the state the last whole period's averages."""
         assert state.time is not None
@@ -76,12 +73,14 @@ class Cycles:
             for name, values in zip(("size", *"xyz"), (np.linalg.norm(shear, axis=1), *shear.T), strict=False):
                 so_far = vectors[name]["pressure"] if name in vectors else 0
                 vectors[name] = {"pressure": so_far + (until - numbers["time"]) * values}
-        peaks = {name: max(self._norm(values), numbers["peaks"].get(name, 0)) for name, values in watched.items()}
+        peaks = {name: max(norm(self._comm, values), numbers["peaks"].get(name, 0)) for name, values in watched.items()}
         self.record = CycleRecord(numbers | {"time": until, "peaks": peaks}, vectors)
 
     def _close(self, watched: Vector, end: float) -> None:
         numbers, sums = self.record.numbers, self.record.vectors
-        change = max(self._norm(v - sums["mark"][name]) / (numbers["peaks"][name] or 1) for name, v in watched.items())
+        change = max(
+            norm(self._comm, v - sums["mark"][name]) / (numbers["peaks"][name] or 1) for name, v in watched.items()
+        )
         vectors = {"mark": watched}
         if "size" in sums:
             size = sums["size"]["pressure"]

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...algebra.assembly import Assembly
-from ...algebra.blocks import BlockMatrix, Vector, only, weighted_sum
+from ...algebra.blocks import BlockMatrix, Vector, norm, only, weighted_sum
 from ..equations import Equations
 from ..equilibrium import reactions
 from ..presets.recipe import Preconditioning
@@ -132,21 +132,19 @@ class BackwardEuler:
         residual = reactions(assembly, load, values, rates, inertial)
         return Outcome(values, residual, self.main.iterations, rates if "inertia" in assembly.kinds else {})
 
-    def _size(self, *parts: np.ndarray) -> float:
-        return math.sqrt(self.assembly.model.comm.allreduce(sum(float(part @ part) for part in parts)))
-
     def _miss(self, frozen: Vector, values: Vector) -> float:
         """The largest share by which a frozen field differs from the result."""
+        size = partial(norm, self.assembly.model.comm)
         pairs = [(frozen[name], values[name]) for name in frozen if name in values]
-        return max((self._size(a - b) / (max(self._size(a), self._size(b)) or 1) for a, b in pairs), default=0.0)
+        return max((size(a - b) / (max(size(a), size(b)) or 1) for a, b in pairs), default=0.0)
 
     def _is_felt(self, guess: Vector, values: Vector, w: Vector, step: float) -> bool:
         """In a fluid at rest, the velocity is all rounding, and misses any guess."""
-        assembly = self.assembly
+        assembly, size = self.assembly, partial(norm, self.assembly.model.comm)
         before = assembly.other_forces(values)
         assembly.freeze(values)
         change = weighted_sum((1, assembly.other_forces(values)), (-1, before))
-        if self._size(*change.values()) > UNFELT * self._size(*assembly.inertia.times(w, change).values()) / step:
+        if size(*change.values()) > UNFELT * size(*assembly.inertia.times(w, change).values()) / step:
             return True
         assembly.freeze(guess)
         return False

@@ -7,12 +7,11 @@ import firedrake as fd
 
 from ...algebra.assembly import Assembly
 from ...algebra.blocks import Vector, only, weighted_sum, zeros
-from ...algebra.cached_forms import fill
 from ...models.core.data import Data, as_expression, moved_to
 from ...models.core.descriptions import OUTLETS, FluidBlocks, InterfaceBlocks, PeriodicStart
 from ..equations import Equations
 from ..equilibrium import elastic_equations, equilibrium, reactions
-from ..prestress import PREFIX, Prestress, pore_fields, uniform_pressure, with_steady_seepage
+from ..prestress import PREFIX, Prestress, edited_flow, pore_fields, uniform_pressure, with_steady_seepage
 from ..subproblem import Subproblem
 from .schemes import Outcome, implicit_operator
 
@@ -31,7 +30,7 @@ def initial_outcome(
     fluid = model.blocks_of(FluidBlocks)
     is_periodic = period is not None and fluid is not None and bool(fluid.outlets)
     if pressure is None and not is_periodic:
-        values = rest | _with_own_starts(assembly, prestress.flow)
+        values = rest | edited_flow(model, prestress.flow, model.set_start)
         return Outcome(values, reactions(assembly, assembly.load(), values, {}) if model.preload else rest, 0)
     if set(model.spaces) <= set(model.displacements):
         raise ValueError(f"A {type(model).__name__} holds no fluid, so it takes no initial_pressure.")
@@ -42,7 +41,7 @@ def initial_outcome(
     else:
         flow = uniform_pressure(assembly, pressure)
         assembly.require_finite(flow, "initial_pressure")
-    load, flow = assembly.load(), _with_own_starts(assembly, flow)
+    load, flow = assembly.load(), edited_flow(model, flow, model.set_start)
     values = flow | (equilibrium(elastic, load, flow) if elastic else {})
     return Outcome(values, reactions(assembly, load, values, {}), 0)
 
@@ -60,14 +59,6 @@ def set_moving(assembly: Assembly, start: Outcome, velocity: Data) -> Outcome:
     values = start.values | {"velocity": function.dat.data_ro.ravel()}
     assembly.require_finite(values, "initial_velocity")
     return Outcome(values, reactions(assembly, assembly.load(), values, {}), 0)
-
-
-def _with_own_starts(assembly: Assembly, flow: Vector) -> Vector:
-    model = assembly.model
-    functions = {name: fd.Function(space) for name, space in model.spaces.items() if name not in model.displacements}
-    fill(functions, flow)
-    model.set_start(functions)
-    return {name: function.dat.data_ro.ravel() for name, function in functions.items()}
 
 
 def _periodic_flow(assembly: Assembly, start: PeriodicStart, period: float) -> Vector:
