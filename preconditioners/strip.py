@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from firedrake import dmhooks
@@ -10,6 +11,9 @@ from firedrake.petsc import PETSc
 from .core.arrays import applied, multiply
 from .core.base import DIRECT, Preconditioner
 from .core.blocks import as_aij
+from .core.recall import Recall
+from .core.relaxation import Relaxation, Solve
+from .two_level import SMOOTHER as TWO_SWEEPS
 
 APPCTX_KEY = "strip"
 SWEEPS = {"ksp_type": "richardson", "ksp_max_it": 1, "ksp_norm_type": "none", "pc_type": "sor"}
@@ -23,10 +27,14 @@ SMOOTHER = {
     "fieldsplit_pressure_pc_type": "sor",
     "fieldsplit_pressure_pc_sor_its": 2,
     **{f"fieldsplit_velocity_{name}": value for name, value in SWEEPS.items()},
+    # The pressure limits the convergence, so a sweep back would cost more than it gains.
+    "fieldsplit_velocity_pc_sor_local_forward": True,
 }
 MIDDLE = {**SWEEPS, "ksp_max_it": 2}
 # With the usual threshold, a high friction delays so many pivots that the factors double.
 COARSE = {**DIRECT, "pc_type": "cholesky", "mat_mumps_cntl_1": 1e-6}
+# An incomplete factorisation breaks down in flat cells.
+CHEBYSHEV = {**TWO_SWEEPS, "ksp_max_it": 3}
 # Gauss–Seidel diverges once the flow crosses a cell in one step.
 TRANSPORT = {"ksp_type": "preonly", "pc_type": "asm", "sub_pc_type": "ilu", "sub_pc_factor_mat_ordering_type": "rcm"}
 INNER: dict[str, Mapping[str, object]] = {
@@ -35,7 +43,22 @@ INNER: dict[str, Mapping[str, object]] = {
     "coarse": COARSE,
     "transport": TRANSPORT,
     "layers": DIRECT,
+    "lines": CHEBYSHEV,
+    "seepage": MIDDLE,
 }
+
+
+@dataclass
+class CellSolver:
+    """The inverse of a matrix with a dense block for each cell, whose values lie at `places`."""
+
+    places: np.ndarray
+    inverses: np.ndarray
+
+    def __call__(self, load: np.ndarray) -> np.ndarray:
+        result = np.empty_like(load)
+        result[self.places] = np.einsum("cij,cj->ci", self.inverses, load[self.places])
+        return result
 
 
 @dataclass
@@ -71,7 +94,7 @@ class StripOperators:
         velocity: The owned rows of the velocity that are smoothed.
         pressure: Those of the pressure.
         interface: The velocity's other rows: on the structure, and wherever smoothing would fail.
-        structure: All the others, which meet the fluid only through the interface.
+        structure: The other coarse rows, which meet the fluid only through the interface.
         viscous: The block of the velocity with itself.
         gradient: That of the velocity with the pressure.
         drag: That of the velocity with the interface.
@@ -83,6 +106,9 @@ class StripOperators:
         motions: Columns that span the smoothest velocities, in terms of the middle space.
         clusters: Columns that span the smooth pressures, and every pressure if no velocity is smoothed.
         coarse: The system on the motions, the clusters, the interface and the structure, in that order on each rank.
+        cells: The structure's unknowns that each belong to one cell, and that are eliminated from the rest.
+        seepage: Those that are then so weakly tied to the rest that smoothing serves.
+        lines: The velocity inside boundary layers. The interface holds the ends of the lines that cross them.
     """
 
     dimension: int
@@ -101,6 +127,9 @@ class StripOperators:
     motions: PETSc.Mat
     clusters: PETSc.Mat
     coarse: PETSc.Mat
+    cells: tuple[Relaxation, CellSolver] | None = None
+    seepage: Relaxation | None = None
+    lines: Relaxation | None = None
     transport: Transport | None = None
 
 
@@ -113,6 +142,8 @@ class Strip(Preconditioner):
         strip_coarse_: The coarse problem. A symmetric factorisation by default.
         strip_transport_: With convection, this solver of the velocity takes the place of both smoothers.
         strip_layers_: The same for the velocity in flat cells. LU by default.
+        strip_lines_: With no convection, the smoother inside boundary layers.
+        strip_seepage_: The smoother of the flow along a porous structure.
     """
 
     name = "strip"
@@ -128,15 +159,18 @@ class Strip(Preconditioner):
         self.given: StripOperators = context.appctx[APPCTX_KEY]
         given, smoother, coarse = self.given, self.solvers["smoother"], self.solvers["coarse"]
         coarse.set_operators(as_aij(given.coarse) if coarse.overrides("pc_type") else given.coarse)
+        self.recall = Recall(pc.comm.tompi4py())
         self._transported: PETSc.Mat | None = None
         self._sweeps: list[tuple[str, np.ndarray]] = []
+        for label, part in (("seepage", given.seepage), ("lines", given.lines)):
+            if part is not None:
+                self.solvers[label].set_operators(part.block)
         if given.transport is not None:
             return
 
-        # Beside the defaults, few methods take a matrix of which only one triangle is stored.
         viscous, divergence = given.viscous, PETSc.Mat().createTranspose(given.gradient)
         if smoother.overrides("fieldsplit_velocity_pc_type"):
-            viscous = as_aij(viscous)
+            viscous = viscous.copy()
             viscous.setBlockSize(given.dimension)
         fluid = PETSc.Mat().createNest([[viscous, given.gradient], [divergence, given.schur]], comm=pc.comm)
         smoother.set_operators(fluid)
@@ -146,8 +180,19 @@ class Strip(Preconditioner):
         self.solvers["middle"].set_operators(given.middle)
 
     def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        transport = self.given.transport
-        y.array_w[:] = self._cycle(x.array_r) if transport is None else self._commute(transport, x.array_r)
+        if (transport := self.given.transport) is None:
+            y.array_w[:] = self._relaxed(self._cycle)(x.array_r)
+        else:
+            y.array_w[:] = self._commute(transport, x.array_r)
+        self.recall.add(x.array_r, y.array_r)
+
+    def _relaxed(self, solve: Solve) -> Solve:
+        """A solver of all the rows, from one that leaves out the cells, the seepage and the lines."""
+        given = self.given
+        for label, part in (("lines", given.lines), ("seepage", given.seepage)):
+            if part is not None:
+                solve = partial(part.around, partial(self._solve, label), solve)
+        return solve if given.cells is None else partial(given.cells[0].around, given.cells[1], solve)
 
     def _cycle(self, load: np.ndarray) -> np.ndarray:
         given = self.given
@@ -175,13 +220,28 @@ class Strip(Preconditioner):
         v += self._solve("middle", middle_force - multiply(given.middle, v))
         u += multiply(given.middle_space, v)
         if given.viscous.size[0]:
-            velocity_smoother = self.solvers["smoother"].ksp.pc.getFieldSplitSubKSP()[0]
-            u += applied(velocity_smoother.solve, given.viscous, force - reaction - multiply(given.viscous, u))
+            u = self._smoothed(u, force - reaction)
 
         result = np.empty_like(load)
         result[given.velocity], result[given.pressure] = u, p + smooth_pressure
         result[given.interface], result[given.structure] = interface, structure
         return result
+
+    def _smoothed(self, velocity: np.ndarray, force: np.ndarray) -> np.ndarray:
+        smoother, viscous = self.solvers["smoother"].ksp.pc.getFieldSplitSubKSP()[0], self.given.viscous
+        if smoother.getType() != "richardson":
+            return velocity + applied(smoother.solve, viscous, force - multiply(viscous, velocity))
+
+        def sweep(source: PETSc.Vec, target: PETSc.Vec) -> None:
+            """From a guess, Gauss–Seidel needs no product for the residual."""
+            target.array_w[:] = velocity
+            smoother.setInitialGuessNonzero(True)
+            try:
+                smoother.solve(source, target)
+            finally:
+                smoother.setInitialGuessNonzero(False)
+
+        return applied(sweep, viscous, force)
 
     def _commute(self, transport: Transport, load: np.ndarray) -> np.ndarray:
         """The least-squares commutator of Elman et al. (2006), with the coarse system as its Laplacian.
@@ -192,12 +252,12 @@ class Strip(Preconditioner):
         rows, inside, result = transport.rows, transport.rows[~transport.is_wetted], np.zeros_like(load)
         result[rows] = self._carry(transport, load[rows] * ~transport.is_wetted)
         residual = load - transport.responses(result)
-        residual[inside] = 0
-        result += self._project(transport, residual)
+        residual[inside], project = 0, self._relaxed(partial(self._project, transport))
+        result += project(residual)
 
         residual = np.zeros_like(load)
         residual[rows] = (load - transport.forces(result))[rows]
-        fit = self._project(transport, residual)
+        fit = project(residual)
         # Of the fit's velocity, only the friction that it makes is kept.
         moved = fit[rows] * transport.is_wetted
         fit[rows] = moved

@@ -107,16 +107,20 @@ class BlockMatrix:
 
     def block(self, row: str, column: str) -> PETSc.Mat | None:
         """A new matrix with the sum of one block's terms, or None if it has none."""
-        result = None
-        for term_row, term_column, weight, block, transpose in self._both_triangles():
-            if (term_row, term_column) != (row, column):
-                continue
+        terms = [term[2:] for term in self._both_triangles() if term[:2] == (row, column)]
+        # A block that is stored by nodes has room for all that its cells couple.
+        terms.sort(key=lambda term: "baij" not in term[1].type)
+        result, room = None, 0.0
+        for weight, block, transpose in terms:
             term = transposed(block) if transpose else as_aij(block)
+            size, structures = term.getInfo()["nz_used"], PETSc.Mat.Structure
             if result is None:
-                result = term.copy() if term is block else term
+                result, room = term.copy() if term is block else term, size * ("baij" in block.type)
                 result.scale(weight)
+                result.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
             else:
-                result.axpy(weight, term, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+                is_small = size < room / 4
+                result.axpy(weight, term, structures.SUBSET if is_small else structures.UNKNOWN)
         return result
 
     def diagonal(self) -> Vector:

@@ -29,6 +29,12 @@ def assembler_of(form: ufl.Form, mat_type: str = "aij") -> Any:
     return get_assembler(form, is_base_form_preprocessed=True, **matrix_options)
 
 
+def _is_mostly_idle(space: fd.FunctionSpace, form: ufl.Form) -> bool:
+    """Whether Firedrake stores mostly zeros: between modes, or for the nodes of a volume that lie off its wall."""
+    dimension = max(integral.ufl_domain().topological_dimension for integral in form.integrals())
+    return is_list_of_modes(space) or bool(space.mesh().topological_dimension > dimension)
+
+
 class CachedForm:
     """A linear or bilinear form with its assembled `value`.
 
@@ -41,8 +47,8 @@ class CachedForm:
     def __init__(self, form: ufl.Form, is_final_diagonal: bool = False) -> None:
         self.form = form
         self._bilinear, space = len(form.arguments()) == 2, form.arguments()[0].function_space()
+        self._is_pruned = self._bilinear and any(_is_mostly_idle(a.function_space(), form) for a in form.arguments())
         # With one index for each pair of nodes, a vector field's block assembles sooner and takes less memory.
-        self._is_pruned = self._bilinear and any(is_list_of_modes(a.function_space()) for a in form.arguments())
         self._is_blocked = is_final_diagonal and space.block_size > 1 and not self._is_pruned
         self._assembler = assembler_of(form, "baij" if self._is_blocked else "aij")
         self._watch = Watch([form], space.comm)
@@ -56,6 +62,8 @@ class CachedForm:
         self.value = tensor.petscmat if self._bilinear else tensor.dat.data_ro.ravel()
         if self._is_pruned:
             self.value, self._tensor = without_zeros(self.value), None
+            # The assembler would keep it alive.
+            tensor.petscmat.destroy()
         self._watch.settle()
         return True
 

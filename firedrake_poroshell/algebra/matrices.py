@@ -1,6 +1,6 @@
 """Small operations on distributed matrices."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,12 @@ def product(first: PETSc.Mat, *others: PETSc.Mat) -> PETSc.Mat:
         first = linked.copy()
         linked.destroy()
     return first
+
+
+def add(matrix: PETSc.Mat, other: PETSc.Mat, weight: float = 1.0) -> PETSc.Mat:
+    """Add to a matrix in place, and return it."""
+    matrix.axpy(weight, other, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+    return matrix
 
 
 def submatrix(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray | None = None) -> PETSc.Mat:
@@ -74,6 +80,24 @@ def merged(blocks: Mapping[tuple[str, str], PETSc.Mat], mirror: bool = True) -> 
     return whole
 
 
+def upper_triangle(blocks: Mapping[tuple[str, str], PETSc.Mat]) -> PETSc.Mat:
+    """The same for a symmetric matrix, in half the memory."""
+    # On one rank the blocks lie in the order of the rows, so those below the diagonal need never be made.
+    return keep_one_triangle(merged(blocks, mirror=next(iter(blocks.values())).comm.size > 1))
+
+
+def joined(rows: Sequence[Sequence[PETSc.Mat | None]]) -> PETSc.Mat:
+    """One matrix from rows of blocks, or the block itself if there is only one. Each row and column needs a block."""
+    blocks = [block for row in rows for block in row if block is not None]
+    if len(rows) == len(rows[0]) == 1:
+        return blocks[0]
+    return PETSc.Mat().createNest(rows, comm=blocks[0].comm).convert("aij", PETSc.Mat())
+
+
+def along_diagonal(blocks: Sequence[PETSc.Mat]) -> PETSc.Mat:
+    return joined([[block if i == j else None for j in range(len(blocks))] for i, block in enumerate(blocks)])
+
+
 def block_diagonal(blocks: np.ndarray, comm: object) -> PETSc.Mat:
     """A matrix from this rank's square blocks."""
     count, size, _ = blocks.shape
@@ -114,10 +138,12 @@ def unit_columns(chosen: np.ndarray, comm: Any) -> PETSc.Mat:
 
 
 def side_by_side(*blocks: PETSc.Mat) -> PETSc.Mat:
-    return PETSc.Mat().createNest([list(blocks)], comm=blocks[0].comm).convert("aij", PETSc.Mat())
+    return joined([blocks])
 
 
 def triangular_factor(columns: np.ndarray, comm: Any) -> np.ndarray:
     """R of the QR factorisation of tall, distributed columns. A Gram matrix would lose half of the digits."""
-    padded = np.vstack([columns, np.zeros((columns.shape[1],) * 2)])
-    return np.asarray(np.linalg.qr(np.vstack(comm.allgather(np.linalg.qr(padded, mode="r"))), mode="r"))
+    # Slices that fit in the cache go several times faster.
+    slices = [np.linalg.qr(columns[start : start + 2048], mode="r") for start in range(0, len(columns), 2048)]
+    own = np.linalg.qr(np.vstack([*slices, np.zeros((columns.shape[1],) * 2)]), mode="r")
+    return np.asarray(np.linalg.qr(np.vstack(comm.allgather(own)), mode="r"))

@@ -2,17 +2,18 @@
 
 import copy
 import itertools
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 
 import firedrake as fd
 import numpy as np
+import scipy.sparse
 from firedrake.petsc import PETSc
 
 from ..parallel import anywhere
 from ..preconditioners.core.garbage import OwnedByPETSc
 from .blocks import BlockMatrix, Vector, is_list_of_modes, only, zeros
 from .constraints import FieldConstraints
-from .matrices import block_diagonal, merged, nested, product
+from .matrices import along_diagonal, block_diagonal, joined, local_matrix, merged, nested, product
 
 
 class ScaledSystem:
@@ -86,6 +87,37 @@ class ScaledSystem:
         block = self.transform(row, column, block)
         _add_to_diagonal(block, self._added[self.slices[row]])
         return block
+
+    def blocks(self, rows: Sequence[str], columns: Sequence[str]) -> PETSc.Mat:
+        """The blocks of some fields with some others, as one new matrix."""
+
+        def block(row: str, column: str) -> PETSc.Mat:
+            shape = len(self.scale[row]), len(self.scale[column])
+            return self.block(row, column) or local_matrix(scipy.sparse.csr_matrix(shape), self.comm)
+
+        parts = [[block(row, column) for column in columns] for row in rows]
+        whole = joined(parts)
+        for part in (part for row in parts for part in row if part is not whole):
+            part.destroy()
+        return whole
+
+    def rows(self, fields: Sequence[str]) -> np.ndarray:
+        """Where some fields lie among this rank's values."""
+        parts = [self.slices[name] for name in fields]
+        return np.concatenate([np.zeros(0, dtype=int), *(np.arange(part.start, part.stop) for part in parts)])
+
+    def scales(self, fields: Sequence[str]) -> np.ndarray:
+        return np.concatenate([self.scale[name] for name in fields])
+
+    def are_free(self, fields: Sequence[str]) -> np.ndarray:
+        return np.concatenate([self.constraints[name].is_free for name in fields])
+
+    def oblique(self, fields: Sequence[str]) -> PETSc.Mat | None:
+        """The projection of some fields onto their free values, or None if all constraints are along the axes."""
+        if all(self.constraints[name].oblique is None for name in fields):
+            return None
+        units = {name: np.ones((len(self.scale[name]), 1, 1)) for name in fields}
+        return along_diagonal([self.constraints[n].oblique or block_diagonal(units[n], self.comm) for n in fields])
 
     def times(self, values: np.ndarray) -> np.ndarray:
         """The matrix's product with a vector, from the terms of A."""

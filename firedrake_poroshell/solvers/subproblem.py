@@ -192,7 +192,7 @@ class Subproblem:
         right, accuracy = self.balanced(loads, is_checked), self._accuracy()
         guess = self._earlier.guess(self.system, right) if anywhere(self.system.comm, right.any()) else None
         solution = self.krylov.solve(right, guess, accuracy)
-        self._earlier.add(self.system, solution)
+        self._earlier.add(self.system, solution, right - self.krylov.residual)
         self.iterations = self.krylov.ksp.getIterationNumber()
         solution = self._sealed.corrected(solution, loads, partial(self.krylov.solve, accuracy=accuracy))
         if not self._is_probed and anywhere(self.system.comm, right.any()):

@@ -14,9 +14,11 @@ from firedrake.petsc import PETSc
 from ...preconditioners import surrogate
 from ...preconditioners.core.fields import fields_of
 from ...preconditioners.core.garbage import collect
+from ...preconditioners.core.recall import Recall
 from .block_methods import BlockMethod
 from .default_options import WORKSPACE
 from .failures import failure_of, name_of, python_errors
+from .guesses import Guess
 from .options import SolverOptions, warn_of_unused
 
 DIRECT_RESIDUAL = 1e-2
@@ -68,7 +70,11 @@ class Context:
 
 
 class KrylovSolver:
-    """A KSP for matrices that are laid out like a mixed space, whose fields `fieldsplit` knows by number."""
+    """A KSP for matrices that are laid out like a mixed space, whose fields `fieldsplit` knows by number.
+
+    Attributes:
+        residual: That of the last solve.
+    """
 
     def __init__(
         self, space: fd.FunctionSpace, options: SolverOptions, method: BlockMethod, appctx: dict[str, Any]
@@ -119,28 +125,58 @@ class KrylovSolver:
         matrix.setOptionsPrefix(self.prefix)
         self.ksp.setOperators(matrix, self.ksp.getOperators()[1])
 
-    def solve(
-        self, load: np.ndarray, guess: np.ndarray | None = None, accuracy: FieldAccuracy | None = None
-    ) -> np.ndarray:
+    def solve(self, load: np.ndarray, guess: Guess | None = None, accuracy: FieldAccuracy | None = None) -> np.ndarray:
         """The solution. Given `accuracy`, each field is made accurate relative to itself, however small it is."""
         matrix = self.ksp.getOperators()[0]
         solution, right = matrix.createVecs()
         right.array_w[:] = load
-        for _ in range(4):
-            solution.array_w[:] = 0 if guess is None else guess
-            self._attempt(right, solution, is_zero=guess is None)
-            if self.ksp.getConvergedReason() != Reason.DIVERGED_PCSETUP_FAILED or not self._grow():
-                break
+        if guess is not None and guess.residual is not None and (recall := self._recall()) is not None:
+            recall.begin()
+            self._correct(guess, solution)
+        else:
+            self._solve_afresh(right, solution, guess)
         self._require_convergence(matrix, right, solution, accuracy)
+        residual = _residual(matrix, right, solution)
         # With CONVERGED_ITS, the user has asked for a fixed number of steps.
         if accuracy and self.ksp.getType() != "preonly" and self.ksp.getConvergedReason() != Reason.CONVERGED_ITS:
-            self._sharpen(matrix, right, solution, accuracy)
-        self._require_small_residual(matrix, right, solution, accuracy)
+            self._sharpen(matrix, right, solution, residual, accuracy)
+        self._require_small_residual(right, residual, accuracy)
+        self.residual = residual.array_r.copy()
         collect(self._space.comm)
         return solution.array_r.copy()
 
+    def _solve_afresh(self, right: PETSc.Vec, solution: PETSc.Vec, guess: Guess | None) -> None:
+        for _ in range(4):
+            solution.array_w[:] = 0 if guess is None else guess.values
+            self._attempt(right, solution, is_zero=guess is None)
+            if self.ksp.getConvergedReason() != Reason.DIVERGED_PCSETUP_FAILED or not self._grow():
+                break
+
+    def _recall(self) -> Recall | None:
+        """That of a preconditioner that is set up, and in whose norm GMRES measures the error."""
+        ksp = self.ksp
+        if not (self._has_preconditioner and self._takes_guess and ksp.type == "gmres" and ksp.pc.type == "python"):
+            return None
+        is_error = ksp.norm_type == PETSc.KSP.NormType.PRECONDITIONED
+        return getattr(ksp.pc.getPythonContext(), "recall", None) if is_error else None
+
+    def _correct(self, guess: Guess, solution: PETSc.Vec) -> None:
+        """PETSc would apply the preconditioner to the load just to learn the solution's size, which the guess tells."""
+        ksp, residual, atol = self.ksp, solution.duplicate(), self.ksp.atol
+        solution.array_w[:], residual.array_w[:] = guess.values, guess.residual
+        ksp.atol = max(atol, ksp.rtol * solution.norm())
+        try:
+            self._attempt(residual, solution, is_zero=True)
+            if ksp.getConvergedReason() == Reason.CONVERGED_ATOL and ksp.atol > atol:
+                ksp.setConvergedReason(Reason.CONVERGED_RTOL)
+        finally:
+            ksp.atol = atol
+        solution.array[:] += guess.values
+
     def precondition(self, values: np.ndarray) -> np.ndarray:
         """Apply the preconditioner of the last solve."""
+        if (recall := self._recall()) is not None and (known := recall.take(values)) is not None:
+            return known
         source, target = self.ksp.getOperators()[0].createVecs()
         source.array_w[:] = values
         with self._environment():
@@ -163,8 +199,10 @@ class KrylovSolver:
             unused = self._options.take_unused()
         warn_of_unused(unused, self._space.comm.rank)
 
-    def _sharpen(self, matrix: PETSc.Mat, right: PETSc.Vec, solution: PETSc.Vec, accuracy: FieldAccuracy) -> None:
-        """Estimate each field's error, and solve for it while it is too large.
+    def _sharpen(
+        self, matrix: PETSc.Mat, right: PETSc.Vec, solution: PETSc.Vec, residual: PETSc.Vec, accuracy: FieldAccuracy
+    ) -> None:
+        """Estimate each field's error, and solve for it while it is too large. The residual is kept up to date.
 
         The Krylov method watches one norm, in which a seepage or the flow in a stiff cavity counts for nothing.
         """
@@ -179,7 +217,6 @@ class KrylovSolver:
 
         worst, has_converged = np.inf, True
         for _ in range(MOST_CHECKS):
-            residual = _residual(matrix, right, solution)
             size = residual.norm()
             if size <= ROUNDING * solution.norm() and size > last_size / 2:
                 return
@@ -194,6 +231,7 @@ class KrylovSolver:
                 tolerance = 1 / worst / 1.5
             has_converged = self._solve_for_error(residual, error, tolerance)
             solution.axpy(1, error)
+            _residual(matrix, right, solution).copy(residual)
             if not has_converged:
                 break
             if not accuracy.can_estimate and excess().max() <= 1:
@@ -217,6 +255,8 @@ class KrylovSolver:
         rtol, atol, steps, reason = ksp.rtol, ksp.atol, ksp.its, ksp.getConvergedReason()
         # An absolute tolerance depends on the units, and may lie above the whole load.
         ksp.rtol, ksp.atol = max(tolerance, rtol), 0.0
+        if (recall := self._recall()) is not None:
+            recall.begin()
         try:
             self._attempt(residual, error, is_zero=True)
             return bool(ksp.is_converged)
@@ -245,27 +285,25 @@ class KrylovSolver:
             self.set_operator(*ksp.getOperators())
             raise ConvergenceError(f"The linear solve failed with DIVERGED_PC_FAILED: {cause} ({method}). {advice}")
         if reason < 0:
-            name, place = name_of(reason, Reason).replace("MAX_IT", "ITS"), _place(matrix, right, solution, accuracy)
+            name = name_of(reason, Reason).replace("MAX_IT", "ITS")
+            place = _place(_residual(matrix, right, solution), accuracy)
             raise ConvergenceError(
                 f"The linear solve did not converge: {name} after {ksp.its} iterations ({method}), with residual "
                 f"{ksp.getResidualNorm():.3g}{place}. Raise ksp_max_it, or try solver_parameters='direct'."
             )
 
-    def _require_small_residual(
-        self, matrix: PETSc.Mat, right: PETSc.Vec, solution: PETSc.Vec, accuracy: FieldAccuracy | None
-    ) -> None:
-        ksp, error, size = self.ksp, _residual(matrix, right, solution).norm(), right.norm()
+    def _require_small_residual(self, right: PETSc.Vec, residual: PETSc.Vec, accuracy: FieldAccuracy | None) -> None:
+        ksp, error, size = self.ksp, residual.norm(), right.norm()
         allowed = max(DIRECT_RESIDUAL, 10 * ksp.rtol) * size
         if size > 0 and not error <= max(allowed, 0 if ksp.getType() == "preonly" else ksp.atol):
             raise ConvergenceError(
                 f"The linear solve did not converge: it left a relative residual of {error / size:.3g}"
-                f"{_place(matrix, right, solution, accuracy)} ({self.method.description}). "
+                f"{_place(residual, accuracy)} ({self.method.description}). "
                 "Either the system is singular, or an inexact pc_type needs a ksp_type such as gmres."
             )
 
 
-def _place(matrix: PETSc.Mat, right: PETSc.Vec, solution: PETSc.Vec, accuracy: FieldAccuracy | None) -> str:
-    residual = _residual(matrix, right, solution)
+def _place(residual: PETSc.Vec, accuracy: FieldAccuracy | None) -> str:
     if accuracy is None or not np.isfinite(residual.norm()):
         return ""
     return f", most of it in {accuracy.names[int(accuracy.norms(residual.array_r).argmax())]!r}"

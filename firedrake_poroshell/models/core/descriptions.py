@@ -26,18 +26,21 @@ class PeriodicStart(NamedTuple):
 
 @dataclass
 class FluidBlocks:
-    """A viscous fluid in a volume, with the fields "velocity" and "pressure".
+    """A viscous fluid in a volume.
 
     Attributes:
         pressure_mass: It stands in for the Schur complement of the pressure.
         outlets: Where `OUTLETS` acts on the velocity.
         periodic_start: Its estimate, from the time, the period, and the volume that the walls gain per pressure.
+        velocity: The name of that field, and so for the pressure.
     """
 
     mesh: fd.MeshGeometry
     pressure_mass: Blocks
     outlets: Sequence[Where]
     periodic_start: Callable[[fd.Constant, float, float], PeriodicStart]
+    velocity: str = "velocity"
+    pressure: str = "pressure"
 
 
 @dataclass
@@ -52,6 +55,8 @@ class PoreBlocks:
         swelling: Gives `swelling_storage` as a term of the model's `storage`.
         drag: The default γ of the splitting.
         mass: Gives the integral of density × u·v over the body.
+        in_cells: In a shell, the fields that no term couples from one cell to the next.
+        along: In a shell, the flux along the surface.
     """
 
     mesh: fd.MeshGeometry
@@ -62,6 +67,8 @@ class PoreBlocks:
     swelling: Callable[[], Blocks]
     drag: Expr
     mass: Callable[[Expr], Blocks]
+    in_cells: tuple[str, ...] = ()
+    along: tuple[str, ...] = ()
 
     @property
     def fills_a_volume(self) -> bool:

@@ -136,13 +136,21 @@ class Model:
     def kinds(self) -> set[str]:
         return {kind for kind in KINDS if self.terms(kind)}
 
+    @property
+    def tractions(self) -> dict[str, FluidTraction]:
+        """That of each free fluid, by the name of its velocity."""
+        return {} if self.traction is None else {"velocity": self.traction}
+
     def own_blocks(self) -> Description | None:
         """What a preconditioner or a split scheme should know of this part's blocks."""
         return None
 
     def blocks_of(self, kind: type[D]) -> D | None:
-        """The description of some kind that one of the parts gives."""
-        return next((blocks for part in self.walk() if isinstance(blocks := part.own_blocks(), kind)), None)
+        """The first description of some kind that one of the parts gives."""
+        return next(iter(self.all_blocks_of(kind)), None)
+
+    def all_blocks_of(self, kind: type[D]) -> list[D]:
+        return [blocks for part in self.walk() if isinstance(blocks := part.own_blocks(), kind)]
 
     def constraints_on(self, field: str) -> list[Constraint]:
         """The constraints of all the parts on a field, less those that a coupling has `released`."""

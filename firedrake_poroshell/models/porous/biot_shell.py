@@ -290,8 +290,8 @@ class BiotShell(Model):
             straining = fd.as_vector([p[mode] if mode < 2 else 0 for mode in range(len(p))])
             return Blocks({(PRESSURE, PRESSURE): -storage * self.pressure_product(straining, w) * self.dx})
 
-        drag = dang_stabilisation(self.pores)
-        return PoreBlocks(self.mesh, PRESSURE, None, self.capacity, storage, swelling, drag, self.shell.mass)
+        drag, fields = dang_stabilisation(self.pores), ((PRESSURE, NORMAL_FLUX), (TANGENTIAL_FLUX,))
+        return PoreBlocks(self.mesh, PRESSURE, None, self.capacity, storage, swelling, drag, self.shell.mass, *fields)
 
     def constant_pressures(self) -> list[Mode]:
         level = uniform(np.eye(len(self.modes.pressure))[0], self.spaces[PRESSURE])

@@ -5,7 +5,8 @@ step. So the coarse system keeps every pressure, which is one unknown in 25. It 
 lasts as long as the step length does.
 """
 
-from collections.abc import Mapping
+import weakref
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -27,39 +28,41 @@ HEAVINESS = 2
 class InertialPreconditioning(FluidPreconditioning):
     follows = True
 
-    def __init__(self, assembly: Assembly, spaces: Mapping[str, fd.FunctionSpace], fluid: FluidBlocks) -> None:
-        super().__init__(assembly, spaces, fluid)
+    def __init__(
+        self, assembly: Assembly, spaces: Mapping[str, fd.FunctionSpace], fluids: Sequence[FluidBlocks]
+    ) -> None:
+        super().__init__(assembly, spaces, fluids)
         self._assembly = assembly
-        self._transport: Transport | None = None
+        self._transport: weakref.ref[Transport] | None = None
 
     def operators(self, system: ScaledSystem, step: float) -> dict[str, Any]:
-        self._transport, symmetric = None, system.without(system.asymmetric)
+        self._transport, self.has_lines = None, not system.asymmetric.terms
+        nodes, symmetric = self._nodes, system.without(system.asymmetric)
         levels = self._levels(symmetric, step)
         if system.asymmetric.terms:
-            rows = np.arange(system.matrix.local_size[0])[system.slices["velocity"]]
-            forces = partial(system.share, rows=["velocity"], columns=system.spaces)
-            responses = partial(system.share, rows=system.spaces, columns=["velocity"])
-            compliance, block = self._compliance(symmetric, step), self._carried(system)
-            levels.transport = self._transport = Transport(
-                rows, self._is_wetted, self._is_in_flat_cell, compliance, block, forces, responses
-            )
+            forces = partial(system.share, rows=nodes.velocities, columns=system.spaces)
+            responses = partial(system.share, rows=system.spaces, columns=nodes.velocities)
+            compliance, block = self._compliance(symmetric, step)[~nodes.beyond_smoothing], self._carried(system)
+            rows, masks = system.rows(nodes.velocities), (nodes.is_wetted, nodes.is_in_flat_cell)
+            levels.transport = Transport(rows, *masks, compliance, block, forces, responses)
+            self._transport = weakref.ref(levels.transport)
         return {APPCTX_KEY: levels}
 
     def follow(self, system: ScaledSystem) -> None:
-        if self._transport is not None:
-            self._transport.block = self._carried(system)
+        if self._transport is not None and (transport := self._transport()) is not None:
+            transport.block = self._carried(system)
 
     def _carried(self, system: ScaledSystem) -> PETSc.Mat:
         """Friction on a tight wall would wreck an incomplete factorisation. The coarse system holds it as it does λ."""
-        traction = self._assembly.model.traction
-        friction = self._assembly.damping_of(lambda term: traction is not None and not traction.owns(term))
-        return system.without(friction).block("velocity", "velocity")
+        tractions = self._assembly.model.tractions.values()
+        friction = self._assembly.damping_of(lambda term: not any(traction.owns(term) for traction in tractions))
+        return system.without(friction).blocks(self._nodes.velocities, self._nodes.velocities)
 
-    def _coarse_pressures(self, system: ScaledSystem, weights: PETSc.Mat, gradient: PETSc.Mat) -> PETSc.Mat:
-        return unit_columns(np.ones(gradient.local_size[1], dtype=bool), system.comm)
+    def _coarse_pressures(self, system: ScaledSystem, weights: PETSc.Mat, gradients: list[PETSc.Mat]) -> PETSc.Mat:
+        return unit_columns(np.ones(weights.local_size[0], dtype=bool), system.comm)
 
     def _compliance(self, system: ScaledSystem, step: float) -> np.ndarray:
-        whole = system.diagonal()[system.slices["velocity"]]
-        mass = self._assembly.inertia.diagonal().get("velocity", 0) * system.scale["velocity"] ** 2 / step
+        rows, inertia = system.rows(self._nodes.velocities), self._assembly.inertia.diagonal()
+        mass = system.scaled_forces(inertia)[rows] * system.scales(self._nodes.velocities) / step
         mass = mass * self._assembly.is_in_time
-        return np.asarray(1 / (HEAVINESS * mass + (whole - mass) / COMPLIANCE))[~self._beyond_smoothing]
+        return np.asarray(1 / (HEAVINESS * mass + (system.diagonal()[rows] - mass) / COMPLIANCE))

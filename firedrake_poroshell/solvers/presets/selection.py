@@ -13,10 +13,10 @@ from .strip_levels import FluidPreconditioning
 
 
 def preconditioning_for(assembly: Assembly, spaces: Mapping[str, fd.FunctionSpace]) -> Preconditioning:
-    fluid, pores = assembly.model.blocks_of(FluidBlocks), assembly.model.blocks_of(PoreBlocks)
+    fluids, pores = assembly.model.all_blocks_of(FluidBlocks), assembly.model.blocks_of(PoreBlocks)
     if pores is not None and pores.fills_a_volume:
         return SolidPreconditioning(assembly, spaces, pores)
-    if fluid is not None and "velocity" in spaces:
+    if fluids and "velocity" in spaces:
         is_creeping = not (assembly.is_in_time and "inertia" in assembly.kinds) and not assembly.links(spaces, spaces)
-        return (FluidPreconditioning if is_creeping else InertialPreconditioning)(assembly, spaces, fluid)
+        return (FluidPreconditioning if is_creeping else InertialPreconditioning)(assembly, spaces, fluids)
     return Preconditioning()

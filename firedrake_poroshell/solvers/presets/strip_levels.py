@@ -1,33 +1,33 @@
-"""The iterative preset for a Stokes fluid, with or without a wall: the levels that `Strip` works on."""
+"""The iterative preset for Stokes fluids, with or without a wall: the levels that `Strip` works on."""
 
-from collections.abc import Mapping
-from functools import cached_property
-from itertools import combinations_with_replacement
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+import scipy.sparse
 from firedrake.petsc import PETSc
 
 from ...algebra.assembly import Assembly
 from ...algebra.krylov.default_options import WORKSPACE
 from ...algebra.matrices import (
+    add,
+    along_diagonal,
     cut,
-    keep_one_triangle,
-    merged,
+    local_matrix,
     product,
     side_by_side,
     submatrix,
     transposed,
     unit_columns,
+    upper_triangle,
 )
 from ...algebra.scaling import ScaledSystem
-from ...geometry.interpolation import resampled
-from ...geometry.names import facet_nodes
-from ...models.core.descriptions import FluidBlocks, InterfaceBlocks
+from ...models.core.descriptions import FluidBlocks, InterfaceBlocks, PoreBlocks
 from ...parallel import anywhere
 from ...preconditioners.core.arrays import multiply
 from ...preconditioners.core.galerkin import CoarseSpace
+from ...preconditioners.core.relaxation import Relaxation
 from ...preconditioners.strip import APPCTX_KEY, COARSE, StripOperators
 from .coarse_spaces import (
     aggregates,
@@ -35,17 +35,16 @@ from .coarse_spaces import (
     in_scaled_unknowns,
     is_roomy,
     linear_interpolation,
-    nodes_in_flat_cells,
     restricted,
     rigid_pieces,
 )
+from .fluid_nodes import FluidNodes
 from .recipe import DIRECT_LIMIT, Preconditioning
+from .wall_levels import wall_levels
 
 STRIP = {"pc_type": "python", "pc_python_type": "firedrake_poroshell.preconditioners.Strip"}
-MOTIONS, CLUSTERS, INTERFACE = "motions", "clusters", "interface"
-"""The fluid's groups of coarse unknowns. Each of the wall's fields is a group as well."""
-FLATNESS = 8
-"""Gmsh's scattered slivers stay below this, and do no harm."""
+MOTIONS, CLUSTERS, INTERFACE, WALL = "motions", "clusters", "interface", "wall"
+"""The groups of coarse unknowns."""
 COMPLIANCE = 4
 """How far a velocity yields to a unit force, for the coarse pressures, which rigid motions alone would not stabilise.
 It stands for both finer levels. The steps hardly depend on it."""
@@ -53,20 +52,25 @@ It stands for both finer levels. The steps hardly depend on it."""
 
 class FluidPreconditioning(Preconditioning):
     harmless_error = 0.0
-    coarsened = ("velocity",)
     options: Mapping[str, Any] = {**STRIP, f"strip_coarse_{WORKSPACE}": COARSE[WORKSPACE]}
+    has_lines = True
+    """Whether boundary layers are smoothed. Otherwise they join the coarse system."""
 
-    def __init__(self, assembly: Assembly, spaces: Mapping[str, fd.FunctionSpace], fluid: FluidBlocks) -> None:
+    def __init__(
+        self, assembly: Assembly, spaces: Mapping[str, fd.FunctionSpace], fluids: Sequence[FluidBlocks]
+    ) -> None:
+        interfaces = assembly.model.all_blocks_of(InterfaceBlocks)
+        self._nodes = nodes = FluidNodes(fluids, interfaces, dict(spaces))
         unknowns = sum(space.dim() for space in spaces.values())
-        self.default_preset = (
-            "direct" if unknowns <= DIRECT_LIMIT or fluid.mesh.geometric_dimension == 2 else "iterative"
-        )
-        self._mesh, self._spaces, self._interface = fluid.mesh, spaces, assembly.model.blocks_of(InterfaceBlocks)
-        self._wall_fields = [name for name in spaces if name not in ("pressure", "velocity")]
-        self._outlets = fluid.outlets
-        if self._interface is not None and self._interface.is_permeable:
-            self.fluxes = {"the flux into the wall": (self._interface.multiplier, "velocity")}
-        self._mass = assembly.bilinear(fluid.pressure_mass.items())
+        self.default_preset = "direct" if unknowns <= DIRECT_LIMIT or nodes.dimension == 2 else "iterative"
+        self.coarsened, self._pores = tuple(nodes.velocities), assembly.model.blocks_of(PoreBlocks)
+        self._wall_fields = [name for name in spaces if name not in (*nodes.pressures, *nodes.velocities)]
+        self.fluxes = {
+            f"the flux into the wall{' from outside' * bool(i)}": (interface.multiplier, *interface.facets)
+            for i, interface in enumerate(interfaces)
+            if interface.is_permeable
+        }
+        self._mass = assembly.bilinear(item for fluid in fluids for item in fluid.pressure_mass.items())
 
     def needs_entries(self, parameters: Mapping[str, Any]) -> bool:
         return not self.is_chosen_by(parameters)
@@ -75,49 +79,74 @@ class FluidPreconditioning(Preconditioning):
         return {APPCTX_KEY: self._levels(system, step)}
 
     def _levels(self, system: ScaledSystem, step: float) -> StripOperators:
-        interface = self._beyond_smoothing
-        inside = ~interface
-        parts = [(inside, inside), (inside, interface), (interface, interface)]
-        viscous, drag, friction = cut(system.block("velocity", "velocity"), *parts)
-        gradient, outflow = cut(system.block("velocity", "pressure"), (inside, None), (interface, None))
-        outflow = transposed(outflow)
-        compression = system.block("pressure", "pressure")
+        nodes, inside = self._nodes, ~self._nodes.beyond_smoothing
+        velocity, pressure = system.rows(nodes.velocities), system.rows(nodes.pressures)
+        has_lines = self.has_lines and anywhere(system.comm, nodes.is_in_flat_cell.any())
+        in_line = np.diff(nodes.lines.indptr) > 0 if has_lines else np.zeros_like(inside)
+        interface = ~inside & ~in_line
+        parts = [
+            (inside, inside),
+            (inside, interface),
+            (interface, interface),
+            (in_line, in_line),
+            (in_line, interface),
+        ]
+        viscous, drag, friction, layered, dragged = cut(system.blocks(nodes.velocities, nodes.velocities), *parts)
+        parts = [(inside, None), (interface, None), (in_line, None)]
+        gradient, inflow, squeezing = cut(system.blocks(nodes.velocities, nodes.pressures), *parts)
+        compression, lines = system.blocks(nodes.pressures, nodes.pressures), None
+        if anywhere(system.comm, in_line.any()):
+            extension = self._along_lines(system, in_line, interface)
+            add(friction, product(transposed(dragged), extension))
+            add(friction, product(transposed(extension), add(product(layered, extension), dragged)))
+            add(inflow, product(transposed(extension), squeezing))
+            nothing = local_matrix(scipy.sparse.csr_matrix(squeezing.local_size), system.comm)
+            neighbours, coupling = np.r_[pressure, velocity[interface]], side_by_side(squeezing, dragged)
+            lines = Relaxation(velocity[in_line], neighbours, layered, coupling, side_by_side(nothing, extension))
+        outflow = transposed(inflow)
 
         self._mass.refresh()
-        mass = self._mass.matrix.block("pressure", "pressure")
-        weights = self._cluster_weights(mass)
+        masses = [self._mass.matrix.block(name, name) for name in nodes.pressures]
+        weights = self._cluster_weights(along_diagonal(masses))
         middle_space, middle, motions = self._middle_level(system, viscous, inside, weights)
-        keep_one_triangle(viscous)
         motions, stiffness, _ = restricted(middle, motions)
-        clusters = self._coarse_pressures(system, weights, gradient)
-        schur = system.transform("pressure", "pressure", mass)
+        clusters = self._coarse_pressures(system, weights, [gradient, squeezing])
+        schur = along_diagonal(
+            [system.transform(name, name, m) for name, m in zip(nodes.pressures, masses, strict=True)]
+        )
         schur.scale(-1)
 
-        forces, moments = product(gradient, clusters), transposed(product(middle_space, motions))
-        pushes, roots = product(moments, forces), forces.createVecLeft()
-        roots.array_w[:] = np.sqrt(self._compliance(system, step))
-        forces.diagonalScale(L=roots)
+        moments, compliance = transposed(product(middle_space, motions)), self._compliance(system, step)
         yielding = product(transposed(clusters), compression, clusters)
-        yielding.axpy(-1, product(transposed(forces), forces), PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+        for block, chosen in ((gradient, inside), (squeezing, in_line)):
+            forces, roots = product(block, clusters), block.createVecLeft()
+            roots.array_w[:] = np.sqrt(compliance[chosen])
+            forces.diagonalScale(L=roots)
+            add(yielding, product(transposed(forces), forces), -1)
         coarse = {
             (MOTIONS, MOTIONS): stiffness,
-            (MOTIONS, CLUSTERS): pushes,
+            (MOTIONS, CLUSTERS): product(moments, product(gradient, clusters)),
             (CLUSTERS, CLUSTERS): yielding,
         }
         if anywhere(system.comm, interface.any()):
             coarse[MOTIONS, INTERFACE] = product(moments, drag)
             coarse[CLUSTERS, INTERFACE] = product(transposed(clusters), outflow)
             coarse[INTERFACE, INTERFACE] = friction
-            coarse |= self._wall_blocks(system, interface)
+        structure, cells, seepage = velocity[:0], None, None
+        if self._wall_fields:
+            (contact,) = cut(system.blocks(nodes.velocities, self._wall_fields), (interface, None))
+            is_wetted = multiply(contact, _probe(contact), transpose=True) != 0
+            wall = wall_levels(system, self._wall_fields, self._pores, is_wetted)
+            coarse[INTERFACE, WALL] = submatrix(contact, np.ones(contact.local_size[0], dtype=bool), wall.is_kept)
+            coarse[WALL, WALL], cells, seepage = wall.matrix, wall.cells, wall.seepage
+            structure = system.rows(self._wall_fields)[wall.is_kept]
 
-        every = np.arange(system.matrix.local_size[0])
-        rows = {name: every[part] for name, part in system.slices.items()}
         return StripOperators(
-            dimension=self._mesh.geometric_dimension,
-            velocity=rows["velocity"][inside],
-            pressure=rows["pressure"],
-            interface=rows["velocity"][interface],
-            structure=np.concatenate([every[:0], *(rows[name] for name in self._wall_fields)]),
+            dimension=nodes.dimension,
+            velocity=velocity[inside],
+            pressure=pressure,
+            interface=velocity[interface],
+            structure=structure,
             viscous=viscous,
             gradient=gradient,
             drag=drag,
@@ -128,67 +157,58 @@ class FluidPreconditioning(Preconditioning):
             middle=middle,
             motions=motions,
             clusters=clusters,
-            coarse=keep_one_triangle(merged(coarse)),
+            coarse=upper_triangle(coarse),
+            cells=cells,
+            seepage=seepage,
+            lines=lines,
         )
 
-    def _compliance(self, system: ScaledSystem, step: float) -> np.ndarray | float:
-        return COMPLIANCE
+    def _compliance(self, system: ScaledSystem, step: float) -> np.ndarray:
+        return np.full(len(self._nodes.is_wetted), COMPLIANCE)
+
+    def _along_lines(self, system: ScaledSystem, in_line: np.ndarray, interface: np.ndarray) -> PETSc.Mat:
+        """The nodes inside the lines as they follow the ends, in scaled unknowns."""
+        scale, is_free = system.scales(self._nodes.velocities), system.are_free(self._nodes.velocities)
+        weights = scipy.sparse.diags(is_free / scale) @ self._nodes.lines @ scipy.sparse.diags(is_free * scale)
+        extension = local_matrix(weights.tocsr(), system.comm)
+        if (oblique := system.oblique(self._nodes.velocities)) is not None:
+            extension = product(oblique, extension, oblique)
+        return submatrix(extension, in_line, interface)
 
     def coarse_spaces(self, system: ScaledSystem) -> dict[str, CoarseSpace]:
-        whole, linear = self._beyond_smoothing, linear_interpolation(self._spaces["velocity"])
-        smoothed = system.constraints["velocity"].is_free & ~whole
-        blocks = unit_columns(whole, system.comm), in_scaled_unknowns(linear, system.scale["velocity"], smoothed)
-        redundant = np.repeat([False, True], [block.local_size[1] for block in blocks])
-        return {"velocity": CoarseSpace(side_by_side(*blocks), smoothed, redundant)}
-
-    @cached_property
-    def _beyond_smoothing(self) -> np.ndarray:
-        """For each owned value of the velocity, whether it lies on the wall, on an outlet or in a flat cell."""
-        outlets = [node for where in self._outlets for node in facet_nodes(self._spaces["velocity"], where)]
-        return self._is_wetted | self._is_in_flat_cell | self._values_at(outlets)
-
-    @cached_property
-    def _is_in_flat_cell(self) -> np.ndarray:
-        return self._values_at(nodes_in_flat_cells(self._spaces["velocity"], FLATNESS))
-
-    @cached_property
-    def _is_wetted(self) -> np.ndarray:
-        space, interface = self._spaces["velocity"], self._interface
-        return self._values_at([] if interface is None else facet_nodes(space, interface.facets["velocity"]))
-
-    def _values_at(self, nodes: np.ndarray | list[int]) -> np.ndarray:
-        space = self._spaces["velocity"]
-        return np.repeat(np.isin(np.arange(space.dof_dset.size), nodes), space.block_size)
+        names, spaces = self._nodes.velocities, {}
+        ends = np.cumsum([len(system.scale[name]) for name in names])[:-1]
+        for name, whole in zip(names, np.split(self._nodes.beyond_smoothing, ends), strict=True):
+            smoothed, linear = system.constraints[name].is_free & ~whole, linear_interpolation(system.spaces[name])
+            blocks = unit_columns(whole, system.comm), in_scaled_unknowns(linear, system.scale[name], smoothed)
+            redundant = np.repeat([False, True], [block.local_size[1] for block in blocks])
+            spaces[name] = CoarseSpace(side_by_side(*blocks), smoothed, redundant)
+        return spaces
 
     def _cluster_weights(self, mass: PETSc.Mat) -> PETSc.Mat:
         """Clusters must overlap to bend with a narrow channel. Elsewhere that would only fill the factors."""
-        space = self._spaces["pressure"]
-        on_boundary = np.isin(np.arange(space.dof_dset.size), facet_nodes(space, "on_boundary"))
-        return cluster_weights(aggregates(mass, "pressure_aggregates_"), mass, ~is_roomy(mass, on_boundary))
+        is_narrow = ~is_roomy(mass, self._nodes.vertices_on_boundary())
+        return cluster_weights(aggregates(mass, "pressure_aggregates_"), mass, is_narrow)
 
-    def _coarse_pressures(self, system: ScaledSystem, weights: PETSc.Mat, gradient: PETSc.Mat) -> PETSc.Mat:
+    def _coarse_pressures(self, system: ScaledSystem, weights: PETSc.Mat, gradients: list[PETSc.Mat]) -> PETSc.Mat:
         """The clusters, and singly each pressure that pushes no smoothed velocity."""
-        is_apart = multiply(gradient, np.random.default_rng(0).random(gradient.local_size[0]), transpose=True) == 0
-        clusters = in_scaled_unknowns(weights, system.scale["pressure"], ~is_apart)
+        is_apart = np.all([multiply(block, _probe(block), transpose=True) == 0 for block in gradients], axis=0)
+        clusters = in_scaled_unknowns(weights, system.scales(self._nodes.pressures), ~is_apart)
         return side_by_side(clusters, unit_columns(is_apart, system.comm))
 
     def _middle_level(
         self, system: ScaledSystem, viscous: PETSc.Mat, inside: np.ndarray, weights: PETSc.Mat
     ) -> tuple[PETSc.Mat, PETSc.Mat, PETSc.Mat]:
         """The piecewise linear velocities, the viscous block on them, and the clusters' rigid motions among them."""
-        mesh, linear = self._mesh, linear_interpolation(self._spaces["velocity"])
+        names, linear = self._nodes.velocities, self._nodes.linear_interpolation()
         factors = linear.createVecLeft()
-        factors.array_w[:] = system.constraints["velocity"].is_free / system.scale["velocity"]
+        factors.array_w[:] = system.are_free(names) / system.scales(names)
         linear.diagonalScale(L=factors)
-        if (oblique := system.constraints["velocity"].oblique) is not None:
+        if (oblique := system.oblique(names)) is not None:
             linear = product(oblique, linear)
         linear, middle, to_used = restricted(viscous, submatrix(linear, inside))
-        vertices = resampled(mesh.coordinates, fd.VectorFunctionSpace(mesh, "CG", 1)).dat.data_ro
-        return linear, middle, product(to_used, rigid_pieces(weights, vertices))
+        return linear, middle, product(to_used, rigid_pieces(weights, self._nodes.vertices()))
 
-    def _wall_blocks(self, system: ScaledSystem, interface: np.ndarray) -> dict[tuple[str, str], PETSc.Mat]:
-        blocks = {pair: system.block(*pair) for pair in combinations_with_replacement(self._wall_fields, 2)}
-        for name in self._wall_fields:
-            if (coupling := system.block("velocity", name)) is not None:
-                (blocks[INTERFACE, name],) = cut(coupling, (interface, None))
-        return {pair: block for pair, block in blocks.items() if block is not None}
+
+def _probe(matrix: PETSc.Mat) -> np.ndarray:
+    return np.random.default_rng(0).random(matrix.local_size[0])
