@@ -64,6 +64,16 @@ def first_step(model, dt, preset):
     return state, time.process_time() - start
 
 
+def typical_step(kind, cells, solver, fields):
+    """The first step of a soft, tight solid. Its fields go to a file."""
+    values = {"dt": 1, "permeability": 1e-14, "young": 1e7, "storage": 1e-9, "slip": 1, "poisson": 0.3}
+    data = {name: fd.Constant(value) for name, value in values.items()}
+    first_step(build(kind, 3, 2, data), data["dt"], solver)
+    state, seconds = first_step(build(kind, 3, cells, data), data["dt"], solver)
+    np.savez(fields, **{name: state[name].dat.data_ro for name in state.model.spaces})
+    return {"unknowns": state.unknowns, "steps": state.iterations, "first": seconds}
+
+
 def largest_difference(state, reference):
     def size(values):
         return np.sqrt(state.model.comm.allreduce(np.vdot(values, values)))

@@ -6,9 +6,12 @@ import resource
 import time
 
 import firedrake as fd
+import flow_speed
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from solid_iterations import typical_step
+from traffic import traffic
 from vessel_cases import ARTERY, RADIUS, Case, differences, mesh_file, sample
 
 
@@ -20,21 +23,27 @@ def timed(action, clock):
     return result, clock() - start
 
 
-def cost(case, solver, later=0, clock="process_time"):
-    """Assembly, the first step's set-up and solve, and then some steps under a pulse that runs along the wall."""
+def cost(case, solver, later=0, clock="process_time", fields=None, has_traffic=False):
+    """Assembly, the first step's set-up and solve, and then some steps under a pulse that runs along the wall.
+
+    Args:
+        fields: A file for the last state, from which the caller finds each field's error.
+    """
     t, clock, model = fd.Constant(0), getattr(time, clock), case.model
     pulse = 10 * fd.exp(-((model.surface.x[2] / fd.Constant(RADIUS) - 10 * t) ** 2))
     model.loads["displacement"] += pulse * fd.dot(model.surface.normal, model.test["displacement"]) * model.shell.dx
     stepper, assembly = timed(lambda: case.stepper(ARTERY, solver, t), clock)
     state, first = timed(stepper.step, clock)
     result = {"unknowns": state.unknowns, "steps": state.iterations, "assembly": assembly, "first": first}
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    result["memory"] = fd.COMM_WORLD.allreduce(peak, op=MPI.SUM)
     for _ in range(later):
         state, seconds = timed(stepper.step, clock)
         result.setdefault("later", []).append(seconds)
         result.setdefault("later steps", []).append(state.iterations)
-    return result
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    result["memory"] = fd.COMM_WORLD.allreduce(peak, op=MPI.SUM)
+    if fields:
+        np.savez(fields, **{name: state[name].dat.data_ro for name in model.spaces})
+    return result | (traffic(stepper) if has_traffic else {})
 
 
 def box(case, samples, seed):
@@ -48,8 +57,18 @@ def box(case, samples, seed):
     return rows
 
 
+def measured(folder, task, shape, size, **arguments):
+    if task == "solid":
+        return typical_step(shape, size, **arguments)
+    if task == "peers":
+        return flow_speed.beside_peers(folder, **arguments)
+    path = mesh_file(folder, shape, size)
+    if task == "heartbeat":
+        return flow_speed.heartbeat(path, size, **arguments)
+    return (
+        None if task == "mesh" else {"cost": cost, "box": box}[task](Case(path, shape, thickness_degree=3), **arguments)
+    )
+
+
 if __name__ == "__main__":
-    request = json.loads(os.environ["SOLVER_RUN"])
-    path = mesh_file(request.pop("folder"), shape := request.pop("shape"), request.pop("size"))
-    task = {"cost": cost, "box": box, "mesh": None}[request.pop("task")]
-    PETSc.Sys.Print(json.dumps(task and task(Case(path, shape, thickness_degree=3), **request)))
+    PETSc.Sys.Print(json.dumps(measured(**json.loads(os.environ["SOLVER_RUN"]))))

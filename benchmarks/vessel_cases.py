@@ -4,11 +4,14 @@ import sys
 from pathlib import Path
 
 import firedrake as fd
+import gmsh
 import numpy as np
 
 import firedrake_poroshell as ps
 
 sys.path.append(str(Path(__file__).parents[1] / "demos"))
+import itertools
+
 import vessel_meshes
 
 RADIUS, VISCOSITY = 5e-3, 3.5e-3
@@ -49,7 +52,44 @@ SHAPES = {
 def mesh_file(folder, shape, size):
     """A mesh in units of the radius."""
     path = Path(folder) / f"{shape}-{size}.msh"
-    return path if fd.COMM_WORLD.bcast(path.exists()) else vessel_meshes.write(path, SHAPES[shape], size, scale=RADIUS)
+    if fd.COMM_WORLD.bcast(path.exists()):
+        return path
+    if shape == "layered tube":
+        vessel_meshes.on_first_rank(lambda: write_layered_tube(path, size), fd.COMM_WORLD)
+        return path
+    return vessel_meshes.write(path, SHAPES[shape], size, scale=RADIUS)
+
+
+def write_layered_tube(path, size, depths=(0.22, 0.11, 0.05, 0.015, 0)):
+    """A tube of flat cells with four layers of prisms under its wall, whose `depths` are shares of the cell size."""
+    with vessel_meshes.gmsh_model() as occ:
+        occ.addCylinder(0, 0, 0, 0, 0, 4, 1)
+        occ.synchronize()
+        gmsh.option.setNumber("Mesh.MeshSizeMin", size)
+        gmsh.option.setNumber("Mesh.MeshSizeMax", size)
+        gmsh.model.mesh.generate(3)
+        tags, points, _ = gmsh.model.mesh.getNodes()
+        points = points.reshape(-1, 3)[np.argsort(tags)]
+        cells = gmsh.model.mesh.getElementsByType(4)[1].reshape(-1, 4) - 1
+        side = gmsh.model.mesh.getElementsByType(2, 1)[1].reshape(-1, 3) - 1
+    skin = np.unique(side)
+    shrinking = [np.array([1 - size * depth] * 2 + [1]) for depth in depths]
+    nodes = np.vstack([points * shrinking[0], *(points[skin] * factor for factor in shrinking[1:])])
+    places = np.searchsorted(skin, np.sort(side, axis=1)).astype(np.uint64)
+    sheets = [skin[places], *(len(points) + i * len(skin) + places for i in range(len(depths) - 1))]
+    prisms = np.vstack([np.hstack(pair) for pair in itertools.pairwise(sheets)])
+    cells = np.vstack([cells, prisms[:, [[0, 1, 2, 3], [1, 2, 3, 4], [2, 3, 4, 5]]].reshape(-1, 4)])
+    faces = cells[:, [[1, 2, 3], [0, 2, 3], [0, 1, 3], [0, 1, 2]]].reshape(-1, 3)
+    inlet, outlet = (faces[(abs(nodes[faces, 2] - z) < 1e-9).all(axis=1)] for z in (0, 4))
+    with vessel_meshes.gmsh_model():
+        groups = {"fluid": (3, 4, cells), "wall": (2, 2, sheets[-1]), "inlet": (2, 2, inlet), "outlet": (2, 2, outlet)}
+        for name, (dimension, kind, elements) in groups.items():
+            tag = gmsh.model.addDiscreteEntity(dimension)
+            if dimension == 3:
+                gmsh.model.mesh.addNodes(3, tag, 1 + np.arange(len(nodes)), RADIUS * nodes.ravel())
+            gmsh.model.mesh.addElementsByType(tag, kind, [], 1 + elements.ravel())
+            gmsh.model.addPhysicalGroup(dimension, [tag], name=name)
+        gmsh.write(str(path))
 
 
 def sample(random):

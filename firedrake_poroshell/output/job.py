@@ -138,6 +138,7 @@ class Job:
             # A script of several stages meets its earlier ones again when it is resumed.
             warnings.warn(f"The job resumed at t = {now:.6g}, so this is that state, not {until:.6g}.", stacklevel=2)
             return stepper.state
+        stepper.plan(until)
         progress = Progress(comm, float(stepper.time), until, self._reports)
         details = {"ranks": comm.size, "unknowns": stepper.state.unknowns, "from": stepper.state.time, "until": until}
         with errors_on_all_ranks(comm):

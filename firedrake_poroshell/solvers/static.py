@@ -47,6 +47,7 @@ class StaticSolver:
         self._assembly = assembly = Assembly(model)
         require_no_clock(model)
         self._flow = self._elastic = None
+        self._solves = 0
         self._prestress = Prestress(assembly)
         self._doubts = Doubts(assembly)
         if flowing := [name for name in model.spaces if name not in model.displacements]:
@@ -71,12 +72,15 @@ class StaticSolver:
     @property
     def ksp(self) -> PETSc.KSP:
         """The PETSc solver of the flow if there is one, else of the displacement."""
-        return self._first.krylov.ksp
+        return self._first.ksp
 
     def solve(self) -> State:
         """Solve with the data's present values. Matrices and factors are reused unless those values alter them."""
         assembly = self._assembly
         self._prestress.refresh()
+        self._solves += 1
+        # A script that has solved many times will probably go on for as long again.
+        self._first.expect(1 if self._first.newton_options else self._solves)
         self.model.begin_step({}, math.inf)
         load = assembly.load()
         flow = self._flow.solve([load], self._flow.linear.prescribed(), {}) if self._flow else {}

@@ -2,6 +2,7 @@
 
 import logging
 import warnings
+from collections import deque
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from firedrake.exceptions import ConvergenceError
+from firedrake.petsc import PETSc
 
 from ..algebra.assembly import Assembly
 from ..algebra.blocks import BlockMatrix, Vector, only, weighted_sum
@@ -25,9 +27,10 @@ from ..algebra.singularity import undetermined_field
 from ..parallel import anywhere, release_memory
 from ..preconditioners.core import fields as field_keys
 from .balance import ENCLOSED, UNSUPPORTED, imbalance
+from .presets.costs import FIRST_STEPS, free_memory
 from .presets.recipe import HARMLESS, Preconditioning
 from .presets.selection import preconditioning_for
-from .presets.user_choice import Choice, SolverParameters, full_prefix
+from .presets.user_choice import Choice, SolverParameters, full_prefix, suits_both_presets
 from .sealed import SealedFluid
 
 MOTIONS, PRESSURES = ("displacement", "velocity"), ("pressure", "pore_pressure", "pore_pressure_modes")
@@ -47,6 +50,7 @@ class Subproblem:
         preset: "direct" or "iterative", or None if the user's options stand alone.
         motions: After `set_up`, the rigid motions that nothing resists.
         levels: The same for the levels of pressure.
+        may_switch: Whether `expect` may still change the preset.
     """
 
     def __init__(
@@ -64,11 +68,20 @@ class Subproblem:
         self.spaces = {name: model.spaces[name] for name in fields}
         self.constraints = {name: FieldConstraints(self.spaces[name], model.constraints_on(name)) for name in fields}
         self._preconditioning = preconditioning = preconditioning or preconditioning_for(assembly, self.spaces)
-        choice = Choice.of(solver_parameters, preconditioning.default_for(command_line(prefix)))
-        self.newton_options = None
+        self._user_choice = solver_parameters, prefix, appctx
+        self.may_switch = bool(preconditioning.costs) and suits_both_presets(solver_parameters, command_line(prefix))
+        self._motions, self._has_warned, self.setups, self.iterations = model.rigid_motions(), set[str](), 0, 0
+        self._recent_steps = deque[int](maxlen=5)
+        self.newton_options = self._configure(preconditioning.default_for(command_line(prefix)))
+
+    def _configure(self, default: str | None) -> SolverOptions | None:
+        """Make the linear solver, and return the options of the SNES."""
+        assembly, preconditioning, fields = self.assembly, self._preconditioning, list(self.spaces)
+        model, (solver_parameters, prefix, appctx) = assembly.model, self._user_choice
+        choice, newton_options = Choice.of(solver_parameters, default), None
         if assembly.links(fields, fields, nonlinear_only=True):
             given = {key: choice.overrides.pop(key) for key in list(choice.overrides) if key.startswith("snes_")}
-            self.newton_options = SolverOptions(NEWTON, given, prefix)
+            newton_options = SolverOptions(NEWTON, given, prefix)
         is_drifting = assembly.has_frozen_terms and assembly.links(fields, fields)
         options = SolverOptions(choice.defaults(preconditioning.options, prefix, is_drifting), choice.overrides, prefix)
         self._appctx = {**(appctx or {}), field_keys.NAMES_KEY: list(fields)}
@@ -84,10 +97,37 @@ class Subproblem:
         if assembly.links(fields, fields):
             self.krylov.expect_asymmetry()
         logging.getLogger("firedrake_poroshell").info("Solving for %s by %s.", ", ".join(fields), self.description)
-        self._motions, self._built_for = model.rigid_motions(), UNBUILT
         self._earlier = EarlierSolutions(self.krylov.parameters["ksp_type"])
-        self._frozen_at, self._is_aged, self._ageing = -1, False, Ageing(0)
-        self._has_warned, self._is_probed, self.setups, self.iterations = set[str](), False, 0, 0
+        self._built_for, self._frozen_at, self._is_aged, self._ageing = UNBUILT, -1, False, Ageing(0)
+        self._is_probed, self._follows = False, self._is_own and preconditioning.follows
+        return newton_options
+
+    def expect(self, solves: int) -> None:
+        """Take the preset that gets through so many more solves sooner. Factors that exist are kept."""
+        costs = self._preconditioning.costs
+        if costs is None or not self.may_switch or (self.setups and self.preset == "direct"):
+            return
+        recent = self._recent_steps
+        # The first few solves have no earlier ones to start from, so only a poor preconditioner counts against them.
+        if self.setups and len(recent) < 5 and max(recent, default=0) < 3 * FIRST_STEPS:
+            return
+        self._switch_to(costs.quicker(solves, min(recent, default=None), free_memory(self.assembly.model.comm)))
+
+    def _switch_to(self, preset: str) -> None:
+        if preset != self.preset:
+            self._release()
+            self._configure(preset)
+
+    def _can_fall_back(self) -> bool:
+        costs = self._preconditioning.costs
+        is_open = self.may_switch and self.preset == "iterative"
+        return is_open and costs is not None and costs.fit_in(free_memory(self.assembly.model.comm))
+
+    @property
+    def ksp(self) -> PETSc.KSP:
+        """For the user, who may change it. So it is not replaced from then on."""
+        self.may_switch = False
+        return self.krylov.ksp
 
     @property
     def description(self) -> str:
@@ -105,7 +145,7 @@ class Subproblem:
         if self._built_for == (wanted := (assembly.version, self._linearisations(), step, assembly.strength)):
             if self._frozen_at == assembly.freezings:
                 return
-            is_fresh = not self._ageing.is_stale or (self._is_own and self._preconditioning.follows)
+            is_fresh = not self._ageing.is_stale or self._follows
             if is_fresh and self.krylov.parameters["ksp_type"] != "preonly":
                 self._follow(step)
                 return
@@ -180,11 +220,14 @@ class Subproblem:
         try:
             solution = self._solve(loads, prescribed, is_checked)
         except ConvergenceError:
-            if not self._is_aged or (self._is_own and self._preconditioning.follows):
+            if self._can_fall_back():
+                self._switch_to("direct")
+            elif not self._is_aged or self._follows:
                 raise
             self._built_for = UNBUILT
             return self.solve(loads, prescribed, step, is_checked)
         self._ageing.add(self.iterations)
+        self._recent_steps.append(self.iterations)
         return solution
 
     def _solve(self, loads: Sequence[Vector], prescribed: Vector, is_checked: bool) -> Vector:

@@ -19,6 +19,7 @@ from ...preconditioners.core.galerkin import CoarseSpace
 from ...preconditioners.fixed_stress import APPCTX_KEY, FixedStressOperators
 from ...preconditioners.two_level import ATTRIBUTE
 from .coarse_spaces import aggregates, in_scaled_unknowns, linear_interpolation, nodes_in_flat_cells
+from .costs import Costs, free_memory
 from .recipe import DIRECT_LIMIT, Preconditioning
 
 TOLERANCE = 1e-11
@@ -95,7 +96,8 @@ class SolidPreconditioning(AlternatingSolves):
         if self._interface is not None:
             self.fluxes = {"the flux into the solid": (self._interface.multiplier, "velocity")}
         self._outlets = fluid.outlets if fluid else []
-        is_large = sum(space.dim() for space in spaces.values()) > DIRECT_LIMIT
+        unknowns = sum(space.dim() for space in spaces.values())
+        is_large = not Costs(unknowns).fit_in(free_memory(assembly.model.comm)) or unknowns > DIRECT_LIMIT
         self.default_preset = "iterative" if is_large and pores.mesh.geometric_dimension == 3 else "direct"
         self._viscous = assembly.bilinear(fluid.pressure_mass.items() if fluid and "pressure" in spaces else [])
         if self.first and self._second:

@@ -6,9 +6,10 @@ from typing import Any
 from ...algebra.krylov.default_options import FACTORISATION, FACTORISATIONS
 from ...algebra.scaling import ScaledSystem
 from ...preconditioners.core.galerkin import CoarseSpace
+from .costs import Costs
 
 DIRECT_LIMIT = 300_000
-"""Up to this many unknowns in a volume, a factorisation pays for itself in about twenty steps, and needs about 5 GB."""
+"""Up to this many unknowns in a volume, a run of unknown length takes the direct preset. It needs about 5 GB."""
 HARMLESS = 1e-6
 KIND = ("pc_type", "pc_python_type")
 
@@ -17,6 +18,8 @@ class Preconditioning:
     """For a system on a surface, whose factorisation costs little more than its assembly."""
 
     default_preset = "direct"
+    costs: Costs | None = None
+    """Those of both presets, if the length of a run may change the default."""
     harmless_error = HARMLESS
     """The relative error that a field may keep at any `ksp_rtol`."""
     options: Mapping[str, Any] = FACTORISATION

@@ -38,6 +38,7 @@ from .coarse_spaces import (
     restricted,
     rigid_pieces,
 )
+from .costs import Costs, free_memory
 from .fluid_nodes import FluidNodes
 from .recipe import DIRECT_LIMIT, Preconditioning
 from .wall_levels import wall_levels
@@ -61,12 +62,16 @@ class FluidPreconditioning(Preconditioning):
     ) -> None:
         interfaces = assembly.model.all_blocks_of(InterfaceBlocks)
         self._nodes = nodes = FluidNodes(fluids, interfaces, dict(spaces))
-        unknowns = sum(space.dim() for space in spaces.values())
-        self.default_preset = "direct" if unknowns <= DIRECT_LIMIT or nodes.dimension == 2 else "iterative"
+        if nodes.dimension == 3:
+            sizes = {name: space.dim() for name, space in spaces.items()}
+            in_volume = sum(sizes[name] for name in nodes.velocities + nodes.pressures)
+            self.costs = Costs(in_volume, not assembly.links(spaces, spaces))
+            if not self.costs.fit_in(free_memory(assembly.model.comm)) or sum(sizes.values()) > DIRECT_LIMIT:
+                self.default_preset = "iterative"
         self.coarsened, self._pores = tuple(nodes.velocities), assembly.model.blocks_of(PoreBlocks)
         self._wall_fields = [name for name in spaces if name not in (*nodes.pressures, *nodes.velocities)]
         self.fluxes = {
-            f"the flux into the wall{' from outside' * bool(i)}": (interface.multiplier, *interface.facets)
+            f"the flux into the wall{' from outside' * bool(i)}": (interface.multiplier, min(interface.facets))
             for i, interface in enumerate(interfaces)
             if interface.is_permeable
         }

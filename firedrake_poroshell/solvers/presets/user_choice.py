@@ -57,5 +57,17 @@ class Choice:
         return base
 
 
+def suits_both_presets(solver_parameters: SolverParameters, command_line: Mapping[str, Any]) -> bool:
+    """Whether the user's options only watch the solver, or set its tolerances."""
+    choice = Choice.of(solver_parameters, None)
+    is_general = all(key.startswith(("ksp_", "snes_")) for key in choice.overrides)
+    tuning = ("pc_", "mat_", "fieldsplit_", "mg_", "sub_", "strip_", "ksp_type")
+    return (
+        choice.preset is None
+        and is_general
+        and not any(k.startswith(tuning) for k in [*choice.overrides, *command_line])
+    )
+
+
 def full_prefix(options_prefix: str | None) -> str:
     return f"{options_prefix.removesuffix('_')}_" if options_prefix else ""

@@ -104,11 +104,11 @@ class TimeStepper:
     @property
     def ksp(self) -> PETSc.KSP:
         """The PETSc solver."""
-        return self._scheme.main.krylov.ksp
+        return self._scheme.main.ksp
 
     @property
     def preset(self) -> str | None:
-        """The preset in use: chosen by size unless the options name one, and None if they choose another solver."""
+        """The preset in use: chosen for the run unless the options name one, and None if they choose another."""
         return self._scheme.main.preset
 
     @property
@@ -210,6 +210,11 @@ class TimeStepper:
         step = self._step_length()
         return self._advance(step, self._history[-1].time + step)
 
+    def plan(self, until: float) -> None:
+        """Let the default solver suit a run up to that time. Many short runs count as a long one."""
+        if math.isfinite(until):
+            self._scheme.main.expect(max(round((until - self._history[-1].time) / self._step_length()), self.steps, 1))
+
     def run(self, until: float, *, callback: Callable[[State], object] | None = None) -> State:
         """Step up to a time, with a shorter last step if need be. A second call carries on from there.
 
@@ -229,6 +234,8 @@ class TimeStepper:
                 if self.steps > first:
                     self._judge_scheme(SCHEME_ERROR)
                 return self.state
+            if (self.steps - first) % 10 == 0 or self.steps == first + 1:
+                self.plan(until)
             if until - now <= step + slack:
                 self._advance(step if until - now >= step - slack else until - now, until)
             else:

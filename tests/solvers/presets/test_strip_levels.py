@@ -1,11 +1,13 @@
 """The levels of the fluid's iterative preset, and the matrices that it keeps."""
 
+import warnings
 import weakref
 
 import firedrake as fd
 import numpy as np
 import pytest
 from tubes import largest_difference, pressures, tube_file, vessel
+from vessel_cases import ARTERY, Case, differences, mesh_file
 
 import firedrake_poroshell as ps
 from firedrake_poroshell.geometry.names import facet_nodes
@@ -137,3 +139,28 @@ def test_poiseuille_flow_on_an_odd_mesh(cells, length):
     state = ps.StaticSolver(ps.Stokes(mesh, 1, bcs), solver_parameters="iterative").solve()
     assert state.iterations <= 45
     assert fd.errornorm(exact, state["velocity"]) < 1e-6 * fd.norm(state["velocity"])
+
+
+@pytest.mark.parallel([1, 2])
+def test_prism_layers_stay_out_of_the_factorisation(shared_folder):
+    case = Case(mesh_file(shared_folder, "layered tube", 0.6), "layered tube")
+    stepper = case.stepper(ARTERY, "iterative")
+    state, given = stepper.step(), stepper.ksp.pc.getPythonContext().given
+    assert state.iterations <= 40
+    assert largest_difference(state, case.stepper(ARTERY, "direct").step()) < 1e-5
+    on_wall = case.model.spaces["displacement"].dim()
+    assert given.drag.size[1] < 3 * on_wall < given.lines.block.size[0]
+    assert given.coarse.size[0] < given.drag.size[1] + 3 * on_wall
+
+
+@pytest.mark.parametrize("permeability", [1e-6, 1e-18])
+def test_a_wall_whose_cells_cannot_store_any_fluid(tmp_path, permeability):
+    mesh = ps.read_mesh(tube_file(tmp_path, 0.6))
+    model = vessel(
+        mesh, pressures(1, 0), storage=0, closure="fixed_thickness", permeability=permeability, outer=ps.Sealed()
+    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "A step of")
+        state, direct = (ps.TimeStepper(model, 0.01, solver_parameters=name).step() for name in ("iterative", "direct"))
+    assert state.iterations <= 45
+    assert max(differences(state, direct)[name] for name in ("velocity", "displacement", "pore_pressure_modes")) < 1e-5
