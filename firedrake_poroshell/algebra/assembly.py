@@ -9,6 +9,7 @@ import ufl
 from firedrake.petsc import PETSc
 
 from ..models.core.data import FINITE, Watch, uniform_value
+from ..models.core.descriptions import VELOCITIES
 from ..models.core.model import Model
 from ..models.core.terms import SYMMETRIC_KINDS, is_void
 from ..parallel import anywhere
@@ -160,7 +161,7 @@ class Assembly:
         singles = []
         for name, whole in self._loads:
             forms = [ufl.Form([integral]) for integral in whole.form.integrals()]
-            is_whole = len(forms) == 1 or name == "velocity"
+            is_whole = len(forms) == 1 or name in VELOCITIES
             singles += [(name, whole)] if is_whole else [(name, CachedForm(f)) for f in forms if not is_void(f)]
         return singles
 

@@ -77,6 +77,22 @@ def select(mesh: fd.MeshGeometry, dimension: int, where: Where) -> np.ndarray:
     return groups.union(ids) | others
 
 
+def found_in(meshes: Sequence[fd.MeshGeometry], where: Where) -> list[list[Where]]:
+    """For each of some subdomains, the items of a choice of facets that it has. Each item must lie in one."""
+    found: list[list[Where]] = [[] for _ in meshes]
+    for item in list(_flatten(where)) or [where]:
+        refusals = []
+        for mesh, items in zip(meshes, found, strict=True):
+            try:
+                select(mesh, mesh.topological_dimension - 1, item)
+                items.append(item)
+            except ValueError as refusal:
+                refusals.append(str(refusal))
+        if len(refusals) == len(meshes):
+            raise ValueError(" In the outer fluid: ".join(refusals))
+    return found
+
+
 def groups_left_out(mesh: fd.MeshGeometry, places: Sequence[Where]) -> list[str]:
     """Words for the groups that have boundary facets in none of the places. Small groups speak for larger ones."""
     dimension = mesh.topological_dimension - 1

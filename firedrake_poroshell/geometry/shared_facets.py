@@ -6,6 +6,7 @@ import numpy as np
 from ..parallel import anywhere
 from .entities import nothing, of_dimension, union_over_ranks
 from .groups import Groups
+from .submeshes import parent_points, same_points
 
 
 def shared_facets(first: fd.MeshGeometry, second: fd.MeshGeometry) -> tuple[int, int]:
@@ -33,3 +34,25 @@ def shared_facets(first: fd.MeshGeometry, second: fd.MeshGeometry) -> tuple[int,
     if anywhere(parent.comm, (facets & ~(in_first & in_second)).any() and cells.total_size == cells.size):
         raise ValueError("The mesh was distributed with no overlap, but an interface needs the cells on both sides.")
     return Groups(first, top - 1).private_id(facets[points[0]]), Groups(second, top - 1).private_id(facets[points[1]])
+
+
+def far_side(wall: fd.MeshGeometry, beyond: fd.MeshGeometry) -> int:
+    """An id, in one subdomain, for a wall that was made from the boundary of another."""
+    near, problem = wall.submesh_parent, "The two fluids do not share the wall"
+    parent = near.submesh_parent
+    if parent is None or beyond.submesh_parent is not parent or beyond.ufl_cell() != near.ufl_cell():
+        raise ValueError(f"{problem}: each must be on a subdomain(mesh, where) of one and the same mesh.")
+    cells = [parent_points(part)[part.cell_closure[:, -1]] for part in (near, beyond)]
+    if anywhere(parent.comm, np.intersect1d(*cells).size):
+        raise ValueError(f"{problem} from two sides: their subdomains overlap. Each cell can belong to only one.")
+    facets = same_points(wall, beyond)[wall.cell_closure[:, -1]]
+    shared, count = parent.comm.allreduce(np.array([(facets[: wall.cell_set.size] >= 0).sum(), wall.cell_set.size]))
+    if shared < count:
+        raise ValueError(
+            f"{problem}: the outer fluid touches {shared} of its {count} facets, and must touch them all. Both need "
+            "the same nodes there: in Gmsh, join them with BooleanFragments or Coherence. In parallel, the mesh "
+            "needs an overlap."
+        )
+    chosen = nothing(beyond)
+    chosen[facets[facets >= 0]] = True
+    return Groups(beyond, beyond.topological_dimension - 1).private_id(union_over_ranks(beyond, chosen))

@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.mesh import DISTRIBUTION_PARAMETERS_NOOP
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from ..parallel import anywhere
 from .entities import (
@@ -16,6 +17,7 @@ from .entities import (
     cell_values,
     cells_per_facet,
     closure,
+    combine,
     nothing,
     require_simplices,
     scalar_element,
@@ -146,11 +148,31 @@ def parent_cells(part: fd.MeshGeometry) -> np.ndarray:
     return _place_in_parent(part, part.submesh_parent)[0]
 
 
-def parent_nodes(space: fd.FunctionSpace, parent_space: fd.FunctionSpace) -> np.ndarray:
-    """For each local node of a linear or quadratic Lagrange space on a part, the same node of that on the parent."""
-    own, nodes = _node_of_point(space), np.zeros(space.node_set.total_size, dtype=int)
-    nodes[own[own >= 0]] = _node_of_point(parent_space)[parent_points(space.mesh())[own >= 0]]
+def same_points(part: fd.MeshGeometry, other: fd.MeshGeometry) -> np.ndarray:
+    """For each local point of a part, the same one of its parent or of a sibling of that, or else −1."""
+    points = parent_points(part)
+    if other is part.submesh_parent:
+        return points
+    in_other = np.full(len(nothing(other.submesh_parent)), -1)
+    in_other[parent_points(other)] = np.arange(len(parent_points(other)))
+    return np.asarray(in_other[parent_points(part.submesh_parent)[points]])
+
+
+def same_nodes(space: fd.FunctionSpace, other: fd.FunctionSpace) -> np.ndarray:
+    """The same for the local nodes of linear or quadratic Lagrange spaces."""
+    own, nodes = _node_of_point(space), np.full(space.node_set.total_size, -1)
+    points = same_points(space.mesh(), other.mesh())
+    nodes[own[own >= 0]] = np.append(_node_of_point(other), -1)[points[own >= 0]]
     return nodes
+
+
+def trace_matrix(space: fd.FunctionSpace, other: fd.FunctionSpace) -> PETSc.Mat:
+    """It takes the values of a scalar space to the `same_nodes` of one on a part, whichever ranks own them."""
+    own, numbers = _node_of_point(space), np.append(other.dof_dset.lgmap.indices, -1)[same_nodes(space, other)]
+    at_points = combine(space.mesh(), np.append(numbers, -1)[own], MPI.MAX)
+    numbers[own[own >= 0]], count = at_points[own >= 0], space.dof_dset.size
+    csr = np.arange(count + 1, dtype=PETSc.IntType), numbers[:count].astype(PETSc.IntType), np.ones(count)
+    return PETSc.Mat().createAIJ([(count, None), (other.dof_dset.size, None)], csr=csr, comm=space.comm)
 
 
 def _node_of_point(space: fd.FunctionSpace) -> np.ndarray:

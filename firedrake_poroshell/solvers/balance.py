@@ -6,7 +6,8 @@ import numpy as np
 from mpi4py import MPI
 
 from ..algebra.assembly import Assembly, Load
-from ..algebra.blocks import Vector, weighted_sum
+from ..algebra.blocks import Vector, only, weighted_sum
+from ..models.core.descriptions import VELOCITIES
 
 IMBALANCE = 2e-3
 """The share of a load that may be out of balance. A balanced load is so only up to the error of the mesh."""
@@ -56,8 +57,8 @@ def _parts(assembly: Assembly, loads: Sequence[Vector], fields: list[str]) -> It
     for load in loads:
         terms = load.terms() if isinstance(load, Load) else [load]
         # The pressures on a fluid's ends have one level between them.
-        ends = weighted_sum(*((1, {"velocity": term["velocity"]}) for term in terms if "velocity" in term))
-        for term in [ends, *({name: v for name, v in term.items() if name != "velocity"} for term in terms)]:
+        ends = weighted_sum(*((1, only(term, VELOCITIES)) for term in terms))
+        for term in [ends, *({name: v for name, v in term.items() if name not in VELOCITIES} for term in terms)]:
             level = {}
             for name in (name for name in moving if name in term and any(name in forces for forces in levels)):
                 columns = np.column_stack([forces[name] for forces in levels if name in forces])

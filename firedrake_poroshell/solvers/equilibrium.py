@@ -29,7 +29,7 @@ def reactions(
     model, moving = assembly.model, assembly.model.displacements
     w = {name: values[name] for name in values if name not in moving} | rates
     forces = [assembly.stiffness @ values, assembly.damping.times(w, moving), assembly.other_forces(values)]
-    if model.traction is not None:
-        forces.append(assembly.damping_of(model.traction.owns).times(w, ["velocity"]))
+    velocities = {f"{prefix}velocity": traction for prefix, traction in model.tractions.items()}
+    forces += [assembly.damping_of(traction.owns).times(w, [name]) for name, traction in velocities.items()]
     total = weighted_sum(*((1, part) for part in forces), (1, inertial or {}), (-1, load))
-    return only(total, [*moving, "velocity"])
+    return only(total, [*moving, *velocities])

@@ -9,7 +9,7 @@ from ..algebra.assembly import Assembly
 from ..algebra.blocks import Vector, only, weighted_sum, zeros
 from ..algebra.cached_forms import CachedForm, fill, vector_of
 from ..models.core.data import Data, Watch
-from ..models.core.descriptions import FluidBlocks, PoreBlocks, Preload
+from ..models.core.descriptions import OUTER, FluidBlocks, PoreBlocks, Preload
 from ..models.core.model import Model
 from .subproblem import Subproblem
 
@@ -28,6 +28,11 @@ def edited_flow(model: Model, flow: Vector, edit: Callable[[dict[str, fd.Functio
 def uniform_pressure(assembly: Assembly, pressure: Data) -> Vector:
     """Those fields at rest, with every pressure at this value."""
     return edited_flow(assembly.model, {}, lambda functions: assembly.model.set_pressure(functions, pressure))
+
+
+def inner_pressure(assembly: Assembly, pressure: Data) -> Vector:
+    """The same, but with none in a second fluid."""
+    return {name: v * (not name.startswith(OUTER)) for name, v in uniform_pressure(assembly, pressure).items()}
 
 
 def pore_fields(model: Model) -> list[str]:
@@ -68,7 +73,7 @@ class Prestress:
 
     def _find(self, preload: Preload) -> None:
         assembly, model = self._assembly, self._assembly.model
-        self.flow = with_steady_seepage(assembly, uniform_pressure(assembly, preload.pressure))
+        self.flow = with_steady_seepage(assembly, inner_pressure(assembly, preload.pressure))
         loads = [weighted_sum((-1, assembly.damping @ self.flow))]
         if model.blocks_of(FluidBlocks) is None:
             loads.append(vector_of("displacement", CachedForm(preload.load), {}))

@@ -13,7 +13,9 @@ from ..algebra.blocks import BlockMatrix, Vector, only
 from ..geometry.names import Where
 from ..geometry.nearest import evaluate, nearest_point
 from ..models.core.data import FINITE, Expr, inputs_of
-from ..models.core.descriptions import FluidTraction
+from ..models.core.descriptions import OUTER, FluidTraction
+from ..models.core.terms import Unprefixed
+from ..models.core.fluid_places import fluid_places
 from ..models.core.model import Output
 
 SHEAR = "wall_shear_stress"
@@ -58,8 +60,7 @@ class State(Mapping[str, fd.Function]):
         self.model = model = assembly.model
         self.time, self.iterations = time, iterations
         self.unknowns = sum(space.dim() for space in model.spaces.values())
-        self._values, self._residual = assembly.reconstruct(values), only(residual, model.displacements)
-        self._fluid_forces = residual.get("velocity", np.zeros(0))
+        self._values, self._residual = assembly.reconstruct(values), residual
 
         def half_work(matrix: BlockMatrix, vector: Vector) -> float:
             forces = matrix.times(vector, vector)
@@ -76,9 +77,8 @@ class State(Mapping[str, fd.Function]):
         self._outputs = {**model.outputs, **(outputs or {})}
         self._unknowns = _Unknowns(self._spaces, self._values)
         self._functions: dict[str, fd.Function] = {}
-        self._on_walls: dict[str, np.ndarray | None] = {}
-        if model.traction is not None and model.traction.has_walls:
-            self._on_walls[SHEAR] = None
+        walled = [prefix for prefix, traction in model.tractions.items() if traction.has_walls]
+        self._on_walls: dict[str, np.ndarray | None] = dict.fromkeys(prefix + SHEAR for prefix in walled)
 
     __eq__, __hash__ = object.__eq__, object.__hash__
 
@@ -96,8 +96,10 @@ class State(Mapping[str, fd.Function]):
         if name not in self:
             raise KeyError(f"There is no field {name!r}. The fields are: {', '.join(self)}.")
         if name not in self._functions and name in self._on_walls:
-            values = self._on_walls[name]
-            self._functions[name] = self._traction.on_walls(self.vertex_shear if values is None else values, name)
+            values, prefix = self._on_walls[name], OUTER * name.startswith(OUTER)
+            if values is None:
+                values = self._shear(prefix) if prefix else self.vertex_shear
+            self._functions[name] = self.model.tractions[prefix].on_walls(values, name)
         elif name not in self._functions:
             self._functions[name] = self._derived(name) if name in self._outputs else self._unknowns[name]
         return self._functions[name]
@@ -142,31 +144,51 @@ class State(Mapping[str, fd.Function]):
         function = self[name]
         return evaluate(function, nearest_point(function.function_space().mesh(), self.model.position(point)))
 
-    def flux(self, where: Where) -> float:
-        """The volume of fluid that leaves through a boundary in unit time: free fluid if any, else pore fluid."""
-        return float(self._assemble(self.model.flux(self._unknowns, where)))
+    def flux(self, where: Where, *, outer: bool = False) -> float:
+        """The volume of fluid that leaves through a boundary in unit time: free fluid if any, else pore fluid.
 
-    @property
-    def _traction(self) -> FluidTraction:
-        if self.model.traction is None:
+        With two fluids, the wall counts for the inner one. `outer` asks for the outer fluid alone.
+        """
+        if not self.model.tractions and not outer:
+            return self.seepage(where)
+        return float(sum(self._assemble(t.flux(self._fluid(p), at)) for p, t, at in self._places(where, outer)))
+
+    def _places(self, where: Where, outer: bool) -> list[tuple[str, FluidTraction, Where]]:
+        tractions = self.model.tractions
+        if not tractions:
             raise TypeError(f"A {type(self.model).__name__} has no free fluid.")
-        return self.model.traction
+        return [(prefix, tractions[prefix], at) for prefix, at in fluid_places(tractions, where, outer).items()]
+
+    def _fluid(self, prefix: str) -> Unprefixed:
+        return Unprefixed(self._unknowns, prefix)
 
     def _assemble(self, form: ufl.Form) -> Any:
         return fd.assemble(self.as_it_was(form))
 
+    def _shear(self, prefix: str) -> np.ndarray:
+        forces = self._residual[f"{prefix}velocity"]
+        return self.model.tractions[prefix].shear(self._fluid(prefix), forces, self._assemble)
+
     @cached_property
     def vertex_shear(self) -> np.ndarray:
         """The wall shear stress at the vertices of the fluid that this rank owns."""
-        return self._traction.shear(self._unknowns, self._fluid_forces, self._assemble)
+        return self._shear("")
 
-    def force(self, where: Where) -> np.ndarray:
+    def force(self, where: Where, *, outer: bool = False) -> np.ndarray:
         """The total force that the free fluid exerts on part of its boundary."""
-        return self._traction.force(self._unknowns, self._fluid_forces, self._assemble, where)
+        places, left = self._places(where, outer), self._residual
+        return np.sum([t.force(self._fluid(p), left[f"{p}velocity"], self._assemble, at) for p, t, at in places], axis=0)
 
-    def mean_pressure(self, where: Where) -> float:
+    def mean_pressure(self, where: Where, *, outer: bool = False) -> float:
         """That of the free fluid, over part of its boundary."""
-        return self._traction.mean_pressure(self._unknowns, where)
+        total, area = np.sum([t.pressure_and_area(self._fluid(p), at) for p, t, at in self._places(where, outer)], axis=0)
+        return float(total / area)
+
+    @property
+    def transmembrane_pressure(self) -> float:
+        """The mean, over a shell, of the pressure on its inner face less that on its outer one."""
+        dx = fd.dx(domain=self.model.mesh, degree=4)
+        return float(self._assemble(self.model.transmembrane_pressure(self._unknowns) * dx) / fd.assemble(1 * dx))
 
     def add_on_walls(self, averages: Mapping[str, np.ndarray]) -> None:
         """Add fields on the walls, given at the vertices of the fluid."""
@@ -191,7 +213,8 @@ class State(Mapping[str, fd.Function]):
         return moment - np.cross(about, np.pad(force, (0, 3 - len(force))))
 
     def _reaction(self, where: Where) -> tuple[np.ndarray, np.ndarray]:
-        shaped = {name: values.reshape(self[name].dat.data_ro.shape) for name, values in self._residual.items()}
+        forces = only(self._residual, self.model.displacements)
+        shaped = {name: values.reshape(self[name].dat.data_ro.shape) for name, values in forces.items()}
         return self.model.reaction(shaped, where)
 
 

@@ -50,7 +50,7 @@ class StaticSolver:
         self._solves = 0
         self._prestress = Prestress(assembly)
         self._doubts = Doubts(assembly)
-        if flowing := [name for name in model.spaces if name not in model.displacements]:
+        if flowing := [name for name in model.balanced if name not in model.displacements]:
             if assembly.links(flowing, model.displacements):
                 raise ValueError(
                     "A term of the flow depends on the displacement, but StaticSolver solves for the flow first. "

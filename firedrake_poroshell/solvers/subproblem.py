@@ -24,6 +24,7 @@ from ..algebra.krylov.solver import FieldAccuracy, KrylovSolver
 from ..algebra.null_modes import NullModes, springs_against, unresisted
 from ..algebra.scaling import ScaledSystem
 from ..algebra.singularity import undetermined_field
+from ..models.core.descriptions import OUTER, VELOCITIES
 from ..parallel import anywhere, release_memory
 from ..preconditioners.core import fields as field_keys
 from .balance import ENCLOSED, UNSUPPORTED, imbalance
@@ -33,7 +34,8 @@ from .presets.selection import preconditioning_for
 from .presets.user_choice import Choice, SolverParameters, full_prefix, suits_both_presets
 from .sealed import SealedFluid
 
-MOTIONS, PRESSURES = ("displacement", "velocity"), ("pressure", "pore_pressure", "pore_pressure_modes")
+MOTIONS = ("displacement", *VELOCITIES)
+PRESSURES = ("pressure", f"{OUTER}pressure", "pore_pressure", "pore_pressure_modes")
 NEARLY_EXACT = 1e-8
 """The relative error that a field may keep when the direct preset reuses earlier factors."""
 UNBUILT = (-1, -1, 0.0, 0.0)

@@ -14,6 +14,9 @@ from .terms import Blocks, Fields
 
 OUTLETS = "outlet_pressures"
 """The field that holds the pressures in the circuits behind a fluid's outlets."""
+OUTER = "outer_"
+"""The prefix of the fields of a second fluid, and of those that tie it to the wall."""
+VELOCITIES = ("velocity", f"{OUTER}velocity")
 
 
 class PeriodicStart(NamedTuple):
@@ -112,6 +115,10 @@ class FluidTraction(Protocol):
     """The forces of a fluid on its boundary. `forces` are those that its own terms leave on the velocity's nodes."""
 
     has_walls: bool
+    mesh: fd.MeshGeometry
+    wetted: Where | None
+
+    def flux(self, fields: Fields, where: Where) -> ufl.Form: ...
 
     def owns(self, term: object) -> bool:
         """Whether a form or a table is one of the fluid's own."""
@@ -124,7 +131,8 @@ class FluidTraction(Protocol):
 
     def force(self, fields: Fields, forces: np.ndarray, assemble: Assembler, where: Where) -> np.ndarray: ...
 
-    def mean_pressure(self, fields: Fields, where: Where) -> float: ...
+    def pressure_and_area(self, fields: Fields, where: Where) -> np.ndarray:
+        """The integrals of the pressure and of 1."""
 
 
 Description: TypeAlias = FluidBlocks | PoreBlocks | InterfaceBlocks

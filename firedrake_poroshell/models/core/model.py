@@ -77,6 +77,8 @@ class Model:
 
     Attributes:
         auxiliaries: Fields that only serve a constraint, and may vanish.
+        carried: Fields that have none of these terms. They are solved for after the others, which carry them.
+        tractions: Those of the free fluids, by the prefix of their fields.
     """
 
     def __init__(self, mesh: fd.MeshGeometry, *parts: "Model") -> None:
@@ -97,8 +99,9 @@ class Model:
         self.nonlinear, self.loads = Loads(), Loads()
         self.tables: list[Table] = []
         self.auxiliaries: list[str] = [name for part in parts for name in part.auxiliaries]
+        self.carried: list[str] = [name for part in parts for name in part.carried]
         self.preload: Preload | None = next((part.preload for part in parts if part.preload), None)
-        self.traction: FluidTraction | None = None
+        self.tractions: dict[str, FluidTraction] = {}
         self.nodal_loads: list[NodalLoad] = []
         self.constraints: list[Constraint] = []
         self.released: list[Constraint] = []
@@ -109,6 +112,11 @@ class Model:
     @property
     def comm(self) -> MPI.Comm:
         return self.mesh.comm
+
+    @property
+    def balanced(self) -> list[str]:
+        """The fields that are not `carried`."""
+        return [name for name in self.spaces if name not in self.carried]
 
     @cached_property
     def function_space(self) -> fd.FunctionSpace:
@@ -123,7 +131,10 @@ class Model:
 
     def terms(self, kind: str) -> list[tuple[Any, ufl.Form]]:
         """The forms of all the parts for one of the `KINDS` or for "loads", each with its key."""
-        return [(key, form) for part in self.walk() for key, form in getattr(part, kind).items() if not is_void(form)]
+        return [(key, form) for part in self.walk() for key, form in part.own_terms(kind).items() if not is_void(form)]
+
+    def own_terms(self, kind: str) -> Mapping[Any, ufl.Form]:
+        return getattr(self, kind)  # type: ignore[no-any-return]
 
     def quasilinear_residuals(self) -> list[tuple[str, ufl.Form]]:
         """Those terms as nonlinear ones, with the solution in place of the trial function."""
@@ -136,12 +147,7 @@ class Model:
     def kinds(self) -> set[str]:
         return {kind for kind in KINDS if self.terms(kind)}
 
-    @property
-    def tractions(self) -> dict[str, FluidTraction]:
-        """That of each free fluid, by the name of its velocity."""
-        return {} if self.traction is None else {"velocity": self.traction}
-
-    def own_blocks(self) -> Description | None:
+    def own_blocks(self) -> Description | list[Description] | None:
         """What a preconditioner or a split scheme should know of this part's blocks."""
         return None
 
@@ -150,7 +156,8 @@ class Model:
         return next(iter(self.all_blocks_of(kind)), None)
 
     def all_blocks_of(self, kind: type[D]) -> list[D]:
-        return [blocks for part in self.walk() if isinstance(blocks := part.own_blocks(), kind)]
+        lists = [own if isinstance(own := part.own_blocks(), list) else [own] for part in self.walk()]
+        return [blocks for listed in lists for blocks in listed if isinstance(blocks, kind)]
 
     def constraints_on(self, field: str) -> list[Constraint]:
         """The constraints of all the parts on a field, less those that a coupling has `released`."""
@@ -203,7 +210,7 @@ class Model:
     def has_exact_flows(self) -> bool:
         """Whether all that enters and leaves is given as totals, so that the mesh can explain no imbalance."""
         given = [c for name in self.spaces for c in self.constraints_on(name) if c.value is not None]
-        has_source = any(name in self.multipliers for part in self.walk() for name in part.loads)
+        has_source = any(name in self.multipliers for part in self.walk() for name in part.own_terms("loads"))
         return not has_source and all(constraint.is_total for constraint in given)
 
     def doubts(self, covered: Sequence[Where] = ()) -> list[str]:
@@ -249,9 +256,9 @@ class Model:
         """A user's point in the coordinates of the fields' meshes."""
         return self.parts[0].position(point) if self.parts else np.asarray(point, dtype=float)
 
-    def flux(self, fields: Fields, where: Where) -> ufl.Form:
-        """The outward flux of free fluid, or of pore fluid in a model that has no other."""
-        return self.seepage(fields, where)
+    def transmembrane_pressure(self, fields: Fields) -> Expr:
+        """The pressure on a shell's inner face, less that on its outer one."""
+        raise TypeError(f"A {type(self).__name__} has no wall with a pressure on it.")
 
     def seepage(self, fields: Fields, where: Where) -> ufl.Form:
         """The outward flux of pore fluid."""

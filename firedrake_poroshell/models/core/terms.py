@@ -1,8 +1,8 @@
 """The containers in which a model states its terms, one for each kind. `Model` has the equation."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import ufl
 from firedrake.petsc import PETSc
@@ -16,6 +16,22 @@ Linear: TypeAlias = dict[str, Expr]
 
 SYMMETRIC_KINDS = ("inertia", "stiffness", "damping", "storage")
 KINDS = (*SYMMETRIC_KINDS, "asymmetric", "quasilinear", "nonlinear")
+
+
+class Unprefixed(Mapping[str, Any]):
+    """The fields whose names have a prefix, by the rest of their names."""
+
+    def __init__(self, fields: Mapping[str, Any], prefix: str) -> None:
+        self._fields, self._prefix = fields, prefix
+
+    def __getitem__(self, name: str) -> Any:
+        return self._fields[self._prefix + name]
+
+    def __iter__(self) -> Iterator[str]:
+        return (name.removeprefix(self._prefix) for name in self._fields if name.startswith(self._prefix))
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
 
 
 def total(quantity: Linear) -> Expr:

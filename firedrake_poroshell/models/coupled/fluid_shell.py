@@ -1,24 +1,36 @@
-"""A fluid inside a dry or a poroelastic shell."""
+"""A fluid inside a dry or a poroelastic shell, and perhaps another outside it."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import firedrake as fd
 
 from ...compiler import compiled_with
 from ...geometry.names import Where
+from ...geometry.shared_facets import far_side
 from ...geometry.snapshots import origins_of
 from ..core.boundary_data import require_apart
-from ..core.data import NON_NEGATIVE, Data, Expr, as_expression, moved_to
-from ..core.descriptions import InterfaceBlocks
+from ..core.data import NON_NEGATIVE, Data, Expr, as_expression, inputs_of, moved_to
+from ..core.descriptions import OUTER, Description, InterfaceBlocks
 from ..core.linear_range import moved_domain, volume_of
 from ..core.terms import Fields, Linear, combine
+from ..fluids.second_fluid import SecondFluid
 from ..fluids.stokes import Stokes
-from ..porous.biot_shell import NORMAL_FLUX, BiotShell
-from ..porous.thickness_modes import INNER
+from ..porous.biot_shell import FACES, NORMAL_FLUX, BiotShell
 from ..shells.shell import Shell
 from .faceted_interface import FACET_DISPLACEMENT, FacetedInterface
 from .interface import MULTIPLIER, FluidAndWall, WettedFace, slip_friction
 from .plug_flow import plug_flow
+
+
+class Side(NamedTuple):
+    """A fluid on the face "inner" or "outer" of a shell, and the part of its boundary that this covers."""
+
+    name: str
+    fluid: Stokes
+    where: Where
+    face: WettedFace
 
 
 class FluidShell(FluidAndWall):
@@ -31,70 +43,97 @@ class FluidShell(FluidAndWall):
         fluid: `Stokes` or `NavierStokes`. Its own conditions must leave the wall alone.
         wall: A shell on `Midsurface.from_boundary` of the fluid's mesh, or a `BiotShell` with no `inner` condition.
         slip: The coefficient α_BJS of a porous wall. Zero is free slip.
+        outer: A second fluid, on the wall's outer face. Its fields are "outer_velocity" and "outer_pressure". The two
+            fluids' meshes are subdomains of one mesh.
     """
 
     _wall_factor: Expr = 1
 
-    def __init__(self, fluid: Stokes, wall: Shell | BiotShell, slip: Data = 1.0) -> None:
+    def __init__(self, fluid: Stokes, wall: Shell | BiotShell, slip: Data = 1.0, outer: Stokes | None = None) -> None:
         if not isinstance(fluid, Stokes) or not isinstance(wall, Shell | BiotShell):
             raise TypeError(
                 "FluidShell needs a Stokes or NavierStokes, and then a shell or a BiotShell, "
                 f"but got {type(fluid).__name__} and {type(wall).__name__}."
             )
+        if not isinstance(outer, Stokes | None):
+            raise TypeError(
+                f"outer must be a Stokes or NavierStokes, but is a {type(outer).__name__}. "
+                "A condition on the outer face belongs to the BiotShell."
+            )
         if wall.surface.volume is not fluid.mesh:
             raise ValueError("The wall must be made with Midsurface.from_boundary on the fluid's own mesh.")
-        if isinstance(wall, BiotShell) and wall.inner is not None:
-            raise ValueError("The wall's inner face meets the fluid, so it cannot take a condition of its own.")
-        places = [wall.surface.where, *(condition.where for condition in fluid.bcs)]
-        require_apart(fluid.mesh, places, "The wall cannot have a condition of the fluid as well.")
+        wetted = {"inner": (fluid, wall.surface.where)}
+        if outer is not None:
+            wetted["outer"] = outer, far_side(wall.mesh, outer.mesh)
+        for beside, where in wetted.values():
+            places = [where, *(condition.where for condition in beside.bcs)]
+            require_apart(beside.mesh, places, "The wall cannot have a condition of the fluid as well.")
         # With no flux through the wall, a constant on each facet would be more than the velocity can determine.
         element = wall.scalar_element if isinstance(wall, BiotShell) else fd.FiniteElement("CG", fd.triangle, 1)
-        super().__init__(wall.mesh, fluid, wall, fd.FunctionSpace(wall.mesh, element), wall.surface.where)
-        self.wall, self.surface, self.is_porous = wall, wall.surface, isinstance(wall, BiotShell)
+        multipliers, others = fd.FunctionSpace(wall.mesh, element), [] if outer is None else [SecondFluid(outer)]
+        super().__init__(wall.mesh, fluid, wall, multipliers, wall.surface.where, *others)
+        if outer is not None:
+            self.add_wetting(outer, multipliers, wetted["outer"][1], OUTER)
+        self.wall, self.surface, self.is_porous, self.outer = wall, wall.surface, isinstance(wall, BiotShell), outer
         self.shell = wall.shell if isinstance(wall, BiotShell) else wall
-        self._volume = volume_of(fluid.mesh)
+        self._volume = min(volume_of(beside.mesh) for beside, _ in wetted.values())
         # The wall must still lie on the fluid, unless the user has moved both.
         self.snapshots += origins_of(wall.mesh)[:1] * (not wall.surface.snapshot.has_moved())
-        degree = max(wall.dx.metadata()["quadrature_degree"], 0 if self.is_porous else 5)
-        self.dx = fd.Measure("dx", self.mesh, intersect_measures=(fd.Measure("ds", fluid.mesh),))(degree=degree)
-
         self._facets = FacetedInterface(self, self.shell) if self.surface.is_smoothed else None
-        normal = area_normal = self.surface.normal
-        if self._facets is not None:
-            normal, area_normal = self._facets.normal, self._facets.area_normal
-        # TSFC's default mode would expand this block's values and slopes into 81 terms.
-        plain = {("displacement", "displacement"): compiled_with(self.dx, mode="vanilla")}
-        face = WettedFace(normal, area_normal, self._uptake, self._velocity, self.dx, self.dx, plain)
-        viscosity, slip = self.datum("viscosity", fluid.viscosity), self.datum("slip", slip, bounds=NON_NEGATIVE)
-        self.add_mass_condition(face)
-        if isinstance(wall, BiotShell):
-            self.released = wall.inner_constraints
-            wall.open_inner_face()
-            self.add_slip(face, viscosity, slip, wall.pores.permeability)
-            self.friction = slip_friction(viscosity, slip, wall.pores.permeability)
-        else:
-            self.add_no_slip(face, viscosity / wall.thickness)
+        self._slip, self._frictions = self.datum("slip", slip, bounds=NON_NEGATIVE), []
+        self.sides = [Side(name, *pair, self._face(name, pair[0])) for name, pair in wetted.items()]
+        self.dx = self.sides[0].face.measure
+        for side in self.sides:
+            self._add_side(side)
 
-    def _uptake(self, fields: Fields) -> Linear:
+    def _face(self, name: str, fluid: Stokes) -> WettedFace:
+        degree, outward = max(self.wall.dx.metadata()["quadrature_degree"], 0 if self.is_porous else 5), FACES[name][1]
+        dx = fd.Measure("dx", self.mesh, intersect_measures=(fd.Measure("ds", fluid.mesh),))(degree=degree)
+        normals = [self.surface.normal] * 2 if self._facets is None else [self._facets.normal, self._facets.area_normal]
+        normal, area_normal = (-item if outward > 0 else item for item in normals)
+        # TSFC's default mode would expand this block's values and slopes into 81 terms.
+        plain = {("displacement", "displacement"): compiled_with(dx, mode="vanilla")}
+        uptake, velocity = partial(self._uptake, name), partial(self._velocity, outward)
+        return WettedFace(normal, area_normal, uptake, velocity, dx, dx, plain, OUTER * (outward > 0))
+
+    def _add_side(self, side: Side) -> None:
+        wall, viscosity = self.wall, self.datum(f"{side.face.prefix}viscosity", self._viscosity_of(side))
+        self.add_mass_condition(side.face)
+        if isinstance(wall, BiotShell):
+            self.released += wall.open_face(side.name)
+            self.add_slip(side.face, viscosity, self._slip, wall.pores.permeability)
+            self._frictions.append(slip_friction(viscosity, self._slip, wall.pores.permeability))
+        else:
+            self.add_no_slip(side.face, viscosity / wall.thickness)
+
+    def _viscosity_of(self, side: Side) -> Expr:
+        if side.name == "outer" and any(isinstance(item, fd.Function) for item in inputs_of([side.fluid.viscosity])):
+            raise ValueError("The outer fluid's viscosity cannot be a Function. Give it in terms of the position.")
+        return side.fluid.viscosity
+
+    def _uptake(self, face: str, fields: Fields) -> Linear:
+        mode, outward = FACES[face]
         swept = {"displacement": fd.dot(fields["displacement"], self.surface.normal)}
         swept = swept if self._facets is None else self._facets.swept(fields)
-        seeping = {NORMAL_FLUX: fields[NORMAL_FLUX][INNER]} if self.is_porous else {}
-        return combine((self._wall_factor, swept), (1, seeping))
+        seeping = {NORMAL_FLUX: fields[NORMAL_FLUX][mode]} if self.is_porous else {}
+        return combine((-outward * self._wall_factor, swept), (-outward, seeping))
 
-    def _velocity(self, fields: Fields) -> Linear:
+    def _velocity(self, outward: int, fields: Fields) -> Linear:
         # The fluid ends at the midsurface, so the inner face of a vessel that turns as a whole would rub against it.
         # If nothing held the vessel, that friction alone, of order e², would decide how fast it spins.
-        is_held = self.shell.is_held or self.fluid.constraints
+        is_held = self.shell.is_held or self.fluid.constraints or (self.outer and self.outer.constraints)
         beside_fluid = "displacement" if self._facets is None else FACET_DISPLACEMENT
-        wall = self.shell.face_displacement(fields, -1) if is_held else {beside_fluid: fields[beside_fluid]}
+        wall = self.shell.face_displacement(fields, outward) if is_held else {beside_fluid: fields[beside_fluid]}
         return combine((self._wall_factor, wall))
 
-    def own_blocks(self) -> InterfaceBlocks:
-        return InterfaceBlocks(MULTIPLIER, {"velocity": self.surface.where}, self.is_porous)
+    def own_blocks(self) -> list[Description]:
+        prefixes = {side.face.prefix: side.where for side in self.sides}
+        return [InterfaceBlocks(p + MULTIPLIER, {f"{p}velocity": at}, self.is_porous) for p, at in prefixes.items()]
 
     def doubts(self, covered: Sequence[Where] = ()) -> list[str]:
-        sliding = plug_flow(self.fluid, self.surface, self.friction) if self.is_porous else []
-        return self.fluid.doubts([self.surface.where]) + self.wall.doubts() + sliding
+        sliding = plug_flow(self.fluid, self.surface, self._frictions[0]) if self.is_porous else []
+        fluids = zip((self.fluid, *self.parts[2:]), self.sides, strict=True)
+        return [doubt for fluid, side in fluids for doubt in fluid.doubts([side.where])] + self.wall.doubts() + sliding
 
     def doubts_about_motion(self, displacement: fd.Function) -> list[str]:
         return super().doubts_about_motion(displacement) or moved_domain(displacement, self.surface, self._volume)
@@ -102,7 +141,13 @@ class FluidShell(FluidAndWall):
     def set_pressure(self, fields: Mapping[str, fd.Function], pressure: Data) -> None:
         super().set_pressure(fields, pressure)
         pressure = as_expression("initial_pressure", pressure)
-        fields[MULTIPLIER].interpolate(moved_to(self.mesh, "initial_pressure", pressure)[0])
+        for prefix in self.tractions:
+            fields[prefix + MULTIPLIER].interpolate(moved_to(self.mesh, "initial_pressure", pressure)[0])
+
+    def transmembrane_pressure(self, fields: Fields) -> Expr:
+        if self.outer is not None:
+            return fields[MULTIPLIER] - fields[OUTER + MULTIPLIER]
+        return self.wall.transmembrane_pressure(fields) if self.is_porous else fields[MULTIPLIER]
 
 
 class StokesBiotShell(FluidShell):

@@ -20,7 +20,7 @@ import ufl
 
 from ...geometry.interpolation import uniform
 from ...geometry.names import Where
-from ...geometry.submeshes import parent_nodes
+from ...geometry.submeshes import same_nodes
 from ..core.data import Expr
 from ..core.model import Constraint, Mode, Model
 from ..core.pieces import on_each_piece
@@ -43,6 +43,7 @@ class WettedFace:
         measure: For terms in the fields of both.
         own_measure: For terms in the wall's fields and data alone.
         friction_measures: Those that should replace `measure` in some blocks of the friction.
+        prefix: That of the fields of this fluid and of its multipliers.
     """
 
     normal: Expr
@@ -52,6 +53,7 @@ class WettedFace:
     measure: ufl.Measure
     own_measure: ufl.Measure
     friction_measures: Mapping[tuple[str, str], ufl.Measure] = field(default_factory=dict)
+    prefix: str = ""
 
 
 def slip_friction(viscosity: Expr, slip: Expr, permeability: Expr) -> Expr:
@@ -73,7 +75,7 @@ def friction_work(viscosity: Expr, slip: Expr, permeability: Expr, n: Expr, a: E
 
 def _sliding(face: WettedFace, fields: Fields) -> Linear:
     """u − W."""
-    return combine((1, {"velocity": fields["velocity"]}), (-1, face.velocity(fields)))
+    return combine((1, {(name := f"{face.prefix}velocity"): fields[name]}), (-1, face.velocity(fields)))
 
 
 class FluidAndWall(Model):
@@ -81,24 +83,35 @@ class FluidAndWall(Model):
 
     Args:
         wetted: The part of the fluid's boundary that the wall covers.
+        others: Further parts.
     """
 
     def __init__(
-        self, mesh: fd.MeshGeometry, fluid: Stokes, wall: Model, multipliers: fd.FunctionSpace, wetted: Where
+        self,
+        mesh: fd.MeshGeometry,
+        fluid: Stokes,
+        wall: Model,
+        multipliers: fd.FunctionSpace,
+        wetted: Where,
+        *others: Model,
     ) -> None:
-        super().__init__(mesh, fluid, wall)
+        super().__init__(mesh, fluid, wall, *others)
         self.fluid, self._wall = fluid, wall
+        self.add_wetting(fluid, multipliers, wetted)
+
+    def add_wetting(self, fluid: Stokes, multipliers: fd.FunctionSpace, wetted: Where, prefix: str = "") -> None:
         self.rely_on_shape(fluid.mesh)
-        self.add_field(MULTIPLIER, multipliers, multiplier=True)
-        self.traction = BoundaryTraction(fluid, wetted, mesh if mesh.submesh_parent is fluid.mesh else None)
+        self.add_field(prefix + MULTIPLIER, multipliers, multiplier=True)
+        own_mesh = self.mesh if self.mesh.submesh_parent is fluid.mesh else None
+        self.tractions[prefix] = BoundaryTraction(fluid, wetted, own_mesh)
 
     def add_mass_condition(self, face: WettedFace, jump: Expr | None = None) -> None:
         """The `jump` is that by which λ exceeds the pore pressure."""
-        trial, test = self.trial, self.test
-        outflow = fd.dot(trial["velocity"], face.area_normal)
-        self.damping[MULTIPLIER, "velocity"] += test[MULTIPLIER] * outflow * face.measure
+        trial, test, multiplier, velocity = self.trial, self.test, face.prefix + MULTIPLIER, f"{face.prefix}velocity"
+        outflow = fd.dot(trial[velocity], face.area_normal)
+        self.damping[multiplier, velocity] += test[multiplier] * outflow * face.measure
         for name, uptake in face.uptake(trial).items():
-            self.damping[MULTIPLIER, name] += -test[MULTIPLIER] * uptake * face.own_measure
+            self.damping[multiplier, name] += -test[multiplier] * uptake * face.own_measure
         if jump is not None:
             self.loads.add(lambda uptake: -jump * uptake * face.own_measure, face.uptake(test))
 
@@ -110,24 +123,23 @@ class FluidAndWall(Model):
 
     def add_no_slip(self, face: WettedFace, lens_resistance: Expr) -> None:
         """The lens's resistance only gives its flux a scale, so any that is small beside the wall's will do."""
-        self.add_field(GRIP, fd.VectorFunctionSpace(self.mesh, "CG", 2), multiplier=True)
-        self.add_field(LENS_FLUX, self.spaces[MULTIPLIER])
-        self.auxiliaries.append(LENS_FLUX)
-        flux = self.trial[LENS_FLUX]
-        sliding = _sliding(face, self.trial) | {LENS_FLUX: -flux * face.normal}
-        self.damping.add_coupling(lambda a, b: fd.dot(a, b) * face.measure, {GRIP: self.test[GRIP]}, sliding)
-        self.damping[LENS_FLUX, LENS_FLUX] += lens_resistance * flux * self.test[LENS_FLUX] * face.own_measure
+        grip, lens, velocity = (face.prefix + name for name in (GRIP, LENS_FLUX, "velocity"))
+        self.add_field(grip, fd.VectorFunctionSpace(self.mesh, "CG", 2), multiplier=True)
+        self.add_field(lens, self.spaces[MULTIPLIER])
+        self.auxiliaries.append(lens)
+        flux = self.trial[lens]
+        sliding = _sliding(face, self.trial) | {lens: -flux * face.normal}
+        self.damping.add_coupling(lambda a, b: fd.dot(a, b) * face.measure, {grip: self.test[grip]}, sliding)
+        self.damping[lens, lens] += lens_resistance * flux * self.test[lens] * face.own_measure
         # Where the fluid's own conditions hold its velocity, the wall has no grip on it.
-        in_fluid = parent_nodes(self.spaces[GRIP], self.spaces["velocity"])
-        for held in self.fluid.constraints_on("velocity"):
-            self.constraints.append(Constraint(GRIP, np.flatnonzero(np.isin(in_fluid, held.nodes)), held.directions))
+        in_fluid = same_nodes(self.spaces[grip], self.spaces[velocity])
+        for held in self.constraints_on(velocity):
+            self.constraints.append(Constraint(grip, np.flatnonzero(np.isin(in_fluid, held.nodes)), held.directions))
 
     def constant_pressures(self) -> list[Mode]:
-        level = uniform(1, self.spaces[MULTIPLIER])
-        return [*super().constant_pressures(), *on_each_piece([{MULTIPLIER: level.dat.data_ro}], self.spaces)]
-
-    def flux(self, fields: Fields, where: Where) -> ufl.Form:
-        return self.fluid.flux(fields, where)
+        level = uniform(1, self.spaces[MULTIPLIER]).dat.data_ro
+        levels = on_each_piece([{prefix + MULTIPLIER: level} for prefix in self.tractions], self.spaces)
+        return [*super().constant_pressures(), *levels]
 
     def seepage(self, fields: Fields, where: Where) -> ufl.Form:
         return self._wall.seepage(fields, where)

@@ -109,7 +109,7 @@ class Stokes(Model):
         for condition in sorted(self.bcs, key=lambda c: isinstance(c, NoSlip)):
             self._add_condition(condition)
         self._outlets = Outlets(self, self._chains) if self._chains else None
-        self.traction = BoundaryTraction(self)
+        self.tractions = {"": BoundaryTraction(self)}
 
     def ds(self, where: Where) -> ufl.Measure:
         return fd.ds(facet_ids(self.mesh, where), domain=self.mesh, degree=5)
@@ -236,7 +236,3 @@ class Stokes(Model):
     def set_start(self, fields: Mapping[str, fd.Function]) -> None:
         if self._outlets is not None:
             self._outlets.set_start(fields[OUTLETS])
-
-    def flux(self, fields: Fields, where: Where) -> ufl.Form:
-        require_outside(self.mesh, where)
-        return fd.dot(fields["velocity"], fd.FacetNormal(self.mesh)) * self.ds(where)

@@ -14,7 +14,7 @@ import ufl
 
 from ...compiler import compiling
 from ...geometry.names import Where, boundary_facets, facet_ids, id_of_facets
-from ...geometry.submeshes import boundary_part, parent_nodes
+from ...geometry.submeshes import boundary_part, same_nodes
 from ..core.data import Expr
 from ..core.descriptions import Assembler
 from ..core.flow_conditions import FlowRate, NoSlip, Velocity
@@ -42,8 +42,8 @@ class BoundaryTraction:
     """
 
     def __init__(self, fluid: Fluid, wetted: Where | None = None, wetted_mesh: fd.MeshGeometry | None = None) -> None:
-        self._fluid, self._mesh, self._normal = fluid, fluid.mesh, fd.FacetNormal(fluid.mesh)
-        rigid = self._places(NoSlip)
+        self._fluid, self.mesh, self._normal = fluid, fluid.mesh, fd.FacetNormal(fluid.mesh)
+        self.wetted, rigid = wetted, self._places(NoSlip)
         self._walls: list[Where] = rigid if wetted is None else [*rigid, wetted]
         self._wall_mesh, self.has_walls = None if rigid else wetted_mesh, bool(self._walls)
         self._areas: dict[int, np.ndarray] = {}
@@ -52,24 +52,26 @@ class BoundaryTraction:
         return [condition.where for condition in self._fluid.bcs if any(isinstance(condition, k) for k in kinds)]
 
     def owns(self, term: object) -> bool:
-        return any(term is own for own in (*self._fluid.damping.values(), *self._fluid.tables))
+        if isinstance(term, Table):
+            return any(term.make == own.make for own in self._fluid.tables)
+        return any(term is own for own in self._fluid.damping.values())
 
     @cached_property
     def _vectors(self) -> fd.FunctionSpace:
-        return fd.VectorFunctionSpace(self._mesh, "CG", 1)
+        return fd.VectorFunctionSpace(self.mesh, "CG", 1)
 
     @cached_property
     def _facets(self) -> dict[str, np.ndarray]:
         fixed, mirrors = [*self._walls, *self._places(Velocity, FlowRate)], self._places(Symmetry)
         places = {"walls": self._walls, "fixed": fixed, "mirrors": mirrors, "held": fixed + mirrors}
-        return {name: boundary_facets(self._mesh, where) for name, where in places.items()}
+        return {name: boundary_facets(self.mesh, where) for name, where in places.items()}
 
     @cached_property
     def _groups(self) -> dict[str, int | None]:
-        return {name: id_of_facets(self._mesh, facets) for name, facets in self._facets.items()}
+        return {name: id_of_facets(self.mesh, facets) for name, facets in self._facets.items()}
 
     def _ds(self, group: int | Sequence[int] | None) -> ufl.Measure:
-        return fd.ds(group, domain=self._mesh, degree=5)
+        return fd.ds(group, domain=self.mesh, degree=5)
 
     @compiling()
     def _moments(self, vector: Expr, group: int | Sequence[int] | None, assemble: Callable = fd.assemble) -> np.ndarray:
@@ -105,7 +107,7 @@ class BoundaryTraction:
         """On the rim of a mirror, the wall's other half counts too."""
         normals = self._moments(self._normal, self._groups["walls"])
         for mirror in self._places(Symmetry):
-            across = _unit(self._moments(self._normal, facet_ids(self._mesh, mirror)))
+            across = _unit(self._moments(self._normal, facet_ids(self.mesh, mirror)))
             normals = _unit(normals) - across * (_unit(normals) * across).sum(axis=1, keepdims=True)
         return _unit(normals)
 
@@ -119,25 +121,29 @@ class BoundaryTraction:
         if self._wall_mesh is None:
             if self._groups["walls"] is None:
                 raise ValueError("The fluid's walls all lie inside its mesh, but only its boundary has a shear stress.")
-            self._wall_mesh = boundary_part(self._mesh, self._groups["walls"])
+            self._wall_mesh = boundary_part(self.mesh, self._groups["walls"])
         make_space = fd.VectorFunctionSpace if values.ndim > 1 else fd.FunctionSpace
-        whole, part = (fd.Function(make_space(mesh, "CG", 1), name=name) for mesh in (self._mesh, self._wall_mesh))
+        whole, part = (fd.Function(make_space(mesh, "CG", 1), name=name) for mesh in (self.mesh, self._wall_mesh))
         whole.dat.data_wo[:] = values
-        nodes = parent_nodes(part.function_space(), whole.function_space())
+        nodes = same_nodes(part.function_space(), whole.function_space())
         part.dat.data_wo_with_halos[:] = whole.dat.data_ro_with_halos[nodes]
         return part
 
-    def force(self, fields: Fields, forces: np.ndarray, assemble: Assembler, where: Where) -> np.ndarray:
-        require_outside(self._mesh, where)
-        held_part = id_of_facets(self._mesh, boundary_facets(self._mesh, [where]) & self._facets["held"])
-        computed = self._moments(self._stress_on(fields), facet_ids(self._mesh, where), assemble)
-        total = computed + self._area(held_part) * self._correction(fields, forces, assemble)
-        return np.asarray(-self._mesh.comm.allreduce(total.sum(axis=0)))
+    def flux(self, fields: Fields, where: Where) -> ufl.Form:
+        require_outside(self.mesh, where)
+        return fd.dot(fields["velocity"], self._normal) * self._ds(facet_ids(self.mesh, where))
 
-    def mean_pressure(self, fields: Fields, where: Where) -> float:
-        require_outside(self._mesh, where)
-        ds = self._ds(facet_ids(self._mesh, where))
-        return float(fd.assemble(fields["pressure"] * ds) / fd.assemble(1 * ds))
+    def force(self, fields: Fields, forces: np.ndarray, assemble: Assembler, where: Where) -> np.ndarray:
+        require_outside(self.mesh, where)
+        held_part = id_of_facets(self.mesh, boundary_facets(self.mesh, [where]) & self._facets["held"])
+        computed = self._moments(self._stress_on(fields), facet_ids(self.mesh, where), assemble)
+        total = computed + self._area(held_part) * self._correction(fields, forces, assemble)
+        return np.asarray(-self.mesh.comm.allreduce(total.sum(axis=0)))
+
+    def pressure_and_area(self, fields: Fields, where: Where) -> np.ndarray:
+        require_outside(self.mesh, where)
+        ds = self._ds(facet_ids(self.mesh, where))
+        return np.array([fd.assemble(fields["pressure"] * ds), fd.assemble(1 * ds)])
 
 
 def _per(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -93,7 +93,7 @@ class BiotShell(Model):
         super().__init__(shell.mesh, shell)
         self.shell, self.surface, self.pores, self.degree = shell, shell.surface, pores.within(self), int(degree)
         self.datum("poisson", shell.material.poisson, bounds=COMPRESSIBLE)
-        self.inner, self.modes = inner, ThicknessModes(int(thickness_degree), has_layers)
+        self.inner, self.outer, self.modes = inner, outer, ThicknessModes(int(thickness_degree), has_layers)
         self.settings |= {"closure": closure, "layer modes": has_layers}
         faces = {"inner": inner, "outer": outer}
         self._open_faces = [face for face, condition in faces.items() if not isinstance(condition, Sealed | None)]
@@ -123,8 +123,8 @@ class BiotShell(Model):
 
         self._add_biot_terms(source)
         self._add_darcy_terms()
-        self.inner_constraints = self._face("inner", inner or Sealed())
-        self.constraints += self._face("outer", outer or Sealed()) + self.inner_constraints
+        self._face_constraints = {face: self._face(face, faces[face] or Sealed()) for face in ("inner", "outer")}
+        self.constraints += self._face_constraints["outer"] + self._face_constraints["inner"]
         self._add_edges(by_boundary(edges, "edges"))
         self._add_outputs()
 
@@ -149,10 +149,9 @@ class BiotShell(Model):
             chosen = fd.dot(fd.Constant(np.eye(len(w))[mode]), w)
             self.damping.add_coupling(lambda a, b: -self.coupling * a * b * self.dx, {PRESSURE: chosen}, swelling)
         self.storage[PRESSURE, PRESSURE] += -self.capacity * self.pressure_product(p, w) * self.dx
-        if source is not None:
-            self.loads[PRESSURE] += (
-                -self.pressure_product(self._in_modes(self.datum("source", source, None)), w) * self.dx
-            )
+        self.source = None if source is None else self._in_modes(self.datum("source", source, None))
+        if self.source is not None:
+            self.loads[PRESSURE] += -self.pressure_product(self.source, w) * self.dx
 
     def _in_modes(self, value: Expr) -> Expr:
         given = value if value.ufl_shape else fd.as_vector([value])
@@ -202,7 +201,7 @@ class BiotShell(Model):
             value = interpolant(flux * fd.Constant(outward * direction[0]), space)
         return [Constraint(NORMAL_FLUX, np.arange(space.node_set.total_size), direction, value)]
 
-    def _edge_flux(self, fields: Fields) -> Expr:
+    def edge_flux(self, fields: Fields) -> Expr:
         """The modes of the outward flux through an edge, times the thickness."""
         return fields[TANGENTIAL_FLUX] * fd.cross(fd.FacetNormal(self.mesh), self.surface.normal)
 
@@ -210,7 +209,7 @@ class BiotShell(Model):
         require_apart(self.mesh, list(open_edges), "Give each edge one condition on the pore fluid.")
         self._open_edges = [where for where, condition in open_edges.items() if not isinstance(condition, Sealed)]
         space, e = self.spaces[TANGENTIAL_FLUX], self.shell.thickness
-        q, v = self._edge_flux(self.trial), self._edge_flux(self.test)
+        q, v = self.edge_flux(self.trial), self.edge_flux(self.test)
         sealed = np.union1d(junction_nodes(space), self.surface.boundary_nodes(space))
         for where, condition in open_edges.items():
             ds, nodes = self.shell.boundary_measure(where), facet_nodes(space, where)
@@ -237,17 +236,14 @@ class BiotShell(Model):
         )
 
     def _add_outputs(self) -> None:
-        def pressure_at(zeta: int, fields: Fields) -> Expr:
-            return self._profile(zeta ** np.arange(self.modes.pressure.shape[1]), fields)
-
         def mean_flux(fields: Fields) -> Expr:
             n, across = self.surface.normal, fd.dot(fd.Constant(self.modes.mean_flux), fields[NORMAL_FLUX])
             return fd.cross(n, fields[TANGENTIAL_FLUX][0, :]) / self.shell.thickness + across * n
 
         self.outputs |= {
             "pore_pressure": Output(self.mesh, self.degree, lambda fields: fields[PRESSURE][0]),
-            "inner_pore_pressure": Output(self.mesh, self.degree, partial(pressure_at, -1)),
-            "outer_pore_pressure": Output(self.mesh, self.degree, partial(pressure_at, 1)),
+            "inner_pore_pressure": Output(self.mesh, self.degree, partial(self.face_pressure, side=-1)),
+            "outer_pore_pressure": Output(self.mesh, self.degree, partial(self.face_pressure, side=1)),
             "darcy_flux": Output(self.mesh, self.shell.element.degree, mean_flux),
         }
         if self.modes.has_layers:
@@ -305,11 +301,20 @@ class BiotShell(Model):
         if isinstance(where, str) and where in FACES and not self._means_edge(where):
             mode, outward = FACES[where]
             return outward * fields[NORMAL_FLUX][mode] * self.dx
-        return self._edge_flux(fields)[0] * self.shell.boundary_measure(where)
+        return self.edge_flux(fields)[0] * self.shell.boundary_measure(where)
 
-    def open_inner_face(self) -> None:
-        """For a coupling that lets fluid through it."""
-        self._open_faces.append("inner")
+    def open_face(self, face: str) -> list[Constraint]:
+        """For a coupling that lets fluid through it. Returns the constraints to release."""
+        if getattr(self, face) is not None:
+            raise ValueError(f"The wall's {face} face meets the fluid, so it cannot take a condition of its own.")
+        self._open_faces.append(face)
+        return self._face_constraints[face]
+
+    def face_pressure(self, fields: Fields, side: int) -> Expr:
+        return self._profile(side ** np.arange(self.modes.pressure.shape[1]), fields)
+
+    def transmembrane_pressure(self, fields: Fields) -> Expr:
+        return self.face_pressure(fields, -1) - self.face_pressure(fields, 1)
 
     def _means_edge(self, name: str) -> bool:
         """An edge may have a face's name. Fluid can pass only one of the two, or else the user must say which."""

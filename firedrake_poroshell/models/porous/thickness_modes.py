@@ -23,6 +23,7 @@ class ThicknessModes:
 
     Attributes:
         pressure: The pressure's modes.
+        flux: The normal flux's.
         pressure_mass: The means of their products through the thickness.
         flux_mass: The same for the normal flux's modes.
         mean_flux: The means of the normal flux's modes.
@@ -39,7 +40,7 @@ class ThicknessModes:
         layers = self._layers() if has_layers else plain[:0]
         self.pressure = np.vstack([plain[: degree + 1], layers])
         faces, bubbles = (plain[0] + [[-1], [1]] * plain[1]) / 2, plain[2 : degree + 2] - plain[:degree]
-        flux = np.vstack([faces, bubbles, layers @ self._integrals])
+        self.flux = flux = np.vstack([faces, bubbles, layers @ self._integrals])
         self.pressure_mass, self.flux_mass = self._means(self.pressure, self.pressure), self._means(flux, flux)
         self.mean_flux = self._means(plain[:1], flux)[0]
         self.divergence = 2 * self._means(self.pressure, np.pad(legendre.legder(flux, axis=1), ((0, 0), (0, 1))))

@@ -14,7 +14,7 @@ from ...models.core.model import Model
 from ..state import SHEAR, State
 
 AVERAGES = ("tawss", "osi")
-WATCHED = ("velocity", "pressure", "displacement")
+WATCHED = ("velocity", "pressure", "displacement", "outer_velocity", "outer_pressure")
 SLACK = 1e-7
 """The share of a period by which a sum of steps may miss its end."""
 

@@ -87,7 +87,7 @@ class BackwardEuler:
         self.assembly = assembly
         model, options = assembly.model, (solver_parameters, options_prefix, appctx, preconditioning)
         operator = partial(implicit_operator, assembly)
-        self._equations = Equations(assembly, list(model.spaces), operator, *options, rates=model.displacements)
+        self._equations = Equations(assembly, model.balanced, operator, *options, rates=model.displacements)
         self.main, self._has_warned = self._equations.linear, False
 
     def advance(self, history: list[Level], step: float) -> Outcome:

@@ -82,7 +82,7 @@ class SplittingScheme:
         self._peak = self._held_back = 0.0
         self.main = Subproblem(
             assembly,
-            [name for name in model.spaces if name not in self._moving],
+            [name for name in model.balanced if name not in self._moving],
             lambda step: assembly.damping + (1 / step) * assembly.storage,
             solver_parameters,
             options_prefix,

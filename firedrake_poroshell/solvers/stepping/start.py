@@ -11,7 +11,7 @@ from ...models.core.data import Data, as_expression, moved_to
 from ...models.core.descriptions import OUTLETS, FluidBlocks, InterfaceBlocks, PeriodicStart
 from ..equations import Equations
 from ..equilibrium import elastic_equations, equilibrium, reactions
-from ..prestress import PREFIX, Prestress, edited_flow, pore_fields, uniform_pressure, with_steady_seepage
+from ..prestress import PREFIX, Prestress, edited_flow, inner_pressure, pore_fields, uniform_pressure, with_steady_seepage
 from ..subproblem import Subproblem
 from .schemes import Outcome, implicit_operator
 
@@ -32,7 +32,7 @@ def initial_outcome(
     if pressure is None and not is_periodic:
         values = rest | edited_flow(model, prestress.flow, model.set_start)
         return Outcome(values, reactions(assembly, assembly.load(), values, {}) if model.preload else rest, 0)
-    if set(model.spaces) <= set(model.displacements):
+    if set(model.balanced) <= set(model.displacements):
         raise ValueError(f"A {type(model).__name__} holds no fluid, so it takes no initial_pressure.")
     elastic = elastic_equations(assembly, preset, f"{prefix}elastic_", None) if model.displacements else None
     if pressure is None:
@@ -63,11 +63,11 @@ def set_moving(assembly: Assembly, start: Outcome, velocity: Data) -> Outcome:
 
 def _periodic_flow(assembly: Assembly, start: PeriodicStart, period: float) -> Vector:
     """A tight wall takes many periods to drain. So it seeps under the mean pressure, and feels the rest as a jump."""
-    model, flow = assembly.model, uniform_pressure(assembly, start.pressure) | {OUTLETS: start.outlets}
+    model, flow = assembly.model, inner_pressure(assembly, start.pressure) | {OUTLETS: start.outlets}
     if not (pores := pore_fields(model)):
         return flow
-    steady = with_steady_seepage(assembly, uniform_pressure(assembly, start.mean))
-    jump = {name: v for name, v in uniform_pressure(assembly, start.pressure - start.mean).items() if name not in pores}
+    steady = with_steady_seepage(assembly, inner_pressure(assembly, start.mean))
+    jump = {name: v for name, v in inner_pressure(assembly, start.pressure - start.mean).items() if name not in pores}
     operator, step = partial(implicit_operator, assembly), period / (2 * math.pi)
     wall = Subproblem(assembly, [*model.displacements, *pores], operator, None, PREFIX, None)
     change = wall.solve([weighted_sum((-1, assembly.damping @ jump))], {}, step, is_checked=False)

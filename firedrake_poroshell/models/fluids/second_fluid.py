@@ -1,0 +1,66 @@
+"""A fluid whose fields go by other names, so that it can stand beside another in one model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ...geometry.names import Where
+from ..core.data import Data
+from ..core.descriptions import OUTER, FluidBlocks
+from ..core.model import Mode, Model
+from ..core.terms import Blocks, Unprefixed
+from .stokes import Stokes
+
+T = TypeVar("T")
+
+
+def _renamed(items: Mapping[str, T]) -> dict[str, T]:
+    return {OUTER + name: item for name, item in items.items()}
+
+
+def _key(key: Any) -> Any:
+    return OUTER + key if isinstance(key, str) else tuple(map(_key, key))
+
+
+class SecondFluid(Model):
+    """It leaves the user's fluid as it is, and follows any terms that are added to that later."""
+
+    def __init__(self, fluid: Stokes) -> None:
+        super().__init__(fluid.mesh)
+        self.fluid, self.parameters, self.snapshots = fluid, fluid.parameters, fluid.snapshots
+        for name in ("spaces", "trial", "test", "solution", "iterates", "settings"):
+            setattr(self, name, _renamed(getattr(fluid, name)))
+        self.multipliers = list(map(_key, fluid.multipliers))
+        self.tables = [replace(table, key=_key(table.key)) for table in fluid.tables]
+        self.nodal_loads = [replace(load, field=_key(load.field)) for load in fluid.nodal_loads]
+        self.constraints = [replace(constraint, field=_key(constraint.field)) for constraint in fluid.constraints]
+
+    def own_terms(self, kind: str) -> dict[Any, ufl.Form]:
+        return {_key(key): form for key, form in self.fluid.own_terms(kind).items()}
+
+    def own_blocks(self) -> FluidBlocks:
+        blocks = self.fluid.own_blocks()
+        mass = Blocks({_key(key): form for key, form in blocks.pressure_mass.items()})
+        return replace(blocks, pressure_mass=mass, velocity=_key(blocks.velocity), pressure=_key(blocks.pressure))
+
+    def doubts(self, covered: Sequence[Where] = ()) -> list[str]:
+        return [f"In the outer fluid: {doubt}" for doubt in self.fluid.doubts(covered)]
+
+    def rigid_motions(self) -> list[Mode]:
+        return list(map(_renamed, self.fluid.rigid_motions()))
+
+    def constant_pressures(self) -> list[Mode]:
+        return list(map(_renamed, self.fluid.constant_pressures()))
+
+    def set_pressure(self, fields: Mapping[str, fd.Function], pressure: Data) -> None:
+        self.fluid.set_pressure(Unprefixed(fields, OUTER), pressure)
+
+    def set_start(self, fields: Mapping[str, fd.Function]) -> None:
+        self.fluid.set_start(Unprefixed(fields, OUTER))
+
+    def begin_step(self, earlier: Mapping[str, np.ndarray], step: float) -> None:
+        self.fluid.begin_step(Unprefixed(earlier, OUTER), step)
