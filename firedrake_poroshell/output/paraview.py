@@ -5,8 +5,10 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..models.core.descriptions import OUTLETS
+from ..models.core.descriptions import OUTER, OUTLETS
+from ..models.core.model import Model
 from ..models.shells.shell import Shell
+from ..models.solutes.solute import Solute
 from ..parallel import errors_on_all_ranks
 from ..solvers.state import SHEAR, State
 from ..solvers.stepping.cycles import AVERAGES
@@ -16,6 +18,8 @@ from .oriented_vtk import OrientedVTKFile
 USUAL_FIELDS = (
     "velocity",
     "pressure",
+    "outer_velocity",
+    "outer_pressure",
     "displacement",
     "pore_pressure",
     "inner_pore_pressure",
@@ -25,32 +29,42 @@ USUAL_FIELDS = (
     "contact_pressure",
     "gap",
 )
-SERIES = ("fluid", "wall", "solid", "shear")
+SERIES = ("fluid", "outer_fluid", "wall", "solid", "shear", "outer_shear")
+FLUIDS = {"velocity": "fluid", "outer_velocity": "outer_fluid"}
 ENTRY = re.compile(r'<DataSet timestep="([^"]+)" file="[^"]+" />\n')
 HEADER = '<?xml version="1.0" ?>\n<VTKFile type="Collection" version="0.1" byte_order="LittleEndian">\n<Collection>\n'
 FOOTER = "</Collection>\n</VTKFile>\n"
 
 
+def _parts(state: State) -> list[Model]:
+    frozen = state.model.frozen_flow
+    return [*state.model.walk(), *([] if frozen is None else frozen.model.walk())]
+
+
 def by_series(state: State, fields: Sequence[str] | None) -> dict[str, list[str]]:
-    """The fields to write, under "fluid", "wall" or "solid". Walls that are not just a shell's have "shear"."""
+    """The fields to write, under the name of their series. Walls that are not just a shell's have "shear"."""
     series: dict[str, list[str]] = {}
-    shells = [part.mesh for part in state.model.walk() if isinstance(part, Shell)]
-    usual = [*USUAL_FIELDS, *[SHEAR] * any("fluid inertia" in part.settings for part in state.model.walk())]
+    shells = [part.mesh for part in _parts(state) if isinstance(part, Shell)]
+    usual = [*USUAL_FIELDS, *[SHEAR] * any("fluid inertia" in part.settings for part in _parts(state))]
+    for solute in (part for part in state.model.walk() if isinstance(part, Solute)):
+        usual += [prefix + solute.name for prefix in ("", OUTER, "wall_")]
+        usual += solute.flux_fields.values() if solute.wall else []
+    fluids = {state[name].function_space().mesh(): kind for name, kind in FLUIDS.items() if name in state}
     for name in [name for name in usual if name in state] if fields is None else fields:
         function = state[name]
         if max(function.ufl_shape, default=0) > 3 or name == OUTLETS:
             words = "lives on no mesh" if name == OUTLETS else "is a list of modes"
             raise ValueError(f"ParaView files hold scalars, vectors and tensors, but {name!r} {words}.")
         mesh = function.function_space().mesh()
-        is_fluid = "velocity" in state and mesh is state["velocity"].function_space().mesh()
-        kind = "fluid" if is_fluid else "wall" if mesh.topological_dimension < mesh.geometric_dimension else "solid"
-        is_apart = name in (SHEAR, *AVERAGES) and mesh not in shells
-        series.setdefault("shear" if is_apart else kind, []).append(name)
+        kind = fluids.get(mesh, "wall" if mesh.topological_dimension < mesh.geometric_dimension else "solid")
+        if name in (SHEAR, OUTER + SHEAR, *AVERAGES) and mesh not in shells:
+            kind = OUTER * name.startswith(OUTER) + "shear"
+        series.setdefault(kind, []).append(name)
     return series
 
 
 class Series:
-    """The files `fluid.pvd`, `wall.pvd`, `solid.pvd` and `shear.pvd` in a folder, for those parts that a model has.
+    """The files `fluid.pvd`, `wall.pvd` and so on in a folder, for those of the `SERIES` that a model has.
 
     Args:
         resume: Keep what the files hold up to the state's time, and write on from there.
@@ -69,7 +83,7 @@ class Series:
                 last_time = self._cut(state.time if resume else None)
         self.last_time = comm.bcast(last_time)
         self._files = {}
-        signs = {part.mesh: part.surface.signs for part in state.model.walk() if isinstance(part, Shell)}
+        signs = {part.mesh: part.surface.signs for part in _parts(state) if isinstance(part, Shell)}
         for kind, names in self._fields.items():
             mesh = state[names[0]].function_space().mesh()
             self._files[kind] = OrientedVTKFile(str(self.paths[kind]), mesh, signs.get(mesh))

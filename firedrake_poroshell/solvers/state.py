@@ -1,8 +1,8 @@
 """The result of a solve."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property, wraps
+from typing import Any, TypeVar, cast
 
 import firedrake as fd
 import numpy as np
@@ -17,8 +17,21 @@ from ..models.core.descriptions import OUTER, FluidTraction
 from ..models.core.terms import Unprefixed
 from ..models.core.fluid_places import fluid_places
 from ..models.core.model import Output
+from .transport.results import SoluteResults, solute_of
 
 SHEAR = "wall_shear_stress"
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _of_flow(method: Method) -> Method:
+    """A frozen flow answers for itself."""
+
+    @wraps(method)
+    def ask(state: "State", *arguments: Any, **keywords: Any) -> Any:
+        frozen = state.model.frozen_flow
+        return method(state if frozen is None else frozen, *arguments, **keywords)
+
+    return cast(Method, ask)
 
 
 class _Unknowns(dict[str, fd.Function]):
@@ -56,9 +69,12 @@ class State(Mapping[str, fd.Function]):
         time: float | None = None,
         outputs: Mapping[str, Output] | None = None,
         rates: Vector | None = None,
+        content: Vector | None = None,
     ) -> None:
         self.model = model = assembly.model
-        self.time, self.iterations = time, iterations
+        self.time, self.iterations, self._content = time, iterations, content or {}
+        self._make_mean: Callable[[], State] | None = None
+        self._flow: Mapping[str, fd.Function] = {} if model.frozen_flow is None else model.frozen_flow
         self.unknowns = sum(space.dim() for space in model.spaces.values())
         self._values, self._residual = assembly.reconstruct(values), residual
 
@@ -84,17 +100,22 @@ class State(Mapping[str, fd.Function]):
 
     def __iter__(self) -> Iterator[str]:
         others = [*self._outputs, *self._on_walls, *self._functions.keys() - self._spaces.keys()]
-        return iter(dict.fromkeys([*self.model.spaces, *others]))
+        return iter(dict.fromkeys([*self._flow, *self.model.spaces, *others]))
 
     def __len__(self) -> int:
         return sum(1 for _ in self)
 
     def __contains__(self, name: object) -> bool:
+        return self._owns(name) or name in self._flow
+
+    def _owns(self, name: object) -> bool:
         return any(name in fields for fields in (self._spaces, self._outputs, self._on_walls, self._functions))
 
     def __getitem__(self, name: str) -> fd.Function:
         if name not in self:
             raise KeyError(f"There is no field {name!r}. The fields are: {', '.join(self)}.")
+        if not self._owns(name):
+            return self._flow[name]
         if name not in self._functions and name in self._on_walls:
             values, prefix = self._on_walls[name], OUTER * name.startswith(OUTER)
             if values is None:
@@ -144,6 +165,7 @@ class State(Mapping[str, fd.Function]):
         function = self[name]
         return evaluate(function, nearest_point(function.function_space().mesh(), self.model.position(point)))
 
+    @_of_flow
     def flux(self, where: Where, *, outer: bool = False) -> float:
         """The volume of fluid that leaves through a boundary in unit time: free fluid if any, else pore fluid.
 
@@ -170,35 +192,82 @@ class State(Mapping[str, fd.Function]):
         return self.model.tractions[prefix].shear(self._fluid(prefix), forces, self._assemble)
 
     @cached_property
+    @_of_flow
     def vertex_shear(self) -> np.ndarray:
         """The wall shear stress at the vertices of the fluid that this rank owns."""
         return self._shear("")
 
+    @_of_flow
     def force(self, where: Where, *, outer: bool = False) -> np.ndarray:
         """The total force that the free fluid exerts on part of its boundary."""
         places, left = self._places(where, outer), self._residual
         return np.sum([t.force(self._fluid(p), left[f"{p}velocity"], self._assemble, at) for p, t, at in places], axis=0)
 
+    @_of_flow
     def mean_pressure(self, where: Where, *, outer: bool = False) -> float:
         """That of the free fluid, over part of its boundary."""
         total, area = np.sum([t.pressure_and_area(self._fluid(p), at) for p, t, at in self._places(where, outer)], axis=0)
         return float(total / area)
 
     @property
+    @_of_flow
     def transmembrane_pressure(self) -> float:
         """The mean, over a shell, of the pressure on its inner face less that on its outer one."""
         dx = fd.dx(domain=self.model.mesh, degree=4)
         return float(self._assemble(self.model.transmembrane_pressure(self._unknowns) * dx) / fd.assemble(1 * dx))
 
+    def _solute(self, species: str | None) -> SoluteResults:
+        return SoluteResults(solute_of(self.model, species), self, self._residual, self._content, self.as_it_was)
+
+    def solute_flux(self, where: Where, *, outer: bool = False, species: str | None = None) -> float:
+        """The solute that leaves the free fluid through a boundary in unit time, carried and diffusing.
+
+        Args:
+            species: The `name` of a solute, if there are several.
+        """
+        return self._solute(species).flux(where, outer)
+
+    def solute_seepage(self, where: Where, *, species: str | None = None) -> float:
+        """The solute that leaves the wall in unit time, through the face "inner" or "outer" or through an edge."""
+        return self._solute(species).seepage(where)
+
+    def solute_amount(self, region: str | None = None, *, species: str | None = None) -> float:
+        """All the solute, or that in the "inner" fluid, the "wall" or the "outer" fluid."""
+        return self._solute(species).amount(region)
+
+    def clearance(self, inlet: Where, outlet: Where, *, species: str | None = None) -> float:
+        """The solute that a stream loses between its inlet and outlet in unit time, over its inlet's concentration."""
+        return self._solute(species).clearance(inlet, outlet)
+
+    def sieving_coefficient(self, inlet: Where | None = None, *, species: str | None = None) -> float:
+        """The filtrate's concentration over that at an inlet (observed), or else on the wall itself (intrinsic)."""
+        return self._solute(species).sieving_coefficient(inlet, self.seepage("outer"))
+
+    def wall_profile(self, point: Sequence[float], *, species: str | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Distances from the midsurface, from the inner face to the outer one, and the concentrations there."""
+        return self._solute(species).profile(point)
+
+    def add_period_mean(self, make: Callable[[], "State"]) -> None:
+        self._make_mean = make
+
+    @cached_property
+    def period_mean(self) -> "State":
+        """The mean over the last whole period, which a `Solute` can take as its frozen flow."""
+        if self._make_mean is None:
+            raise ValueError("No whole period has passed. Make the TimeStepper with period=, and run through one.")
+        return self._make_mean()
+
     def add_on_walls(self, averages: Mapping[str, np.ndarray]) -> None:
         """Add fields on the walls, given at the vertices of the fluid."""
         self._on_walls |= averages
 
+    @_of_flow
     def seepage(self, where: Where) -> float:
         """The outward flux of pore fluid relative to the solid. A shell's faces are "inner" and "outer"."""
         return float(self._assemble(self.model.seepage(self._unknowns, where)))
 
     @property
+    @_of_flow
     def fluid_content(self) -> float:
         """The volume of pore fluid taken up since the unloaded state."""
         return float(self._assemble(self.model.fluid_content(self._unknowns)))
@@ -212,6 +281,7 @@ class State(Mapping[str, fd.Function]):
         force, moment = self._reaction(where)
         return moment - np.cross(about, np.pad(force, (0, 3 - len(force))))
 
+    @_of_flow
     def _reaction(self, where: Where) -> tuple[np.ndarray, np.ndarray]:
         forces = only(self._residual, self.model.displacements)
         shaped = {name: values.reshape(self[name].dat.data_ro.shape) for name, values in forces.items()}

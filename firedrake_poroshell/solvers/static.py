@@ -18,6 +18,7 @@ from .prestress import Prestress
 from .sealed import level_that_keeps_the_fluid
 from .state import State
 from .subproblem import Subproblem
+from .transport.transport import Transport, without_solute_options
 
 
 class StaticSolver:
@@ -26,7 +27,7 @@ class StaticSolver:
     A sealed part keeps the fluid that it holds when unloaded, as it does in the limit of a long run.
 
     A steady flow does not feel the displacement, so it is solved first. The displacement's solver then has the
-    further prefix `elastic_`, and takes only the preset from `solver_parameters`.
+    further prefix `elastic_`, and takes only the preset from `solver_parameters`. A solute's has `solute_`.
 
     Args:
         model: A shell, a poroelastic model, a fluid, or a coupled model.
@@ -50,6 +51,10 @@ class StaticSolver:
         self._solves = 0
         self._prestress = Prestress(assembly)
         self._doubts = Doubts(assembly)
+        self._transport = Transport(assembly, solver_parameters, options_prefix) if model.carried else None
+        if self._transport:
+            self._transport.require_supply()
+            solver_parameters = without_solute_options(solver_parameters)
         if flowing := [name for name in model.balanced if name not in model.displacements]:
             if assembly.links(flowing, model.displacements):
                 raise ValueError(
@@ -64,20 +69,34 @@ class StaticSolver:
             self._elastic = elastic_equations(assembly, solver_parameters, options_prefix, appctx)
 
     @property
-    def _first(self) -> Subproblem:
-        first = self._flow or self._elastic
+    def _first(self) -> Any:
+        first = self._flow or self._elastic or self._transport
         assert first is not None
         return first.linear
 
     @property
     def ksp(self) -> PETSc.KSP:
-        """The PETSc solver of the flow if there is one, else of the displacement."""
+        """The PETSc solver of the flow if it is solved for, else of the displacement or the solute."""
         return self._first.ksp
 
     def solve(self) -> State:
         """Solve with the data's present values. Matrices and factors are reused unless those values alter them."""
         assembly = self._assembly
         self._prestress.refresh()
+        if self._transport is None:
+            values, residual = self._balance()
+            state = State(assembly, values, residual, self._first.iterations)
+        else:
+            values, residual, content = self._transport.solve(self._balance)
+            state = State(assembly, values, residual, self._first.iterations, content=content)
+        self._doubts.judge(state)
+        return state
+
+    def _balance(self) -> tuple[Vector, Vector]:
+        """The flow and the displacement, and the forces that they leave to their constraints."""
+        assembly = self._assembly
+        if not self.model.balanced:
+            return {}, {}
         self._solves += 1
         # A script that has solved many times will probably go on for as long again.
         self._first.expect(1 if self._first.newton_options else self._solves)
@@ -87,9 +106,7 @@ class StaticSolver:
         if self._flow and self._flow.linear.levels.count and self._elastic:
             flow = self._with_its_fluid(self._flow.linear, self._elastic, load, flow)
         motion = equilibrium(self._elastic, load, flow) if self._elastic else {}
-        state = State(assembly, flow | motion, reactions(assembly, load, flow | motion, {}), self._first.iterations)
-        self._doubts.judge(state)
-        return state
+        return flow | motion, reactions(assembly, load, flow | motion, {})
 
     def _with_its_fluid(self, flowing: Subproblem, elastic: Equations, load: Vector, flow: Vector) -> Vector:
         """A steady flow leaves the pressure of a sealed part open. It is that at which the part keeps its fluid."""

@@ -38,7 +38,7 @@ class SolverOptions:
         # With no prefix, the command line also holds the options of PETSc itself and of other solvers.
         own = {key: value for key, value in typed.items() if prefix or key.startswith(SOLVER_OPTIONS)}
         self.values = {**defaults, **{key: self.chosen[key] for key in given}, **own}
-        self.expected = {*given, *(key for key in own if not key.startswith("elastic_"))} - {"mat_type"}
+        self.expected = {*given, *(key for key in own if not key.startswith(("elastic_", "solute_")))} - {"mat_type"}
         self._overruled: dict[str, Any] = {}
 
     def suggest(self, defaults: Mapping[str, Any]) -> None:

@@ -78,6 +78,7 @@ class Model:
     Attributes:
         auxiliaries: Fields that only serve a constraint, and may vanish.
         carried: Fields that have none of these terms. They are solved for after the others, which carry them.
+        frozen_flow: The state that carries them instead, if any.
         tractions: Those of the free fluids, by the prefix of their fields.
     """
 
@@ -100,6 +101,7 @@ class Model:
         self.tables: list[Table] = []
         self.auxiliaries: list[str] = [name for part in parts for name in part.auxiliaries]
         self.carried: list[str] = [name for part in parts for name in part.carried]
+        self.frozen_flow: Any = None
         self.preload: Preload | None = next((part.preload for part in parts if part.preload), None)
         self.tractions: dict[str, FluidTraction] = {}
         self.nodal_loads: list[NodalLoad] = []
@@ -209,7 +211,7 @@ class Model:
     @property
     def has_exact_flows(self) -> bool:
         """Whether all that enters and leaves is given as totals, so that the mesh can explain no imbalance."""
-        given = [c for name in self.spaces for c in self.constraints_on(name) if c.value is not None]
+        given = [c for name in self.balanced for c in self.constraints_on(name) if c.value is not None]
         has_source = any(name in self.multipliers for part in self.walk() for name in part.own_terms("loads"))
         return not has_source and all(constraint.is_total for constraint in given)
 

@@ -207,7 +207,7 @@ class BiotShell(Model):
 
     def _add_edges(self, open_edges: dict[Where, Drainage]) -> None:
         require_apart(self.mesh, list(open_edges), "Give each edge one condition on the pore fluid.")
-        self._open_edges = [where for where, condition in open_edges.items() if not isinstance(condition, Sealed)]
+        self.open_edges = [where for where, condition in open_edges.items() if not isinstance(condition, Sealed)]
         space, e = self.spaces[TANGENTIAL_FLUX], self.shell.thickness
         q, v = self.edge_flux(self.trial), self.edge_flux(self.test)
         sealed = np.union1d(junction_nodes(space), self.surface.boundary_nodes(space))
@@ -321,7 +321,7 @@ class BiotShell(Model):
         if name not in catalogue(self.mesh, 1).names:
             return False
         edge = select(self.mesh, 1, name)
-        if not any(anywhere(self.comm, (edge & select(self.mesh, 1, where)).any()) for where in self._open_edges):
+        if not any(anywhere(self.comm, (edge & select(self.mesh, 1, where)).any()) for where in self.open_edges):
             return False
         if name in self._open_faces:
             warnings.warn(

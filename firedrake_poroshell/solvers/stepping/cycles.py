@@ -4,17 +4,20 @@ import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from firedrake.exceptions import ConvergenceError
 
-from ...algebra.blocks import Vector, norm, only
-from ...models.core.model import Model
+from ...algebra.assembly import Assembly
+from ...algebra.blocks import Vector, norm, only, weighted_sum
 from ..state import SHEAR, State
 
 AVERAGES = ("tawss", "osi")
 WATCHED = ("velocity", "pressure", "displacement", "outer_velocity", "outer_pressure")
+SUMS = ("values", "forces", "amounts")
+"""What the mean state is made from."""
 SLACK = 1e-7
 """The share of a period by which a sum of steps may miss its end."""
 
@@ -27,7 +30,7 @@ class CycleRecord:
         numbers: The "period", the "start" of the present one, the "time" reached, each watched field's "peaks" in this
             period, and for each finished one the "changes" over it.
         vectors: The "mark" is the state at the start of the period. The others are the integrals so far of each
-            component of the shear stress and of its size, and the last period's averages.
+            component of the shear stress, of its size, and of the `SUMS`, and the last period's averages.
     """
 
     numbers: dict[str, Any]
@@ -35,10 +38,10 @@ class CycleRecord:
 
 
 class Cycles:
-    def __init__(self, model: Model, start: float, period: float) -> None:
+    def __init__(self, assembly: Assembly, start: float, period: float) -> None:
         if not 0 < float(period) < math.inf:
             raise ValueError(f"period must be positive and finite, but is {period}.")
-        self._comm, self._period = model.comm, float(period)
+        self._assembly, self._comm, self._period = assembly, assembly.model.comm, float(period)
         self._begin(start)
 
     def _begin(self, start: float) -> None:
@@ -52,23 +55,36 @@ class Cycles:
         self._begin(time)
         warnings.warn(f"The saved run had another period, or none. Periods now count from {time:.6g}.", stacklevel=4)
 
-    def add(self, state: State, values: Vector) -> None:
+    def add(self, state: State, *summed: Vector) -> None:
         """Count the step that led to a state, and give the state the last whole period's averages."""
         assert state.time is not None
-        watched = only(values, WATCHED)
+        watched = only(summed[0], WATCHED) or summed[0]
         if "mark" not in self.record.vectors:
             self.record = replace(self.record, vectors={"mark": watched})
         while state.time > self.record.numbers["time"] + SLACK * self._period:
             end = self.record.numbers["start"] + self._period
+            self._add_to_sums(summed, min(state.time, end))
             self._integrate(state, watched, min(state.time, end))
             if state.time >= end - SLACK * self._period:
                 self._close(watched, end)
         state.add_on_walls({name: v["pressure"] for name, v in self.record.vectors.items() if name in AVERAGES})
+        if "mean_values" in self.record.vectors:
+            values, forces, amounts = (self.record.vectors.get(f"mean_{name}", {}) for name in SUMS)
+            state.add_period_mean(partial(State, self._assembly, values, forces, 0, content=amounts))
+
+    def _add_to_sums(self, summed: tuple[Vector, ...], until: float) -> None:
+        numbers, vectors = self.record.numbers, dict(self.record.vectors)
+        # A run that was saved without them takes them up with its next period.
+        if "values" in vectors or numbers["time"] == numbers["start"]:
+            share = (until - numbers["time"]) / self._period
+            for name, vector in zip(SUMS, summed, strict=True):
+                vectors[name] = weighted_sum((1, vectors.get(name, {})), (share, vector))
+            self.record = replace(self.record, vectors=vectors)
 
     def _integrate(self, state: State, watched: Vector, until: float) -> None:
         """Each step counts with its last value. Over a whole period, that is the trapezoidal rule."""
         numbers, vectors = self.record.numbers, dict(self.record.vectors)
-        if SHEAR in state:
+        if SHEAR in state and "velocity" in watched:
             shear = state.vertex_shear
             for name, values in zip(("size", *"xyz"), (np.linalg.norm(shear, axis=1), *shear.T), strict=False):
                 so_far = vectors[name]["pressure"] if name in vectors else 0
@@ -81,7 +97,7 @@ class Cycles:
         change = max(
             norm(self._comm, v - sums["mark"][name]) / (numbers["peaks"][name] or 1) for name, v in watched.items()
         )
-        vectors = {"mark": watched}
+        vectors = {"mark": watched} | {f"mean_{name}": sums[name] for name in SUMS if name in sums}
         if "size" in sums:
             size = sums["size"]["pressure"]
             net = np.linalg.norm([sums[axis]["pressure"] for axis in "xyz" if axis in sums], axis=0)

@@ -30,7 +30,7 @@ class Level:
     """The unknowns at one time.
 
     Attributes:
-        content: The fluid that they held, with the constants of that time.
+        content: The fluid and the solutes that they held, with the constants of that time.
         rates: Those of the displacements, if the model has inertia.
     """
 
@@ -48,17 +48,30 @@ class Level:
         """The content that the unknowns no longer account for, because a constant has changed since."""
         if self.version == assembly.version or not self.content:
             return {}
-        return weighted_sum((1, self.content), (-1, assembly.content(self.values)))
+        return weighted_sum((1, only(self.content, assembly.model.balanced)), (-1, assembly.content(self.values)))
 
 
 @dataclass
 class Outcome:
-    """The unknowns after a step, the forces left on the constrained ones, the Krylov steps, and rates."""
+    """The unknowns after a step, the forces left on the constrained ones, the Krylov steps, rates, and solutes."""
 
     values: Vector
     residual: Vector
     iterations: int
     rates: Vector = field(default_factory=dict)
+    amounts: Vector = field(default_factory=dict)
+
+
+def bdf2_rule(history: list[Level], step: float) -> tuple[list[tuple[float, Level]], float, float] | None:
+    """The weighted levels and the step of an implicit step of second order, and the ratio of the last two steps."""
+    ratio = step / (history[-1].time - history[-2].time) if len(history) > 1 else None
+    # Beyond a ratio of 1 + √2 the formula amplifies errors.
+    if ratio is None or ratio > 2.4:
+        return None
+    # Rounding in the times must not pass for a new step length, which would cost a new factorisation.
+    ratio = 1.0 if abs(ratio - 1) < 1e-8 else ratio
+    reach = ratio**2 / (1 + 2 * ratio)
+    return [(1 + reach, history[-1]), (-reach, history[-2])], step * (1 + ratio) / (1 + 2 * ratio), ratio
 
 
 def implicit_operator(assembly: Assembly, step: float) -> BlockMatrix:
@@ -182,14 +195,9 @@ class BDF2(BackwardEuler):
         return float(np.clip(1.5 * shared / size, 0, 1)) if size else 1.0
 
     def advance(self, history: list[Level], step: float) -> Outcome:
-        ratio = step / (history[-1].time - history[-2].time) if len(history) > 1 else None
-        # Beyond a ratio of 1 + √2 the formula amplifies errors.
-        if ratio is None or ratio > 2.4:
+        if (rule := bdf2_rule(history, step)) is None:
             return super().advance(history, step)
-        # Rounding in the times must not pass for a new step length, which would cost a new factorisation.
-        ratio = 1.0 if abs(ratio - 1) < 1e-8 else ratio
-        reach = ratio**2 / (1 + 2 * ratio)
-        now, before = history[-1], history[-2]
+        levels, shortened, ratio = rule
         ahead = ratio * self._trend(history)
-        guess = weighted_sum((1 + ahead, now.values), (-ahead, before.values))
-        return self.implicit_step([(1 + reach, now), (-reach, before)], step * (1 + ratio) / (1 + 2 * ratio), guess)
+        guess = weighted_sum((1 + ahead, history[-1].values), (-ahead, history[-2].values))
+        return self.implicit_step(levels, shortened, guess)

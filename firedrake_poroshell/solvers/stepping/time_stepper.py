@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import firedrake as fd
 from firedrake.petsc import PETSc
 
 from ...algebra.assembly import Assembly
-from ...algebra.blocks import Vector
+from ...algebra.blocks import Vector, only
 from ...models.core.data import Data
 from ...models.core.model import Model, Output
 from ..clock import lend_clock
@@ -18,6 +19,7 @@ from ..equilibrium import reactions
 from ..presets.user_choice import SolverParameters
 from ..prestress import Prestress
 from ..state import State
+from .carrying import Carrying
 from .cycles import CycleRecord, Cycles
 from .fixed_stress import FixedStress
 from .schemes import BDF2, BackwardEuler, Level, Outcome
@@ -56,7 +58,7 @@ class TimeStepper:
         initial_pressure: Start from the equilibrium under this pressure and the initial loads, not unloaded.
         initial_velocity: Start a fluid that has a density from this, not from rest. It should have no divergence.
         period: That of the loads. Outlets then start near their periodic pressure, and after each whole period the
-            states have its "tawss" and "osi".
+            states have its "tawss", "osi" and `period_mean`.
         solver_parameters: "direct", "iterative", or a dict of PETSc options, which may hold a "preset" to start from.
         options_prefix: The prefix of this solver's command-line options. There is none by default.
         appctx: Data for the user's own Python preconditioners.
@@ -89,7 +91,8 @@ class TimeStepper:
         self._step_length()
         self._scheme_name, self._assembly = scheme, Assembly(model, is_in_time=True)
         self._waveforms = lend_clock(model, self.time)
-        self._cycles = None if period is None else Cycles(model, float(self.time), period)
+        self._cycles = None if period is None else Cycles(self._assembly, float(self.time), period)
+        make_scheme = partial(Carrying, make_scheme) if model.carried else make_scheme
         self._scheme = make_scheme(self._assembly, solver_parameters, options_prefix, appctx)
         self._prestress = Prestress(self._assembly)
         self._prestress.refresh()
@@ -99,7 +102,10 @@ class TimeStepper:
         self._judged_for: tuple[int, float] | None = None
         options = self.preset, self._scheme.main.krylov.prefix
         start = initial_outcome(self._assembly, self._prestress, self.time, initial_pressure, period, *options)
-        self._accept(float(self.time), set_moving(self._assembly, start, initial_velocity))
+        start = set_moving(self._assembly, start, initial_velocity)
+        if model.carried:
+            start.amounts = self._scheme.transport.amounts(start.values)
+        self._accept(float(self.time), start)
 
     @property
     def ksp(self) -> PETSc.KSP:
@@ -144,7 +150,8 @@ class TimeStepper:
             self._cycles.restore(memory.cycles, newest.time)
         # The levels may come from another stepper, whose matrices are counted differently.
         self._history, self.steps = [replace(level, version=-1) for level in earlier], memory.steps
-        self._accept(newest.time, Outcome(newest.values, residual, memory.iterations, newest.rates))
+        amounts = only(newest.content, self.model.carried)
+        self._accept(newest.time, Outcome(newest.values, residual, memory.iterations, newest.rates, amounts))
         if newest.content:
             self._history[-1] = replace(newest, version=-1)
 
@@ -161,7 +168,7 @@ class TimeStepper:
         self._prestress.refresh()
 
     def _accept(self, time: float, outcome: Outcome) -> None:
-        content = self._assembly.content(outcome.values)
+        content = self._assembly.content(outcome.values) | outcome.amounts
         level = Level(time, outcome.values, content, outcome.rates, self._assembly.version)
         self._history = [*self._history, level][-self._scheme.levels :]
         self._residual = outcome.residual
@@ -169,9 +176,9 @@ class TimeStepper:
             self._outputs = {setting: self.model.outputs_after(setting[1])}
         outputs = self._outputs[setting]
         w = level.unknowns(self.model.displacements)
-        self.state = State(self._assembly, outcome.values, outcome.residual, outcome.iterations, time, outputs, w)
+        self.state = State(self._assembly, outcome.values, outcome.residual, outcome.iterations, time, outputs, w, outcome.amounts)
         if self._cycles is not None:
-            self._cycles.add(self.state, outcome.values)
+            self._cycles.add(self.state, outcome.values, outcome.residual, outcome.amounts)
 
     def _judge_step(self) -> None:
         """A last, shorter step is not judged: it only carries on what the others began."""

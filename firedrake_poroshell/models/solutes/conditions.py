@@ -1,0 +1,35 @@
+"""Boundary conditions of a solute."""
+
+from dataclasses import dataclass
+
+from ...geometry.names import Where
+from ..core.data import Data
+
+
+@dataclass(frozen=True)
+class Concentration:
+    """A given concentration: on part of a fluid's boundary, on a shell's free face, or on a lone shell's edge.
+
+    The faces are "inner" and "outer". For a group of the mesh with such a name, pass it in a list.
+    """
+
+    where: Where
+    value: Data
+
+
+@dataclass(frozen=True)
+class Impermeable:
+    """A boundary or a free face that lets no solute through, even if the solvent passes."""
+
+    where: Where
+
+
+@dataclass(frozen=True)
+class Filtrate:
+    """A shell's free face that is wetted by nothing but what has come through the wall."""
+
+    where: str = "outer"
+
+
+CONDITIONS = (Concentration, Impermeable, Filtrate)
+Condition = Concentration | Impermeable | Filtrate

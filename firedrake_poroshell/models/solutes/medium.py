@@ -1,0 +1,101 @@
+"""A flow as its solutes see it: the free fluids, and the wall beside or between them."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+
+from ...geometry.names import Where, boundary_facets, id_of_facets
+from ...geometry.quadrature import cell_measure
+from ...geometry.submeshes import trace_matrix
+from ..core.data import Expr
+from ..core.model import Model
+from ..coupled.fluid_shell import FluidShell
+from ..fluids.stokes import Stokes
+from ..porous.biot_shell import TANGENTIAL_FLUX, BiotShell
+from ..shells.shell import Shell
+
+
+class Current:
+    """The flow of one free fluid. A solver fills in its Functions.
+
+    Attributes:
+        side: The face of the wall that it wets, "inner" or "outer".
+        carrying: The velocity less the gradient of a small `potential`, which balances the volume of each vertex.
+        wetted: The set of the facets on the wall.
+        unwetted: That of the rest of the boundary.
+    """
+
+    def __init__(self, fluid: Stokes, side: str, prefix: str, wall: fd.FunctionSpace | None, where: Where) -> None:
+        self.fluid, self.side, self.prefix, self.mesh = fluid, side, prefix, fluid.mesh
+        self.space, self._wall = fd.FunctionSpace(self.mesh, "CG", 1), wall
+        self.velocity, self.potential = fd.Function(fluid.spaces["velocity"]), fd.Function(self.space)
+        self.carrying = self.velocity - fd.grad(self.potential)
+        self.outflow = fd.dot(self.velocity, fd.FacetNormal(self.mesh))
+        self.injection = None if fluid.source is None else fd.div(self.velocity)
+        self.dx = cell_measure(self.mesh, 3)
+        self.wetted = boundary_facets(self.mesh, [] if wall is None else [where])
+        self.unwetted = boundary_facets(self.mesh, ["on_boundary"]) & ~self.wetted
+
+    def over(self, facets: np.ndarray, integrand: Expr) -> ufl.Form | None:
+        """An integral over a set of facets, or None if that is empty."""
+        group = id_of_facets(self.mesh, facets)
+        return None if group is None else integrand * fd.ds(group, domain=self.mesh, degree=5)
+
+    def moments(self, facets: np.ndarray, density: Expr = 1) -> np.ndarray:
+        """Each owned vertex's share of such an integral."""
+        form = self.over(facets, density * fd.TestFunction(self.space))
+        return np.zeros(self.space.dof_dset.size) if form is None else np.array(fd.assemble(form).dat.data_ro)
+
+    @cached_property
+    def wetted_areas(self) -> np.ndarray:
+        return self.moments(self.wetted)
+
+    @cached_property
+    def trace(self) -> PETSc.Mat:
+        """From values at its vertices to those at the wall's."""
+        return trace_matrix(self._wall, self.space)
+
+
+class Medium:
+    """What all the solutes in one flow share.
+
+    Args:
+        flow: A model, or one of its states.
+
+    Attributes:
+        flow: The model.
+        frozen: The state, if the flow is not solved for.
+        currents: Those of the free fluids, by the prefix of their fields.
+        along: The Function for the tangential flux of a porous wall.
+    """
+
+    def __init__(self, flow: Any) -> None:
+        self.frozen = flow if isinstance(flow, Mapping) and hasattr(flow, "model") else None
+        self.flow: Model = flow if self.frozen is None else self.frozen.model
+        if isinstance(carrying := getattr(self.flow, "medium", None), Medium):
+            self.flow, self.frozen = carrying.flow, self.frozen if carrying.frozen is None else carrying.frozen
+        if not isinstance(flow := self.flow, Stokes | FluidShell | BiotShell):
+            raise TypeError(
+                "A Solute needs a Stokes, a NavierStokes, a FluidShell, a BiotShell or another Solute, or a state of "
+                f"one of these, but got a {type(flow).__name__}."
+            )
+        wall = flow.wall if isinstance(flow, FluidShell) else flow
+        self.pores = wall if isinstance(wall, BiotShell) else None
+        self.shell: Shell | None = None if isinstance(flow, Stokes) else flow.shell
+        self.wall_space = None if self.shell is None else fd.FunctionSpace(self.shell.mesh, "CG", 1)
+        self.along = None if self.pores is None else fd.Function(self.pores.spaces[TANGENTIAL_FLUX])
+        currents = [Current(flow, "inner", "", None, [])] if isinstance(flow, Stokes) else []
+        if isinstance(flow, FluidShell):
+            currents = [Current(s.fluid, s.name, s.face.prefix, self.wall_space, s.where) for s in flow.sides]
+        self.currents = {current.prefix: current for current in currents}
+
+    @property
+    def free_faces(self) -> list[str]:
+        """Those of the wall's faces that no fluid wets."""
+        wetted = [current.side for current in self.currents.values()]
+        return [face for face in ("inner", "outer") if face not in wetted and self.shell is not None]

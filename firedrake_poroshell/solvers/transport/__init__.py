@@ -1,0 +1,1 @@
+"""The transport of solutes, which is solved after the flow that carries them."""

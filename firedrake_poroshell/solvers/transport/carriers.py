@@ -1,0 +1,162 @@
+"""The volumes and the fluxes of the solvent, vertex by vertex, balanced so that a uniform solute stays uniform."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+
+from ...algebra.blocks import Vector
+from ...algebra.cached_forms import CachedForm, fill
+from ...algebra.matrices import product, transposed
+from ...geometry.orientation import pieces
+from ...models.coupled.interface import MULTIPLIER
+from ...models.porous.biot_shell import NORMAL_FLUX, PRESSURE, TANGENTIAL_FLUX
+from ...models.solutes.medium import Current, Medium
+from ...parallel import anywhere
+from ...preconditioners.core.arrays import multiply
+from .edges import Edges
+from .linear import LinearSolver
+
+
+@dataclass
+class Past:
+    """A time derivative is (x − the x of these `values`) / step, and likewise for the `content`."""
+
+    values: Vector
+    content: Vector
+    step: float
+
+
+def present(form: CachedForm) -> np.ndarray:
+    form.refresh()
+    return np.asarray(form.value)
+
+
+class WallCarrier:
+    """The wall's part. Its vertices share each cell's flux as the pore fluid's own mass balance would.
+
+    Attributes:
+        across: Each mode of the normal flux through each vertex's area.
+        swelling: Each mode of the pore fluid that it has taken up.
+    """
+
+    def __init__(self, medium: Medium) -> None:
+        self._medium, space, pores = medium, medium.wall_space, medium.pores
+        cells = space if pores is None else fd.FunctionSpace(pores.mesh, pores.scalar_element)
+        self._gather = transposed(fd.assemble(fd.interpolate(fd.TrialFunction(space), cells)).petscmat)
+        self.count = space.dof_dset.size
+        self.areas = np.array(fd.assemble(fd.TestFunction(space) * fd.dx(degree=4)).dat.data_ro)
+        if pores is not None:
+            mass = fd.assemble(fd.TrialFunction(cells) * fd.TestFunction(cells) * pores.dx).petscmat
+            self._integrate = product(self._gather, mass)
+
+    def update(self, flow: Vector, content: Vector) -> None:
+        if (pores := self._medium.pores) is None:
+            return
+        fill({TANGENTIAL_FLUX: self._medium.along}, flow)
+        modes = flow[NORMAL_FLUX].reshape(-1, len(pores.modes.flux)).T
+        self.across = np.column_stack([multiply(self._integrate, mode.copy()) for mode in modes])
+        self.swelling = np.zeros((self.count, len(sizes := np.diag(pores.modes.pressure_mass))))
+        if PRESSURE in content:
+            modes = content[PRESSURE].reshape(-1, len(sizes)).T
+            self.swelling = -np.column_stack([multiply(self._gather, mode.copy()) for mode in modes]) / sizes
+
+    def seepage(self, face: str) -> np.ndarray:
+        """Into the wall."""
+        if self._medium.pores is None:
+            return np.zeros(self.count)
+        return np.asarray(self.across[:, 0] if face == "inner" else -self.across[:, 1])
+
+    def swept(self, prefix: str, content: Vector) -> np.ndarray:
+        """The volume that a fluid has gained as the wall moved."""
+        name = prefix + MULTIPLIER
+        return -multiply(self._gather, content[name]) if name in content else np.zeros(self.count)
+
+
+class FluidCarrier:
+    """One free fluid's part.
+
+    Its mesh stands still. The volume that a moving wall adds is spread over the vertices, to a depth of the order of
+    the vessel's radius, so that the layer at the wall moves with the wall.
+
+    Attributes:
+        room: The volume of each vertex.
+        outflow: What leaves each through the openings.
+        extra: What must leave as well, since the flow is balanced only as closely as it was solved.
+        sweeping: The rate at which the wall makes room, at the wall's vertices.
+        piece: The connected piece that each vertex is in.
+    """
+
+    def __init__(self, current: Current, wall: WallCarrier | None, make_solver: Callable[[], LinearSolver]) -> None:
+        self.current, self.wall, self._make_solver, self.comm = current, wall, make_solver, current.mesh.comm
+        c, v, dx = fd.TrialFunction(current.space), fd.TestFunction(current.space), current.dx
+        laplacian = fd.assemble(fd.dot(fd.grad(c), fd.grad(v)) * dx).petscmat
+        self.edges, self._laplacian = Edges(laplacian), Edges.entries(laplacian)
+        self.volumes = np.array(fd.assemble(v * dx).dat.data_ro)
+        index, self.piece_count = pieces(current.mesh)
+        piece = np.zeros(current.space.node_set.total_size, dtype=int)
+        piece[current.space.cell_node_map().values_with_halo] = index.dat.data_ro_with_halos[:, None]
+        self.piece = piece[: self.edges.count]
+        area = self.comm.allreduce(current.moments(current.wetted | current.unwetted).sum())
+        self.depth = 2 * self.comm.allreduce(self.volumes.sum()) / area
+        supply = fd.dot(current.velocity, fd.grad(v)) + (0 if current.injection is None else current.injection * v)
+        self._supply = CachedForm(supply * dx)
+        leaving = current.over(current.unwetted, current.outflow * v)
+        self._outflow = None if leaving is None else CachedForm(leaving)
+        self._potentials, self._spreading = make_solver(), None
+        self._potentials.set_matrix(laplacian, ~self._first_of_each_piece(laplacian.owner_range[0]))
+
+    def _first_of_each_piece(self, start: int) -> np.ndarray:
+        numbers, first = start + np.arange(self.edges.count), np.full(self.piece_count, np.iinfo(int).max)
+        np.minimum.at(first, self.piece, numbers)
+        self.comm.Allreduce(MPI.IN_PLACE, first, op=MPI.MIN)
+        return np.asarray(numbers == first[self.piece])
+
+    def piece_sums(self, values: np.ndarray) -> np.ndarray:
+        """At each vertex, the sum over its piece."""
+        return np.asarray(self.comm.allreduce(np.bincount(self.piece, values, self.piece_count) * 1.0)[self.piece])
+
+    def from_wall(self, values: np.ndarray) -> np.ndarray:
+        return multiply(self.current.trace, values, transpose=True)
+
+    def _spread(self, swept: np.ndarray) -> np.ndarray:
+        if not anywhere(self.comm, swept.any()):
+            return np.zeros(self.edges.count)
+        weights = self.volumes / self.depth**2
+        if self._spreading is None:
+            self._spreading = self._make_solver()
+            matrix = self.edges.matrix(self._laplacian + self.edges.diagonal(weights))
+            self._spreading.set_matrix(matrix, np.ones(self.edges.count, dtype=bool))
+        return np.asarray(weights * self._spreading.solve(self.from_wall(swept), 0 * weights))
+
+    def make_room(self, content: Vector) -> None:
+        self.room = self.volumes
+        if self.wall is not None:
+            self.room = self.volumes + self._spread(self.wall.swept(self.current.prefix, content))
+            if anywhere(self.comm, (self.room <= 0).any()):
+                raise ValueError("The wall has moved so far that it leaves the fluid no room for a solute.")
+
+    def update(self, flow: Vector, content: Vector, past: Past | None) -> None:
+        current, wall = self.current, self.wall
+        fill({f"{current.prefix}velocity": current.velocity}, flow)
+        self.make_room(content)
+        self.outflow = 0 * self.volumes if self._outflow is None else present(self._outflow).copy()
+        self.seepage, surplus = 0 * self.volumes, present(self._supply) - self.outflow
+        if wall is not None:
+            self.seepage, self.sweeping = self.from_wall(wall.seepage(current.side)), np.zeros(wall.count)
+            if past is not None:
+                now, before = (wall.swept(current.prefix, held) for held in (content, past.content))
+                self.sweeping = (now - before) / past.step
+            surplus -= self.seepage + self._spread(self.sweeping)
+        imbalance, openings = self.piece_sums(surplus), self.piece_sums(np.abs(self.outflow))
+        weights = np.where(openings > np.abs(imbalance) / 2, np.abs(self.outflow), self.volumes)
+        self.extra = imbalance * weights / self.piece_sums(weights)
+        self._potential = self._potentials.solve(surplus - self.extra, 0 * surplus)
+        self.restore(flow)
+
+    def restore(self, flow: Vector) -> None:
+        """Another solver of the same model may have written to the Functions since."""
+        fill({f"{self.current.prefix}velocity": self.current.velocity}, flow)
+        self.current.potential.dat.data_wo[:] = self._potential

@@ -1,0 +1,103 @@
+"""What can make a transport wrong: an inlet with no concentration, a frozen flow that was not steady, a thin layer."""
+
+import firedrake as fd
+import numpy as np
+
+from ...algebra.blocks import Vector
+from ...geometry.names import boundary_facets
+from ...models.core.data import largest
+from ...models.solutes.conditions import Concentration
+from ...models.solutes.solute import Solute
+from .bounds import Range
+from .carriers import FluidCarrier
+from .equations import FluidEquations
+from .species import Species
+
+NO_INLET = "Add Concentration(inlet, value) to the Solute's bcs, or follow it in time with a TimeStepper."
+COARSEST = 0.5
+"""The first cell's depth over the layer's, beyond which the excess at the wall is off by more than about 5%."""
+
+
+def require_supply(solute: Solute) -> None:
+    if not solute.has_source and not any(isinstance(condition, Concentration) for condition in solute.bcs):
+        raise ValueError(f"A steady solute needs an inlet, but {solute.name!r} is given on no boundary. {NO_INLET}")
+
+
+def unknown_inflows(species: Species) -> list[str]:
+    """In a steady state, only diffusion against the flow would tell what enters there."""
+    flows = []
+    for fluid in species.fluids:
+        carrier, mesh = fluid.carrier, fluid.carrier.current.mesh
+        is_free, inflow = species.constraints[fluid.name].is_free, np.maximum(-carrier.outflow, 0)
+        passes = carrier.current.moments(fluid.fluid.passing) > 0
+        sums = [inflow[is_free & passes].sum(), inflow[~is_free].sum(), np.maximum(carrier.outflow, 0).sum()]
+        unknown, known, outflow = carrier.comm.allreduce(np.array(sums))
+        diffusion = largest(fluid.fluid.diffusivity, mesh) * carrier.depth ** (mesh.topological_dimension - 2)
+        flows.append((fluid.name, unknown if unknown > 0.01 * max(known, outflow, diffusion) else 0, known, outflow))
+    if sum(known for _, _, known, _ in flows) < 1e-6 * sum(unknown for _, unknown, _, _ in flows):
+        if any(unknown > 0.5 * outflow for _, unknown, _, outflow in flows):
+            raise ValueError(
+                f"A steady solute needs an inlet, but {species.solute.name!r} is not given where the flow enters. "
+                + NO_INLET
+            )
+    return [
+        f"{unknown / (unknown + known):.0%} of the inflow has no given {name!r}, so it brings in whatever lies just "
+        "inside. Give each inlet a Concentration."
+        for name, unknown, known, _ in flows
+        if unknown
+    ]
+
+
+def unsteadiness(carrier: FluidCarrier, diffusivity: float) -> list[str]:
+    """Of a frozen flow, whose wall must stand still."""
+    mesh, parts = carrier.current.mesh, [carrier.extra, carrier.outflow, carrier.seepage]
+    extra, openings, seepage = carrier.comm.allreduce(np.abs(parts).sum(axis=1))
+    through = (openings + seepage + extra) / 2
+    if extra <= 0.01 * max(through, diffusivity * carrier.depth ** (mesh.topological_dimension - 2)):
+        return []
+    return [
+        f"The frozen flow is not steady: its wall was moving, and took or gave {extra / through:.0%} of the flow. "
+        "Freeze a steady state, or the period_mean of a periodic one."
+    ]
+
+
+def unresolved_layers(species: Species, values: Vector) -> list[str]:
+    doubts = []
+    for fluid in species.fluids:
+        current, scale = fluid.carrier.current, Range.of(fluid.carrier.comm, values[fluid.name]).size
+        places = [("the wall", current.wetted, False)] * (species.wall is not None)
+        for condition in fluid.fluid.conditions:
+            facets = boundary_facets(current.mesh, [condition.where])
+            places.append((repr(condition.where), facets, isinstance(condition, Concentration)))
+        gains = np.abs(species.gains[fluid.name][1:].sum(axis=0))
+        for place, facets, is_given in places:
+            cell, layer, excess = _layer(fluid, facets, gains)
+            if cell > COARSEST * layer and scale > 0 and (is_given or excess > 0.01 * scale):
+                doubts.append(
+                    f"The mesh cannot resolve the layer of {fluid.name!r} at {place}: that is about {layer:.2g} thick, "
+                    f"and the first cells are {cell:.2g} deep. The concentration and the flux there are unreliable. "
+                    f"Mesh it with prism layers, the first under {COARSEST * layer / 2:.2g}."
+                )
+    return doubts
+
+
+def _layer(fluid: FluidEquations, facets: np.ndarray, gains: np.ndarray) -> tuple[float, float, float]:
+    """The depth of the first cells, that of the layer, and the excess that the gains would build up across it.
+
+    The layer is Lévêque's at the middle of the boundary, or that of the suction if this is thinner.
+    """
+    carrier, current, comm = fluid.carrier, fluid.carrier.current, fluid.carrier.comm
+    areas, rate = current.moments(facets), fd.sqrt(2 * fd.sym(fd.grad(current.velocity)) ** 2)
+    is_on = areas > 0
+    densities = [current.moments(facets, density) for density in (rate, current.outflow, fluid.fluid.diffusivity)]
+    if facets is current.wetted:
+        densities[1] = carrier.seepage
+    sums = comm.allreduce(np.array([values[is_on].sum() for values in (areas, carrier.volumes, gains, *densities)]))
+    volume, gain, shear, suction, diffusivity = sums[1:] / sums[0]
+    if -suction > 0.01 * shear * carrier.depth:
+        return 0.0, np.inf, 0.0
+    points = fd.Function(fd.VectorFunctionSpace(current.mesh, "CG", 1)).interpolate(fd.SpatialCoordinate(current.mesh))
+    extents = [Range.of(comm, axis[is_on]) for axis in points.dat.data_ro.T]
+    length = max(extent.high - extent.low for extent in extents)
+    layer = 1 / max((2 * shear / (diffusivity * length)) ** (1 / 3), suction / diffusivity, 1e-3 / carrier.depth)
+    return 2 * volume, layer, gain * min(layer, carrier.depth) / diffusivity

@@ -1,0 +1,180 @@
+"""A solute's equations in each region, before the regions are tied together at the wall's faces."""
+
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse
+from firedrake.petsc import PETSc
+from scipy.special import exprel
+
+from ...algebra.cached_forms import CachedForm
+from ...algebra.matrices import from_rows
+from ...models.solutes.conditions import Filtrate
+from ...models.solutes.in_fluid import InFluid
+from ...models.solutes.in_wall import FACE_LEVELS, InWall
+from ...parallel import anywhere
+from ...preconditioners.core.arrays import multiply
+from .carriers import FluidCarrier, Past, WallCarrier, present
+from .edges import Edges
+
+
+@dataclass
+class System:
+    """One region's matrix and load. Its residual at a node is what enters there from outside the region."""
+
+    matrix: PETSc.Mat
+    load: np.ndarray
+
+
+class FluidEquations:
+    """Second order, but for the rows of the `marked` vertices, which cannot make a new extremum.
+
+    Attributes:
+        leak: The rows' sums, without the time derivative.
+        source: The load, likewise.
+    """
+
+    def __init__(self, fluid: InFluid, carrier: FluidCarrier) -> None:
+        self.fluid, self.carrier, self.name, self._edges = fluid, carrier, fluid.name, carrier.edges
+        self._operator, self._mass = CachedForm(fluid.operator), CachedForm(fluid.mass)
+        self._load = None if fluid.load is None else CachedForm(fluid.load)
+        self.marked = np.zeros(self._edges.count, dtype=bool)
+        self._marks, self._made_for = fd.Function(carrier.current.space), b""
+        self._matrices: list[PETSc.Mat] = []
+
+    @property
+    def room(self) -> np.ndarray:
+        return self.carrier.room
+
+    def mark(self, vertices: np.ndarray, rings: int) -> None:
+        """Some more vertices, and some rings of neighbours round them."""
+        for _ in range(rings):
+            vertices = self._edges.row_sums(self._edges.at_far_ends(vertices)) > 0
+        self.marked = self.marked | vertices
+
+    def _flag_cells(self) -> None:
+        self._marks.dat.data_wo[:] = self.marked
+        corners = self._marks.dat.data_ro_with_halos[self._marks.cell_node_map().values]
+        self.fluid.is_smooth.dat.data_wo[:] = ~corners.any(axis=1)
+
+    def refresh(self, past: Past | None) -> bool:
+        """Bring `system` up to date, and say whether its matrix has changed."""
+        carrier = self.carrier
+        self._flag_cells()
+        diagonal = carrier.extra + (0 if past is None else carrier.room / past.step)
+        has_changed = self._operator.refresh() | (past is not None and self._mass.refresh())
+        key = diagonal.tobytes() + self.marked.tobytes()
+        if has_changed := has_changed | anywhere(carrier.comm, key != self._made_for) | (not self._matrices):
+            self._make_matrices(diagonal, past)
+            self._made_for = key
+        load = self.source = 0 * diagonal if self._load is None else present(self._load)
+        if past is not None:
+            load = load + past.content[self.name] / past.step + multiply(self._matrices[1], past.values[self.name])
+        self.system = System(self._matrices[0], load)
+        return has_changed
+
+    def _make_matrices(self, diagonal: np.ndarray, past: Past | None) -> None:
+        edges, entries = self._edges, Edges.entries(self._operator.value)
+        if anywhere(self.carrier.comm, self.marked.any()):
+            touches = self.marked[edges.rows] | (edges.at_far_ends(self.marked) > 0)
+            entries = entries + edges.diffusion(touches * np.maximum(np.maximum(entries, edges.mirrored(entries)), 0))
+        self.leak = edges.row_sums(entries) + self.carrier.extra
+        # The mass is the lumped `room`, plus an excess that moves solute between neighbours and makes none.
+        excess = 0 * entries
+        if past is not None:
+            mass = Edges.entries(self._mass.value)
+            excess = (mass - edges.diagonal(edges.row_sums(edges.mirrored(mass)))) / past.step
+        for old in self._matrices:
+            old.destroy()
+        self._matrices = [edges.matrix(entries + excess + edges.diagonal(diagonal)), edges.matrix(excess)]
+
+
+class WallEquations:
+    """Across the wall, fluxes fitted to exponentials, which give Patlak's law exactly. Along it, upwinded edges.
+
+    Attributes:
+        drains: For each face, the flux of filtrate that leaves through it.
+        reflects: Whether any solute is held back.
+    """
+
+    def __init__(self, wall: InWall, carrier: WallCarrier) -> None:
+        self.wall, self.carrier, self.name, self._comm = wall, carrier, wall.name, wall.shell.comm
+        self._columns, self._diffusion = CachedForm(wall.columns), CachedForm(wall.diffusion)
+        self._pores = wall.medium.pores
+        self._convection = None if self._pores is None else CachedForm(wall.convection)
+        self._matrix: PETSc.Mat | None = None
+        self._made_for = b""
+
+    def make_room(self) -> None:
+        levels = self.wall.levels
+        area, reflected, self._conductance, volume, self._uptake, source = present(self._columns).reshape(-1, 6).T
+        self._passed, self.reflects = 1 - reflected / area, anywhere(self._comm, (reflected > 0).any())
+        room, self.source = np.outer(volume, levels.shares), np.outer(source, levels.shares).ravel()
+        if self._pores is not None:
+            room += self._passed[:, None] * self.carrier.swelling @ levels.in_slabs(self._pores.modes.pressure).T
+        if anywhere(self._comm, (room <= 0).any()):
+            raise ValueError("The wall has lost more fluid than its pores held. Check the solute's porosity.")
+        self.room = room.ravel()
+
+    def refresh(self, past: Past | None) -> bool:
+        self.make_room()
+        storage = 0 * self.room if past is None else self.room / past.step
+        data = [storage, self._columns.value]
+        data += [] if self._pores is None else [self.carrier.across, self.wall.medium.along.dat.data_ro]
+        key = b"".join(array.tobytes() for array in data)
+        has_changed = self._diffusion.refresh() | anywhere(self._comm, key != self._made_for) | (self._matrix is None)
+        if has_changed:
+            if self._matrix is not None:
+                self._matrix.destroy()
+            self._matrix, self._made_for = self._make_matrix(storage), key
+        self.system = System(self._matrix, self.source + (0 if past is None else past.content[self.name] / past.step))
+        return has_changed
+
+    def _make_matrix(self, storage: np.ndarray) -> PETSc.Mat:
+        edges, count = Edges(self._diffusion.value), len(self.wall.levels)
+        forward, backward = self._across()
+        diagonal = storage.reshape(-1, count) + np.outer(self._uptake, self.wall.levels.shares)
+        diagonal[:, :-1] += forward
+        diagonal[:, 1:] += backward
+        self.drains = {face: 0 * self._uptake for face in FACE_LEVELS}
+        for face in (face for face, condition in self.wall.faces.items() if isinstance(condition, Filtrate)):
+            self.drains[face] = np.maximum(-self.carrier.seepage(face), 0)
+            diagonal[:, FACE_LEVELS[face]] += self.drains[face]
+        own = np.arange(diagonal.size).reshape(-1, count)
+        numbers, level = own + count * self._diffusion.value.owner_range[0], np.arange(count)
+        parts = [
+            (self._along(edges), count * edges.rows[:, None] + level, count * edges.columns[:, None] + level),
+            (diagonal, own, numbers),
+            (-backward, own[:, :-1], numbers[:, 1:]),
+            (-forward, own[:, 1:], numbers[:, :-1]),
+        ]
+        values, rows, columns = (np.concatenate([part[i].ravel() for part in parts]) for i in range(3))
+        shape = diagonal.size, count * self._diffusion.value.size[0]
+        return from_rows(scipy.sparse.csr_matrix((values, (rows, columns)), shape), diagonal.size, self._comm)
+
+    def _across(self) -> tuple[np.ndarray, np.ndarray]:
+        """The flux through each gap is the first times the concentration inside, less the second times that outside."""
+        conductance = self._conductance[:, None] / self.wall.levels.gaps
+        carried = 0 * conductance
+        if self._pores is not None:
+            profile = self.wall.levels.between_slabs(self._pores.modes.flux)
+            carried = self._passed[:, None] * self.carrier.across @ profile.T
+        fitted = conductance / exprel(np.minimum(np.abs(carried) / conductance, 700))
+        return fitted + np.maximum(carried, 0), fitted + np.maximum(-carried, 0)
+
+    def _along(self, edges: Edges) -> np.ndarray:
+        """The entries of each level's matrix, as columns."""
+        levels = self.wall.levels
+        diffusion = np.outer(Edges.entries(self._diffusion.value), levels.shares)
+        if self._pores is None or self._convection is None:
+            return diffusion
+        modes = []
+        for mode in np.eye(len(self.wall.mode)):
+            self.wall.mode.assign(mode)
+            self._convection.refresh()
+            modes.append(Edges.entries(self._convection.value))
+        shares = levels.in_slabs(self._pores.modes.pressure[: len(modes)]).T
+        convection, mirrored = np.column_stack(modes) @ shares, np.column_stack([*map(edges.mirrored, modes)]) @ shares
+        upwinding = np.maximum(np.maximum(convection, mirrored) + np.minimum(diffusion, 0), 0)
+        return np.asarray(diffusion + convection + np.column_stack([edges.diffusion(level) for level in upwinding.T]))

@@ -1,0 +1,230 @@
+"""One solute's equations in all its regions as one system, solved again until the result keeps its bounds."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from itertools import count
+
+import numpy as np
+import scipy.sparse
+from firedrake.petsc import PETSc
+
+from ...algebra.blocks import Vector
+from ...algebra.constraints import FieldConstraints
+from ...algebra.matrices import add, from_rows
+from ...models.solutes.conditions import Concentration, Impermeable
+from ...models.solutes.in_wall import FACE_LEVELS
+from ...models.solutes.solute import Solute
+from ...parallel import anywhere
+from ...preconditioners.core.arrays import multiply
+from .bounds import Range, driven_range, strays
+from .carriers import FluidCarrier, Past, WallCarrier
+from .equations import FluidEquations, WallEquations
+from .linear import LinearSolver
+
+LAST_ROUND = 12
+"""After so many repeats, every vertex takes the monotone scheme."""
+
+
+@dataclass
+class Carried:
+    """The result of a transport.
+
+    Attributes:
+        residual: For a fluid, what leaves each vertex through the openings beyond u·n c. For a face's flux, what
+            leaves the fluid there, the wall's motion included. For the wall, what leaves through its given edges.
+        content: The amount at each node.
+    """
+
+    values: Vector = field(default_factory=dict)
+    residual: Vector = field(default_factory=dict)
+    content: Vector = field(default_factory=dict)
+    is_bounded: bool = True
+
+    def __or__(self, other: "Carried") -> "Carried":
+        vectors = self.values | other.values, self.residual | other.residual, self.content | other.content
+        return Carried(*vectors, self.is_bounded and other.is_bounded)
+
+
+class Species:
+    """A wetted face has the fluid's unknowns, so the concentration and its flux are continuous there.
+
+    Attributes:
+        gains: For each fluid, what the wall and the sources add at each vertex, beyond what keeps it uniform.
+    """
+
+    def __init__(
+        self, solute: Solute, carriers: Mapping[str, FluidCarrier], wall: WallCarrier | None, linear: LinearSolver
+    ) -> None:
+        self.solute, self.linear, self._comm, self._wall_carrier = solute, linear, solute.comm, wall
+        self.fluids = [FluidEquations(fluid, carriers[prefix]) for prefix, fluid in solute.fluids.items()]
+        self.wall = None if solute.wall is None or wall is None else WallEquations(solute.wall, wall)
+        self.regions: list[FluidEquations | WallEquations] = [*self.fluids, *([self.wall] if self.wall else [])]
+        self.constraints = {
+            region.name: FieldConstraints(solute.spaces[region.name], solute.constraints_on(region.name))
+            for region in self.regions
+        }
+        self._is_own = {name: np.ones(len(item.is_free), dtype=bool) for name, item in self.constraints.items()}
+        self._ties = self._tie()
+        self.gains: Vector = {}
+
+    def _tie(self) -> dict[str, PETSc.Mat]:
+        """For each region, the matrix that takes the unknowns to its nodes."""
+        wetted = [(FACE_LEVELS[fluid.carrier.current.side], fluid) for fluid in self.fluids] if self.wall else []
+        for level, _ in wetted:
+            self._levels(self._is_own)[:, level] = False
+        size = sum(int(is_own.sum()) for is_own in self._is_own.values())
+        numbers = self._unpack(self._comm.scan(size) - size + np.arange(size, dtype=float))
+        for level, fluid in wetted:
+            self._levels(numbers)[:, level] = multiply(fluid.carrier.current.trace, numbers[fluid.name])
+        ties, total = {}, self._comm.allreduce(size)
+        for name, columns in numbers.items():
+            csr = np.ones(len(columns)), columns.astype(int), np.arange(len(columns) + 1)
+            ties[name] = from_rows(scipy.sparse.csr_matrix(csr, (len(columns), total)), size, self._comm)
+        return ties
+
+    def _levels(self, vector: Vector) -> np.ndarray:
+        assert self.wall is not None
+        return vector[self.wall.name].reshape(-1, len(self.wall.wall.levels))
+
+    def _pack(self, vector: Vector) -> np.ndarray:
+        return np.concatenate([vector[name][is_own] for name, is_own in self._is_own.items()])
+
+    def _unpack(self, packed: np.ndarray) -> Vector:
+        vector, start = {}, 0
+        for name, is_own in self._is_own.items():
+            vector[name] = np.zeros(len(is_own))
+            vector[name][is_own], start = packed[start : start + is_own.sum()], start + is_own.sum()
+        return vector
+
+    def forget_marks(self) -> None:
+        for fluid in self.fluids:
+            fluid.marked = np.zeros_like(fluid.marked)
+
+    def solve(self, past: Past | None, initial: Vector, last: Vector) -> Carried:
+        """A step that starts from the `last` values, or a steady solve with those as its guess."""
+        is_free = {name: item.is_free for name, item in self.constraints.items()}
+        given = {name: item.prescribed() for name, item in self.constraints.items()}
+        for name, values in given.items():
+            if anywhere(self._comm, not np.isfinite(values).all()):
+                raise ValueError(f"A Concentration of {name!r} is not finite. Look for NaN or a division by zero.")
+        if past is None:
+            self._hold_stagnant_pieces(is_free, given, initial)
+        data = {name: Range.of(self._comm, values[~is_free[name]]) for name, values in given.items()}
+        before = {name: Range() if past is None else Range.of(self._comm, last[name]) for name in given}
+        if past is not None:
+            data = {name: data[name] | Range.of(self._comm, initial[name]) for name in data}
+        values = {name: np.where(is_free[name], last[name], given[name]) for name in given}
+        for repeat in count():
+            values = self._solve_once(past, self._pack(is_free), values)
+            result = self._with_fluxes(values, past)
+            outside = self._strays(result, data, before)
+            fresh = [(fluid, outside[fluid.name] & is_free[fluid.name] & ~fluid.marked) for fluid in self.fluids]
+            if not anywhere(self._comm, any(vertices.any() for _, vertices in fresh)):
+                break
+            for fluid, vertices in fresh:
+                fluid.mark(vertices | (repeat >= LAST_ROUND), max(repeat - 1, 1))
+        result.is_bounded = not anywhere(self._comm, any(vertices.any() for vertices in outside.values()))
+        return result
+
+    def _hold_stagnant_pieces(self, is_free: Vector, given: Vector, initial: Vector) -> None:
+        """A piece of fluid that exchanges nothing keeps its mean, as it would in a long run."""
+        for fluid in self.fluids:
+            carrier, name = fluid.carrier, fluid.name
+            contacts = ~is_free[name] + np.abs(carrier.outflow) + fluid.fluid.current.wetted_areas * bool(self.wall)
+            is_stagnant = carrier.piece_sums(contacts) == 0
+            if fluid.fluid.load is not None and anywhere(self._comm, is_stagnant.any()):
+                raise ValueError("The solute has a source and no way out, so it has no steady state.")
+            mean = carrier.piece_sums(carrier.volumes * initial[name]) / carrier.piece_sums(carrier.volumes)
+            is_free[name], given[name] = is_free[name] & ~is_stagnant, np.where(is_stagnant, mean, given[name])
+
+    def _solve_once(self, past: Past | None, is_free: np.ndarray, start: Vector) -> Vector:
+        if sum(region.refresh(past) for region in self.regions):
+            matrix, *others = (_projected(region.system.matrix, self._ties[region.name]) for region in self.regions)
+            for other in others:
+                add(matrix, other)
+                other.destroy()
+            self.linear.set_matrix(matrix, is_free)
+        load = sum(multiply(self._ties[region.name], region.system.load, transpose=True) for region in self.regions)
+        if anywhere(self._comm, not np.isfinite(load).all()):
+            raise ValueError("The solute's source is not finite. Look for NaN or a division by zero in it.")
+        packed = self.linear.solve(np.asarray(load), self._pack(start))
+        return {name: multiply(tie, packed) for name, tie in self._ties.items()}
+
+    def _with_fluxes(self, values: Vector, past: Past | None) -> Carried:
+        leaving = {r.name: r.system.load - multiply(r.system.matrix, values[r.name]) for r in self.regions}
+        result = Carried(dict(values), leaving, {region.name: region.room * values[region.name] for region in self.regions})
+        entering = self._through_faces(values, leaving)
+        for face, name in self.solute.flux_fields.items():
+            assert self._wall_carrier is not None
+            result.values[name] = (1 if face == "inner" else -1) * entering[face] / self._wall_carrier.areas
+            result.residual[name] = entering[face]
+        for fluid in self.fluids:
+            carrier, c, face = fluid.carrier, values[fluid.name], fluid.carrier.current.side
+            lost = carrier.from_wall(entering[face]) if entering else 0 * c
+            leaving[fluid.name] += carrier.extra * c - lost
+            self.gains[fluid.name] = np.array([fluid.source, -lost, -fluid.leak * c])
+            if entering and past is not None:
+                result.residual[self.solute.flux_fields[face]] = entering[face] + self._swept(fluid, c, past)
+        return result
+
+    def _through_faces(self, values: Vector, leaving: Vector) -> dict[str, np.ndarray]:
+        """What enters the wall through each face. It is taken out of what is `leaving`."""
+        if self._wall_carrier is None:
+            return {}
+        entering = {face: np.zeros(self._wall_carrier.count) for face in FACE_LEVELS}
+        for face, level in FACE_LEVELS.items() if self.wall else ():
+            assert self.wall is not None
+            entering[face] -= self.wall.drains[face] * self._levels(values)[:, level]
+            if isinstance(self.wall.wall.faces.get(face), Concentration | None):
+                entering[face] -= self._levels(leaving)[:, level]
+                self._levels(leaving)[:, level] = 0
+        return entering
+
+    def _swept(self, fluid: FluidEquations, c: np.ndarray, past: Past) -> np.ndarray:
+        """The rate at which solute follows the wall out of the fluid's mesh, shared among the wall's vertices."""
+        carrier, name = fluid.carrier, fluid.name
+        assert carrier.wall is not None
+        stored = (carrier.room * c - past.content[name]) - carrier.volumes * (c - past.values[name])
+        local, areas = carrier.sweeping * multiply(carrier.current.trace, c), carrier.current.wetted_areas
+        rest = carrier.piece_sums(stored / past.step - carrier.from_wall(local))
+        shares = np.divide(areas, carrier.piece_sums(areas), out=0 * areas, where=areas > 0)
+        return np.asarray(local + multiply(carrier.current.trace, rest * shares))
+
+    def _limits(self, data: Range) -> Range:
+        """Zero, unless there is a sink; and the largest datum, unless something adds or holds back solute."""
+        medium, sources = self.solute.medium, Range.of(self._comm, np.concatenate([r.source for r in self.regions]))
+        solvent = [medium.pores, *(current.fluid for current in medium.currents.values())]
+        builds_up = (
+            sources.high > 0
+            or (self.wall is not None and self.wall.reflects)
+            or any(isinstance(condition, Impermeable) for condition in self.solute.bcs)
+            or any(part is not None and part.source is not None for part in solvent)
+        )
+        has_sink = sources.low < -0.1 * max(sources.high, 0) or data.low < 0
+        return Range(-np.inf if has_sink else 0.0, np.inf if builds_up else max(data.high, 0.0))
+
+    def _strays(self, result: Carried, data: dict[str, Range], before: dict[str, Range]) -> Vector:
+        all_data, all_before = (Range.of(self._comm, *_ends(ranges)) for ranges in (data, before))
+        limits, values = self._limits(all_data), result.values
+        largest = max(Range.of(self._comm, values[name]).size for name in data)
+        outside = {}
+        for fluid in self.fluids:
+            name, noise = fluid.name, 1e-11 * largest * np.abs(fluid.system.matrix.getDiagonal().array_r)
+            driven = driven_range(self._comm, values[name], list(self.gains[name]), noise)
+            allowed = (data[name] | driven).within(limits)
+            scale = max((allowed | before[name]).size or largest, 1e-3 * largest)
+            outside[name] = strays(values[name], allowed, before[name], min(scale, all_data.size or scale))
+        if self.wall is not None:
+            outside[self.wall.name] = strays(values[self.wall.name], limits, all_before, largest)
+        return outside
+
+
+def _ends(ranges: dict[str, Range]) -> tuple[np.ndarray, np.ndarray]:
+    return np.array([item.low for item in ranges.values()]), np.array([item.high for item in ranges.values()])
+
+
+def _projected(matrix: PETSc.Mat, tie: PETSc.Mat) -> PETSc.Mat:
+    linked = matrix.ptap(tie)
+    projected = linked.copy()
+    linked.destroy()
+    return projected
