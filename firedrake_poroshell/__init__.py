@@ -22,6 +22,8 @@ from .models.porous.drainage import Drained, Flux, Leaky, Sealed
 from .models.porous.roller import Roller
 from .models.shells.membrane import Membrane
 from .models.shells.shell import KoiterShell, NaghdiShell
+from .models.solutes.conditions import Concentration, Filtrate, Impermeable
+from .models.solutes.solute import Solute
 from .models.waveforms.waveform import read_waveform
 from .output.checkpoint import load_checkpoint, save_checkpoint
 from .output.job import Job
@@ -39,16 +41,19 @@ __all__ = [
     "BiotShell",
     "CarreauYasuda",
     "Clamped",
+    "Concentration",
     "ContactSolver",
     "Diaphragm",
     "Drained",
     "EdgeLoad",
     "Elastic",
+    "Filtrate",
     "FixedStress",
     "FlowRate",
     "FluidShell",
     "Flux",
     "Foundation",
+    "Impermeable",
     "Job",
     "KoiterShell",
     "Leaky",
@@ -66,6 +71,7 @@ __all__ = [
     "Roller",
     "Sealed",
     "SimplySupported",
+    "Solute",
     "Sphere",
     "Splitting",
     "State",

@@ -14,9 +14,9 @@ from ..geometry.names import Where
 from ..geometry.nearest import evaluate, nearest_point
 from ..models.core.data import FINITE, Expr, inputs_of
 from ..models.core.descriptions import OUTER, FluidTraction
-from ..models.core.terms import Unprefixed
 from ..models.core.fluid_places import fluid_places
 from ..models.core.model import Output
+from ..models.core.terms import Unprefixed
 from .transport.results import SoluteResults, solute_of
 
 SHEAR = "wall_shear_stress"
@@ -201,12 +201,16 @@ class State(Mapping[str, fd.Function]):
     def force(self, where: Where, *, outer: bool = False) -> np.ndarray:
         """The total force that the free fluid exerts on part of its boundary."""
         places, left = self._places(where, outer), self._residual
-        return np.sum([t.force(self._fluid(p), left[f"{p}velocity"], self._assemble, at) for p, t, at in places], axis=0)
+        return np.sum(
+            [t.force(self._fluid(p), left[f"{p}velocity"], self._assemble, at) for p, t, at in places], axis=0
+        )
 
     @_of_flow
     def mean_pressure(self, where: Where, *, outer: bool = False) -> float:
         """That of the free fluid, over part of its boundary."""
-        total, area = np.sum([t.pressure_and_area(self._fluid(p), at) for p, t, at in self._places(where, outer)], axis=0)
+        total, area = np.sum(
+            [t.pressure_and_area(self._fluid(p), at) for p, t, at in self._places(where, outer)], axis=0
+        )
         return float(total / area)
 
     @property

@@ -58,6 +58,8 @@ def mixed_forms(model: Model) -> MixedForms:
         raise ValueError("A PointForce cannot be written as a form.")
     if model.preload or any(part.tables for part in model.walk()):
         raise ValueError("A prestress, a Windkessel and a Resistance cannot be written as forms.")
+    if model.carried:
+        raise ValueError("A Solute cannot be written as forms. Pass its flow.")
     spaces = dict(model.spaces)
     for name, reconstruction in model.reconstructions.items():
         spaces[name], spaces[f"{name}_multiplier"] = reconstruction.space, reconstruction.multipliers

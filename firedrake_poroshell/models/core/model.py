@@ -136,7 +136,7 @@ class Model:
         return [(key, form) for part in self.walk() for key, form in part.own_terms(kind).items() if not is_void(form)]
 
     def own_terms(self, kind: str) -> Mapping[Any, ufl.Form]:
-        return getattr(self, kind)  # type: ignore[no-any-return]
+        return getattr(self, kind)
 
     def quasilinear_residuals(self) -> list[tuple[str, ufl.Form]]:
         """Those terms as nonlinear ones, with the solution in place of the trial function."""

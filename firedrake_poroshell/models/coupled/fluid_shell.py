@@ -80,7 +80,8 @@ class FluidShell(FluidAndWall):
         # The wall must still lie on the fluid, unless the user has moved both.
         self.snapshots += origins_of(wall.mesh)[:1] * (not wall.surface.snapshot.has_moved())
         self._facets = FacetedInterface(self, self.shell) if self.surface.is_smoothed else None
-        self._slip, self._frictions = self.datum("slip", slip, bounds=NON_NEGATIVE), []
+        self._slip = self.datum("slip", slip, bounds=NON_NEGATIVE)
+        self._frictions: list[Expr] = []
         self.sides = [Side(name, *pair, self._face(name, pair[0])) for name, pair in wetted.items()]
         self.dx = self.sides[0].face.measure
         for side in self.sides:

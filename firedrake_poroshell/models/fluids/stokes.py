@@ -28,7 +28,7 @@ from ..core.model import Constraint, Mode, Model, as_list, interpolant
 from ..core.pieces import on_each_piece
 from ..core.rigid import rigid_motions
 from ..core.supports import Symmetry, plane_frame
-from ..core.terms import Blocks, Fields
+from ..core.terms import Blocks
 from ..core.tractions import pressure_traction, require_outside, traction_of
 from .inflow import DevelopedInflow
 from .outlets import Chain, Outlets, chain_of

@@ -81,7 +81,9 @@ class InWall:
     def _add_conditions(self, model: Model, edges: Sequence[Concentration | Impermeable]) -> None:
         require_apart(self.shell.mesh, [c.where for c in edges], "Give each edge one condition on the solute.")
         count, everywhere = len(self.levels), np.arange(self.space.node_set.total_size)
-        places = [(c, facet_nodes(self.space, c.where), None) for c in edges]
+        places: list[tuple[Condition, np.ndarray, np.ndarray | None]] = [
+            (c, facet_nodes(self.space, c.where), None) for c in edges
+        ]
         places += [(c, everywhere, np.eye(count)[[FACE_LEVELS[face]]]) for face, c in self.faces.items()]
         for condition, nodes, level in places:
             if isinstance(condition, Concentration):

@@ -30,7 +30,7 @@ class Current:
         unwetted: That of the rest of the boundary.
     """
 
-    def __init__(self, fluid: Stokes, side: str, prefix: str, wall: fd.FunctionSpace | None, where: Where) -> None:
+    def __init__(self, fluid: Stokes, side: str, prefix: str, wall: "fd.FunctionSpace | None", where: Where) -> None:
         self.fluid, self.side, self.prefix, self.mesh = fluid, side, prefix, fluid.mesh
         self.space, self._wall = fd.FunctionSpace(self.mesh, "CG", 1), wall
         self.velocity, self.potential = fd.Function(fluid.spaces["velocity"]), fd.Function(self.space)
@@ -75,7 +75,7 @@ class Medium:
     """
 
     def __init__(self, flow: Any) -> None:
-        self.frozen = flow if isinstance(flow, Mapping) and hasattr(flow, "model") else None
+        self.frozen: Any = flow if isinstance(flow, Mapping) and hasattr(flow, "model") else None
         self.flow: Model = flow if self.frozen is None else self.frozen.model
         if isinstance(carrying := getattr(self.flow, "medium", None), Medium):
             self.flow, self.frozen = carrying.flow, self.frozen if carrying.frozen is None else carrying.frozen
@@ -87,8 +87,8 @@ class Medium:
         wall = flow.wall if isinstance(flow, FluidShell) else flow
         self.pores = wall if isinstance(wall, BiotShell) else None
         self.shell: Shell | None = None if isinstance(flow, Stokes) else flow.shell
-        self.wall_space = None if self.shell is None else fd.FunctionSpace(self.shell.mesh, "CG", 1)
-        self.along = None if self.pores is None else fd.Function(self.pores.spaces[TANGENTIAL_FLUX])
+        self.wall_space: Any = None if self.shell is None else fd.FunctionSpace(self.shell.mesh, "CG", 1)
+        self.along: Any = None if self.pores is None else fd.Function(self.pores.spaces[TANGENTIAL_FLUX])
         currents = [Current(flow, "inner", "", None, [])] if isinstance(flow, Stokes) else []
         if isinstance(flow, FluidShell):
             currents = [Current(s.fluid, s.name, s.face.prefix, self.wall_space, s.where) for s in flow.sides]

@@ -1,6 +1,7 @@
 """A dissolved species, in the free fluids and through the wall."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -49,6 +50,13 @@ class Solute(Model):
         name: That of its field.
         wall_layers: Through the thickness.
     """
+
+    bcs: list[Condition]
+    wall: InWall | None
+    osmosis: Osmosis | None
+    flux_fields: dict[str, str]
+    has_source: bool
+    _idle: list[str]
 
     def __init__(
         self,
@@ -145,8 +153,7 @@ class Solute(Model):
             else:
                 places = fluid_places(medium.flow.tractions, where) if medium.currents else {"wall": where}
                 for prefix, place in places.items():
-                    here = Impermeable(place) if isinstance(condition, Impermeable) else None
-                    boundaries.setdefault(prefix, []).append(here or Concentration(place, condition.value))
+                    boundaries.setdefault(prefix, []).append(replace(condition, where=place))
         return faces, boundaries
 
     def _wall_data(self, given: dict[str, Data], diffusivities: dict[str, Data], source: Data, start: Data) -> WallData:
@@ -157,7 +164,9 @@ class Solute(Model):
                 0.0 if diffusivity is None else diffusivity,
             )
         else:
-            label, value = ("diffusivity", diffusivities["wall"]) if diffusivities else ("wall_diffusivity", diffusivity)
+            label, value = (
+                ("diffusivity", diffusivities["wall"]) if diffusivities else ("wall_diffusivity", diffusivity)
+            )
             free = largest(self._datum(label, value, mesh, POSITIVE), mesh)
             diffusivity = value if diffusivity is None else diffusivity
         return WallData(

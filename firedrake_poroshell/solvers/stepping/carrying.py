@@ -22,7 +22,10 @@ class Carrying:
         options_prefix: str | None,
         appctx: dict[str, Any] | None,
     ) -> None:
-        self.transport, self._is_second_order = Transport(assembly, solver_parameters, options_prefix), make_scheme is BDF2
+        self.transport, self._is_second_order = (
+            Transport(assembly, solver_parameters, options_prefix),
+            make_scheme is BDF2,
+        )
         self._flow, self.levels = None, 1 + self._is_second_order
         self.main: Any = self.transport
         if assembly.model.balanced:

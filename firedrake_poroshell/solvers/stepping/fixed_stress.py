@@ -56,5 +56,7 @@ class FixedStress:
             **choice.overrides,
         }
         recipe = SolidPreconditioning if pores.fills_a_volume and not is_plain else AlternatingSolves
-        preconditioning = recipe(assembly, {name: assembly.model.spaces[name] for name in assembly.model.balanced}, pores, self.factor)
+        preconditioning = recipe(
+            assembly, {name: assembly.model.spaces[name] for name in assembly.model.balanced}, pores, self.factor
+        )
         return BackwardEuler(assembly, options, options_prefix, appctx, preconditioning)

@@ -11,7 +11,15 @@ from ...models.core.data import Data, as_expression, moved_to
 from ...models.core.descriptions import OUTLETS, FluidBlocks, InterfaceBlocks, PeriodicStart
 from ..equations import Equations
 from ..equilibrium import elastic_equations, equilibrium, reactions
-from ..prestress import PREFIX, Prestress, edited_flow, inner_pressure, pore_fields, uniform_pressure, with_steady_seepage
+from ..prestress import (
+    PREFIX,
+    Prestress,
+    edited_flow,
+    inner_pressure,
+    pore_fields,
+    uniform_pressure,
+    with_steady_seepage,
+)
 from ..subproblem import Subproblem
 from .schemes import Outcome, implicit_operator
 

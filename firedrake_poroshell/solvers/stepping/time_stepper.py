@@ -93,7 +93,7 @@ class TimeStepper:
         self._waveforms = lend_clock(model, self.time)
         self._cycles = None if period is None else Cycles(self._assembly, float(self.time), period)
         make_scheme = partial(Carrying, make_scheme) if model.carried else make_scheme
-        self._scheme = make_scheme(self._assembly, solver_parameters, options_prefix, appctx)
+        self._scheme: Any = make_scheme(self._assembly, solver_parameters, options_prefix, appctx)
         self._prestress = Prestress(self._assembly)
         self._prestress.refresh()
         self._doubts = Doubts(self._assembly)
@@ -103,7 +103,7 @@ class TimeStepper:
         options = self.preset, self._scheme.main.krylov.prefix
         start = initial_outcome(self._assembly, self._prestress, self.time, initial_pressure, period, *options)
         start = set_moving(self._assembly, start, initial_velocity)
-        if model.carried:
+        if isinstance(self._scheme, Carrying):
             start.amounts = self._scheme.transport.amounts(start.values)
         self._accept(float(self.time), start)
 
@@ -176,7 +176,9 @@ class TimeStepper:
             self._outputs = {setting: self.model.outputs_after(setting[1])}
         outputs = self._outputs[setting]
         w = level.unknowns(self.model.displacements)
-        self.state = State(self._assembly, outcome.values, outcome.residual, outcome.iterations, time, outputs, w, outcome.amounts)
+        self.state = State(
+            self._assembly, outcome.values, outcome.residual, outcome.iterations, time, outputs, w, outcome.amounts
+        )
         if self._cycles is not None:
             self._cycles.add(self.state, outcome.values, outcome.residual, outcome.amounts)
 

@@ -105,11 +105,12 @@ class FluidCarrier:
         self._supply = CachedForm(supply * dx)
         leaving = current.over(current.unwetted, current.outflow * v)
         self._outflow = None if leaving is None else CachedForm(leaving)
-        self._potentials, self._spreading = make_solver(), None
-        self._potentials.set_matrix(laplacian, ~self._first_of_each_piece(laplacian.owner_range[0]))
+        self._potentials = make_solver()
+        self._spreading: LinearSolver | None = None
+        self._potentials.set_matrix(laplacian, ~self._first_of_each_piece())
 
-    def _first_of_each_piece(self, start: int) -> np.ndarray:
-        numbers, first = start + np.arange(self.edges.count), np.full(self.piece_count, np.iinfo(int).max)
+    def _first_of_each_piece(self) -> np.ndarray:
+        numbers, first = self.edges.start + np.arange(self.edges.count), np.full(self.piece_count, np.iinfo(int).max)
         np.minimum.at(first, self.piece, numbers)
         self.comm.Allreduce(MPI.IN_PLACE, first, op=MPI.MIN)
         return np.asarray(numbers == first[self.piece])

@@ -34,12 +34,12 @@ def unknown_inflows(species: Species) -> list[str]:
         unknown, known, outflow = carrier.comm.allreduce(np.array(sums))
         diffusion = largest(fluid.fluid.diffusivity, mesh) * carrier.depth ** (mesh.topological_dimension - 2)
         flows.append((fluid.name, unknown if unknown > 0.01 * max(known, outflow, diffusion) else 0, known, outflow))
-    if sum(known for _, _, known, _ in flows) < 1e-6 * sum(unknown for _, unknown, _, _ in flows):
-        if any(unknown > 0.5 * outflow for _, unknown, _, outflow in flows):
-            raise ValueError(
-                f"A steady solute needs an inlet, but {species.solute.name!r} is not given where the flow enters. "
-                + NO_INLET
-            )
+    is_unfed = sum(known for _, _, known, _ in flows) < 1e-6 * sum(unknown for _, unknown, _, _ in flows)
+    if is_unfed and any(unknown > 0.5 * outflow for _, unknown, _, outflow in flows):
+        raise ValueError(
+            f"A steady solute needs an inlet, but {species.solute.name!r} is not given where the flow enters. "
+            + NO_INLET
+        )
     return [
         f"{unknown / (unknown + known):.0%} of the inflow has no given {name!r}, so it brings in whatever lies just "
         "inside. Give each inlet a Concentration."

@@ -16,7 +16,8 @@ class Edges:
         self._starts, self.columns, _ = matrix.getValuesCSR()
         self._sizes, self._comm, self.count = matrix.sizes, matrix.comm, matrix.local_size[0]
         self.rows = np.repeat(np.arange(self.count), np.diff(self._starts))
-        self.is_diagonal = self.columns == self.rows + matrix.owner_range[0]
+        self.start, self.total = matrix.owner_range[0], matrix.size[0]
+        self.is_diagonal = self.columns == self.rows + self.start
 
     @staticmethod
     def entries(matrix: PETSc.Mat) -> np.ndarray:

@@ -142,7 +142,7 @@ class WallEquations:
             self.drains[face] = np.maximum(-self.carrier.seepage(face), 0)
             diagonal[:, FACE_LEVELS[face]] += self.drains[face]
         own = np.arange(diagonal.size).reshape(-1, count)
-        numbers, level = own + count * self._diffusion.value.owner_range[0], np.arange(count)
+        numbers, level = own + count * edges.start, np.arange(count)
         parts = [
             (self._along(edges), count * edges.rows[:, None] + level, count * edges.columns[:, None] + level),
             (diagonal, own, numbers),
@@ -150,7 +150,7 @@ class WallEquations:
             (-forward, own[:, 1:], numbers[:, :-1]),
         ]
         values, rows, columns = (np.concatenate([part[i].ravel() for part in parts]) for i in range(3))
-        shape = diagonal.size, count * self._diffusion.value.size[0]
+        shape = diagonal.size, count * edges.total
         return from_rows(scipy.sparse.csr_matrix((values, (rows, columns)), shape), diagonal.size, self._comm)
 
     def _across(self) -> tuple[np.ndarray, np.ndarray]:

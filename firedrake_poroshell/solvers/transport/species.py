@@ -73,7 +73,7 @@ class Species:
         for level, _ in wetted:
             self._levels(self._is_own)[:, level] = False
         size = sum(int(is_own.sum()) for is_own in self._is_own.values())
-        numbers = self._unpack(self._comm.scan(size) - size + np.arange(size, dtype=float))
+        numbers = self._unpack(sum(self._comm.allgather(size)[: self._comm.rank]) + np.arange(size, dtype=float))
         for level, fluid in wetted:
             self._levels(numbers)[:, level] = multiply(fluid.carrier.current.trace, numbers[fluid.name])
         ties, total = {}, self._comm.allreduce(size)
@@ -104,8 +104,8 @@ class Species:
         """A step that starts from the `last` values, or a steady solve with those as its guess."""
         is_free = {name: item.is_free for name, item in self.constraints.items()}
         given = {name: item.prescribed() for name, item in self.constraints.items()}
-        for name, values in given.items():
-            if anywhere(self._comm, not np.isfinite(values).all()):
+        for name, prescribed in given.items():
+            if anywhere(self._comm, not np.isfinite(prescribed).all()):
                 raise ValueError(f"A Concentration of {name!r} is not finite. Look for NaN or a division by zero.")
         if past is None:
             self._hold_stagnant_pieces(is_free, given, initial)
@@ -152,7 +152,9 @@ class Species:
 
     def _with_fluxes(self, values: Vector, past: Past | None) -> Carried:
         leaving = {r.name: r.system.load - multiply(r.system.matrix, values[r.name]) for r in self.regions}
-        result = Carried(dict(values), leaving, {region.name: region.room * values[region.name] for region in self.regions})
+        result = Carried(
+            dict(values), leaving, {region.name: region.room * values[region.name] for region in self.regions}
+        )
         entering = self._through_faces(values, leaving)
         for face, name in self.solute.flux_fields.items():
             assert self._wall_carrier is not None

@@ -210,7 +210,7 @@ class Transport:
                 f"they differ by {latest['miss'] / (latest['size'] or 1):.2g}. Raise {self._prefix}snes_max_it, raise "
                 "the pressure over several solves, or take shorter time steps."
             )
-        return latest["result"]  # type: ignore[no-any-return]
+        return latest["result"]
 
     def _judge(self, values: Vector) -> None:
         for species in self._species:
