@@ -43,7 +43,9 @@ def _ring(size, count):
 def _section(around, inside, outside, casing, centres):
     """Its points, its triangles in and round the fibres, and its edges on the walls and on the casing."""
     spacing, core, sleeve = 2 * np.pi / around, 1 - inside.max(initial=0), 1 + outside.max(initial=0)
-    fibre = [_ring(size, around) for size in (1, *(1 - inside), *(1 + outside))]
+    # Numbered column by column, the thin prisms split into tetrahedra that are no slivers.
+    sizes = np.r_[1, 1 - inside, 1 + outside]
+    fibre = [(_ring(1, around)[:, None] * sizes[:, None]).reshape(-1, 2)]
     for size in np.linspace(core, 0, max(round(1 / spacing), 1) + 1)[1:]:
         fibre.append(_ring(size, max(round(around * size / core), 1)))
     fibre = np.vstack(fibre)
@@ -58,7 +60,7 @@ def _section(around, inside, outside, casing, centres):
     triangles = triangulation.simplices
     distances = np.linalg.norm(points[triangles][:, :, None] - centres, axis=3)
     is_lumen = (distances < 1 + 1e-9).all(axis=1).any(axis=1)
-    loop = np.column_stack([np.arange(around), np.roll(np.arange(around), -1)])
+    loop = len(sizes) * np.column_stack([np.arange(around), np.roll(np.arange(around), -1)])
     walls = np.vstack([loop + len(fibre) * i for i in range(len(centres))])
     if casing is None:
         return points, {"lumen": triangles[is_lumen]}, {"wall": walls}

@@ -13,11 +13,13 @@ from ...geometry.names import Where, boundary_facets, id_of_facets
 from ...geometry.quadrature import cell_measure
 from ...geometry.submeshes import trace_matrix
 from ..core.data import Expr
+from ..core.flow_conditions import NoSlip, Velocity
 from ..core.model import Model
 from ..coupled.fluid_shell import FluidShell
 from ..fluids.stokes import Stokes
 from ..porous.biot_shell import TANGENTIAL_FLUX, BiotShell
 from ..shells.shell import Shell
+from .thin_cells import ThinCells
 
 
 class Current:
@@ -25,7 +27,7 @@ class Current:
 
     Attributes:
         side: The face of the wall that it wets, "inner" or "outer".
-        carrying: The velocity less the gradient of a small `potential`, which balances the volume of each vertex.
+        carrying: The `steered` velocity, less what a small `potential` drives to balance the volume of each vertex.
         wetted: The set of the facets on the wall.
         unwetted: That of the rest of the boundary.
     """
@@ -34,7 +36,9 @@ class Current:
         self.fluid, self.side, self.prefix, self.mesh = fluid, side, prefix, fluid.mesh
         self.space, self._wall = fd.FunctionSpace(self.mesh, "CG", 1), wall
         self.velocity, self.potential = fd.Function(fluid.spaces["velocity"]), fd.Function(self.space)
-        self.carrying = self.velocity - fd.grad(self.potential)
+        self.thin_cells = ThinCells(self.space)
+        self.steered = self.thin_cells.steered(self.velocity)
+        self.carrying = self.steered - self.thin_cells.correction(self.potential)
         self.outflow = fd.dot(self.velocity, fd.FacetNormal(self.mesh))
         self.injection = None if fluid.source is None else fd.div(self.velocity)
         self.dx = cell_measure(self.mesh, 3)
@@ -50,6 +54,22 @@ class Current:
         """Each owned vertex's share of such an integral."""
         form = self.over(facets, density * fd.TestFunction(self.space))
         return np.zeros(self.space.dof_dset.size) if form is None else np.array(fd.assemble(form).dat.data_ro)
+
+    def walls(self) -> np.ndarray:
+        """The set of their facets. A given velocity is a wall's if the cells on it are flat."""
+        walls, top = self.wetted.copy(), self.mesh.topological_dimension
+        for condition in (c for c in self.fluid.bcs if isinstance(c, NoSlip | Velocity)):
+            facets = boundary_facets(self.mesh, [condition.where])
+            areas = self.moments(facets)
+            volumes = self.volumes[areas > 0]
+            count, area, volume = self.mesh.comm.allreduce(np.array([len(volumes), areas.sum(), volumes.sum()]))
+            if isinstance(condition, NoSlip) or (count and volume / area < 0.1 * (area / count) ** (1 / (top - 1))):
+                walls |= facets
+        return walls
+
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        return np.array(fd.assemble(fd.TestFunction(self.space) * self.dx).dat.data_ro)
 
     @cached_property
     def wetted_areas(self) -> np.ndarray:

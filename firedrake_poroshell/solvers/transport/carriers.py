@@ -94,20 +94,33 @@ class FluidCarrier:
         c, v, dx = fd.TrialFunction(current.space), fd.TestFunction(current.space), current.dx
         laplacian = fd.assemble(fd.dot(fd.grad(c), fd.grad(v)) * dx).petscmat
         self.edges, self._laplacian = Edges(laplacian), Edges.entries(laplacian)
-        self.volumes = np.array(fd.assemble(v * dx).dat.data_ro)
+        self.volumes = current.volumes
         index, self.piece_count = pieces(current.mesh)
         piece = np.zeros(current.space.node_set.total_size, dtype=int)
         piece[current.space.cell_node_map().values_with_halo] = index.dat.data_ro_with_halos[:, None]
         self.piece = piece[: self.edges.count]
         area = self.comm.allreduce(current.moments(current.wetted | current.unwetted).sum())
         self.depth = 2 * self.comm.allreduce(self.volumes.sum()) / area
-        supply = fd.dot(current.velocity, fd.grad(v)) + (0 if current.injection is None else current.injection * v)
+        supply = fd.dot(current.steered, fd.grad(v)) + (0 if current.injection is None else current.injection * v)
         self._supply = CachedForm(supply * dx)
         leaving = current.over(current.unwetted, current.outflow * v)
         self._outflow = None if leaving is None else CachedForm(leaving)
         self._potentials = make_solver()
         self._spreading: LinearSolver | None = None
+        if current.thin_cells.has_any:
+            self._find_depth()
+            laplacian = fd.assemble(fd.dot(current.thin_cells.correction(c), fd.grad(v)) * dx).petscmat
         self._potentials.set_matrix(laplacian, ~self._first_of_each_piece())
+
+    def _screened_solver(self, is_free: np.ndarray) -> LinearSolver:
+        solver = self._make_solver()
+        solver.set_matrix(self.edges.matrix(self._laplacian + self.edges.diagonal(self.volumes / self.depth**2)), is_free)
+        return solver
+
+    def _find_depth(self) -> None:
+        thin_cells, is_inside = self.current.thin_cells, self.current.moments(self.current.walls()) == 0
+        thin_cells.depth.dat.data_wo[:] = self._screened_solver(is_inside).solve(self.volumes, 0 * self.volumes)
+        thin_cells.follow_depth()
 
     def _first_of_each_piece(self) -> np.ndarray:
         numbers, first = self.edges.start + np.arange(self.edges.count), np.full(self.piece_count, np.iinfo(int).max)
@@ -127,9 +140,7 @@ class FluidCarrier:
             return np.zeros(self.edges.count)
         weights = self.volumes / self.depth**2
         if self._spreading is None:
-            self._spreading = self._make_solver()
-            matrix = self.edges.matrix(self._laplacian + self.edges.diagonal(weights))
-            self._spreading.set_matrix(matrix, np.ones(self.edges.count, dtype=bool))
+            self._spreading = self._screened_solver(np.ones(self.edges.count, dtype=bool))
         return np.asarray(weights * self._spreading.solve(self.from_wall(swept), 0 * weights))
 
     def make_room(self, content: Vector) -> None:
