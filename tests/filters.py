@@ -1,5 +1,6 @@
 """The fibre in a jacket that the tests of two fluids and of solutes share."""
 
+import firedrake as fd
 import numpy as np
 from fibre_meshes import write_fibres
 
@@ -9,9 +10,9 @@ LENGTH, THICKNESS, VISCOSITY, PERMEABILITY = 4.0, 0.05, 0.035, 1e-5
 OPENINGS = ["inlet", "outlet", "jacket_inlet", "jacket_outlet"]
 
 
-def jacketed(folder, **shape):
+def jacketed(folder, comm=fd.COMM_WORLD, **shape):
     shape = {"around": 10, "inside": [0.15], "outside": [0.15], "casing": 2.0} | shape
-    return ps.read_mesh(write_fibres(folder / "fibre.msh", np.linspace(0, LENGTH, 7), **shape))
+    return ps.read_mesh(write_fibres(folder / "fibre.msh", np.linspace(0, LENGTH, 7), **shape), comm=comm)
 
 
 def wall_of(mesh, *, is_porous=True, young=1e5, permeability=PERMEABILITY, **faces):

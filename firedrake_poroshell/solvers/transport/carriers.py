@@ -114,7 +114,9 @@ class FluidCarrier:
 
     def _screened_solver(self, is_free: np.ndarray) -> LinearSolver:
         solver = self._make_solver()
-        solver.set_matrix(self.edges.matrix(self._laplacian + self.edges.diagonal(self.volumes / self.depth**2)), is_free)
+        solver.set_matrix(
+            self.edges.matrix(self._laplacian + self.edges.diagonal(self.volumes / self.depth**2)), is_free
+        )
         return solver
 
     def _find_depth(self) -> None:

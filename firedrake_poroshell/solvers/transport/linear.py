@@ -53,8 +53,7 @@ class LinearSolver:
         self.ksp.setOptionsPrefix(prefix or None)
         self._matrices: list[PETSc.Mat] = []
         self.iterations = self.setups = 0
-        with self.options.inserted():
-            self.ksp.setFromOptions()
+        self._has_read_options = False
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -82,6 +81,9 @@ class LinearSolver:
         b.array_w[:] = self._scale * (load - multiply(matrix, start * ~is_free))[is_free]
         x.array_w[:] = start[is_free] * (b.norm() > 0)
         with self.options.inserted(), python_errors():
+            if not self._has_read_options:
+                self.ksp.setFromOptions()
+                self._has_read_options = True
             self.ksp.solve(b, x)
             unused = self.options.take_unused()
         warn_of_unused([self.prefix + option for option in unused], self._comm.rank)

@@ -91,7 +91,7 @@ class Transport:
 
     @property
     def description(self) -> str:
-        return f"{self.ksp.getType()} with {self.ksp.pc.getType()}, for a solute on a frozen flow"
+        return "{ksp_type} with {pc_type}, for a solute on a frozen flow".format_map(self.linear.parameters)
 
     def expect(self, solves: int) -> None:
         """The length of a run does not change its choice of solver."""

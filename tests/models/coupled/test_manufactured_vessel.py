@@ -5,8 +5,10 @@ package's forms. Every field grows in proportion to time, so one backward Euler 
 """
 
 import firedrake as fd
+import gmsh
 import numpy as np
 import pytest
+import vessel_meshes
 from numpy import cos, sin
 from tubes import tube_file
 
@@ -15,6 +17,7 @@ import firedrake_poroshell as ps
 LENGTH, DT, e = 1.5, 0.7, 0.4
 YOUNG, POISSON, BIOT, STORAGE, SLIP = 6.0, 0.3, 0.9, 0.2, 0.8
 VISCOSITY, PORE_VISCOSITY, ALONG, ACROSS, SHEAR_FACTOR = 0.7, 1.3, 0.09, 0.04, 0.8
+OUTER_VISCOSITY = 1.6
 MU, LAME = YOUNG / (2 + 2 * POISSON), YOUNG * POISSON / ((1 + POISSON) * (1 - 2 * POISSON))
 COUPLING, CAPACITY = 2 * MU * BIOT / (LAME + 2 * MU), STORAGE + BIOT**2 / (LAME + 2 * MU)
 
@@ -73,6 +76,13 @@ def pressure(X):
     return cos(X[:, 0] - X[:, 2]) + X[:, 1]
 
 
+outer_velocity = field(lambda x, y, z: [cos(y - z), sin(x) + z * y / 3, x * y / 2 - sin(z)])
+
+
+def outer_pressure(X):
+    return sin(X[:, 1] + X[:, 2]) - X[:, 0]
+
+
 def rotation(X):
     return times(projector(X), field(lambda x, y, z: [y * z, cos(z) + x, sin(2 * z + y)])(X))
 
@@ -109,6 +119,10 @@ def fluid_stress(X):
     return 2 * VISCOSITY * sym(gradient(velocity)(X)) - pressure(X)[:, None, None] * np.eye(3)
 
 
+def outer_stress(X):
+    return 2 * OUTER_VISCOSITY * sym(gradient(outer_velocity)(X)) - outer_pressure(X)[:, None, None] * np.eye(3)
+
+
 def pore_pressure(X, zeta):
     return np.polynomial.legendre.legval(zeta, pressure_modes(X).T)
 
@@ -138,6 +152,15 @@ def wall_traction(X):
     return pore_pressure(X, -1)[:, None] * normal(X) + friction * times(projector(X), relative_velocity(X))
 
 
+def outer_relative_velocity(X):
+    return outer_velocity(X) - (displacement(X) + e / 2 * rotation(X)) / DT
+
+
+def outer_traction(X):
+    friction = OUTER_VISCOSITY * SLIP / np.sqrt(ALONG)
+    return -pore_pressure(X, 1)[:, None] * normal(X) + friction * times(projector(X), outer_relative_velocity(X))
+
+
 def sampled(mesh, f, family="CG", degree=3):
     X = fd.Function(fd.VectorFunctionSpace(mesh, family, degree)).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro
     values = f(X)
@@ -149,41 +172,54 @@ def sampled(mesh, f, family="CG", degree=3):
     return fd.Function(space, val=np.ascontiguousarray(values))
 
 
-def build(mesh):
+def stokes(mesh, viscosity, velocity, stress, held, outlet):
+    bcs = [ps.Velocity(held, sampled(mesh, velocity)), ps.Traction(outlet, sampled(mesh, lambda X: stress(X)[:, :, 2]))]
+    force, source = (
+        sampled(mesh, lambda X: -divergence(stress, gradient)(X)),
+        sampled(mesh, divergence(velocity, gradient)),
+    )
+    return ps.Stokes(mesh, viscosity, bcs, body_force=force, source=source)
+
+
+def build(mesh, jacket=None):
     wall = ps.Midsurface.from_boundary(mesh, "wall")
 
     def on_wall(f):
         return sampled(wall.mesh, f)
 
-    fluid = ps.Stokes(
-        mesh,
-        VISCOSITY,
-        [
-            ps.Velocity("inlet", sampled(mesh, velocity)),
-            ps.Traction("outlet", sampled(mesh, lambda X: fluid_stress(X)[:, :, 2])),
-        ],
-        body_force=sampled(mesh, lambda X: -divergence(fluid_stress, gradient)(X)),
-        source=sampled(mesh, divergence(velocity, gradient)),
-    )
+    def outside(X):
+        return 0 if jacket is None else outer_traction(X)
+
+    def couple(X):
+        return times(projector(X), shear_force(X) - divergence(moment)(X) + e / 2 * (wall_traction(X) - outside(X)))
+
+    fluid = stokes(mesh, VISCOSITY, velocity, fluid_stress, "inlet", "outlet")
     shell = ps.NaghdiShell(
         wall,
         e,
         ps.Elastic(YOUNG, POISSON),
         shear_factor=SHEAR_FACTOR,
-        load=on_wall(lambda X: -divergence(resultant)(X) - wall_traction(X)),
-        couple=on_wall(
-            lambda X: times(projector(X), shear_force(X) - divergence(moment)(X) + e / 2 * wall_traction(X))
-        ),
+        load=on_wall(lambda X: -divergence(resultant)(X) - wall_traction(X) - outside(X)),
+        couple=on_wall(couple),
         bcs=[ps.Clamped("on_boundary", displacement=on_wall(displacement), rotation=on_wall(rotation))],
     )
     porous = ps.BiotShell(
         shell,
         ps.Pores(BIOT, STORAGE, ALONG, PORE_VISCOSITY, normal_permeability=ACROSS),
-        outer=ps.Drained(on_wall(lambda X: pore_pressure(X, 1))),
+        outer=ps.Drained(on_wall(lambda X: pore_pressure(X, 1))) if jacket is None else None,
         edges=ps.Drained(on_wall(lambda X: pressure_modes(X)[:, 0])),
         source=on_wall(pore_source),
     )
-    model = ps.StokesBiotShell(fluid, porous, slip=SLIP)
+    if jacket is None:
+        model = ps.StokesBiotShell(fluid, porous, slip=SLIP)
+    else:
+        second = stokes(jacket, OUTER_VISCOSITY, outer_velocity, outer_stress, "casing", "jacket_outlet")
+        model = ps.FluidShell(fluid, porous, SLIP, outer=second)
+        leak = on_wall(lambda X: normal_flux(X, 1) - (outer_relative_velocity(X) * normal(X)).sum(axis=1))
+        imbalance = on_wall(lambda X: outer_traction(X) - times(outer_stress(X), normal(X)))
+        dx = model.sides[1].face.measure
+        model.loads["outer_interface_pressure"] += leak * model.test["outer_interface_pressure"] * dx
+        model.loads["outer_velocity"] += fd.dot(imbalance, model.test["outer_velocity"]) * dx
     leak = on_wall(lambda X: (relative_velocity(X) * normal(X)).sum(axis=1) - normal_flux(X, -1))
     imbalance = on_wall(lambda X: times(fluid_stress(X), normal(X)) + wall_traction(X))
     model.loads["interface_pressure"] += leak * model.test["interface_pressure"] * model.dx
@@ -206,13 +242,16 @@ EXACT = {
     "pore_pressure_modes": (pressure_modes, 1),
     "darcy_flux": (darcy_flux, 1),
     "interface_pressure": (lambda X: pore_pressure(X, -1), 1),
+    "outer_velocity": (outer_velocity, 2),
+    "outer_pressure": (outer_pressure, 1.5),
+    "outer_interface_pressure": (lambda X: pore_pressure(X, 1), 1),
 }
 
 
 def errors(state):
     """Relative errors at the nodes of each field's own space."""
     found = {}
-    for name, (exact, _) in EXACT.items():
+    for name, (exact, _) in ((name, item) for name, item in EXACT.items() if name in state):
         space = state[name].function_space()
         element = space.ufl_element()
         nodal = sampled(space.mesh(), exact, element.family(), element.degree()).dat.data_ro
@@ -220,15 +259,38 @@ def errors(state):
     return found
 
 
-@pytest.fixture(scope="module")
-def models(tmp_path_factory):
+def jacketed_tube(path, size):
+    with vessel_meshes.gmsh_model() as occ:
+        occ.fragment(*([(3, occ.addCylinder(0, 0, 0, 0, 0, LENGTH, radius))] for radius in (1.0, 1.5)))
+        occ.synchronize()
+        groups = {}
+        for dimension, tag in occ.getEntities(3) + occ.getEntities(2):
+            _, _, low, reach, _, high = occ.getBoundingBox(dimension, tag)
+            place = "volume" if dimension == 3 else "side" if high - low > 1 else "end" if low > 1 else "start"
+            names = {"volume": ("lumen", "jacket"), "side": ("wall", "casing"), "start": ("inlet", "casing")}
+            groups.setdefault((dimension, names.get(place, ("outlet", "jacket_outlet"))[reach > 1.2]), []).append(tag)
+        for (dimension, name), tags in groups.items():
+            gmsh.model.addPhysicalGroup(dimension, tags, name=name)
+        gmsh.option.setNumber("Mesh.MeshSizeMin", size)
+        gmsh.option.setNumber("Mesh.MeshSizeMax", size)
+        gmsh.model.mesh.generate(3)
+        gmsh.model.mesh.setOrder(2)
+        gmsh.write(str(path))
+    mesh = ps.read_mesh(path)
+    return ps.subdomain(mesh, "lumen"), ps.subdomain(mesh, "jacket")
+
+
+@pytest.fixture(scope="module", params=["one fluid", pytest.param("two fluids", marks=pytest.mark.slow)])
+def models(tmp_path_factory, request):
+    if request.param == "two fluids":
+        return [build(*jacketed_tube(tmp_path_factory.mktemp("tube") / "tube.msh", size)) for size in (0.4, 0.2)]
     return [build(ps.read_mesh(tube_file(tmp_path_factory.mktemp("tube"), size, LENGTH))) for size in (0.4, 0.2)]
 
 
 def test_rates(models):
     coarse, fine = (errors(ps.TimeStepper(model, DT).step()) for model in models)
     refinement = np.sqrt(models[1].mesh.num_cells() / models[0].mesh.num_cells())
-    rates = {name: np.log(coarse[name] / fine[name]) / np.log(refinement) for name in EXACT}
+    rates = {name: np.log(coarse[name] / fine[name]) / np.log(refinement) for name in fine}
     assert {name: rate for name, rate in rates.items() if rate < EXACT[name][1] - 0.2} == {}
 
 
@@ -243,7 +305,7 @@ def test_halving_any_coupling_block_spoils_the_solution(models):
         assembly.version += 1
         stepper.restore(start)
         wrong = errors(stepper.step())
-        spoilt[len(spoilt), *intact[0][:2]] = max(wrong[name] / right[name] for name in EXACT)
+        spoilt[len(spoilt), *intact[0][:2]] = max(wrong[name] / right[name] for name in right)
         terms[:] = intact
     assert len(spoilt) >= 17
     assert {block: ratio for block, ratio in spoilt.items() if ratio < 2} == {}
