@@ -95,7 +95,7 @@ def level_that_keeps_the_fluid(
     def volumes(state: Vector) -> np.ndarray:
         content = assembly.content(state)
         return np.array(
-            [comm.allreduce(sum(level[k] @ v for k, v in content.items() if k in level)) for level in levels]
+            [comm.allreduce(sum(level[k] @ v for k, v in content.items() if k in level)) for level in levels], float
         )
 
     # Beside the volume that a level would gain with no supports at all, rounding counts as nothing.

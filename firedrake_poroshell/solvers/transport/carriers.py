@@ -145,17 +145,10 @@ class FluidCarrier:
             self._spreading = self._screened_solver(np.ones(self.edges.count, dtype=bool))
         return np.asarray(weights * self._spreading.solve(self.from_wall(swept), 0 * weights))
 
-    def make_room(self, content: Vector) -> None:
-        self.room = self.volumes
-        if self.wall is not None:
-            self.room = self.volumes + self._spread(self.wall.swept(self.current.prefix, content))
-            if anywhere(self.comm, (self.room <= 0).any()):
-                raise ValueError("The wall has moved so far that it leaves the fluid no room for a solute.")
-
     def update(self, flow: Vector, content: Vector, past: Past | None) -> None:
         current, wall = self.current, self.wall
         fill({f"{current.prefix}velocity": current.velocity}, flow)
-        self.make_room(content)
+        self.room = self.volumes + (0 if wall is None else self._spread(wall.swept(current.prefix, content)))
         self.outflow = 0 * self.volumes if self._outflow is None else present(self._outflow).copy()
         self.seepage, surplus = 0 * self.volumes, present(self._supply) - self.outflow
         if wall is not None:

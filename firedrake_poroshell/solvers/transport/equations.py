@@ -61,6 +61,8 @@ class FluidEquations:
     def refresh(self, past: Past | None) -> bool:
         """Bring `system` up to date, and say whether its matrix has changed."""
         carrier = self.carrier
+        if past is not None and anywhere(carrier.comm, (carrier.room <= 0).any()):
+            raise ValueError("The wall has moved so far that it leaves the fluid no room for a solute.")
         self._flag_cells()
         diagonal = carrier.extra + (0 if past is None else carrier.room / past.step)
         has_changed = self._operator.refresh() | (past is not None and self._mass.refresh())
@@ -113,12 +115,12 @@ class WallEquations:
         room, self.source = np.outer(volume, levels.shares), np.outer(source, levels.shares).ravel()
         if self._pores is not None:
             room += self._passed[:, None] * self.carrier.swelling @ levels.in_slabs(self._pores.modes.pressure).T
-        if anywhere(self._comm, (room <= 0).any()):
-            raise ValueError("The wall has lost more fluid than its pores held. Check the solute's porosity.")
         self.room = room.ravel()
 
     def refresh(self, past: Past | None) -> bool:
         self.make_room()
+        if past is not None and anywhere(self._comm, (self.room <= 0).any()):
+            raise ValueError("The wall has lost more fluid than its pores held. Check the solute's porosity.")
         storage = 0 * self.room if past is None else self.room / past.step
         data = [storage, self._columns.value]
         data += [] if self._pores is None else [self.carrier.across, self.wall.medium.along.dat.data_ro]
