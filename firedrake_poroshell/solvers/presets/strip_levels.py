@@ -68,6 +68,10 @@ class FluidPreconditioning(Preconditioning):
             self.costs = Costs(in_volume, not assembly.links(spaces, spaces))
             if not self.costs.fit_in(free_memory(assembly.model.comm)) or sum(sizes.values()) > DIRECT_LIMIT:
                 self.default_preset = "iterative"
+            # Cells that cannot be smoothed join the coarse system, which then costs as much as the whole.
+            is_coarse = nodes.beyond_smoothing & (np.diff(nodes.lines.indptr) == 0)
+            if assembly.model.comm.allreduce(is_coarse.sum()) > 0.8 * in_volume:
+                self.costs, self.default_preset = None, "direct"
         self.coarsened, self._pores = tuple(nodes.velocities), assembly.model.blocks_of(PoreBlocks)
         self._wall_fields = [name for name in spaces if name not in (*nodes.pressures, *nodes.velocities)]
         self.fluxes = {

@@ -1,8 +1,12 @@
 """Flow along a pipe that loses fluid through its wall, against closed forms."""
 
+import warnings
+
 import firedrake as fd
 import numpy as np
 import pytest
+from fibre_meshes import write_fibres
+from filters import VISCOSITY, wall_of
 from numpy.polynomial import Polynomial
 from scipy.optimize import fsolve
 from tubes import tube_file, vessel
@@ -61,3 +65,20 @@ def test_uniform_suction(tmp_path, reynolds, gradient):
     state = ps.StaticSolver(ps.FluidShell(fluid, wall, slip=1e3)).solve()
     drop = state.mean_pressure("inlet") - state.mean_pressure("outlet")
     assert drop / (8 * length * (mean - reynolds * length)) == pytest.approx(gradient, rel=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:.*longer than wide")
+def test_long_facets_with_a_constant_pore_pressure_are_warned_of(tmp_path):
+    length = 200.0
+    mesh = ps.read_mesh(write_fibres(tmp_path / "fibre.msh", np.linspace(0, length, 11), around=12))
+    fluid = ps.Stokes(mesh, VISCOSITY, [ps.FlowRate("inlet", 1e-3), ps.Pressure("outlet", 0)])
+
+    def drop(degree):
+        model = ps.FluidShell(fluid, wall_of(mesh, permeability=1e-14, outer=ps.Drained(), degree=degree), slip=1e-5)
+        return ps.StaticSolver(model).solve().mean_pressure("inlet")
+
+    with pytest.warns(UserWarning, match="bypasses through the wall, and the pressure drop is about [34].% too low"):
+        wrong = drop(0)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*bypasses")
+        assert 0.4 < 1 - wrong / drop(1) < 0.5

@@ -62,14 +62,12 @@ def test_swapping_the_fluids_changes_nothing(mesh):
     assert second.wall_profile((1, 0, 1))[1][::-1] == pytest.approx(first.wall_profile((1, 0, 1))[1], rel=1e-5)
 
 
-@pytest.mark.parametrize("scheme", ["backward_euler", "bdf2", "splitting"])
-@pytest.mark.slow_for("splitting")
+@pytest.mark.parametrize("scheme", ["backward_euler", "bdf2"])
 def test_a_moving_wall_keeps_a_solute_uniform(mesh, scheme):
     model, time = pulsing(mesh, bcs=feeds(2.0, 2.0), initial=2.0)
     state = ps.TimeStepper(model, 0.01, time, scheme=scheme).run(0.03)
     assert [extremes(state[name]) for name in FIELDS] == [pytest.approx((2, 2), rel=1e-8)] * 3
-    if scheme != "splitting":
-        assert state.solute_flux("wall") == pytest.approx(2 * state.flux("wall"), rel=1e-6)
+    assert state.solute_flux("wall") == pytest.approx(2 * state.flux("wall"), rel=1e-6)
 
 
 def test_a_moving_wall_conserves_mass(mesh):

@@ -104,3 +104,16 @@ def test_osmosis_across_the_wall(law):
 def test_osmosis_along_the_wall():
     state = solved(*along(1e3), reflection=0.7, osmosis=RT)
     assert state.seepage(2) == pytest.approx(THICKNESS * MOBILITY * (1e3 - 0.7 * RT), rel=1e-5)
+
+
+@pytest.mark.parametrize("scheme", ["backward_euler", "fixed_stress", "splitting"])
+def test_swelling_pores_take_in_their_share(scheme):
+    """The fluid that a rise in pressure drives into the pores brings its solute along."""
+    wall = membrane(inner=ps.Drained(1e7))
+    model = ps.Solute(wall, 1e-12, bcs=[ps.Concentration("inner", 2.0), ps.Impermeable("outer")], initial=2.0)
+    stepper = ps.TimeStepper(model, 1e-4, scheme=scheme)
+    old, new = stepper.step(), stepper.step()
+    gained = new.solute_amount() - old.solute_amount()
+    assert gained == pytest.approx(-1e-4 * new.solute_flux("inner"), rel=1e-8)
+    assert gained == pytest.approx(2 * (new.fluid_content - old.fluid_content), rel=1e-5)
+    assert extremes(new.wall_concentration_profile) == pytest.approx((2, 2), rel=1e-7)
