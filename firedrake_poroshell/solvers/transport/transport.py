@@ -42,7 +42,7 @@ def _under(prefix: str, options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 class Transport:
-    """Its options have the further prefix `solute_`. On a frozen flow, those without it are its own too.
+    """Its options have the further prefix `solute_`. On a frozen flow, all `solver_parameters` are its own.
 
     Attributes:
         linear: The solver of the last species.
