@@ -10,6 +10,7 @@ import fracture_injection
 import numpy as np
 import pytest
 import vessel_meshes
+from fibre_meshes import write_fibres
 from firedrake.petsc import PETSc
 from tubes import pressures, tube_file, vessel
 
@@ -73,6 +74,18 @@ def test_tutorial():
     assert names["tethered"].probe("displacement", middle)[0] / names["state"].probe("displacement", middle)[
         0
     ] == pytest.approx(0.52, abs=0.03)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_filters():
+    shape = {"around": 10, "inside": [0.08, 0.2], "outside": [0.15], "casing": 1.7}
+    write_fibres(Path("fibre.msh"), np.linspace(0, 2e-3, 12), 1e-4, **shape)
+    names = run("filters.md")
+    state = names["state"]
+    assert 20 * state.clearance("inlet", "outlet") == pytest.approx(state.solute_flux(["jacket_inlet", "jacket_outlet"]))
+    assert state.transmembrane_pressure == pytest.approx(500, rel=0.1)
+    assert names["concentration"][0] > names["concentration"][-1] > 0
+    assert abs(names["later"].sieving_coefficient("inlet", species="albumin")) < 1e-6
 
 
 def test_blood_flow(monkeypatch):

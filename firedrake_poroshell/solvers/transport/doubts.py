@@ -14,8 +14,10 @@ from .equations import FluidEquations
 from .species import Species
 
 NO_INLET = "Add Concentration(inlet, value) to the Solute's bcs, or follow it in time with a TimeStepper."
-COARSEST = 0.5
-"""The first cell's depth over the layer's, beyond which the excess at the wall is off by more than about 5%."""
+COARSEST = 1.0
+"""The first cell's depth over the layer's, beyond which the excess at the wall is off by several per cent."""
+SLIGHTEST = 1e-5
+"""An excess below this share of the concentration is no layer."""
 
 
 def require_supply(solute: Solute) -> None:
@@ -72,11 +74,11 @@ def unresolved_layers(species: Species, values: Vector) -> list[str]:
         gains = np.abs(species.gains[fluid.name][1:].sum(axis=0))
         for place, facets, is_given in places:
             cell, layer, excess = _layer(fluid, facets, gains)
-            if cell > COARSEST * layer and scale > 0 and (is_given or excess > 0.01 * scale):
+            if cell > COARSEST * layer and scale > 0 and (is_given or excess > SLIGHTEST * scale):
                 doubts.append(
                     f"The mesh cannot resolve the layer of {fluid.name!r} at {place}: that is about {layer:.2g} thick, "
                     f"and the first cells are {cell:.2g} deep. The concentration and the flux there are unreliable. "
-                    f"Mesh it with prism layers, the first under {COARSEST * layer / 2:.2g}."
+                    f"Mesh it with prism layers, the first under {layer / 4:.2g}."
                 )
     return doubts
 

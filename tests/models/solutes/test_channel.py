@@ -97,6 +97,8 @@ def test_a_front_stays_within_its_bounds(tube_flow, scheme, dt):
 def test_a_layer_that_the_mesh_cannot_resolve(tube_flow):
     bcs = [ps.Concentration("inlet", 1.0), ps.Concentration("wall", 0.0)]
     ps.StaticSolver(ps.Solute(tube_flow, 1.0, bcs=bcs)).solve()
+    with pytest.warns(UserWarning, match="about 7.9e-06 thick, and the first cells are 2e-05 deep"):
+        assert leveque(2e-5)[1][0] < 0.9
     with pytest.warns(UserWarning, match="cannot resolve the layer of 'concentration' at 'wall'"):
         ps.StaticSolver(ps.Solute(tube_flow, 1e-3, bcs=bcs)).solve()
 
