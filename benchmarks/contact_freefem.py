@@ -63,12 +63,12 @@ def main(argv=None):
 
     def reassembled():
         thickness.assign(float(thickness) * (1 + 1e-14))
-        return solver.solve()
+        return solver.solve(warm_start=False)
 
     for name, action in {
         "New mesh, shell and solver": lambda: ps.ContactSolver(hypar(16, element="khenfer"), table()).solve(),
         "Same solver, matrices assembled again": reassembled,
-        "Same solver": solver.solve,
+        "Same solver": lambda: solver.solve(warm_start=False),
     }.items():
         state, seconds = timed(action)
         figures = f"{state.iterations} | {state.contact_force:.4f} | {seconds:.2f} | {min(baselines) / seconds:.0f}"

@@ -47,7 +47,9 @@ def main():
     sizes = parser.parse_args().sizes
     warnings.filterwarnings("ignore", "The mesh cannot resolve")
     with tempfile.TemporaryDirectory() as folder:
-        rows = [row(vessel_meshes.write(Path(folder) / "tube.msh", vessel_meshes.tube(), size)) for size in (0.6, *sizes)][1:]
+        rows = [
+            row(vessel_meshes.write(Path(folder) / "tube.msh", vessel_meshes.tube(), size)) for size in (0.6, *sizes)
+        ][1:]
     headings = [heading for peclet in PECLETS for heading in (f"Péclet {peclet:g}: steps", "Share of the flow's time")]
     table("A steady solute", ["The flow's unknowns", "Seconds", *headings], rows)
 

@@ -82,7 +82,9 @@ def test_filters():
     write_fibres(Path("fibre.msh"), np.linspace(0, 2e-3, 12), 1e-4, **shape)
     names = run("filters.md")
     state = names["state"]
-    assert 20 * state.clearance("inlet", "outlet") == pytest.approx(state.solute_flux(["jacket_inlet", "jacket_outlet"]))
+    assert 20 * state.clearance("inlet", "outlet") == pytest.approx(
+        state.solute_flux(["jacket_inlet", "jacket_outlet"])
+    )
     assert state.transmembrane_pressure == pytest.approx(500, rel=0.1)
     assert names["concentration"][0] > names["concentration"][-1] > 0
     assert abs(names["later"].sieving_coefficient("inlet", species="albumin")) < 1e-6

@@ -176,7 +176,7 @@ class Assembly:
     def content(self, values: Vector) -> Vector:
         """The fluid that the pressures and displacements hold, with the sign and the rows of the mass equations."""
         model = self.model
-        rows = [name for name in model.multipliers if name not in model.displacements]
+        rows = [name for name in model.multipliers if name not in (*model.displacements, *model.unilateral)]
         swelling = self.damping.times(only(values, model.displacements), rows)
         return weighted_sum((1, self.storage.times(values, rows)), (1, swelling))
 

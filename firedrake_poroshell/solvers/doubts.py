@@ -33,3 +33,5 @@ class Doubts:
             self._judge_model()
         if "displacement" in state and "motion" not in self._voiced:
             self.voice("motion", state.model.doubts_about_motion(state["displacement"]))
+        if "result" not in self._voiced:
+            self.voice("result", state.model.doubts_about_result(state))

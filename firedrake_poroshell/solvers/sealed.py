@@ -68,12 +68,26 @@ class SealedFluid:
         comm, uptakes = self._system.comm, np.column_stack([self._uptake(mode) for mode in self.weak.T])
         if self._shapes is None:
             self._shapes = self.weak - np.column_stack([solve(uptake) for uptake in uptakes.T])
+        supply = self._supply(uptakes, solution, loads)
+        return solution + self._shapes @ np.linalg.solve(comm.allreduce(uptakes.T @ self._shapes), supply)
+
+    def _supply(self, uptakes: np.ndarray, solution: np.ndarray, loads: Sequence[Vector]) -> np.ndarray:
+        """The volume that each weak level has yet to take up."""
+        comm = self._system.comm
         supply = -comm.allreduce(uptakes.T @ solution)
         for load in map(self._system.scaled_load, loads):
             net, gross = comm.allreduce(np.array([load @ self.weak, np.abs(load) @ np.abs(self.weak)]))
             # What rounding leaves of a flow in and out would fill the body in a long step.
             supply += np.where(np.abs(net) > 1e-12 * gross, net, 0)
-        return solution + self._shapes @ np.linalg.solve(comm.allreduce(uptakes.T @ self._shapes), supply)
+        return np.asarray(supply)
+
+    def leak(self, solution: np.ndarray, loads: Sequence[Vector]) -> float:
+        """The same as a share of the volumes that the solution moves."""
+        if not self.weak.shape[1]:
+            return 0.0
+        uptakes = np.column_stack([self._uptake(mode) for mode in self.weak.T])
+        sizes = self._system.comm.allreduce(np.abs(uptakes).T @ np.abs(solution))
+        return float(np.max(np.abs(self._supply(uptakes, solution, loads)) / np.where(sizes > 0, sizes, 1)))
 
 
 def level_that_keeps_the_fluid(

@@ -73,7 +73,7 @@ class Subproblem:
         self._user_choice = solver_parameters, prefix, appctx
         self.may_switch = bool(preconditioning.costs) and suits_both_presets(solver_parameters, command_line(prefix))
         self._motions, self._has_warned, self.setups, self.iterations = model.rigid_motions(), set[str](), 0, 0
-        self._recent_steps = deque[int](maxlen=5)
+        self._recent_steps, self.springs_on_sealed_fluid = deque[int](maxlen=5), True
         self.newton_options = self._configure(preconditioning.default_for(command_line(prefix)))
 
     def _configure(self, default: str | None) -> SolverOptions | None:
@@ -164,7 +164,8 @@ class Subproblem:
         self.motions = NullModes(system, unresisted(system, self._motions), MOTIONS)
         self._sealed = SealedFluid(self.assembly, system, self.matrix)
         self.levels = NullModes(system, self._sealed.free, PRESSURES)
-        if (held := np.hstack([self.motions.basis, self._sealed.free, self._sealed.weak])).shape[1]:
+        weak = [self._sealed.weak] * self.springs_on_sealed_fluid
+        if (held := np.hstack([self.motions.basis, self._sealed.free, *weak])).shape[1]:
             system.add_to_diagonal(springs_against(held, system))
         operators = self._preconditioning.operators(system, step) if self.preset == "iterative" else {}
         if self.krylov.method.needs_surrogate:
@@ -242,7 +243,16 @@ class Subproblem:
         solution = self._sealed.corrected(solution, loads, partial(self.krylov.solve, accuracy=accuracy))
         if not self._is_probed and anywhere(self.system.comm, right.any()):
             self._look_for_singularity()
-        return weighted_sum((1, self.system.unknowns(self._without_null_modes(solution))), (1, prescribed))
+        return weighted_sum((1, self.system.unknowns(self.without_null_modes(solution))), (1, prescribed))
+
+    def require_kept_fluid(self, solution: Vector, loads: Sequence[Vector], prescribed: Vector) -> None:
+        """For a solution that was found without the springs that guard a sealed part's pressure against rounding."""
+        values = weighted_sum((1, solution), (-1, prescribed))
+        scaled = np.concatenate([values[name] / self.system.scale[name] for name in self.spaces])
+        if self._sealed.leak(scaled, [*loads, weighted_sum((-1, self.matrix @ prescribed))]) > 1e-4:
+            raise ConvergenceError(
+                "The time step is so long that rounding decides the pressure of a sealed part. Take shorter steps."
+            )
 
     def _look_for_singularity(self) -> None:
         multipliers, self._is_probed = self.assembly.model.multipliers, True
@@ -274,11 +284,11 @@ class Subproblem:
         is_good = self._is_factorised or (self._is_own and is_tailored)
         return FieldAccuracy([*self.spaces, *fluxes], self._norms, harmless, is_good)
 
-    def _without_null_modes(self, values: np.ndarray) -> np.ndarray:
+    def without_null_modes(self, values: np.ndarray) -> np.ndarray:
         return self.levels.removed(self.motions.removed(values))
 
     def _norms(self, values: np.ndarray) -> np.ndarray:
-        system, values = self.system, self._without_null_modes(values)
+        system, values = self.system, self.without_null_modes(values)
         parts = [values[part] for part in system.slices.values()]
         for row, column in self._preconditioning.fluxes.values():
             field = {column: system.scale[column] * values[system.slices[column]]}

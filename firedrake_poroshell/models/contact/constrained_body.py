@@ -1,21 +1,27 @@
-"""A shell or membrane together with the obstacles that it may not enter."""
+"""A shell or membrane, with any pores and fluids, together with the obstacles that it may not enter."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
 
 import firedrake as fd
+import numpy as np
+from mpi4py import MPI
 
 from ...parallel import anywhere
 from ..core.data import Expr
-from ..core.model import Constraint, Model, Output, as_list
+from ..core.model import Constraint, Extension, Model, Output, as_list
 from ..core.terms import Fields, total
+from ..porous.biot_shell import BiotShell
 from ..shells.membrane import Membrane
 from ..shells.shell import Shell
 from .obstacles import AnyObstacle, Obstacle, Plane, Sphere
 from .sites import Site, idle_nodes, sites_of
 
+SINKING = 0.01
+"""The share of the largest displacement by which a face may enter an obstacle between the constraints."""
 
-class Contact(Model):
+
+class Contact(Extension):
     """A body's fields, followed by a multiplier λ for each site at which it can touch an obstacle.
 
     With B u + g the moments of the gap, the forms make the system [K −Bᵀ; −B 0] (u, λ) = (f, g). Its second row is
@@ -24,14 +30,25 @@ class Contact(Model):
     Attributes:
         sites: The site of each multiplier, by the field's name.
         fields_of: For each obstacle, the names of its multipliers.
+        size: The diagonal of the box round the body.
     """
 
-    def __init__(self, body: Shell | Membrane, obstacles: AnyObstacle | Sequence[AnyObstacle]) -> None:
-        if not isinstance(body, Shell | Membrane):
-            raise TypeError(f"Contact needs a NaghdiShell, KoiterShell or Membrane, but got a {type(body).__name__}.")
-        super().__init__(body.mesh, body)
-        self.body = body
-        self.obstacles = as_list(obstacles, (Plane, Sphere, Obstacle), "ContactSolver")
+    def __init__(self, model: Model, obstacles: AnyObstacle | Sequence[AnyObstacle]) -> None:
+        parts = list(model.walk()) if isinstance(model, Model) else []
+        if (body := next((part for part in parts if isinstance(part, Shell | Membrane)), None)) is None:
+            raise TypeError(
+                f"Only a shell or a Membrane can touch an obstacle, and this {type(model).__name__} solves for none."
+            )
+        super().__init__(model, model)
+        self.body, self.cells = body, fd.FunctionSpace(body.mesh, "DG", 0)
+        self._pores = next((part for part in parts if isinstance(part, BiotShell)), None)
+        self._seals: dict[str, fd.Function] = {}
+        corners = body.mesh.coordinates.dat.data_ro
+        boxes = np.array(
+            self.comm.allgather([corners.min(axis=0, initial=np.inf), corners.max(axis=0, initial=-np.inf)])
+        )
+        self.size = float(np.linalg.norm(boxes[:, 1].max(axis=0) - boxes[:, 0].min(axis=0)))
+        self.obstacles = as_list(obstacles, (Plane, Sphere, Obstacle), "The list of obstacles")
         if not self.obstacles:
             raise ValueError("Contact needs at least one obstacle. StaticSolver solves a model that has none.")
         self.sites: dict[str, Site] = {}
@@ -53,7 +70,56 @@ class Contact(Model):
         self.damping.add_coupling(lambda a, b: -a * b * site.measure, {name: test}, site.opening(self.trial))
         self.loads[name] += site.gap * test * (site.gap_measure or site.measure)
         self.constraints.append(Constraint(name, idle))
+        self.unilateral.append(name)
+        if obstacle.seals:
+            self._add_seal(name, site, obstacle)
         return name
+
+    def _add_seal(self, name: str, site: Site, obstacle: AnyObstacle) -> None:
+        if self._pores is None or obstacle.where is not None:
+            raise ValueError("An obstacle seals the face of a BiotShell. It cannot seal a dry shell, or edges.")
+        if site.edges is None:
+            self._seals[name] = fd.Function(self.cells)
+            self._pores.add_cover(self, self._seals[name], site.side)
+            self.settings["sealed by obstacles"] = True
+
+    @property
+    def has_seals(self) -> bool:
+        return bool(self._seals)
+
+    def seal(self, touching: Mapping[str, np.ndarray]) -> bool:
+        """Cover the cells that touch in at least half of their constraints, and say whether that is a change."""
+        has_changed = False
+        for name, cover in self._seals.items():
+            covered = self.zone({name: touching[name]}, fd.Function(self.cells)).dat.data_ro >= 0.5
+            has_changed |= bool((covered != cover.dat.data_ro).any())
+            cover.dat.data_wo[:] = covered
+        return anywhere(self.comm, has_changed)
+
+    def zone(self, touching: Mapping[str, np.ndarray], zone: fd.Function) -> fd.Function:
+        """Fill a Function on the `cells` with the share of closed constraints, or with 1 where an edge touches."""
+        cells, shares = zone.cell_node_map().values[:, 0], zone.dat.data
+        for name, closed in touching.items():
+            marks = fd.Function(self.sites[name].space)
+            marks.dat.data_wo[:] = closed
+            nodal = marks.dat.data_ro_with_halos[marks.cell_node_map().values]
+            is_face = self.sites[name].edges is None
+            shares[cells] = np.maximum(shares[cells], nodal.mean(axis=1) if is_face else nodal.max(axis=1))
+        return zone
+
+    def doubts_about_result(self, fields: Fields) -> list[str]:
+        if all(site.edges is not None for site in self.sites.values()):
+            return []
+        depth, reach = (
+            self.comm.allreduce(values.max(initial=0), op=MPI.MAX)
+            for values in (-fields["gap"].dat.data_ro, np.abs(fields["displacement"].dat.data_ro))
+        )
+        if depth <= max(SINKING * reach, 1e-6 * self.size):
+            return []
+        return [
+            f"Between its constraints the body sinks into an obstacle by {depth:.2g}, beside a largest displacement of "
+            f"{reach:.2g}. The mesh does not resolve the edge of the contact zone. Refine it where `gap` is negative."
+        ]
 
     def _add_outputs(self) -> None:
         body = self.body

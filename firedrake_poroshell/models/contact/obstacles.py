@@ -21,13 +21,15 @@ DIRECTION = Bounds("a vector other than zero", lambda vectors: np.asarray(vector
 class Plane:
     """A half-space. Its `normal` points out of it, to the side where the shell belongs.
 
-    Every obstacle takes `where`: edges of the boundary that alone can touch it, as in Signorini's problem.
+    Every obstacle takes `where`: edges of the boundary that alone can touch it, as in Signorini's problem. With
+    `seals`, no pore fluid passes a face where that touches it.
     """
 
     point: Data
     normal: Data
     _: KW_ONLY
     where: Where | None = None
+    seals: bool = False
 
     def __post_init__(self) -> None:
         self.point = checked("The plane's point", self.point, shape=(3,))
@@ -47,6 +49,7 @@ class Sphere:
     _: KW_ONLY
     hollow: bool = False
     where: Where | None = None
+    seals: bool = False
 
     def __post_init__(self) -> None:
         self.center = checked("The sphere's center", self.center, shape=(3,))
@@ -66,6 +69,7 @@ class Obstacle:
     gap: Callable[[Expr, Expr, Expr], Expr]
     _: KW_ONLY
     where: Where | None = None
+    seals: bool = False
 
     def __post_init__(self) -> None:
         if isinstance(self.gap, ufl.core.expr.Expr) or not callable(self.gap):

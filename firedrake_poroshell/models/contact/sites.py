@@ -36,6 +36,7 @@ class Site:
         density: A factor on `measure`.
         gap_measure: Integrates `gap`, if `measure` does not.
         edges: Where the site is, if it is not a face.
+        side: On a shell's face, −1 for the inner one and 1 for the outer.
     """
 
     space: fd.FunctionSpace
@@ -47,6 +48,7 @@ class Site:
     density: Expr = 1
     gap_measure: ufl.Measure | None = None
     edges: Where | None = None
+    side: Expr = 0
 
     def opening(self, fields: Fields) -> Linear:
         """What a displacement adds to the gap."""
@@ -105,7 +107,7 @@ def _face(contact: Model, shell: Shell, obstacle: AnyObstacle) -> Site:
     if element.degree == 1 and not isinstance(element, KhenferElement):
         family = ("CG", 1)
     space = fd.FunctionSpace(shell.mesh, *family, variant="equispaced")
-    site = Site(space, position, gap, normal, lambda fields: shell.face_displacement(fields, side), shell.dx)
+    site = Site(space, position, gap, normal, lambda fields: shell.face_displacement(fields, side), shell.dx, side=side)
     if isinstance(element, KhenferElement):
         # The thesis integrates over the chart, and interpolates the obstacle linearly.
         site.density = element.per_chart_area

@@ -79,6 +79,7 @@ class Model:
         auxiliaries: Fields that only serve a constraint, and may vanish.
         carried: Fields that have none of these terms. They are solved for after the others, which carry them.
         frozen_flow: The state that carries them instead, if any.
+        unilateral: Multipliers whose rows are inequalities.
         tractions: Those of the free fluids, by the prefix of their fields.
     """
 
@@ -102,6 +103,7 @@ class Model:
         self.auxiliaries: list[str] = [name for part in parts for name in part.auxiliaries]
         self.carried: list[str] = [name for part in parts for name in part.carried]
         self.frozen_flow: Any = None
+        self.unilateral: list[str] = []
         self.preload: Preload | None = next((part.preload for part in parts if part.preload), None)
         self.tractions: dict[str, FluidTraction] = {}
         self.nodal_loads: list[NodalLoad] = []
@@ -227,6 +229,10 @@ class Model:
         """Why a linear model may not hold for this displacement."""
         return [doubt for part in self.parts for doubt in part.doubts_about_motion(displacement)]
 
+    def doubts_about_result(self, fields: Fields) -> list[str]:
+        """Why a state, whose fields these are, may be wrong."""
+        return []
+
     def doubts_about_step(self, step: float) -> list[str]:
         """Why results may be wrong when the time step has this length."""
         return [doubt for part in self.parts for doubt in part.doubts_about_step(step)]
@@ -276,6 +282,30 @@ class Model:
             if part.displacements:
                 return part.reaction(residual, where)
         raise TypeError(f"A {type(self).__name__} has no supports.")
+
+
+class Extension(Model):
+    """A model that adds fields to another, its `base`, and leaves that one's results as they are."""
+
+    def __init__(self, base: Model, *parts: Model) -> None:
+        super().__init__(base.mesh, *parts)
+        self.base, self.tractions = base, parts[0].tractions if parts else {}
+
+    @property
+    def outermost_multipliers(self) -> list[str]:
+        return self.parts[0].outermost_multipliers if self.parts else []
+
+    def position(self, point: Sequence[float]) -> np.ndarray:
+        return self.base.position(point)
+
+    def transmembrane_pressure(self, fields: Fields) -> Expr:
+        return self.base.transmembrane_pressure(fields)
+
+    def seepage(self, fields: Fields, where: Where) -> ufl.Form:
+        return self.base.seepage(fields, where)
+
+    def fluid_content(self, fields: Fields) -> ufl.Form:
+        return self.base.fluid_content(fields)
 
 
 def interpolant(expression: Expr, space: fd.FunctionSpace) -> Callable[[], fd.Function]:

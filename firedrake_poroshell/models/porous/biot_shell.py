@@ -31,6 +31,8 @@ from .thickness_modes import INNER, OUTER, THINNEST_LAYER, ThicknessModes, thinn
 PRESSURE, NORMAL_FLUX, TANGENTIAL_FLUX = "pore_pressure_modes", "normal_flux_modes", "tangential_flux_modes"
 FACES = {"inner": (INNER, -1), "outer": (OUTER, 1)}
 """Each face's mode of the normal flux, and the sign of its outward normal."""
+COVER = 1e10
+"""The resistance of a covered face, over that of the wall."""
 
 
 def plane_stress_closure(material: Elastic, pores: Pores) -> tuple[Expr, Expr]:
@@ -200,6 +202,13 @@ class BiotShell(Model):
             flux = self.datum(f"The flux through the {face} face", condition.outward)
             value = interpolant(flux * fd.Constant(outward * direction[0]), space)
         return [Constraint(NORMAL_FLUX, np.arange(space.node_set.total_size), direction, value)]
+
+    def add_cover(self, model: Model, is_covered: Expr, side: Expr) -> None:
+        """Give a model the term that shuts the open face on one side, −1 or 1, where it is covered."""
+        for mode, outward in (FACES[face] for face in self._open_faces):
+            resistance = COVER * self._resistance * is_covered * (1 + outward * side) / 2
+            work = resistance * self.trial[NORMAL_FLUX][mode] * self.test[NORMAL_FLUX][mode]
+            model.damping[NORMAL_FLUX, NORMAL_FLUX] += work * self.dx
 
     def edge_flux(self, fields: Fields) -> Expr:
         """The modes of the outward flux through an edge, times the thickness."""

@@ -7,13 +7,11 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-import ufl
 
 from ...geometry.names import Where
 from ..core.data import FINITE, NON_NEGATIVE, POSITIVE, Bounds, Data, Expr, checked, largest
 from ..core.fluid_places import fluid_places
-from ..core.model import Model, Output, as_list
-from ..core.terms import Fields
+from ..core.model import Extension, Model, Output, as_list
 from .conditions import CONDITIONS, Concentration, Condition, Filtrate, Impermeable
 from .in_fluid import InFluid
 from .in_wall import InWall, WallData
@@ -28,7 +26,7 @@ LEAST_DIFFUSION = 1e-12
 """The wall has this share of the fluid's diffusivity at least, so that a still pore has a concentration too."""
 
 
-class Solute(Model):
+class Solute(Extension):
     """A species that a flow carries, and that diffuses.
 
     Its fields are `name` in the fluid, "outer_" + name in a second one, and "wall_" + name for the mean through the
@@ -76,9 +74,8 @@ class Solute(Model):
     ) -> None:
         self.medium: Medium = flow.medium if isinstance(flow, Solute) else Medium(flow)
         medium, parts = self.medium, [flow] if isinstance(flow, Model) else []
-        super().__init__(medium.flow.mesh, *parts)
+        super().__init__(medium.flow, *parts)
         self.flow, self.name, self.frozen_flow = flow, name, medium.frozen
-        self.tractions = flow.tractions if parts else {}
         if not isinstance(name, str) or not name.isidentifier():
             raise ValueError(f"name must be a word such as 'urea', but is {name!r}.")
         if not isinstance(wall_layers, Integral) or wall_layers < 2:
@@ -214,22 +211,6 @@ class Solute(Model):
             fields[fluid.name].interpolate(fluid.initial)
         if (wall := self.wall) is not None:
             fields[wall.name].interpolate(wall.data.initial * fd.Constant(np.ones(len(wall.levels))))
-
-    def position(self, point: Sequence[float]) -> np.ndarray:
-        return self.medium.flow.position(point)
-
-    @property
-    def outermost_multipliers(self) -> list[str]:
-        return self.parts[0].outermost_multipliers if self.parts else []
-
-    def transmembrane_pressure(self, fields: Fields) -> Expr:
-        return self.medium.flow.transmembrane_pressure(fields)
-
-    def seepage(self, fields: Fields, where: Where) -> ufl.Form:
-        return self.medium.flow.seepage(fields, where)
-
-    def fluid_content(self, fields: Fields) -> ufl.Form:
-        return self.medium.flow.fluid_content(fields)
 
 
 def _is_zero(value: Data) -> bool:

@@ -14,18 +14,21 @@ DRAG = 1e-14
 It damps the step and leaves the solution alone. Anything from 1e-15 to 1e-12 serves."""
 
 
-def active_set(problem: Complementarity, free: FreeMotions) -> Iterator[Iterate]:
+def active_set(problem: Complementarity, free: FreeMotions, first: np.ndarray | None = None) -> Iterator[Iterate]:
     """Close the gaps that press or penetrate, drop the other forces, and repeat.
 
     This is Newton's method for min(force, gap) = 0 in the scaled unknowns. It ends on the exact discrete solution,
     but the edge of the contact zone may move by only a cell in each step, and on a shell it need not converge.
+
+    Args:
+        first: The gaps to close first. By default they are those that penetrate at rest.
     """
     point = problem.at_rest()
     active = np.zeros(len(point.gap), dtype=bool)
     tried: set[tuple[int, ...]] = set()
     spring, drag = WEAK_SPRING, DRAG if free.count else 0.0
     while True:
-        active, before = point.force > point.gap, active
+        active, before, first = point.force > point.gap if first is None else first, active, None
         if problem.sum(active != before):
             if (mark := tuple(problem.comm.allgather(hash(active.tobytes())))) in tried:
                 # Changing only the worst constraints breaks the cycle.

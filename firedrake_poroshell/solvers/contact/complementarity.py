@@ -8,6 +8,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ...algebra.blocks import Vector
+from ...algebra.krylov.default_options import FACTORISATIONS
 from ...algebra.null_modes import springs_against
 from ...parallel import anywhere
 from ...preconditioners.core.arrays import multiply
@@ -45,6 +46,7 @@ class Complementarity:
         weights: For each field of multipliers, the area or length that each one acts on.
         widths: For each field, 1 on a face, and on an edge the width over which its line force counts as a pressure.
         rigid: The rigid motions that the supports leave free, as orthonormal columns.
+        step: In a time step u is a rate, and g is divided by this.
 
     Attributes:
         per_pressure: The scaled force of a unit pressure.
@@ -53,18 +55,23 @@ class Complementarity:
     """
 
     def __init__(
-        self, linear: Subproblem, load: np.ndarray, weights: Vector, widths: Mapping[str, float], rigid: np.ndarray
+        self,
+        linear: Subproblem,
+        load: np.ndarray,
+        weights: Vector,
+        widths: Mapping[str, float],
+        rigid: np.ndarray,
+        step: float,
     ) -> None:
-        self.linear, self._load = linear, load
+        self.linear, self._sites = linear, list(weights)
         self.system = system = linear.system
         self.comm = system.comm
         self._size = system.slices[next(iter(weights))].start
         self._live = np.flatnonzero(np.concatenate([system.constraints[name].is_free for name in weights]))
-        self.per_pressure = np.concatenate([widths[name] / system.scale[name] for name in weights])[self._live]
-        self.per_length = np.concatenate([weights[name] * system.scale[name] for name in weights])[self._live]
-        self.load, self.initial_gap = self.split(load)
-        self.load_norm = self.norm(self.load)
-        self._largest_load = self.max(np.abs(self.load))
+        self.per_pressure = self.of_sites({name: widths[name] / system.scale[name] for name in weights})
+        self.per_length = self.of_sites({name: weights[name] * system.scale[name] / step for name in weights})
+        self.area = self.sum(self.per_pressure * self.per_length) * step
+        self.take_load(load)
         self.rigid = rigid if rigid.shape[1] else np.zeros((self._size, 0))
         self.rigid_openings = np.zeros((len(self._live), rigid.shape[1]))
         for opening, mode in zip(self.rigid_openings.T, self.rigid.T, strict=True):
@@ -74,6 +81,21 @@ class Complementarity:
         if rigid.shape[1] and linear.krylov.method.name:
             # A block method solves with the body's matrix alone, which is singular if only the obstacles hold it.
             self._springs = springs_against(np.column_stack([self.join(mode, 0.0) for mode in rigid.T]), system)
+
+    @property
+    def is_factorised(self) -> bool:
+        """Whether a further solve with one step's matrix costs little."""
+        return self.linear.krylov.parameters.get("pc_type") in FACTORISATIONS
+
+    def take_load(self, load: np.ndarray) -> None:
+        self._load = load
+        self.load, self.initial_gap = self.split(load)
+        self.load_norm = self.norm(self.load)
+        self._largest_load = self.max(np.abs(self.load))
+
+    def of_sites(self, values: Vector) -> np.ndarray:
+        """The values for each constraint, from those of the multipliers' fields."""
+        return np.concatenate([values[name] for name in self._sites])[self._live]
 
     def split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return values[: self._size], values[self._size + self._live]

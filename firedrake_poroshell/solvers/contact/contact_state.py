@@ -1,4 +1,6 @@
-"""The result of a contact solve."""
+"""The result of a contact solve, or of a time step against obstacles."""
+
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -6,7 +8,6 @@ import numpy as np
 from ...algebra.assembly import Assembly
 from ...algebra.blocks import Vector, only
 from ...models.contact.constrained_body import Contact
-from ..equilibrium import reactions
 from ..state import State
 
 
@@ -22,11 +23,11 @@ class ContactState(State):
     """
 
     def __init__(
-        self, assembly: Assembly, values: Vector, load: Vector, touching: Vector, weights: Vector, history: np.ndarray
+        self, assembly: Assembly, values: Vector, *others: Any, touching: Vector, weights: Vector, history: np.ndarray
     ) -> None:
+        super().__init__(assembly, values, *others)
         model = assembly.model
         assert isinstance(model, Contact)
-        super().__init__(assembly, values, reactions(assembly, load, values, {}), len(history))
         self.history = history
 
         components = model.spaces["displacement"].block_size
@@ -38,12 +39,4 @@ class ContactState(State):
 
         faces = [name for name, site in model.sites.items() if site.edges is None]
         self.contact_area = float(model.comm.allreduce(sum(weights[name] @ touching[name] for name in faces)))
-
-        zone = fd.Function(fd.FunctionSpace(model.mesh, "DG", 0), name="contact_zone")
-        cells, shares = zone.cell_node_map().values[:, 0], zone.dat.data
-        for name, site in model.sites.items():
-            marks = fd.Function(site.space)
-            marks.dat.data_wo[:] = touching[name]
-            nodal = marks.dat.data_ro_with_halos[marks.cell_node_map().values]
-            shares[cells] = np.maximum(shares[cells], nodal.mean(axis=1) if name in faces else nodal.max(axis=1))
-        self._functions["contact_zone"] = zone
+        self._functions["contact_zone"] = model.zone(touching, fd.Function(model.cells, name="contact_zone"))

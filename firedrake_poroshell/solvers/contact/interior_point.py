@@ -1,6 +1,8 @@
-"""A primal-dual interior point method for contact, with one linear solve in each step."""
+"""A primal-dual interior point method for contact, with one matrix in each step."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from .free_motions import FreeMotions
 
 TO_BOUNDARY = 0.99
 """The share of the way to a zero force or slack that a step may go."""
+CORRECTORS = 8
 STALLED = 1e-10
 """Steps shrink to nothing if the constraints contradict one another."""
 
@@ -35,15 +38,61 @@ def interior_point(problem: Complementarity, free: FreeMotions) -> Iterator[Iter
     slack = np.maximum(point.gap, length * problem.per_length)
     point, stride = problem.at(point.motion, pressure * length * area / slack), 0.5
     while stride > STALLED:
-        force = point.force
-        # Aim nearer the path after a short step, and faster along it as the solution comes near.
-        centring = min(0.5, max((1 - stride) ** 2, 0.2 * min(1, 10 * max(problem.residuals(point))) ** 0.25))
-        target = centring * problem.sum(force * slack) * share
-        motion, more_force = problem.step(force / (force + slack), point.unbalanced, target / force - point.gap)
-        more_slack = point.gap - problem.times(motion, 0.0)[1] - slack
-        stride = TO_BOUNDARY / max(problem.max(np.maximum(-more_force / force, -more_slack / slack)), TO_BOUNDARY)
-        slack = slack + stride * more_slack
-        yield (point := problem.at(point.motion + stride * motion, force + stride * more_force))
+        towards, total = partial(_direction, problem, point, slack), problem.sum(point.force * slack)
+        if problem.is_factorised:
+            direction = _corrected(problem, towards, point.force, slack, total * share)
+        else:
+            # Aim nearer the path after a short step, and faster along it as the solution comes near.
+            centring = min(0.5, max((1 - stride) ** 2, 0.2 * min(1, 10 * max(problem.residuals(point))) ** 0.25))
+            direction = towards(centring * total * share)
+        stride, slack = direction.stride, slack + direction.stride * direction.slack
+        yield (point := problem.at(point.motion + stride * direction.motion, point.force + stride * direction.force))
+
+
+class Direction(NamedTuple):
+    """The changes in a step, and the share of them that keeps each force and slack positive."""
+
+    motion: np.ndarray
+    force: np.ndarray
+    slack: np.ndarray
+    stride: float
+
+
+def _direction(problem: Complementarity, point: Iterate, slack: np.ndarray, target: np.ndarray) -> Direction:
+    """Newton's, towards force × slack = target."""
+    force = point.force
+    motion, more_force = problem.step(force / (force + slack), point.unbalanced, target / force - point.gap)
+    more_slack = point.gap - problem.times(motion, 0.0)[1] - slack
+    stride = TO_BOUNDARY / max(problem.max(np.maximum(-more_force / force, -more_slack / slack)), TO_BOUNDARY)
+    return Direction(motion, more_force, more_slack, stride)
+
+
+def _corrected(
+    problem: Complementarity,
+    towards: Callable[[np.ndarray], Direction],
+    force: np.ndarray,
+    slack: np.ndarray,
+    centre: np.ndarray,
+) -> Direction:
+    """Mehrotra's predictor and corrector, and then Gondzio's correctors. All use the same factors."""
+
+    def products(direction: Direction, stride: float) -> np.ndarray:
+        return np.asarray((force + stride * direction.force) * (slack + stride * direction.slack))
+
+    predictor = towards(0 * centre)
+    aim = centre * min(problem.sum(products(predictor, predictor.stride)) / problem.sum(centre), 1) ** 3
+    target = aim - predictor.force * predictor.slack
+    best = towards(target)
+    for _ in range(CORRECTORS):
+        if best.stride > 0.95:
+            break
+        # Push the products that would block a longer stride back towards the path.
+        reached = products(best, min(1.3 * best.stride + 0.2, 1))
+        target = target + np.maximum(np.clip(reached, aim / 10, 10 * aim) - reached, -10 * aim)
+        if (trial := towards(target)).stride < 1.01 * best.stride:
+            break
+        best = trial
+    return best
 
 
 def _pushed_back(problem: Complementarity, free: Iterate) -> Iterate:
@@ -64,4 +113,4 @@ def _guess_without_supports(problem: Complementarity) -> tuple[float, float]:
     carrying = problem.load_norm / problem.norm(problem.per_pressure)
     denting = 1e-4 * depth * problem.norm(problem.per_length) / problem.norm(problem.per_pressure)
     mean_gap = problem.sum(np.abs(rest.gap) * problem.per_pressure) / problem.sum(area)
-    return max(carrying, denting), max(depth, mean_gap, 1e-4 * problem.sum(area) ** 0.5)
+    return max(carrying, denting), max(depth, mean_gap, 1e-4 * problem.area**0.5)

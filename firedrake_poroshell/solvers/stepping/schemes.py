@@ -12,6 +12,7 @@ import numpy as np
 
 from ...algebra.assembly import Assembly
 from ...algebra.blocks import BlockMatrix, Vector, norm, only, weighted_sum
+from ..contact.contact_equations import ContactEquations
 from ..equations import Equations
 from ..equilibrium import reactions
 from ..presets.recipe import Preconditioning
@@ -60,6 +61,8 @@ class Outcome:
     iterations: int
     rates: Vector = field(default_factory=dict)
     amounts: Vector = field(default_factory=dict)
+    history: np.ndarray | None = None
+    """That of a contact solve."""
 
 
 def bdf2_rule(history: list[Level], step: float) -> tuple[list[tuple[float, Level]], float, float] | None:
@@ -100,7 +103,11 @@ class BackwardEuler:
         self.assembly = assembly
         model, options = assembly.model, (solver_parameters, options_prefix, appctx, preconditioning)
         operator = partial(implicit_operator, assembly)
-        self._equations = Equations(assembly, model.balanced, operator, *options, rates=model.displacements)
+        self._equations: Equations | ContactEquations
+        if model.unilateral:
+            self._equations = ContactEquations(assembly, model.balanced, operator, *options[:3], model.displacements)
+        else:
+            self._equations = Equations(assembly, model.balanced, operator, *options, rates=model.displacements)
         self.main, self._has_warned = self._equations.linear, False
 
     def advance(self, history: list[Level], step: float) -> Outcome:
@@ -127,11 +134,11 @@ class BackwardEuler:
             held = start[name] - self.main.constraints[name].free_part(start[name])
             prescribed[name] = (prescribed[name] - held) / step
         momentum = weighted_sum((1 / step, assembly.inertia @ earlier))
-        last_miss = math.inf
+        last_miss, zone = math.inf, only(levels[0][1].values, assembly.model.unilateral)
         while True:
             frozen = assembly.freeze(guess)
-            w = self._equations.solve([load, memory, momentum], prescribed, only(start, moving), step, earlier)
-            rates = only(w, moving)
+            w = self._equations.solve([load, memory, momentum], prescribed, only(start, moving), step, earlier | zone)
+            rates, zone = only(w, moving), only(w, zone)
             values = w | weighted_sum((1, only(start, moving)), (step, rates))
             miss = self._miss(frozen, values)
             if not (POOR_GUESS if last_miss == math.inf else SETTLED) < miss < STALLED * last_miss:
@@ -143,7 +150,10 @@ class BackwardEuler:
             self._warn_of_long_steps(miss)
         inertial = weighted_sum((1 / step, assembly.inertia @ w), (-1, momentum))
         residual = reactions(assembly, load, values, rates, inertial)
-        return Outcome(values, residual, self.main.iterations, rates if "inertia" in assembly.kinds else {})
+        outcome = Outcome(values, residual, self.main.iterations, rates if "inertia" in assembly.kinds else {})
+        if isinstance(self._equations, ContactEquations):
+            outcome.history = self._equations.iteration.history
+        return outcome
 
     def _miss(self, frozen: Vector, values: Vector) -> float:
         """The largest share by which a frozen field differs from the result."""

@@ -9,6 +9,7 @@ from ...algebra.assembly import Assembly
 from ...algebra.blocks import Vector, only, weighted_sum, zeros
 from ...models.core.data import Data, as_expression, moved_to
 from ...models.core.descriptions import OUTLETS, FluidBlocks, InterfaceBlocks, PeriodicStart
+from ..contact.contact_equations import ContactEquations
 from ..equations import Equations
 from ..equilibrium import elastic_equations, equilibrium, reactions
 from ..prestress import (
@@ -40,8 +41,10 @@ def initial_outcome(
     if pressure is None and not is_periodic:
         values = rest | edited_flow(model, prestress.flow, model.set_start)
         return Outcome(values, reactions(assembly, assembly.load(), values, {}) if model.preload else rest, 0)
-    if set(model.balanced) <= set(model.displacements):
-        raise ValueError(f"A {type(model).__name__} holds no fluid, so it takes no initial_pressure.")
+    if set(model.balanced) <= {*model.displacements, *model.unilateral}:
+        raise ValueError(
+            f"A {type(getattr(model, 'base', model)).__name__} holds no fluid, so it takes no initial_pressure."
+        )
     elastic = elastic_equations(assembly, preset, f"{prefix}elastic_", None) if model.displacements else None
     if pressure is None:
         assert fluid is not None and period is not None
@@ -50,8 +53,20 @@ def initial_outcome(
         flow = uniform_pressure(assembly, pressure)
         assembly.require_finite(flow, "initial_pressure")
     load, flow = assembly.load(), edited_flow(model, flow, model.set_start)
-    values = flow | (equilibrium(elastic, load, flow) if elastic else {})
+    if model.unilateral:
+        values = flow | _against_obstacles(assembly, load, flow, prefix)
+    else:
+        values = flow | (equilibrium(elastic, load, flow) if elastic else {})
     return Outcome(values, reactions(assembly, load, values, {}), 0)
+
+
+def _against_obstacles(assembly: Assembly, load: Vector, flow: Vector, prefix: str) -> Vector:
+    fields, sites = [*assembly.model.displacements, *assembly.model.unilateral], assembly.model.unilateral
+    options = "direct", f"{prefix}elastic_", None
+    elastic = ContactEquations(
+        assembly, fields, lambda _: assembly.stiffness + assembly.damping.involving(sites), *options
+    )
+    return elastic.solve([load, weighted_sum((-1, assembly.damping @ flow))], elastic.linear.prescribed(), flow)
 
 
 def set_moving(assembly: Assembly, start: Outcome, velocity: Data) -> Outcome:

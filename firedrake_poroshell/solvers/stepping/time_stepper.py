@@ -14,6 +14,7 @@ from ...algebra.blocks import Vector, only
 from ...models.core.data import Data
 from ...models.core.model import Model, Output
 from ..clock import lend_clock
+from ..contact.in_time import Obstructed
 from ..doubts import Doubts
 from ..equilibrium import reactions
 from ..presets.user_choice import SolverParameters
@@ -59,6 +60,8 @@ class TimeStepper:
         initial_velocity: Start a fluid that has a density from this, not from rest. It should have no divergence.
         period: That of the loads. Outlets then start near their periodic pressure, and after each whole period the
             states have its "tawss", "osi" and `period_mean`.
+        obstacles: A `Plane`, `Sphere` or `Obstacle` that the model's shell may touch, or a list of them.
+            `model` is then the given one with their multipliers.
         solver_parameters: "direct", "iterative", or a dict of PETSc options, which may hold a "preset" to start from.
         options_prefix: The prefix of this solver's command-line options. There is none by default.
         appctx: Data for the user's own Python preconditioners.
@@ -78,6 +81,7 @@ class TimeStepper:
         initial_pressure: Data = None,
         initial_velocity: Data = None,
         period: float | None = None,
+        obstacles: Any = None,
         solver_parameters: SolverParameters = None,
         options_prefix: str | None = None,
         appctx: dict[str, Any] | None = None,
@@ -87,6 +91,11 @@ class TimeStepper:
         make_scheme = SCHEMES.get(scheme) if isinstance(scheme, str) else scheme
         if not callable(make_scheme):
             raise ValueError(f"Unknown scheme {scheme!r}. Choose from {', '.join(map(repr, SCHEMES))}.")
+        self._obstructed = None if obstacles is None else Obstructed(model, obstacles)
+        if self._obstructed is not None:
+            model = self._obstructed.model
+            if make_scheme not in (BackwardEuler, BDF2):
+                raise ValueError("With obstacles, the scheme must be 'backward_euler' or 'bdf2'.")
         self.model, self.dt, self.time, self.steps = model, dt, fd.Constant(0.0) if time is None else time, 0
         self._step_length()
         self._scheme_name, self._assembly = scheme, Assembly(model, is_in_time=True)
@@ -176,9 +185,9 @@ class TimeStepper:
             self._outputs = {setting: self.model.outputs_after(setting[1])}
         outputs = self._outputs[setting]
         w = level.unknowns(self.model.displacements)
-        self.state = State(
-            self._assembly, outcome.values, outcome.residual, outcome.iterations, time, outputs, w, outcome.amounts
-        )
+        make = State if self._obstructed is None else partial(self._obstructed.state, history=outcome.history)
+        arguments = outcome.values, outcome.residual, outcome.iterations, time, outputs, w, outcome.amounts
+        self.state: State = make(self._assembly, *arguments)
         if self._cycles is not None:
             self._cycles.add(self.state, outcome.values, outcome.residual, outcome.amounts)
 

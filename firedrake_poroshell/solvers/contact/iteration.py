@@ -1,0 +1,170 @@
+"""The iteration that finds where a body touches, for an equilibrium or for a time step."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+from firedrake.exceptions import ConvergenceError
+from firedrake.petsc import PETSc
+
+from ...algebra.blocks import Vector, weighted_sum
+from ...algebra.cached_forms import assembler_of
+from ...models.contact.constrained_body import Contact
+from ..subproblem import Subproblem
+from .active_set import active_set
+from .complementarity import Complementarity, Iterate
+from .free_motions import FreeMotions
+from .interior_point import interior_point
+from .support_clearance import SupportClearance
+
+MOST_STEPS = {"interior_point": 100, "active_set": 300, "uzawa": 100_000, "two_step_uzawa": 100_000}
+HISTORY = np.dtype([(name, float) for name in ("equilibrium", "penetration", "complementarity", "change")])
+WARM_STEPS = 8
+"""If the active set has not settled after so many, the method starts afresh."""
+
+
+@dataclass
+class Settings:
+    """Those of `ContactSolver`."""
+
+    method: str = "interior_point"
+    tolerance: float = 1e-8
+    max_iterations: int = MOST_STEPS["interior_point"]
+    monitor: bool = False
+    advice: str = ""
+
+
+def site_weights(contact: Contact) -> Vector:
+    """The area or the length on which each multiplier acts."""
+    forms = {name: site.density * contact.test[name] * site.measure for name, site in contact.sites.items()}
+    return {name: assembler_of(form).assemble().dat.data_ro for name, form in forms.items()}
+
+
+class ContactIteration:
+    """Solves a system whose last fields are the multipliers of contact.
+
+    Args:
+        whole: That system.
+        unsupported: The same without those fields, if the body has rigid motions.
+
+    Attributes:
+        history: The residuals of each step of the last solve, even if it did not converge.
+        touching: The constraints that it closed.
+    """
+
+    def __init__(self, whole: Subproblem, unsupported: Subproblem | None, settings: Settings) -> None:
+        contact = whole.assembly.model
+        assert isinstance(contact, Contact)
+        self.whole, self._unsupported, self.settings, self._contact = whole, unsupported, settings, contact
+        self._clearances = [
+            SupportClearance(contact, contact.sites[name], i)
+            for i, names in enumerate(contact.fields_of)
+            for name in (names[:1] if contact.obstacles[i].where is None else names)
+            if contact.constraints_on("displacement")
+        ]
+        self.weights, comm = site_weights(contact), contact.comm
+        self._widths = dict.fromkeys(self.weights, 1.0)
+        for name in (name for name, site in contact.sites.items() if site.edges is not None):
+            live = self.weights[name][whole.constraints[name].is_free]
+            self._widths[name] = comm.allreduce(live.sum()) / max(comm.allreduce(live.size), 1)
+        self.history = np.zeros(0, HISTORY)
+        self.touching: Vector = {}
+        self._problem: tuple[int, Complementarity] | None = None
+
+    def require_clearance(self, displacement: np.ndarray | None) -> None:
+        for clearance in self._clearances:
+            clearance.require(self.whole.constraints["displacement"], displacement, self._contact.size)
+
+    def solve(
+        self,
+        loads: Sequence[Vector],
+        prescribed: Vector,
+        step: float = 1.0,
+        touching: Vector | None = None,
+        method: Callable[[Complementarity], Iterator[Iterate]] | None = None,
+    ) -> Vector:
+        """In a time step, the displacements' rates are the unknowns, and the gaps are divided by the `step`.
+
+        Args:
+            touching: A guess of the closed constraints, from which the active set method starts.
+            method: Takes the place of the one that the settings name.
+        """
+        whole = self.whole
+        whole.set_up(step)
+        try:
+            right = whole.balanced([*loads, weighted_sum((-1, whole.matrix @ prescribed))])
+        except ValueError as error:
+            if not whole.motions.count:
+                raise
+            raise ValueError(f"{error} The obstacles have no friction, so they do not stop it sliding.") from None
+        problem = self._posed(right, step)
+        point = self._converge(problem, method(problem) if method else self._iterates(problem, touching))
+        self.touching = self._closed(problem, point)
+        solution = whole.without_null_modes(problem.join(point.motion, point.force))
+        return weighted_sum((1, whole.system.unknowns(solution)), (1, prescribed))
+
+    def _posed(self, right: np.ndarray, step: float) -> Complementarity:
+        """While the matrix stays the same, so do the factors for the last set of closed constraints."""
+        if self._problem is not None and self._problem[0] == self.whole.setups:
+            self._problem[1].take_load(right)
+            return self._problem[1]
+        rigid = np.zeros((0, 0))
+        if self._unsupported is not None:
+            self._unsupported.set_up(step)
+            rigid = self._unsupported.motions.basis
+        self._problem = self.whole.setups, Complementarity(self.whole, right, self.weights, self._widths, rigid, step)
+        return self._problem[1]
+
+    def _iterates(self, problem: Complementarity, touching: Vector | None) -> Iterator[Iterate]:
+        free = FreeMotions(problem, self.whole.motions.count)
+        if free.count and free.are_loaded:
+            free.require_equilibrium()
+        elif free.count and self._unsupported is not None:
+            # If no force is needed, none could hold the body in place while a method looks for it.
+            floating = problem.at(self._unsupported.krylov.solve(problem.load), problem.at_rest().force)
+            floating = problem.at(self._unsupported.motions.removed(floating.motion), floating.force)
+            yield free.cleared(floating) or floating
+        if touching is not None and free.are_stopped_by(closed := problem.of_sites(touching) > 0):
+            is_cold_too = self.settings.method == "active_set"
+            yield from islice(active_set(problem, free, closed), None if is_cold_too else WARM_STEPS)
+        yield from (interior_point if self.settings.method == "interior_point" else active_set)(problem, free)
+
+    def _converge(self, problem: Complementarity, iterates: Iterator[Iterate]) -> Iterate:
+        settings, force, failure = self.settings, problem.at_rest().force, ""
+        rows: list[tuple[float, ...]] = []
+        try:
+            for point in iterates:
+                residuals = problem.residuals(point)
+                rows.append((*residuals, problem.max(np.abs(point.force - force) / problem.per_pressure)))
+                force = point.force
+                if settings.monitor:
+                    PETSc.Sys.Print(f"{len(rows):4d} contact: {_described(rows[-1])}", comm=problem.comm)
+                if all(value <= settings.tolerance for value in residuals):
+                    return point
+                if len(rows) == settings.max_iterations or not np.isfinite(rows[-1][-1]):
+                    break
+        except ConvergenceError as error:
+            if not rows:
+                raise
+            failure = f" {error}"
+        finally:
+            self.history = np.array(rows, HISTORY)
+        raise ConvergenceError(
+            f"The contact solve did not converge in {len(rows)} steps of {settings.method}: {_described(rows[-1])}, "
+            f"against a tolerance of {settings.tolerance:g}.{failure} {settings.advice}"
+            "If the penetration does not fall, the obstacles and supports may leave no room for the body."
+        )
+
+    def _closed(self, problem: Complementarity, point: Iterate) -> Vector:
+        """Where the pressure is nearer to its typical value than the gap is to the body's motion."""
+        pressure = np.maximum(point.force, 0) / problem.per_pressure
+        force = pressure * problem.per_pressure * problem.per_length
+        typical = problem.sum(force * pressure) / (problem.sum(force) or 1)
+        touching = (pressure > 0) & (pressure * problem.reach(point) > typical * point.gap / problem.per_length)
+        marks = problem.join(0.0, touching)
+        return {name: marks[problem.system.slices[name]] for name in self.weights}
+
+
+def _described(row: Sequence[float]) -> str:
+    return ", ".join(f"{name} {value:.2e}" for name, value in zip(HISTORY.names or (), row, strict=True))
