@@ -1,6 +1,8 @@
 """Thin porous shells, coupled to a fluid or pressed against obstacles."""
 
 from . import plotting as plotting
+from .adaptivity.estimate import estimate_error
+from .adaptivity.refinement import refine
 from .geometry.caps import find_caps
 from .geometry.midsurface import Midsurface
 from .geometry.names import facet_ids
@@ -84,6 +86,7 @@ __all__ = [
     "Traction",
     "Velocity",
     "Windkessel",
+    "estimate_error",
     "facet_ids",
     "find_caps",
     "load_checkpoint",
@@ -91,6 +94,7 @@ __all__ = [
     "plot_shell",
     "read_mesh",
     "read_waveform",
+    "refine",
     "save_checkpoint",
     "subdomain",
     "write_vtk",

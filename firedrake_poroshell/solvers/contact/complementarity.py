@@ -8,7 +8,6 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ...algebra.blocks import Vector
-from ...algebra.krylov.default_options import FACTORISATIONS
 from ...algebra.null_modes import springs_against
 from ...parallel import anywhere
 from ...preconditioners.core.arrays import multiply
@@ -81,11 +80,6 @@ class Complementarity:
         if rigid.shape[1] and linear.krylov.method.name:
             # A block method solves with the body's matrix alone, which is singular if only the obstacles hold it.
             self._springs = springs_against(np.column_stack([self.join(mode, 0.0) for mode in rigid.T]), system)
-
-    @property
-    def is_factorised(self) -> bool:
-        """Whether a further solve with one step's matrix costs little."""
-        return self.linear.krylov.parameters.get("pc_type") in FACTORISATIONS
 
     def take_load(self, load: np.ndarray) -> None:
         self._load = load

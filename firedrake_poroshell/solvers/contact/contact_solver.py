@@ -33,7 +33,7 @@ class ContactSolver:
     Args:
         model: A shell or a `Membrane`.
         obstacles: A `Plane`, `Sphere` or `Obstacle`, or a list of them.
-        method: "interior_point", "active_set", "uzawa" or "two_step_uzawa".
+        method: "interior_point", "predictor_corrector", "active_set", "uzawa" or "two_step_uzawa".
         tolerance: The bound on the relative residuals of equilibrium, penetration and complementarity.
         max_iterations: The steps after which to raise a ConvergenceError. The default depends on the method.
         step: Uzawa's α, a pressure per length, or for "two_step_uzawa" the pair (α, β). Estimated by default.
@@ -122,7 +122,7 @@ class ContactSolver:
         """
         iteration, assembly = self._iteration, self._assembly
         advice = f"Raise max_iterations{', lower step' if self._steps else ''}, or use the default method. "
-        advice *= self.method != "interior_point"
+        advice *= self.method not in ("interior_point", "predictor_corrector")
         iteration.settings = Settings(self.method, self.tolerance, self.max_iterations, self.monitor, advice)
         self._prestress.refresh()
         load, prescribed = assembly.load(), self._whole.prescribed()

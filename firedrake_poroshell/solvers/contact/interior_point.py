@@ -16,10 +16,13 @@ STALLED = 1e-10
 """Steps shrink to nothing if the constraints contradict one another."""
 
 
-def interior_point(problem: Complementarity, free: FreeMotions) -> Iterator[Iterate]:
+def interior_point(problem: Complementarity, free: FreeMotions, has_correctors: bool = False) -> Iterator[Iterate]:
     """Follow the path on which pressure × gap is the same everywhere, as that product falls to zero.
 
     The product is one of fields, not of their coefficients, so the path does not depend on the mesh.
+
+    Args:
+        has_correctors: Whether to solve several times with each matrix, so as to need fewer of them.
     """
     point = problem.at_rest()
     if free.count:
@@ -39,7 +42,7 @@ def interior_point(problem: Complementarity, free: FreeMotions) -> Iterator[Iter
     point, stride = problem.at(point.motion, pressure * length * area / slack), 0.5
     while stride > STALLED:
         towards, total = partial(_direction, problem, point, slack), problem.sum(point.force * slack)
-        if problem.is_factorised:
+        if has_correctors:
             direction = _corrected(problem, towards, point.force, slack, total * share)
         else:
             # Aim nearer the path after a short step, and faster along it as the solution comes near.

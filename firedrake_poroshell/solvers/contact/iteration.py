@@ -18,7 +18,7 @@ from .free_motions import FreeMotions
 from .interior_point import interior_point
 from .support_clearance import SupportClearance
 
-MOST_STEPS = {"interior_point": 100, "active_set": 300, "uzawa": 100_000, "two_step_uzawa": 100_000}
+MOST_STEPS = {"interior_point": 100, "predictor_corrector": 100, "active_set": 300, "uzawa": 100_000, "two_step_uzawa": 100_000}
 HISTORY = np.dtype([(name, float) for name in ("equilibrium", "penetration", "complementarity", "change")])
 WARM_STEPS = 8
 """If the active set has not settled after so many, the method starts afresh."""
@@ -125,10 +125,12 @@ class ContactIteration:
             floating = problem.at(self._unsupported.krylov.solve(problem.load), problem.at_rest().force)
             floating = problem.at(self._unsupported.motions.removed(floating.motion), floating.force)
             yield free.cleared(floating) or floating
+        method = self.settings.method
         if touching is not None and free.are_stopped_by(closed := problem.of_sites(touching) > 0):
-            is_cold_too = self.settings.method == "active_set"
-            yield from islice(active_set(problem, free, closed), None if is_cold_too else WARM_STEPS)
-        yield from (interior_point if self.settings.method == "interior_point" else active_set)(problem, free)
+            yield from islice(active_set(problem, free, closed), None if method == "active_set" else WARM_STEPS)
+        if method == "active_set":
+            yield from active_set(problem, free)
+        yield from interior_point(problem, free, has_correctors=method == "predictor_corrector")
 
     def _converge(self, problem: Complementarity, iterates: Iterator[Iterate]) -> Iterate:
         settings, force, failure = self.settings, problem.at_rest().force, ""

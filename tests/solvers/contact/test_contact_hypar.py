@@ -122,7 +122,9 @@ def test_a_solver_follows_its_constants_and_a_state_does_not():
         constant.assign(value)
         fresh = hypar(6, float(thickness), load=load.values())
         expected = ps.ContactSolver(fresh, ps.Plane(point.values(), (0, 0, 1))).solve().contact_force
-        assert solver.solve().contact_force == pytest.approx(expected, rel=1e-9)
+        # A warm start ends on the exact discrete solution, and a cold one within its tolerance of that.
+        assert solver.solve().contact_force == pytest.approx(expected, rel=1e-6)
+        assert solver.solve(warm_start=False).contact_force == pytest.approx(expected, rel=1e-9)
     assert first.probe("gap", (0, 0)) == pytest.approx(0, abs=0.01)
 
 

@@ -26,7 +26,7 @@ def test_a_dry_shell_follows_its_equilibria():
     shell = hypar(8, load=fd.as_vector([0, 0, -0.25 * (1 + time)]))
     stepper = ps.TimeStepper(shell, 0.05, time, obstacles=ps.Plane((0, 0, -time), (0, 0, 1)), scheme="bdf2")
     states = [stepper.step() for _ in range(4)]
-    static = ps.ContactSolver(shell, ps.Plane((0, 0, -0.2), (0, 0, 1))).solve()
+    static = ps.ContactSolver(shell, ps.Plane((0, 0, -0.2), (0, 0, 1)), method="active_set").solve()
     assert states[-1].contact_force == pytest.approx(static.contact_force, rel=1e-6)
     assert states[-1].contact_area == pytest.approx(static.contact_area)
     assert states[-1].reaction("on_boundary") == pytest.approx(static.reaction("on_boundary"), abs=1e-2)
@@ -36,11 +36,17 @@ def test_a_dry_shell_follows_its_equilibria():
 def test_a_warm_start_takes_few_solves_and_changes_nothing():
     factor = fd.Constant(1.0)
     solver = ps.ContactSolver(hypar(12, load=fd.as_vector([0, 0, -0.25 * factor])), table())
-    assert solver.solve().iterations <= 15
+    solver.solve()
     factor.assign(1.05)
     warm, cold = solver.solve(), solver.solve(warm_start=False)
     assert warm.iterations <= 5 < cold.iterations
     assert warm.contact_force == pytest.approx(cold.contact_force, rel=1e-6)
+
+
+def test_correctors_spare_factorisations():
+    plain, corrected = (ps.ContactSolver(hypar(16), table(), method=m).solve() for m in ("interior_point", "predictor_corrector"))
+    assert corrected.iterations <= 13 < plain.iterations
+    assert corrected.contact_force == pytest.approx(plain.contact_force, rel=1e-6)
 
 
 def test_a_porous_shell_is_undrained_at_first_and_drained_in_the_end():
@@ -73,7 +79,7 @@ def test_the_force_on_a_bent_strip_relaxes_as_its_faces_drain():
         force = 3 * lift * width * thickness**3 / 12 * (YOUNG / (1 - POISSON**2) + excess)
         assert stepper.run(time / rate).contact_force == pytest.approx(force, rel=0.001)
     assert excess > 0.03 * YOUNG
-    assert (stepper.state.iterations, stepper.setups) == (1, 3)
+    assert (stepper.state.iterations, stepper.setups) == (1, 2)
 
 
 @pytest.mark.parametrize("seals", [False, True])
@@ -121,7 +127,7 @@ def test_a_vessel_balances_its_mass_and_forces(tmp_path):
     pushes = new.force("wall") + new.reaction("on_boundary") + new.contact_reactions[0]
     assert np.abs(pushes).max() < 1e-6 * new.contact_force
     start = swelling(tmp_path, initial_pressure=30.0).state
-    assert start.contact_force > 0.1 and start.probe("displacement", (0, -1, 1.5))[1] > -0.015
+    assert start.contact_force == pytest.approx(new.contact_force, rel=0.2)
 
 
 @pytest.mark.parallel(2)

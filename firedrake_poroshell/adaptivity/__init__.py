@@ -1,0 +1,1 @@
+"""Estimates of the error of a state, and meshes refined by them."""

@@ -1,0 +1,86 @@
+"""Refines the mesh of a shell or membrane where its error is largest, keeping its names and its curved shape."""
+
+from copy import deepcopy
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+
+from ..geometry.entities import basis_at, cell_entities, cell_values, nothing, scalar_element
+from ..geometry.groups import catalogue
+from ..models.shells.membrane import Membrane
+from ..parallel import anywhere
+from ..solvers.state import State
+from .estimate import body_of, estimate_error
+
+
+def refine(state: State, share: float = 0.5, indicators: fd.Function | None = None) -> fd.MeshGeometry:
+    """A finer mesh to build the model on again: the plane one of a chart or a membrane, or else that of the surface.
+
+    Args:
+        share: The fewest cells that hold this share of the squared error are split, and those that conformity needs.
+        indicators: That squared error for each cell. The default is `estimate_error(state)`.
+    """
+    body = body_of(state)
+    if not 0 < share <= 1:
+        raise ValueError(f"share must be above 0 and at most 1, but is {share}.")
+    if isinstance(body, Membrane):
+        mesh, shape = body.mesh, body.mesh.coordinates
+    elif body.surface.volume is not None:
+        raise ValueError("A wall on a volume's boundary cannot be refined alone. Remesh the volume, by estimate_error.")
+    else:
+        surface = body.surface
+        mesh = surface.mesh if surface.plane is None else surface.plane
+        shape = surface.shape if surface.plane is None and surface.is_smoothed else mesh.coordinates
+    indicators = estimate_error(state) if indicators is None else indicators
+    marks = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    if indicators.function_space().mesh().topology is not mesh.topology or indicators.dat.shape != marks.dat.shape:
+        raise ValueError("indicators must be a Function with one value for each cell of the state's shell or membrane.")
+    marks.dat.data_wo[:] = _largest(indicators.dat.data_ro, share, mesh.comm)
+    flat = mesh.refine_marked_elements(marks)
+    for dimension in range(3):
+        vars(catalogue(flat, dimension)).update(deepcopy(vars(catalogue(mesh, dimension))))
+    fine = fd.Mesh(_coordinates(flat, mesh, shape))
+    fine._distribution_parameters = mesh._distribution_parameters
+    return fine
+
+
+def _largest(values: np.ndarray, share: float, comm: MPI.Comm) -> np.ndarray:
+    """Dörfler's marking, by bisection. Cells that are equal but for rounding are marked alike."""
+    if anywhere(comm, not (np.isfinite(values) & (values >= 0)).all()):
+        raise ValueError("The indicators must be finite and not negative.")
+    low, high, wanted = 0.0, comm.allreduce(values.max(initial=0), op=MPI.MAX), share * comm.allreduce(values.sum())
+    for _ in range(60 * (share < 1)):
+        middle = (low + high) / 2
+        low, high = (middle, high) if comm.allreduce(values[values >= middle].sum()) >= wanted else (low, middle)
+    return np.asarray(values >= (1 - 1e-4) * low)
+
+
+def _flat_corners(mesh: fd.MeshGeometry) -> np.ndarray:
+    """As PETSc has them. It knows nothing of curved cells, or of coordinates that were changed."""
+    plex = mesh.topology_dm
+    first, section = plex.getDepthStratum(0)[0], plex.getCoordinateSection()
+    offsets = np.array([section.getOffset(vertex) for vertex in range(first, plex.getDepthStratum(0)[1])], dtype=int)
+    places = offsets[cell_entities(mesh, 0) - first][:, :, None] + np.arange(plex.getCoordinateDim())
+    return np.asarray(plex.getCoordinatesLocal().array_r[places])
+
+
+def _coordinates(flat: fd.MeshGeometry, coarse: fd.MeshGeometry, shape: fd.Function) -> fd.Function:
+    """The shape of each new cell's parent, at the nodes of the coarse mesh's kind of coordinates."""
+    cell_of_point = np.zeros(len(nothing(coarse)), dtype=int)
+    cell_of_point[coarse.cell_closure[:, -1]] = np.arange(len(coarse.cell_closure))
+    parents = cell_of_point[flat._adaptive_fine_to_coarse_points[flat.cell_closure[:, -1]]]
+    space = fd.FunctionSpace(flat, coarse.ufl_coordinate_element())
+    nodes = np.array([next(iter(node.get_point_dict())) for node in scalar_element(space).dual_basis()])
+    places = np.column_stack([1 - nodes.sum(axis=1), nodes]) @ _flat_corners(flat)
+    corners = _flat_corners(coarse)[parents]
+    in_parent = (places - corners[:, :1]) @ np.linalg.pinv(corners[:, 1:] - corners[:, :1])
+    coordinates = fd.Function(space, name=f"{coarse.name}_coordinates")
+    values = coordinates.dat.data_wo_with_halos
+    parent_values = cell_values(shape)[parents]
+    if len(parents):
+        weights = basis_at(scalar_element(shape.function_space()), in_parent.reshape(-1, 2)).T
+        values[space.cell_node_map().values_with_halo] = weights.reshape(len(parents), len(nodes), -1) @ parent_values
+    # Ghosts take their owners' values, so that all ranks agree to the last digit.
+    coordinates.dat.halo_valid = False
+    return coordinates
