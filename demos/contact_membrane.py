@@ -27,12 +27,16 @@ def exact(mesh):
     return fd.conditional(squared < RADIUS**2, 0.3 - squared, outside)
 
 
-def solve(level, element, **options):
+def solver_for(level, element, **options):
     """The mesh is a polygon, so its edge takes the exact values: zero there would limit P2 to the order of P1."""
     mesh = fd.UnitDiskMesh(level)
     bcs = [ps.Clamped("on_boundary", displacement=exact(mesh))]
     membrane = ps.Membrane(mesh, tension=1.0, load=-4.0, bcs=bcs, element=element)
-    return ps.ContactSolver(membrane, ps.Obstacle(lambda x, y, z: z - (0.3 - x**2 - y**2)), **options).solve()
+    return ps.ContactSolver(membrane, ps.Obstacle(lambda x, y, z: z - (0.3 - x**2 - y**2)), **options)
+
+
+def solve(level, element, **options):
+    return solver_for(level, element, **options).solve()
 
 
 def errors_of(state):

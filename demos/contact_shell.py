@@ -26,8 +26,9 @@ def diamond(cells, comm=fd.COMM_WORLD):
 
 
 def hypar(cells, thickness=0.8, shell_type=ps.NaghdiShell, load=(0, 0, -0.25), comm=fd.COMM_WORLD, **options):
-    """The thesis's shell, in cm and kp."""
-    surface = ps.Midsurface.from_chart(diamond(cells, comm), lambda x, y: (x, y, (x**2 - y**2) / 5000 + 1.4))
+    """The thesis's shell, in cm and kp. `cells` may also be a mesh of the `diamond`."""
+    plane = cells if isinstance(cells, fd.MeshGeometry) else diamond(cells, comm)
+    surface = ps.Midsurface.from_chart(plane, lambda x, y: (x, y, (x**2 - y**2) / 5000 + 1.4))
     material = ps.Elastic(young=2.85e4, poisson=0.4)
     return shell_type(surface, thickness, material, load=load, bcs=[ps.Clamped("on_boundary")], **options)
 

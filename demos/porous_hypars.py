@@ -24,7 +24,7 @@ SHAPES = {
 }
 
 
-def creep(shape, shell_type, cells, storage, thickness_degree):
+def creep(shape, shell_type, cells, storage, thickness_degree, is_primal=False):
     """The dry shell's deflection, and the porous shell's states from just after loading until it has drained."""
     to_plane, clamped, point = SHAPES[shape]
 
@@ -36,6 +36,8 @@ def creep(shape, shell_type, cells, storage, thickness_degree):
     shell = shell_type(surface, 0.8, ps.Elastic(2.85e4, 0.4), load=(0, 0, -0.01), bcs=[ps.Clamped(clamped)])
     pores = ps.Pores(biot=0.8, storage=storage, permeability=1, viscosity=1)
     model = ps.BiotShell(shell, pores, edges={clamped: ps.Drained()}, thickness_degree=thickness_degree)
+    if is_primal:
+        model = ps.PrimalBiotShell(shell, pores, edges={clamped: ps.Drained()})
     stepper = ps.TimeStepper(model, dt=1)
     # The times run from well before the fluid crosses the wall to well after it has reached the edges.
     states, unit = [], storage + 1e-5
@@ -50,6 +52,7 @@ def main(argv=None):
     parser.add_argument("--cells", type=int, default=12)
     parser.add_argument("--storage", type=float, default=0.0, help="the thesis's 1 hides the fluid's effect")
     parser.add_argument("--thickness-degree", type=int, help="the thesis's is 0")
+    parser.add_argument("--primal", action="store_true", help="the thesis's continuous linear pressure and its closure")
     parser.add_argument("--picture", default="porous_hypars.png")
     args = parse(parser, argv)
 
@@ -59,13 +62,15 @@ def main(argv=None):
             2, 3, 3 * row + 3, xscale="log", xlabel="time", ylabel="deflection / dry deflection"
         )
         for column, (theory, shell_type) in enumerate(SHELLS.items()):
-            dry, states = creep(shape, shell_type, args.cells, args.storage, args.thickness_degree)
+            dry, states = creep(shape, shell_type, args.cells, args.storage, args.thickness_degree, args.primal)
             path = [state.probe("displacement", point)[2] for state in states]
             deflections[shape, theory] = (path[0], path[-1], dry)
             PETSc.Sys.Print(f"{shape}, {theory}: at first {path[0]:.6g}, at last {path[-1]:.6g}, dry {dry:.6g}")
             history.plot([state.time for state in states], path / dry, ("-", "--")[column], label=theory)
             axes = figure.add_subplot(2, 3, 3 * row + column + 1, projection="3d", title=f"{theory}, {shape}")
-            ps.plot_shell(states[0], "outer_pore_pressure", axes=axes, cmap="coolwarm")
+            ps.plot_shell(
+                states[0], "pore_pressure" if args.primal else "outer_pore_pressure", axes=axes, cmap="coolwarm"
+            )
         history.legend()
     if fd.COMM_WORLD.rank == 0:
         figure.savefig(args.picture, dpi=80)

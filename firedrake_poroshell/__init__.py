@@ -21,6 +21,7 @@ from .models.fluids.viscosity import CarreauYasuda
 from .models.porous.biot import Biot
 from .models.porous.biot_shell import BiotShell
 from .models.porous.drainage import Drained, Flux, Leaky, Sealed
+from .models.porous.primal_biot_shell import PrimalBiotShell
 from .models.porous.roller import Roller
 from .models.shells.membrane import Membrane
 from .models.shells.shell import KoiterShell, NaghdiShell
@@ -69,6 +70,7 @@ __all__ = [
     "PointForce",
     "Pores",
     "Pressure",
+    "PrimalBiotShell",
     "Resistance",
     "Roller",
     "Sealed",

@@ -16,7 +16,9 @@ def body_of(state: State) -> Shell | Membrane:
     if not isinstance(state, State):
         raise TypeError(f"This needs the State that a solver returned, but got a {type(state).__name__}.")
     if (body := next((part for part in state.model.walk() if isinstance(part, Shell | Membrane)), None)) is None:
-        raise TypeError(f"Only the error of a shell or a Membrane is estimated, and a {type(state.model).__name__} has none.")
+        raise TypeError(
+            f"Only the error of a shell or a Membrane is estimated, and a {type(state.model).__name__} has none."
+        )
     return body
 
 
@@ -34,7 +36,9 @@ def estimate_error(state: State) -> fd.Function:
         density = body.tension * fd.dot(jump, jump)
     else:
         e, degree = body.thickness, body.element.degree
-        stretch, bend = (_unsmooth_part(state[f"{kind}_strain"], max(degree - 1, 1)) for kind in ("membrane", "bending"))
+        stretch, bend = (
+            _unsmooth_part(state[f"{kind}_strain"], max(degree - 1, 1)) for kind in ("membrane", "bending")
+        )
         density = e * plane_stress_work(body.material, stretch, stretch)
         density += e**3 / 12 * plane_stress_work(body.material, bend, bend)
         if body.shears:

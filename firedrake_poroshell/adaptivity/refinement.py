@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from ..geometry.entities import basis_at, cell_entities, cell_values, nothing, scalar_element
+from ..geometry.entities import basis_at, cell_entities, cell_values, note_parents, nothing, scalar_element
 from ..geometry.groups import catalogue
 from ..models.shells.membrane import Membrane
 from ..parallel import anywhere
@@ -40,7 +40,11 @@ def refine(state: State, share: float = 0.5, indicators: fd.Function | None = No
     flat = mesh.refine_marked_elements(marks)
     for dimension in range(3):
         vars(catalogue(flat, dimension)).update(deepcopy(vars(catalogue(mesh, dimension))))
-    fine = fd.Mesh(_coordinates(flat, mesh, shape))
+    cell_of_point = np.zeros(len(nothing(mesh)), dtype=int)
+    cell_of_point[mesh.cell_closure[:, -1]] = np.arange(len(mesh.cell_closure))
+    parents = cell_of_point[flat._adaptive_fine_to_coarse_points[flat.cell_closure[:, -1]]]
+    note_parents(mesh, flat, parents)
+    fine = fd.Mesh(_coordinates(flat, mesh, shape, parents))
     fine._distribution_parameters = mesh._distribution_parameters
     return fine
 
@@ -65,11 +69,10 @@ def _flat_corners(mesh: fd.MeshGeometry) -> np.ndarray:
     return np.asarray(plex.getCoordinatesLocal().array_r[places])
 
 
-def _coordinates(flat: fd.MeshGeometry, coarse: fd.MeshGeometry, shape: fd.Function) -> fd.Function:
+def _coordinates(
+    flat: fd.MeshGeometry, coarse: fd.MeshGeometry, shape: fd.Function, parents: np.ndarray
+) -> fd.Function:
     """The shape of each new cell's parent, at the nodes of the coarse mesh's kind of coordinates."""
-    cell_of_point = np.zeros(len(nothing(coarse)), dtype=int)
-    cell_of_point[coarse.cell_closure[:, -1]] = np.arange(len(coarse.cell_closure))
-    parents = cell_of_point[flat._adaptive_fine_to_coarse_points[flat.cell_closure[:, -1]]]
     space = fd.FunctionSpace(flat, coarse.ufl_coordinate_element())
     nodes = np.array([next(iter(node.get_point_dict())) for node in scalar_element(space).dual_basis()])
     places = np.column_stack([1 - nodes.sum(axis=1), nodes]) @ _flat_corners(flat)

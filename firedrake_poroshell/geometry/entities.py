@@ -4,6 +4,7 @@ Entities are numbered as the points of the mesh's DMPlex, and a set of them is a
 Functions here are collective, and their results agree between the ranks that share a point.
 """
 
+import weakref
 from functools import cache
 
 import FIAT
@@ -112,6 +113,16 @@ def cell_values(function: fd.Function) -> np.ndarray:
     """Nodal values, indexed by local cell, node and component."""
     values = function.dat.data_ro_with_halos.reshape(-1, function.dat.cdim)
     return values[function.cell_node_map().values_with_halo].real
+
+
+def parents_in(coarse: fd.MeshGeometry, fine: fd.MeshGeometry) -> np.ndarray | None:
+    """For each local cell of a mesh that `refine` made, that of the coarse one in which it lies; else None."""
+    origin, cells = fine.topology._shared_data_cache[__name__].get("parents", (None, None))
+    return cells if origin is not None and origin() is coarse.topology else None
+
+
+def note_parents(coarse: fd.MeshGeometry, fine: fd.MeshGeometry, cells: np.ndarray) -> None:
+    fine.topology._shared_data_cache[__name__]["parents"] = weakref.ref(coarse.topology), cells
 
 
 def cell_corners(mesh: fd.MeshGeometry) -> np.ndarray:

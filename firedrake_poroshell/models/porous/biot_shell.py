@@ -49,6 +49,12 @@ def fixed_thickness_closure(material: Elastic, pores: Pores) -> tuple[Expr, Expr
 CLOSURES = {"plane_stress": plane_stress_closure, "fixed_thickness": fixed_thickness_closure}
 
 
+def closure_named(name: str) -> Callable[[Elastic, Pores], tuple[Expr, Expr]]:
+    if name not in CLOSURES:
+        raise ValueError(f"Unknown closure {name!r}. Choose {' or '.join(map(repr, CLOSURES))}.")
+    return CLOSURES[name]
+
+
 class BiotShell(Model):
     """A poroelastic shell.
 
@@ -82,8 +88,7 @@ class BiotShell(Model):
             raise TypeError(
                 f"BiotShell needs a shell and Pores, but got {type(shell).__name__} and {type(pores).__name__}."
             )
-        if closure not in CLOSURES:
-            raise ValueError(f"Unknown closure {closure!r}. Choose {' or '.join(map(repr, CLOSURES))}.")
+        coefficients = closure_named(closure)
         degree = max(shell.element.degree - 2, 0) if degree is None else degree
         if has_layers := thickness_degree is None:
             thickness_degree = 5 if shell.surface.volume is None else 3
@@ -99,7 +104,7 @@ class BiotShell(Model):
         self.settings |= {"closure": closure, "layer modes": has_layers}
         faces = {"inner": inner, "outer": outer}
         self._open_faces = [face for face, condition in faces.items() if not isinstance(condition, Sealed | None)]
-        self.coupling, self.capacity = CLOSURES[closure](shell.material, self.pores)
+        self.coupling, self.capacity = coefficients(shell.material, self.pores)
         self.dx = fd.dx(domain=self.mesh, degree=max(shell.element.quadrature_degree, 2 * self.degree + 2))
 
         across = self.pores.permeability if pores.normal_permeability is None else self.pores.normal_permeability

@@ -69,6 +69,7 @@ class Complementarity:
         self._live = np.flatnonzero(np.concatenate([system.constraints[name].is_free for name in weights]))
         self.per_pressure = self.of_sites({name: widths[name] / system.scale[name] for name in weights})
         self.per_length = self.of_sites({name: weights[name] * system.scale[name] / step for name in weights})
+        self.widths = self.of_sites({name: np.full(len(weights[name]), widths[name]) for name in weights})
         self.area = self.sum(self.per_pressure * self.per_length) * step
         self.take_load(load)
         self.rigid = rigid if rigid.shape[1] else np.zeros((self._size, 0))

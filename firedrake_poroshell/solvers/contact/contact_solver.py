@@ -19,10 +19,11 @@ from ..equilibrium import elastic_equations, reactions
 from ..presets.user_choice import SolverParameters
 from ..prestress import Prestress
 from ..subproblem import Subproblem
+from .coarse_start import guess_from
 from .complementarity import Complementarity, Iterate
 from .contact_state import ContactState
-from .iteration import MOST_STEPS, ContactIteration, Settings
-from .projected_uzawa import projected_uzawa
+from .iteration import HISTORY, MOST_STEPS, ContactIteration, Settings
+from .projected_uzawa import MULTIGRID, projected_uzawa
 
 TANGENCY = "tangency_multiplier"
 
@@ -33,7 +34,8 @@ class ContactSolver:
     Args:
         model: A shell or a `Membrane`.
         obstacles: A `Plane`, `Sphere` or `Obstacle`, or a list of them.
-        method: "interior_point", "predictor_corrector", "active_set", "uzawa" or "two_step_uzawa".
+        method: "interior_point", "predictor_corrector", "active_set", "uzawa", "inexact_uzawa" or
+            "two_step_uzawa".
         tolerance: The bound on the relative residuals of equilibrium, penetration and complementarity.
         max_iterations: The steps after which to raise a ConvergenceError. The default depends on the method.
         step: Uzawa's α, a pressure per length, or for "two_step_uzawa" the pair (α, β). Estimated by default.
@@ -84,10 +86,14 @@ class ContactSolver:
         self._assembly = assembly = Assembly(contact)
         self._prestress = Prestress(assembly)
         require_no_clock(contact)
+        if method == "inexact_uzawa" and solver_parameters is None:
+            if not isinstance(model, Membrane):
+                raise ValueError("Multigrid does not suit a thin shell. For 'inexact_uzawa', give a preconditioner.")
+            solver_parameters = MULTIGRID
         options = (solver_parameters, options_prefix, appctx)
         self._leading = None
         if method.endswith("uzawa"):
-            fields = [name for name in model.spaces if method == "uzawa" or name != TANGENCY]
+            fields = [name for name in model.spaces if method != "two_step_uzawa" or name != TANGENCY]
             self._leading = Subproblem(assembly, fields, lambda _: assembly.stiffness, *options)
             options = (None, None, None)
         self._whole = Subproblem(
@@ -114,37 +120,52 @@ class ContactSolver:
         """The PETSc solver of each step."""
         return (self._leading or self._whole).krylov.ksp
 
-    def solve(self, *, warm_start: bool = True) -> ContactState:
+    def solve(self, *, warm_start: bool = True, start: ContactState | None = None) -> ContactState:
         """Solve with the data's present values.
 
         Args:
             warm_start: Whether to begin with the contact zone of the last solve. Uzawa's methods never do.
+            start: The state from which `refine` made this mesh. The interior point methods then start near it.
         """
-        iteration, assembly = self._iteration, self._assembly
-        advice = f"Raise max_iterations{', lower step' if self._steps else ''}, or use the default method. "
-        advice *= self.method not in ("interior_point", "predictor_corrector")
-        iteration.settings = Settings(self.method, self.tolerance, self.max_iterations, self.monitor, advice)
-        self._prestress.refresh()
-        load, prescribed = assembly.load(), self._whole.prescribed()
-        iteration.require_clearance(prescribed.get("displacement"))
-        touching, method = self._touching if warm_start else None, None if self._leading is None else self._uzawa
-        values = iteration.solve([load], prescribed, touching=touching, method=method)
-        self._touching, residual = iteration.touching, reactions(assembly, load, values, {})
-        results: dict[str, Any] = {
-            "touching": iteration.touching,
-            "weights": iteration.weights,
-            "history": self.history,
-        }
-        state = ContactState(assembly, values, residual, len(self.history), **results)
+        load, prescribed = self._prepare()
+        guess = None if start is None else guess_from(start, self.contact)
+        touching = self._touching if warm_start and start is None else None
+        method = None if self._leading is None else self._uzawa
+        values = self._iteration.solve([load], prescribed, touching=touching, method=method, guess=guess)
+        self._touching, state = self._iteration.touching, self._state(values, load, self.history)
         self._doubts.judge(state)
         return state
+
+    def iterates(self) -> Iterator[ContactState]:
+        """The state after each step from cold, to study a method by. None is judged, so stop when you have enough."""
+        (load, prescribed), iteration = self._prepare(), self._iteration
+        problem = iteration.posed([load], prescribed)
+        points = iteration.iterates(problem) if self._leading is None else self._uzawa(problem)
+        for count, point in enumerate(points, 1):
+            state = self._state(iteration.values(problem, point, prescribed), load, np.zeros(0, HISTORY))
+            state.iterations = count
+            yield state
+
+    def _prepare(self) -> tuple[Vector, Vector]:
+        advice = f"Raise max_iterations{', lower step' if self._steps else ''}, or use the default method. "
+        advice *= self.method not in ("interior_point", "predictor_corrector")
+        self._iteration.settings = Settings(self.method, self.tolerance, self.max_iterations, self.monitor, advice)
+        self._prestress.refresh()
+        load, prescribed = self._assembly.load(), self._whole.prescribed()
+        self._iteration.require_clearance(prescribed.get("displacement"))
+        return load, prescribed
+
+    def _state(self, values: Vector, load: Vector, history: np.ndarray) -> ContactState:
+        results: dict[str, Any] = {"touching": self._iteration.touching, "weights": self._iteration.weights}
+        residual = reactions(self._assembly, load, values, {})
+        return ContactState(self._assembly, values, residual, len(history), history=history, **results)
 
     def _uzawa(self, problem: Complementarity) -> Iterator[Iterate]:
         assert self._leading is not None
         if problem.rigid.shape[1]:
             raise ValueError("Uzawa's method needs supports that stop every rigid motion. Use the default method.")
         self._leading.set_up(1.0)
-        return projected_uzawa(problem, self._leading, self._steps)
+        return projected_uzawa(problem, self._leading, self._steps, is_inexact=self.method == "inexact_uzawa")
 
 
 def _is_positive(value: Any, kind: type = Real) -> bool:
@@ -154,7 +175,7 @@ def _is_positive(value: Any, kind: type = Real) -> bool:
 def _checked_steps(method: str, step: float | Sequence[float] | None) -> tuple[float, ...]:
     if step is None:
         return ()
-    count = {"uzawa": 1, "two_step_uzawa": 2}.get(method)
+    count = {"uzawa": 1, "inexact_uzawa": 1, "two_step_uzawa": 2}.get(method)
     if count is None:
         raise ValueError(f"step belongs to Uzawa's methods, not to {method!r}.")
     steps = tuple(step) if isinstance(step, Sequence) else (step,)

@@ -6,17 +6,29 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...algebra.blocks import Vector
 from .complementarity import Complementarity, Iterate
 from .free_motions import FreeMotions
 
 TO_BOUNDARY = 0.99
 """The share of the way to a zero force or slack that a step may go."""
 CORRECTORS = 8
+NEARNESS = 0.03
+"""Pressure × gap at a start from a guess, over the typical pressure times the largest motion."""
 STALLED = 1e-10
 """Steps shrink to nothing if the constraints contradict one another."""
 
 
-def interior_point(problem: Complementarity, free: FreeMotions, has_correctors: bool = False) -> Iterator[Iterate]:
+class Guess(NamedTuple):
+    """For each multiplier, a pressure or a line force and a gap, as a coarser mesh has them."""
+
+    pressures: Vector
+    gaps: Vector
+
+
+def interior_point(
+    problem: Complementarity, free: FreeMotions, has_correctors: bool = False, guess: Guess | None = None
+) -> Iterator[Iterate]:
     """Follow the path on which pressure × gap is the same everywhere, as that product falls to zero.
 
     The product is one of fields, not of their coefficients, so the path does not depend on the mesh.
@@ -24,22 +36,22 @@ def interior_point(problem: Complementarity, free: FreeMotions, has_correctors: 
     Args:
         has_correctors: Whether to solve several times with each matrix, so as to need fewer of them.
     """
-    point = problem.at_rest()
-    if free.count:
-        pressure, length = _guess_without_supports(problem)
-    else:
-        yield (point := problem.released(point))
-        while not problem.depth(point):
-            # Nothing touches, and only an inexact linear solve has left a residual.
+    area, point = problem.per_pressure * problem.per_length, problem.at_rest()
+    if (start := None if guess is None else _near(problem, guess)) is None:
+        if free.count:
+            pressure, length = _guess_without_supports(problem)
+        else:
             yield (point := problem.released(point))
-        yield (point := _pushed_back(problem, point))
-        pressure = problem.max(point.force / problem.per_pressure)
-        length = max(problem.reach(point), problem.depth(point))
+            while not problem.depth(point):
+                # Nothing touches, and only an inexact linear solve has left a residual.
+                yield (point := problem.released(point))
+            yield (point := _pushed_back(problem, point))
+            pressure = problem.max(point.force / problem.per_pressure)
+            length = max(problem.reach(point), problem.depth(point))
+        start = pressure * length, np.maximum(point.gap, length * problem.per_length)
 
-    area = problem.per_pressure * problem.per_length
-    share = area / problem.sum(area)
-    slack = np.maximum(point.gap, length * problem.per_length)
-    point, stride = problem.at(point.motion, pressure * length * area / slack), 0.5
+    share, (product, slack) = area / problem.sum(area), start
+    point, stride = problem.at(point.motion, product * area / slack), 0.5
     while stride > STALLED:
         towards, total = partial(_direction, problem, point, slack), problem.sum(point.force * slack)
         if has_correctors:
@@ -96,6 +108,20 @@ def _corrected(
             break
         best = trial
     return best
+
+
+def _near(problem: Complementarity, guess: Guess) -> tuple[float, np.ndarray] | None:
+    """The product pressure × gap and the slacks at a point of the path near a guess, unless nothing touches in that."""
+    pressure = np.maximum(problem.of_sites(guess.pressures), 0) / problem.widths
+    gap, area = problem.of_sites(guess.gaps), problem.per_pressure * problem.per_length
+    travel = problem.max(np.abs(gap - problem.initial_gap / problem.per_length))
+    if not (force := problem.sum(area * pressure)) * travel > 0:
+        return None
+    typical = problem.sum(area * pressure**2) / force
+    excess = np.maximum(gap, 0) / travel - pressure / typical
+    root = np.sqrt(excess**2 + 4 * NEARNESS)
+    slack = np.where(excess > 0, (root + excess) / 2, 2 * NEARNESS / (root + np.abs(excess)))
+    return NEARNESS * typical * travel, slack * travel * problem.per_length
 
 
 def _pushed_back(problem: Complementarity, free: Iterate) -> Iterate:

@@ -15,13 +15,20 @@ from ..subproblem import Subproblem
 from .active_set import active_set
 from .complementarity import Complementarity, Iterate
 from .free_motions import FreeMotions
-from .interior_point import interior_point
+from .interior_point import Guess, interior_point
 from .support_clearance import SupportClearance
 
-MOST_STEPS = {"interior_point": 100, "predictor_corrector": 100, "active_set": 300, "uzawa": 100_000, "two_step_uzawa": 100_000}
+MOST_STEPS = {
+    "interior_point": 100,
+    "predictor_corrector": 100,
+    "active_set": 300,
+    "uzawa": 100_000,
+    "inexact_uzawa": 100_000,
+    "two_step_uzawa": 100_000,
+}
 HISTORY = np.dtype([(name, float) for name in ("equilibrium", "penetration", "complementarity", "change")])
-WARM_STEPS = 8
-"""If the active set has not settled after so many, the method starts afresh."""
+WARM_STEPS, GUESSED_STEPS = 12, 30
+"""If a start from the last contact zone, or from a coarser mesh, has not converged after so many, it is dropped."""
 
 
 @dataclass
@@ -83,13 +90,27 @@ class ContactIteration:
         step: float = 1.0,
         touching: Vector | None = None,
         method: Callable[[Complementarity], Iterator[Iterate]] | None = None,
+        guess: Guess | None = None,
     ) -> Vector:
         """In a time step, the displacements' rates are the unknowns, and the gaps are divided by the `step`.
 
         Args:
             touching: A guess of the closed constraints, from which the active set method starts.
             method: Takes the place of the one that the settings name.
+            guess: The interior point method starts near it.
         """
+        problem = self.posed(loads, prescribed, step)
+        point = self._converge(problem, method(problem) if method else self.iterates(problem, touching, guess))
+        return self.values(problem, point, prescribed)
+
+    def values(self, problem: Complementarity, point: Iterate, prescribed: Vector) -> Vector:
+        """The fields of an iterate. It also sets `touching`."""
+        self.touching = self._closed(problem, point)
+        solution = self.whole.without_null_modes(problem.join(point.motion, point.force))
+        return weighted_sum((1, self.whole.system.unknowns(solution)), (1, prescribed))
+
+    def posed(self, loads: Sequence[Vector], prescribed: Vector, step: float = 1.0) -> Complementarity:
+        """While the matrix stays the same, so do the factors for the last set of closed constraints."""
         whole = self.whole
         whole.set_up(step)
         try:
@@ -98,14 +119,6 @@ class ContactIteration:
             if not whole.motions.count:
                 raise
             raise ValueError(f"{error} The obstacles have no friction, so they do not stop it sliding.") from None
-        problem = self._posed(right, step)
-        point = self._converge(problem, method(problem) if method else self._iterates(problem, touching))
-        self.touching = self._closed(problem, point)
-        solution = whole.without_null_modes(problem.join(point.motion, point.force))
-        return weighted_sum((1, whole.system.unknowns(solution)), (1, prescribed))
-
-    def _posed(self, right: np.ndarray, step: float) -> Complementarity:
-        """While the matrix stays the same, so do the factors for the last set of closed constraints."""
         if self._problem is not None and self._problem[0] == self.whole.setups:
             self._problem[1].take_load(right)
             return self._problem[1]
@@ -116,7 +129,9 @@ class ContactIteration:
         self._problem = self.whole.setups, Complementarity(self.whole, right, self.weights, self._widths, rigid, step)
         return self._problem[1]
 
-    def _iterates(self, problem: Complementarity, touching: Vector | None) -> Iterator[Iterate]:
+    def iterates(
+        self, problem: Complementarity, touching: Vector | None = None, guess: Guess | None = None
+    ) -> Iterator[Iterate]:
         free = FreeMotions(problem, self.whole.motions.count)
         if free.count and free.are_loaded:
             free.require_equilibrium()
@@ -130,7 +145,9 @@ class ContactIteration:
             yield from islice(active_set(problem, free, closed), None if method == "active_set" else WARM_STEPS)
         if method == "active_set":
             yield from active_set(problem, free)
-        yield from interior_point(problem, free, has_correctors=method == "predictor_corrector")
+        if guess is not None:
+            yield from islice(interior_point(problem, free, method == "predictor_corrector", guess), GUESSED_STEPS)
+        yield from interior_point(problem, free, method == "predictor_corrector")
 
     def _converge(self, problem: Complementarity, iterates: Iterator[Iterate]) -> Iterate:
         settings, force, failure = self.settings, problem.at_rest().force, ""

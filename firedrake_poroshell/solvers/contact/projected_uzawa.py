@@ -3,16 +3,20 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from firedrake.petsc import PETSc
 
 from ..subproblem import Subproblem
 from .complementarity import Complementarity, Iterate
 
+MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0, "mg_levels_pc_type": "sor"}
 POWER_STEPS = 30
 SAFETY = 0.9
 """The share of the largest stable step that an estimate takes."""
 
 
-def projected_uzawa(problem: Complementarity, leading: Subproblem, steps: tuple[float, ...]) -> Iterator[Iterate]:
+def projected_uzawa(
+    problem: Complementarity, leading: Subproblem, steps: tuple[float, ...], is_inexact: bool = False
+) -> Iterator[Iterate]:
     """Solve for the leading fields under the present multipliers, and set λ ← max(0, λ − α gap).
 
     With all of the body's fields leading, this is the thesis's Algorithm 1. If the multiplier ψ of an equality is
@@ -20,8 +24,9 @@ def projected_uzawa(problem: Complementarity, leading: Subproblem, steps: tuple[
 
     Args:
         steps: α, then β if there is a ψ. With none, they are estimated.
+        is_inexact: Whether one application of the preconditioner takes the place of each solve.
     """
-    size, solve = leading.system.matrix.getLocalSize()[0], leading.krylov.solve
+    size, solve = leading.system.matrix.getLocalSize()[0], _one_cycle(leading) if is_inexact else leading.krylov.solve
     point = problem.at_rest()
     has_equality = problem.sum(np.ones(len(point.motion) - size)) > 0
     metric = problem.per_pressure / problem.per_length
@@ -37,8 +42,8 @@ def projected_uzawa(problem: Complementarity, leading: Subproblem, steps: tuple[
         largest = [_largest_eigenvalue(problem, lambda x: root * response(none, root * x)[1], len(root))]
         if has_equality:
             largest.append(_largest_eigenvalue(problem, lambda x: response(x, 0.0)[0], len(none)))
-        # The iteration converges if the sum of step × largest eigenvalue is below 2.
-        steps = tuple(2 * SAFETY / len(largest) / value for value in largest)
+        # The iteration converges if the sum of step × largest eigenvalue is below 2. One that lags needs half.
+        steps = tuple((1 if is_inexact else 2) * SAFETY / len(largest) / value for value in largest)
 
     while True:
         motion = point.motion.copy()
@@ -47,6 +52,20 @@ def projected_uzawa(problem: Complementarity, leading: Subproblem, steps: tuple[
         if has_equality:
             motion[size:] -= steps[1] * point.unbalanced[size:]
         yield (point := problem.at(motion, np.maximum(0, point.force - steps[0] * metric * point.gap)))
+
+
+def _one_cycle(leading: Subproblem) -> Callable[[np.ndarray], np.ndarray]:
+    """Multigrid must know the smooth displacements, which scaling has changed. One solve then sets it up."""
+    system = leading.system
+    smooth = system.matrix.createVecRight()
+    motions = leading.assembly.model.rigid_motions()
+    if list(system.spaces) == ["displacement"] and motions:
+        level = sum(motion["displacement"].ravel() for motion in motions)
+        smooth.array_w[:] = level / system.scale["displacement"]
+        smooth.normalize()
+        system.matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=[smooth], comm=system.comm))
+    leading.krylov.solve(system.free_part(np.ones(smooth.local_size)))
+    return leading.krylov.precondition
 
 
 def _largest_eigenvalue(problem: Complementarity, operator: Callable[[np.ndarray], np.ndarray], size: int) -> float:

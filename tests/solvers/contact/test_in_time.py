@@ -44,7 +44,9 @@ def test_a_warm_start_takes_few_solves_and_changes_nothing():
 
 
 def test_correctors_spare_factorisations():
-    plain, corrected = (ps.ContactSolver(hypar(16), table(), method=m).solve() for m in ("interior_point", "predictor_corrector"))
+    plain, corrected = (
+        ps.ContactSolver(hypar(16), table(), method=m).solve() for m in ("interior_point", "predictor_corrector")
+    )
     assert corrected.iterations <= 13 < plain.iterations
     assert corrected.contact_force == pytest.approx(plain.contact_force, rel=1e-6)
 
