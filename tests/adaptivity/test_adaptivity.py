@@ -33,7 +33,8 @@ def test_the_membranes_estimate_and_rate(element, rate):
         errors.append(contact_membrane.errors_of(state)["H1"])
         assert 1 / 3 < total(ps.estimate_error(state)) ** 0.5 / errors[-1] < 3
         state = membrane(ps.refine(state), element, state)
-    assert -np.polyfit(np.log(sizes), np.log(errors), 1)[0] > 0.85 * rate
+    # The first bisections change the shapes of the cells, and with them the constant.
+    assert -np.polyfit(np.log(sizes[2:]), np.log(errors[2:]), 1)[0] > 0.9 * rate
 
 
 def test_a_shells_estimate_is_near_the_energy_that_it_lacks():
@@ -51,7 +52,6 @@ def test_a_shells_estimate_is_near_the_energy_that_it_lacks():
         )
         state = ps.StaticSolver(shell).solve()
         effectivity = (total(ps.estimate_error(state)) / (2 * abs(state.strain_energy - 0.23064337))) ** 0.5
-        print(effectivity)
         assert 1 / 3 < effectivity < 3
 
 
@@ -102,8 +102,8 @@ def test_names_and_curves_are_kept_on_any_ranks(shared_folder):
             shell = ps.NaghdiShell(surface, 0.02, ps.Elastic(1e6, 0.3), pressure=1.0, bcs=[ps.Clamped("foot")])
             state = ps.StaticSolver(shell).solve()
             x, y, z = fd.SpatialCoordinate(mesh)
-            foot = fd.ds(ps.facet_ids(mesh, "foot"))
-            assert fd.assemble((x * 0 + 1) * foot) == pytest.approx(2 * np.pi, rel=0.02)
+            foot = fd.ds(ps.facet_ids(mesh, "foot"), domain=mesh)
+            assert fd.assemble(1 * foot) == pytest.approx(2 * np.pi, rel=0.02)
             assert abs(fd.assemble(z * foot)) < 1e-9
             vertices = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).interpolate(fd.sqrt(x * x + y * y))
             # The middle of a flat edge would be 0.03 inside.

@@ -43,8 +43,8 @@ def test_a_sealed_shell_keeps_what_is_injected_and_agrees_with_the_mixed_form():
     primal, mixed = (ps.TimeStepper(model, 1e-3).run(3e-3) for model in models)
     assert primal.fluid_content == pytest.approx(3e-4 * THICKNESS * fd.assemble(1 * shell.dx), rel=1e-8)
     for name in ("pore_pressure", "displacement"):
-        value = mixed.probe(name, (0.4, 0.55))
-        assert primal.probe(name, (0.4, 0.55)) == pytest.approx(value, abs=0.01 * np.linalg.norm(value))
+        in_its_space = fd.Function(mixed[name].function_space()).interpolate(primal[name])
+        assert fd.errornorm(mixed[name], in_its_space) < 0.01 * fd.norm(mixed[name])
 
 
 def test_only_drained_edges():
