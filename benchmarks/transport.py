@@ -1,6 +1,6 @@
 """The cost of a solute's transport beside that of its flow, in a porous tube, under the iterative presets.
 
-    scripts/run python benchmarks/transport.py     5 minutes, and 5 GB
+    scripts/run python benchmarks/transport.py     a few minutes
 
 Times are processor times with the set-up, after a small run has compiled the kernels.
 """
@@ -43,7 +43,7 @@ def row(path):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--sizes", type=float, nargs="+", default=[0.2, 0.13, 0.09, 0.072], help="in radii")
+    parser.add_argument("--sizes", type=float, nargs="+", default=[0.2, 0.13, 0.09], help="in radii")
     sizes = parser.parse_args().sizes
     warnings.filterwarnings("ignore", "The mesh cannot resolve")
     with tempfile.TemporaryDirectory() as folder:

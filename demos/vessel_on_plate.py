@@ -23,7 +23,7 @@ def stepper_for(mesh, seals=False):
     pressure = PEAK * fd.sin(fd.pi * time) ** 2
     fluid = ps.Stokes(mesh, 3.5e-3, [ps.Pressure("inlet", 1.01 * pressure), ps.Pressure("outlet", pressure)])
     surface = ps.Midsurface.from_boundary(mesh, "wall")
-    shell = ps.NaghdiShell(surface, THICKNESS, ps.Elastic(1e6, 0.3), bcs=[ps.Clamped("on_boundary")], degree=3)
+    shell = ps.NaghdiShell(surface, THICKNESS, ps.Elastic(1e6, 0.3), bcs=[ps.Clamped("on_boundary")])
     wall = ps.BiotShell(shell, ps.Pores(0.9, 1e-9, 1e-16, 1e-3), outer=ps.Drained())
     plate = ps.Plane((0, -RADIUS - THICKNESS / 2 - CLEARANCE, 0), (0, 1, 0), seals=seals)
     return ps.TimeStepper(ps.FluidShell(fluid, wall), 1 / STEPS, time, obstacles=plate, scheme="bdf2")

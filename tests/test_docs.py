@@ -10,6 +10,7 @@ import fracture_injection
 import numpy as np
 import pytest
 import vessel_meshes
+from contact_shell import diamond
 from fibre_meshes import write_fibres
 from firedrake.petsc import PETSc
 from tubes import pressures, tube_file, vessel
@@ -88,6 +89,11 @@ def test_filters():
     assert state.transmembrane_pressure == pytest.approx(500, rel=0.1)
     assert names["concentration"][0] > names["concentration"][-1] > 0
     assert abs(names["later"].sieving_coefficient("inlet", species="albumin")) < 1e-6
+
+
+@pytest.mark.filterwarnings("ignore:The displacement is beyond", "ignore:Between its constraints")
+def test_adaptivity():
+    assert run("adaptivity.md", plane=diamond(8))["state"].contact_force == pytest.approx(2184.2, rel=0.01)
 
 
 def test_blood_flow(monkeypatch):
