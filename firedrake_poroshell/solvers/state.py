@@ -54,7 +54,7 @@ class State(Mapping[str, fd.Function]):
     Attributes:
         model: The model that was solved.
         time: The time, or None after a static solve.
-        iterations: The Krylov steps of the last linear solve, or the outer steps of a contact solve.
+        iterations: The Krylov steps of the last linear solve, or the steps of a contact solve.
         unknowns: The size of the model's mixed space.
         strain_energy: The elastic energy of the shell or solid.
         energy: The strain energy, plus that stored in compressed pore fluid, and any kinetic energy.

@@ -93,7 +93,7 @@ def cylinder_file(folder, order):
 
 
 @pytest.mark.parallel([1, 2, 3])
-@pytest.mark.slow_for("nprocs=3")
+@pytest.mark.slow_for("nprocs=1", "nprocs=3")
 def test_names_and_curves_are_kept_on_any_ranks(shared_folder):
     def figures(path, comm):
         mesh, found = ps.read_mesh(path, comm=comm), []

@@ -14,7 +14,7 @@ from ...geometry.quadrature import cell_measure
 from ...geometry.submeshes import trace_matrix
 from ..core.data import Expr
 from ..core.flow_conditions import NoSlip, Velocity
-from ..core.model import Model
+from ..core.model import Extension, Model
 from ..coupled.fluid_shell import FluidShell
 from ..fluids.stokes import Stokes
 from ..porous.biot_shell import TANGENTIAL_FLUX, BiotShell
@@ -97,8 +97,10 @@ class Medium:
     def __init__(self, flow: Any) -> None:
         self.frozen: Any = flow if isinstance(flow, Mapping) and hasattr(flow, "model") else None
         self.flow: Model = flow if self.frozen is None else self.frozen.model
-        if isinstance(carrying := getattr(self.flow, "medium", None), Medium):
-            self.flow, self.frozen = carrying.flow, self.frozen if carrying.frozen is None else carrying.frozen
+        # A state may be that of a flow with solutes or obstacles already.
+        while self.frozen is not None and isinstance(self.flow, Extension):
+            self.frozen = self.frozen if self.flow.frozen_flow is None else self.flow.frozen_flow
+            self.flow = self.flow.base
         if not isinstance(flow := self.flow, Stokes | FluidShell | BiotShell):
             raise TypeError(
                 "A Solute needs a Stokes, a NavierStokes, a FluidShell, a BiotShell or another Solute, or a state of "

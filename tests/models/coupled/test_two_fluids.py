@@ -107,3 +107,14 @@ def test_fluids_that_do_not_share_the_wall(mesh, tmp_path):
     jacket = ps.Stokes(ps.subdomain(mesh, "jacket"), VISCOSITY)
     with pytest.raises(ValueError, match="outer face meets the fluid"):
         ps.FluidShell(lumen, wall_of(lumen.mesh, outer=ps.Drained()), outer=jacket)
+
+
+@pytest.mark.slow
+def test_each_fluid_has_its_own_outlets(mesh):
+    lumen, jacket = ps.subdomain(mesh, "lumen"), ps.subdomain(mesh, "jacket")
+    inner = ps.Stokes(lumen, VISCOSITY, [ps.FlowRate("inlet", 1.0), ps.Windkessel("outlet", 1.0, 0.1, 2.0)])
+    ports = [ps.FlowRate("jacket_inlet", 2.0), ps.Windkessel("jacket_outlet", 0.5, 0.1, 0.2)]
+    outer = ps.Stokes(jacket, VISCOSITY, [*ports, ps.NoSlip("casing")])
+    state = ps.StaticSolver(ps.FluidShell(inner, wall_of(lumen), outer=outer)).solve()
+    resistances = [state.mean_pressure(where) / state.flux(where) for where in ("outlet", "jacket_outlet")]
+    assert resistances == pytest.approx([3.0, 0.7], rel=0.01)

@@ -193,3 +193,44 @@ def test_the_demo(tmp_path):
         < vessel_on_plate.PEAK * 2 * vessel_on_plate.RADIUS * vessel_on_plate.LENGTH
     )
     assert (tmp_path / "plate.png").stat().st_size > 10_000
+
+
+def test_a_checkpoint_follows_a_moving_obstacle_that_seals(tmp_path):
+    def stepper():
+        time, wall = fd.Constant(0.0), ps.BiotShell(hypar(6), ps.Pores(BIOT, 1e-6, 1e-5, 1), ps.Drained())
+        return ps.TimeStepper(wall, 0.1, time, obstacles=ps.Plane((0, 0, -time), (0, 0, 1), seals=True))
+
+    first, second = stepper(), stepper()
+    first.run(0.3)
+    ps.save_checkpoint(first, tmp_path / "run.h5")
+    ps.load_checkpoint(second, tmp_path / "run.h5")
+    ends = first.step(), second.step()
+    assert ends[1].contact_force == pytest.approx(ends[0].contact_force, rel=1e-9)
+    assert ends[1].seepage("inner") == pytest.approx(ends[0].seepage("inner"), rel=1e-7)
+
+
+def test_a_sealed_shell_keeps_its_fluid_in_long_steps():
+    wall = ps.BiotShell(hypar(6), ps.Pores(BIOT, 1e-6, 1e-5, 1))
+    long, longer = (ps.TimeStepper(wall, dt, obstacles=table()).run(2 * dt) for dt in (1e7, 1e10))
+    level = long.probe("pore_pressure", (0, 0))
+    assert level > 0 and longer.probe("pore_pressure", (20, 10)) == pytest.approx(level, rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Between its constraints")
+def test_an_artery_with_inertia_and_a_solute(tmp_path):
+    mesh, time = ps.read_mesh(tube_file(tmp_path, 0.6, scale=3e-3)), fd.Constant(0.0)
+    bcs = [ps.FlowRate("inlet", 2e-6 * (1 + fd.sin(2 * np.pi * time))), ps.Windkessel("outlet", 2e8, 3e-10, 2e9)]
+    surface, material = ps.Midsurface.from_boundary(mesh, "wall"), ps.Elastic(1e6, 0.45, density=1100)
+    shell = ps.NaghdiShell(surface, 3e-4, material, bcs=[ps.Clamped("on_boundary")])
+    wall = ps.BiotShell(shell, ps.Pores(0.9, 1e-9, 2e-18, 1e-3), outer=ps.Drained())
+    flow = ps.FluidShell(ps.NavierStokes(mesh, 3.5e-3, bcs, density=1060), wall)
+    inlet = [ps.Concentration("inlet", 1.0)]
+    plane = ps.Plane((0, -3.2e-3, 0), (0, 1, 0))
+    state = ps.TimeStepper(ps.Solute(flow, 1e-9, bcs=inlet, initial=1.0), 0.05, time, period=1.0, obstacles=plane).run(
+        0.15
+    )
+    assert state.contact_force > 1e-3 and abs(state.flux("on_boundary")) < 1e-9 * state.flux("outlet")
+    assert state.concentration.dat.data_ro == pytest.approx(1, rel=1e-8)
+    with pytest.warns(UserWarning, match="frozen flow is not steady"):
+        ps.StaticSolver(ps.Solute(state, 1e-9, bcs=inlet, name="dye")).solve()

@@ -7,6 +7,7 @@ import firedrake_poroshell as ps
 
 
 @pytest.mark.parametrize("element", ["P2-P1", "P1B-P0"])
+@pytest.mark.slow_for("P1B")
 def test_one_cycle_a_step_serves_on_every_mesh(element):
     cycles = []
     for level in (3, 4, 5):
