@@ -29,8 +29,8 @@ def closed_constraints(contact: Contact, weights: Vector, values: Vector) -> Vec
     return closed
 
 
-class ContactEquations:
-    """Like `Equations`, but the rows of the obstacles' multipliers are inequalities on the gaps at the new time."""
+class ContactEquations(Equations):
+    """Those in which the rows of the obstacles' multipliers are inequalities on the gaps at the new time."""
 
     def __init__(
         self,
@@ -48,18 +48,20 @@ class ContactEquations:
             raise ValueError(
                 "A model with obstacles can have no nonlinear terms, such as a thinning fluid's with no density."
             )
-        self._assembly, self._contact, self._rates = assembly, contact, rates
+        self._contact = contact
         prefix, choice = full_prefix(options_prefix), Choice.of(solver_parameters, "direct")
         if choice.preset and (choice.overrides | command_line(prefix)).get("pc_type", "lu") in FACTORISATIONS:
             # The matrix changes with the contact zone, so no earlier factors can serve.
             solver_parameters = {"preset": choice.preset, "ksp_type": "preonly", **choice.overrides}
         options = solver_parameters, options_prefix, appctx, Preconditioning()
-        self.linear = Equations(assembly, fields, symmetric, *options, rates=rates).linear
+        super().__init__(assembly, fields, symmetric, *options, rates=rates)
         self.linear.springs_on_sealed_fluid = False
-        body = [name for name in fields if name not in contact.sites]
-        options = "direct", f"{prefix}elastic_", None, Preconditioning()
-        unsupported = Equations(assembly, body, symmetric, *options, rates=rates).linear
-        self.iteration = ContactIteration(self.linear, unsupported if contact.rigid_motions() else None, Settings())
+        unsupported = None
+        if contact.rigid_motions():
+            body = [name for name in fields if name not in contact.sites]
+            options = "direct", f"{prefix}elastic_", None, Preconditioning()
+            unsupported = Equations(assembly, body, symmetric, *options, rates=rates).linear
+        self.iteration = ContactIteration(self.linear, unsupported, Settings())
 
     def solve(
         self,
@@ -71,7 +73,7 @@ class ContactEquations:
         is_checked: bool = True,
     ) -> Vector:
         """The `guess` has the last step's multipliers."""
-        assembly, contact, iteration, sites = self._assembly, self._contact, self.iteration, self._contact.sites
+        assembly, contact, iteration, sites = self.assembly, self._contact, self.iteration, self._contact.sites
         moved = only(known, self._rates)
         held = weighted_sum((step, prescribed), (1, moved))
         iteration.require_clearance(held.get("displacement") if "displacement" in prescribed else None)

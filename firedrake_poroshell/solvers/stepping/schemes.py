@@ -103,7 +103,7 @@ class BackwardEuler:
         self.assembly = assembly
         model, options = assembly.model, (solver_parameters, options_prefix, appctx, preconditioning)
         operator = partial(implicit_operator, assembly)
-        self._equations: Equations | ContactEquations
+        self._equations: Equations
         if model.unilateral:
             self._equations = ContactEquations(assembly, model.balanced, operator, *options[:3], model.displacements)
         else:

@@ -54,19 +54,17 @@ def initial_outcome(
         assembly.require_finite(flow, "initial_pressure")
     load, flow = assembly.load(), edited_flow(model, flow, model.set_start)
     if model.unilateral:
-        values = flow | _against_obstacles(assembly, load, flow, prefix)
-    else:
-        values = flow | (equilibrium(elastic, load, flow) if elastic else {})
+        elastic = _against_obstacles(assembly, prefix)
+    values = flow | (equilibrium(elastic, load, flow) if elastic else {})
     return Outcome(values, reactions(assembly, load, values, {}), 0)
 
 
-def _against_obstacles(assembly: Assembly, load: Vector, flow: Vector, prefix: str) -> Vector:
+def _against_obstacles(assembly: Assembly, prefix: str) -> ContactEquations:
     fields, sites = [*assembly.model.displacements, *assembly.model.unilateral], assembly.model.unilateral
     options = "direct", f"{prefix}elastic_", None
-    elastic = ContactEquations(
+    return ContactEquations(
         assembly, fields, lambda _: assembly.stiffness + assembly.damping.involving(sites), *options
     )
-    return elastic.solve([load, weighted_sum((-1, assembly.damping @ flow))], elastic.linear.prescribed(), flow)
 
 
 def set_moving(assembly: Assembly, start: Outcome, velocity: Data) -> Outcome:

@@ -8,7 +8,7 @@ from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ...algebra.krylov.default_options import FACTORISATION, GMRES
+from ...algebra.krylov.default_options import FACTORISATION, FACTORISATIONS, GMRES
 from ...algebra.krylov.failures import name_of, python_errors
 from ...algebra.krylov.options import SolverOptions, command_line, warn_of_unused
 from ...algebra.matrices import submatrix
@@ -46,7 +46,7 @@ class LinearSolver:
     def __init__(self, comm: MPI.Comm, defaults: Mapping[str, Any], given: Mapping[str, Any], prefix: str) -> None:
         pc_type = (dict(given) | command_line(prefix)).get("pc_type", defaults["pc_type"])
         if pc_type != defaults["pc_type"]:
-            defaults = CONVECTION["direct"] if pc_type in ("lu", "cholesky") else KRYLOV
+            defaults = CONVECTION["direct"] if pc_type in FACTORISATIONS else KRYLOV
         self.options, self._comm, self.prefix = SolverOptions(defaults, given, prefix), comm, prefix
         self.options.expected = {key for key in self.options.expected if not key.startswith(("potential_", "snes_"))}
         self.ksp = PETSc.KSP().create(comm)

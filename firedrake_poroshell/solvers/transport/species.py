@@ -2,7 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import reduce
 from itertools import count
+from operator import or_
 
 import numpy as np
 import scipy.sparse
@@ -206,7 +208,7 @@ class Species:
         return Range(-np.inf if has_sink else 0.0, np.inf if builds_up else max(data.high, 0.0))
 
     def _strays(self, result: Carried, data: dict[str, Range], before: dict[str, Range]) -> Vector:
-        all_data, all_before = (Range.of(self._comm, *_ends(ranges)) for ranges in (data, before))
+        all_data, all_before = (reduce(or_, ranges.values()) for ranges in (data, before))
         limits, values = self._limits(all_data), result.values
         largest = max(Range.of(self._comm, values[name]).size for name in data)
         outside = {}
@@ -219,10 +221,6 @@ class Species:
         if self.wall is not None:
             outside[self.wall.name] = strays(values[self.wall.name], limits, all_before, largest)
         return outside
-
-
-def _ends(ranges: dict[str, Range]) -> tuple[np.ndarray, np.ndarray]:
-    return np.array([item.low for item in ranges.values()]), np.array([item.high for item in ranges.values()])
 
 
 def _projected(matrix: PETSc.Mat, tie: PETSc.Mat) -> PETSc.Mat:

@@ -68,8 +68,7 @@ class Transport:
         if is_frozen:
             self._options |= flatten_parameters(without_solute_options(choice.overrides))
         self._prefix = prefix + PREFIX
-        meshes = [current.mesh for current in self._medium.currents.values() if current.mesh.topological_dimension == 3]
-        size = sum(fd.FunctionSpace(mesh, "CG", 1).dim() for mesh in meshes)
+        size = sum(c.space.dim() for c in self._medium.currents.values() if c.mesh.topological_dimension == 3)
         named = self._options.pop("preset", choice.preset) or ("direct" if size <= DIRECT_UP_TO else "iterative")
         self.preset = str(Choice.of(named, None).preset)
 
@@ -202,7 +201,7 @@ class Transport:
         with SolverOptions(FIXED_POINT, given, self._prefix).inserted(), python_errors():
             snes.setFromOptions()
             snes.solve(None, x)
-        reason, self.osmosis_steps = snes.getConvergedReason(), snes.getIterationNumber()
+        reason = snes.getConvergedReason()
         snes.destroy()
         if reason < 0:
             raise ConvergenceError(
