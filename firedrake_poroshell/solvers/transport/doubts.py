@@ -7,9 +7,10 @@ from ...algebra.blocks import Vector
 from ...geometry.names import boundary_facets
 from ...models.core.data import largest
 from ...models.solutes.conditions import Concentration
+from ...models.solutes.medium import Medium
 from ...models.solutes.solute import Solute
 from .bounds import Range
-from .carriers import FluidCarrier
+from .carriers import FluidCarrier, WallCarrier
 from .equations import FluidEquations
 from .species import Species
 
@@ -60,6 +61,23 @@ def unsteadiness(carrier: FluidCarrier, diffusivity: float) -> list[str]:
     return [
         f"The frozen flow is not steady: its wall was moving, and took or gave {extra / through:.0%} of the flow. "
         "Freeze a steady state, or the period_mean of a periodic one."
+    ]
+
+
+def filling_pores(medium: Medium, carrier: WallCarrier) -> list[str]:
+    """Of a frozen step of a run. What flows into the pores for ever leaves its solute there without bound."""
+    pores, state = medium.pores, medium.frozen
+    if pores is None or pores.source is not None or state.time is None:
+        return []
+    faces = np.array([carrier.seepage(face) for face in ("inner", "outer")])
+    edges = np.array([-state.seepage([where]) for where in pores.open_edges])
+    net = pores.comm.allreduce(faces.sum()) + edges.sum()
+    gross = pores.comm.allreduce(np.abs(faces).sum()) + np.abs(edges).sum()
+    if abs(net) <= 0.01 * gross:
+        return []
+    return [
+        f"The frozen flow is not steady: the wall's pores were taking or giving {abs(net) / gross:.0%} of the seepage, "
+        "so the solute may be wrong by any amount. Freeze a steady state, or the period_mean of a periodic one."
     ]
 
 

@@ -21,7 +21,7 @@ from ...models.porous.biot_shell import NORMAL_FLUX, TANGENTIAL_FLUX
 from ...models.solutes.solute import Solute
 from ..presets.user_choice import Choice, SolverParameters, full_prefix
 from .carriers import FluidCarrier, Past, WallCarrier
-from .doubts import require_supply, unknown_inflows, unresolved_layers, unsteadiness
+from .doubts import filling_pores, require_supply, unknown_inflows, unresolved_layers, unsteadiness
 from .linear import CONVECTION, POTENTIAL, LinearSolver
 from .species import Carried, Species
 
@@ -219,6 +219,8 @@ class Transport:
             for fluid in self._species[0].fluids:
                 diffusivity = largest(fluid.fluid.diffusivity, fluid.carrier.current.mesh)
                 self._voice(unsteadiness(fluid.carrier, diffusivity), "frozen")
+            if self._wall is not None:
+                self._voice(filling_pores(self._medium, self._wall), "frozen")
 
     def _voice(self, doubts: list[str], topic: str) -> None:
         if doubts and topic not in self._voiced:

@@ -232,5 +232,8 @@ def test_an_artery_with_inertia_and_a_solute(tmp_path):
     )
     assert state.contact_force > 1e-3 and abs(state.flux("on_boundary")) < 1e-9 * state.flux("outlet")
     assert state.concentration.dat.data_ro == pytest.approx(1, rel=1e-8)
-    dyed = ps.StaticSolver(ps.Solute(state, 1e-9, bcs=inlet, name="dye")).solve()
+    # With no diffusion in the wall, these filling pores would have no steady state.
+    with pytest.warns(UserWarning, match="the wall's pores were taking or giving"):
+        dyed = ps.StaticSolver(ps.Solute(state, 1e-9, 1e-10, bcs=inlet, name="dye")).solve()
+    assert abs(dyed.solute_flux("on_boundary")) < 1e-8 * dyed.solute_flux("outlet")
     assert dyed.solute_flux("outlet") == pytest.approx(state.flux("outlet"), rel=0.01)
