@@ -131,7 +131,7 @@ TABLES = {
 def components(cells):
     """Those of the converged solution, on the plane mesh."""
     body = hypar(cells, element="khenfer")
-    state, plane = ps.ContactSolver(body, table(), method="predictor_corrector").solve(), body.surface.plane
+    state, plane = ps.ContactSolver(body, table()).solve(), body.surface.plane
     fields = {
         "u₁": state.displacement[0],
         "u₃": state.displacement[2],

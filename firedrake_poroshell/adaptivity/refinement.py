@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from ..geometry.entities import basis_at, cell_entities, cell_values, note_parents, nothing, scalar_element
+from ..geometry.entities import Parents, basis_at, cell_entities, cell_values, note_parents, nothing, scalar_element
 from ..geometry.groups import catalogue
 from ..models.shells.membrane import Membrane
 from ..parallel import anywhere
@@ -32,8 +32,9 @@ def refine(state: State, share: float = 0.5, indicators: fd.Function | None = No
         surface = body.surface
         mesh = surface.mesh if surface.plane is None else surface.plane
         shape = surface.shape if surface.plane is None and surface.is_smoothed else mesh.coordinates
-    indicators = estimate_error(state) if indicators is None else indicators
     marks = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    if indicators is None:
+        indicators = marks if share == 1 else estimate_error(state)
     if indicators.function_space().mesh().topology is not mesh.topology or indicators.dat.shape != marks.dat.shape:
         raise ValueError("indicators must be a Function with one value for each cell of the state's shell or membrane.")
     marks.dat.data_wo[:] = _largest(indicators.dat.data_ro, share, mesh.comm)
@@ -42,7 +43,10 @@ def refine(state: State, share: float = 0.5, indicators: fd.Function | None = No
         vars(catalogue(flat, dimension)).update(deepcopy(vars(catalogue(mesh, dimension))))
     cell_of_point = np.zeros(len(nothing(mesh)), dtype=int)
     cell_of_point[mesh.cell_closure[:, -1]] = np.arange(len(mesh.cell_closure))
-    parents = cell_of_point[flat._adaptive_fine_to_coarse_points[flat.cell_closure[:, -1]]]
+    cells = cell_of_point[flat._adaptive_fine_to_coarse_points[flat.cell_closure[:, -1]]]
+    corners = _flat_corners(mesh)[cells]
+    inverse = np.linalg.pinv(corners[:, 1:] - corners[:, :1])
+    parents = Parents(cells, (_flat_corners(flat) - corners[:, :1]) @ inverse)
     note_parents(mesh, flat, parents)
     fine = fd.Mesh(_coordinates(flat, mesh, shape, parents))
     fine._distribution_parameters = mesh._distribution_parameters
@@ -69,21 +73,17 @@ def _flat_corners(mesh: fd.MeshGeometry) -> np.ndarray:
     return np.asarray(plex.getCoordinatesLocal().array_r[places])
 
 
-def _coordinates(
-    flat: fd.MeshGeometry, coarse: fd.MeshGeometry, shape: fd.Function, parents: np.ndarray
-) -> fd.Function:
+def _coordinates(flat: fd.MeshGeometry, coarse: fd.MeshGeometry, shape: fd.Function, parents: Parents) -> fd.Function:
     """The shape of each new cell's parent, at the nodes of the coarse mesh's kind of coordinates."""
     space = fd.FunctionSpace(flat, coarse.ufl_coordinate_element())
     nodes = np.array([next(iter(node.get_point_dict())) for node in scalar_element(space).dual_basis()])
-    places = np.column_stack([1 - nodes.sum(axis=1), nodes]) @ _flat_corners(flat)
-    corners = _flat_corners(coarse)[parents]
-    in_parent = (places - corners[:, :1]) @ np.linalg.pinv(corners[:, 1:] - corners[:, :1])
+    in_parent = np.column_stack([1 - nodes.sum(axis=1), nodes]) @ parents.corners
     coordinates = fd.Function(space, name=f"{coarse.name}_coordinates")
     values = coordinates.dat.data_wo_with_halos
-    parent_values = cell_values(shape)[parents]
-    if len(parents):
+    parent_values = cell_values(shape)[parents.cells]
+    if len(in_parent):
         weights = basis_at(scalar_element(shape.function_space()), in_parent.reshape(-1, 2)).T
-        values[space.cell_node_map().values_with_halo] = weights.reshape(len(parents), len(nodes), -1) @ parent_values
+        values[space.cell_node_map().values_with_halo] = weights.reshape(len(in_parent), len(nodes), -1) @ parent_values
     # Ghosts take their owners' values, so that all ranks agree to the last digit.
     coordinates.dat.halo_valid = False
     return coordinates

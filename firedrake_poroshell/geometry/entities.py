@@ -6,6 +6,7 @@ Functions here are collective, and their results agree between the ranks that sh
 
 import weakref
 from functools import cache
+from typing import NamedTuple
 
 import FIAT
 import firedrake as fd
@@ -115,14 +116,21 @@ def cell_values(function: fd.Function) -> np.ndarray:
     return values[function.cell_node_map().values_with_halo].real
 
 
-def parents_in(coarse: fd.MeshGeometry, fine: fd.MeshGeometry) -> np.ndarray | None:
-    """For each local cell of a mesh that `refine` made, that of the coarse one in which it lies; else None."""
-    origin, cells = fine.topology._shared_data_cache[__name__].get("parents", (None, None))
-    return cells if origin is not None and origin() is coarse.topology else None
+class Parents(NamedTuple):
+    """For each local cell of a refined mesh, the coarse cell in which it lies, and its corners' places in that."""
+
+    cells: np.ndarray
+    corners: np.ndarray
 
 
-def note_parents(coarse: fd.MeshGeometry, fine: fd.MeshGeometry, cells: np.ndarray) -> None:
-    fine.topology._shared_data_cache[__name__]["parents"] = weakref.ref(coarse.topology), cells
+def parents_in(coarse: fd.MeshGeometry, fine: fd.MeshGeometry) -> Parents | None:
+    """None unless `refine` made the one mesh from the other."""
+    origin, parents = fine.topology._shared_data_cache[__name__].get("parents", (None, None))
+    return parents if origin is not None and origin() is coarse.topology else None
+
+
+def note_parents(coarse: fd.MeshGeometry, fine: fd.MeshGeometry, parents: Parents) -> None:
+    fine.topology._shared_data_cache[__name__]["parents"] = weakref.ref(coarse.topology), parents
 
 
 def cell_corners(mesh: fd.MeshGeometry) -> np.ndarray:

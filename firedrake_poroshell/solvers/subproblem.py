@@ -50,6 +50,7 @@ class Subproblem:
     Attributes:
         newton_options: Those of the SNES, or None if the equations of these fields are linear in them.
         preset: "direct" or "iterative", or None if the user's options stand alone.
+        is_factorised: Whether the preconditioner is a factorisation of the whole matrix.
         motions: After `set_up`, the rigid motions that nothing resists.
         levels: The same for the levels of pressure.
         may_switch: Whether `expect` may still change the preset.
@@ -92,7 +93,7 @@ class Subproblem:
         method = BlockMethod(options, model, fields, stood_in_for, has_operators)
         self.preset = None if method.name else choice.preset
         self._is_own = self.preset == "iterative" and preconditioning.is_chosen_by(options.values)
-        self._is_factorised = options.values.get("pc_type") in FACTORISATIONS
+        self.is_factorised = options.values.get("pc_type") in FACTORISATIONS
         self._supplied: list[str] = []
         space = fd.MixedFunctionSpace(list(self.spaces.values()))
         self.krylov = KrylovSolver(space, options, method, self._appctx)
@@ -134,7 +135,7 @@ class Subproblem:
     @property
     def description(self) -> str:
         """The solver that the options really choose."""
-        is_preset = self._is_own or (self.preset == "direct" and self._is_factorised)
+        is_preset = self._is_own or (self.preset == "direct" and self.is_factorised)
         return f"{self.preset} solver: " * is_preset + self.krylov.method.description
 
     def prescribed(self) -> Vector:
@@ -257,8 +258,8 @@ class Subproblem:
     def _look_for_singularity(self) -> None:
         multipliers, self._is_probed = self.assembly.model.multipliers, True
         has_multipliers = any(name in multipliers for name in self.spaces)
-        inverse = self.krylov.precondition if self._is_own or self._is_factorised else None
-        if name := undetermined_field(self.system, inverse, has_multipliers and not self._is_factorised):
+        inverse = self.krylov.precondition if self._is_own or self.is_factorised else None
+        if name := undetermined_field(self.system, inverse, has_multipliers and not self.is_factorised):
             cause = "too few supports, or cells too small or thin beside the whole"
             if name in multipliers:
                 cause = "a mesh too coarse for its conditions, with cells whose velocity or displacement is all given"
@@ -281,7 +282,7 @@ class Subproblem:
         )
         harmless[[i for i, name in enumerate(self.spaces) if name in self.assembly.model.auxiliaries]] = np.inf
         is_tailored = own.follows or (not self.system.asymmetric.terms and "inertia" not in self.assembly.kinds)
-        is_good = self._is_factorised or (self._is_own and is_tailored)
+        is_good = self.is_factorised or (self._is_own and is_tailored)
         return FieldAccuracy([*self.spaces, *fluxes], self._norms, harmless, is_good)
 
     def without_null_modes(self, values: np.ndarray) -> np.ndarray:

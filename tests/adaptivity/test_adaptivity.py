@@ -60,7 +60,7 @@ def test_the_thin_shell_needs_a_quarter_of_the_uniform_unknowns():
     """The first uniform mesh that meets both bounds has 235,395. That of 937,731 gives the energy."""
     state = ps.ContactSolver(hypar(8, 0.08), table()).solve()
     while state.gap.dat.data_ro.min() < -0.01 or abs(state.strain_energy / 89.5512 - 1) > 0.005:
-        solver = ps.ContactSolver(hypar(ps.refine(state), 0.08), table(), method="predictor_corrector")
+        solver = ps.ContactSolver(hypar(ps.refine(state), 0.08), table())
         state = solver.solve(start=state)
         assert state.unknowns < 235_395 / 4
 
@@ -69,7 +69,7 @@ def test_a_start_from_the_coarser_mesh():
     coarse = ps.ContactSolver(hypar(8), table()).solve()
     solver = ps.ContactSolver(hypar(ps.refine(coarse, share=1)), table())
     cold, nested = solver.solve(), solver.solve(start=coarse)
-    assert nested.iterations <= 15 < cold.iterations
+    assert nested.iterations <= 8 < cold.iterations
     assert nested.contact_force == pytest.approx(cold.contact_force, rel=1e-6)
     with pytest.raises(ValueError, match="whose mesh refine has turned"):
         solver.solve(start=cold)

@@ -1,7 +1,7 @@
 """PETSc's linear solver, set up from options the way Firedrake's own solvers are, and made to raise on failure."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -99,6 +99,10 @@ class KrylovSolver:
         """A symmetric factorisation would read only one triangle."""
         for key in [key for key, value in self.parameters.items() if key.endswith("pc_type") and value == "cholesky"]:
             self._options.overrule(key, "lu")
+
+    def suggest(self, defaults: Mapping[str, Any]) -> None:
+        """Add options, unless the user has set them."""
+        self._options.suggest(defaults)
 
     def reset(self) -> None:
         """Drop the matrix and its preconditioner. The KSP keeps its monitors and tolerances."""

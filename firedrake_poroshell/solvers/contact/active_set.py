@@ -6,6 +6,7 @@ import numpy as np
 
 from .complementarity import Complementarity, Iterate
 from .free_motions import FreeMotions
+from .patches import Patches
 
 WEAK_SPRING = 1e-8
 """Holds a body that too few gaps hold. A stiffer one slows the method down, and a weaker one lets the body fly off."""
@@ -14,7 +15,13 @@ DRAG = 1e-14
 It damps the step and leaves the solution alone. Anything from 1e-15 to 1e-12 serves."""
 
 
-def active_set(problem: Complementarity, free: FreeMotions, first: np.ndarray | None = None) -> Iterator[Iterate]:
+def active_set(
+    problem: Complementarity,
+    free: FreeMotions,
+    first: np.ndarray | None = None,
+    motion: np.ndarray | None = None,
+    patches: Patches | None = None,
+) -> Iterator[Iterate]:
     """Close the gaps that press or penetrate, drop the other forces, and repeat.
 
     This is Newton's method for min(force, gap) = 0 in the scaled unknowns. It ends on the exact discrete solution,
@@ -22,8 +29,12 @@ def active_set(problem: Complementarity, free: FreeMotions, first: np.ndarray | 
 
     Args:
         first: The gaps to close first. By default they are those that penetrate at rest.
+        motion: Where to begin. The nearer that is, the less rounding the first step leaves.
+        patches: To foresee the gaps to close in the later steps.
     """
     point = problem.at_rest()
+    if motion is not None:
+        point = problem.at(motion, point.force)
     active = np.zeros(len(point.gap), dtype=bool)
     tried: set[tuple[int, ...]] = set()
     spring, drag = WEAK_SPRING, DRAG if free.count else 0.0
@@ -43,5 +54,7 @@ def active_set(problem: Complementarity, free: FreeMotions, first: np.ndarray | 
             spring /= 100
         # While too few gaps are closed to hold the body, springs keep it near where it is.
         held = np.where(active, 1.0, 0.0 if free.are_stopped_by(active) else spring)
-        motion, more_force = problem.step(held, point.unbalanced, active * -point.gap, drag)
-        yield (point := problem.at(point.motion + motion, point.force + active * more_force))
+        more_motion, more_force = problem.step(held, point.unbalanced, active * -point.gap, drag)
+        yield (point := problem.at(point.motion + more_motion, point.force + active * more_force))
+        if patches is not None and problem.sum((foreseen := patches.foresee(point, active)) != active):
+            first = foreseen

@@ -1,27 +1,57 @@
 """A guess for a contact solve, from the solution on the mesh that its own was refined from."""
 
+from typing import NamedTuple
+
 import firedrake as fd
 import numpy as np
 
-from ...geometry.entities import cell_values, parents_in
+from ...algebra.blocks import Vector
+from ...geometry.entities import basis_at, cell_values, parents_in, scalar_element
 from ...models.contact.constrained_body import Contact
+from .complementarity import Complementarity
 from .contact_state import ContactState
-from .interior_point import Guess
+from .long_steps import FIRST_LEVEL, LAST_LEVEL, Departure, typical_pressure
+
+DISTRUST = 0.01
+"""The level at which to join the path, over the depth by which the coarse body sinks in, relative to its motion."""
+
+
+class Guess(NamedTuple):
+    """For each multiplier, a pressure or a line force and a gap, as a coarser mesh has them."""
+
+    pressures: Vector
+    gaps: Vector
+
+    def departure(self, problem: Complementarity) -> Departure | None:
+        """None if nothing touches."""
+        force = problem.of_sites(self.pressures) / problem.widths * problem.per_pressure
+        gap, pressure = problem.of_sites(self.gaps), typical_pressure(problem, force)
+        length = problem.max(np.abs(gap - problem.initial_gap / problem.per_length))
+        if not pressure * length > 0:
+            return None
+        level = float(np.clip(DISTRUST * problem.max(-gap) / length, 2 * LAST_LEVEL, FIRST_LEVEL))
+        return Departure(force, gap * problem.per_length, pressure, length, level)
 
 
 def guess_from(coarse: ContactState, contact: Contact) -> Guess:
-    """Each node takes the mean over the parents of its cells."""
     if not isinstance(coarse, ContactState) or list(coarse.model.unilateral) != contact.unilateral:
         raise TypeError("start must be the state of a contact solve with the same kind of body and obstacles.")
     if (parents := parents_in(coarse.model.mesh, contact.mesh)) is None:
         raise ValueError("start must be a state whose mesh refine has turned into this solver's.")
 
-    def at_nodes(field: fd.Function, space: fd.FunctionSpace) -> np.ndarray:
+    def at_nodes(field: fd.Function, space: fd.FunctionSpace, inwards: float = 0.0) -> np.ndarray:
+        """The mean of the values in the cells round each node, taken that share of the way to their middles."""
         nodes, values = space.cell_node_map().values_with_halo, np.zeros(space.node_set.total_size)
-        counts = np.bincount(nodes.ravel(), minlength=len(values))
-        np.add.at(values, nodes, cell_values(field).mean(axis=1)[parents])
-        return np.asarray(values / np.maximum(counts, 1))[: space.dof_dset.size]
+        points = np.array([next(iter(node.get_point_dict())) for node in scalar_element(space).dual_basis()])
+        places = ((1 - inwards) * np.column_stack([1 - points.sum(axis=1), points]) + inwards / 3) @ parents.corners
+        if len(nodes):
+            weights = basis_at(scalar_element(field.function_space()), places.reshape(-1, 2)).T
+            np.add.at(values, nodes, (weights.reshape(*nodes.shape, -1) @ cell_values(field)[parents.cells])[..., 0])
+        return np.asarray(values / np.maximum(np.bincount(nodes.ravel(), minlength=len(values)), 1))[
+            : space.dof_dset.size
+        ]
 
-    spaces = {name: site.space for name, site in contact.sites.items()}
-    pressures = {name: at_nodes(coarse[name], space) for name, space in spaces.items()}
-    return Guess(pressures, {name: at_nodes(coarse.gap, space) for name, space in spaces.items()})
+    pressures = {name: at_nodes(coarse[name], site.space) for name, site in contact.sites.items()}
+    # A moment against a linear function is centred three quarters of the way in.
+    gaps = {name: at_nodes(coarse.gap, site.space, 0.75 * (site.edges is None)) for name, site in contact.sites.items()}
+    return Guess(pressures, gaps)

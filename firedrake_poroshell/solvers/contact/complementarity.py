@@ -17,6 +17,8 @@ ROUNDING = 8 * np.finfo(float).eps
 """Rounding leaves this share of the displacements in the scaled forces, where they nearly cancel."""
 REGULARISATION = 1e-11
 """Keeps a step's matrix regular if constraints repeat one another. It damps the step, and leaves the solution alone."""
+ANALYSIS = {"mat_mumps_icntl_6": 0, "mat_mumps_icntl_8": 0, "mat_mumps_icntl_12": 1}
+"""MUMPS would scale each matrix again, and order them all by the values of the first."""
 
 
 @dataclass
@@ -64,7 +66,7 @@ class Complementarity:
     ) -> None:
         self.linear, self._sites = linear, list(weights)
         self.system = system = linear.system
-        self.comm = system.comm
+        self.comm, self.is_symmetric = system.comm, not system.asymmetric.terms
         self._size = system.slices[next(iter(weights))].start
         self._live = np.flatnonzero(np.concatenate([system.constraints[name].is_free for name in weights]))
         self.per_pressure = self.of_sites({name: widths[name] / system.scale[name] for name in weights})
@@ -169,23 +171,24 @@ class Complementarity:
             approximation = matrix if self._springs is None else matrix.duplicate(copy=True)
             self.linear.krylov.set_operator(matrix, approximation)
         if self._setting is None or anywhere(self.comm, (setting != self._setting).any()):
-            diagonal = self.join(drag, held - 1 - REGULARISATION)
-            self._fill(matrix, root, diagonal)
+            scale, diagonal = self.join(1.0, root, fill=1.0), self.join(drag, held - 1 - REGULARISATION)
+            fill(matrix, self.system.matrix, scale, diagonal)
             if self._springs is not None:
-                self._fill(approximation, root, diagonal + self._springs)
+                fill(approximation, self.system.matrix, scale, diagonal + self._springs)
             self._setting = setting
         motion, force = self.split(self.linear.krylov.solve(self.join(unbalanced, -root * wanted)))
         return motion, root * force
 
-    def _fill(self, matrix: PETSc.Mat, root: np.ndarray, diagonal: np.ndarray) -> None:
-        """Changing the values in place lets a factorisation keep its ordering."""
-        self.system.matrix.copy(matrix, matrix.Structure.SAME_NONZERO_PATTERN)
-        values = matrix.createVecLeft()
-        values.array_w[:] = self.join(1.0, root, fill=1.0)
-        matrix.diagonalScale(values, values)
-        values.array_w[:] = diagonal
-        matrix.setDiagonal(values, addv=True)
-        values.destroy()
+
+def fill(matrix: PETSc.Mat, source: PETSc.Mat, scale: np.ndarray, diagonal: np.ndarray) -> None:
+    """Make it the source, scaled on both sides, plus a diagonal. In place, so that its ordering is kept."""
+    source.copy(matrix, matrix.Structure.SAME_NONZERO_PATTERN)
+    values = matrix.createVecLeft()
+    values.array_w[:] = scale
+    matrix.diagonalScale(values, values)
+    values.array_w[:] = diagonal
+    matrix.setDiagonal(values, addv=True)
+    values.destroy()
 
 
 def _ratio(error: float, size: float) -> float:

@@ -34,8 +34,7 @@ class ContactSolver:
     Args:
         model: A shell or a `Membrane`.
         obstacles: A `Plane`, `Sphere` or `Obstacle`, or a list of them.
-        method: "interior_point", "predictor_corrector", "active_set", "uzawa", "inexact_uzawa" or
-            "two_step_uzawa".
+        method: "interior_point", "active_set", "uzawa", "inexact_uzawa" or "two_step_uzawa".
         tolerance: The bound on the relative residuals of equilibrium, penetration and complementarity.
         max_iterations: The steps after which to raise a ConvergenceError. The default depends on the method.
         step: Uzawa's α, a pressure per length, or for "two_step_uzawa" the pair (α, β). Estimated by default.
@@ -116,6 +115,11 @@ class ContactSolver:
         return self._iteration.history
 
     @property
+    def patch_work(self) -> float:
+        """The last solve's factorisations of patches of the mesh, each counted by its share of the unknowns."""
+        return self._iteration.patch_work
+
+    @property
     def ksp(self) -> PETSc.KSP:
         """The PETSc solver of each step."""
         return (self._leading or self._whole).krylov.ksp
@@ -125,10 +129,10 @@ class ContactSolver:
 
         Args:
             warm_start: Whether to begin with the contact zone of the last solve. Uzawa's methods never do.
-            start: The state from which `refine` made this mesh. The interior point methods then start near it.
+            start: The state from which `refine` made this mesh. The interior point method then starts near it.
         """
         load, prescribed = self._prepare()
-        guess = None if start is None else guess_from(start, self.contact)
+        guess = None if start is None else guess_from(start, self.contact).departure
         touching = self._touching if warm_start and start is None else None
         method = None if self._leading is None else self._uzawa
         values = self._iteration.solve([load], prescribed, touching=touching, method=method, guess=guess)
@@ -148,7 +152,7 @@ class ContactSolver:
 
     def _prepare(self) -> tuple[Vector, Vector]:
         advice = f"Raise max_iterations{', lower step' if self._steps else ''}, or use the default method. "
-        advice *= self.method not in ("interior_point", "predictor_corrector")
+        advice *= self.method != "interior_point"
         self._iteration.settings = Settings(self.method, self.tolerance, self.max_iterations, self.monitor, advice)
         self._prestress.refresh()
         load, prescribed = self._assembly.load(), self._whole.prescribed()

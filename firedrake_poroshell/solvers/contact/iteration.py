@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
 
 import numpy as np
 from firedrake.exceptions import ConvergenceError
@@ -13,22 +12,21 @@ from ...algebra.cached_forms import assembler_of
 from ...models.contact.constrained_body import Contact
 from ..subproblem import Subproblem
 from .active_set import active_set
-from .complementarity import Complementarity, Iterate
+from .complementarity import ANALYSIS, Complementarity, Iterate
 from .free_motions import FreeMotions
-from .interior_point import Guess, interior_point
+from .interior_point import interior_point
+from .long_steps import Departure
+from .patches import Patches
 from .support_clearance import SupportClearance
 
 MOST_STEPS = {
     "interior_point": 100,
-    "predictor_corrector": 100,
     "active_set": 300,
     "uzawa": 100_000,
     "inexact_uzawa": 100_000,
     "two_step_uzawa": 100_000,
 }
 HISTORY = np.dtype([(name, float) for name in ("equilibrium", "penetration", "complementarity", "change")])
-WARM_STEPS, GUESSED_STEPS = 12, 30
-"""If a start from the last contact zone, or from a coarser mesh, has not converged after so many, it is dropped."""
 
 
 @dataclass
@@ -63,6 +61,8 @@ class ContactIteration:
     def __init__(self, whole: Subproblem, unsupported: Subproblem | None, settings: Settings) -> None:
         contact = whole.assembly.model
         assert isinstance(contact, Contact)
+        if whole.is_factorised and all(s.mesh() is contact.mesh for s in whole.spaces.values()):
+            whole.krylov.suggest(ANALYSIS)
         self.whole, self._unsupported, self.settings, self._contact = whole, unsupported, settings, contact
         self._clearances = [
             SupportClearance(contact, contact.sites[name], i)
@@ -77,6 +77,7 @@ class ContactIteration:
             self._widths[name] = comm.allreduce(live.sum()) / max(comm.allreduce(live.size), 1)
         self.history = np.zeros(0, HISTORY)
         self.touching: Vector = {}
+        self._patches: Patches | None = None
         self._problem: tuple[int, Complementarity] | None = None
 
     def require_clearance(self, displacement: np.ndarray | None) -> None:
@@ -90,7 +91,7 @@ class ContactIteration:
         step: float = 1.0,
         touching: Vector | None = None,
         method: Callable[[Complementarity], Iterator[Iterate]] | None = None,
-        guess: Guess | None = None,
+        guess: Callable[[Complementarity], Departure | None] | None = None,
     ) -> Vector:
         """In a time step, the displacements' rates are the unknowns, and the gaps are divided by the `step`.
 
@@ -100,7 +101,8 @@ class ContactIteration:
             guess: The interior point method starts near it.
         """
         problem = self.posed(loads, prescribed, step)
-        point = self._converge(problem, method(problem) if method else self.iterates(problem, touching, guess))
+        iterates = method(problem) if method else self.iterates(problem, touching, guess(problem) if guess else None)
+        point = self._converge(problem, iterates)
         return self.values(problem, point, prescribed)
 
     def values(self, problem: Complementarity, point: Iterate, prescribed: Vector) -> Vector:
@@ -111,7 +113,7 @@ class ContactIteration:
 
     def posed(self, loads: Sequence[Vector], prescribed: Vector, step: float = 1.0) -> Complementarity:
         """While the matrix stays the same, so do the factors for the last set of closed constraints."""
-        whole = self.whole
+        whole, self._patches = self.whole, None
         whole.set_up(step)
         try:
             right = whole.balanced([*loads, weighted_sum((-1, whole.matrix @ prescribed))])
@@ -130,7 +132,7 @@ class ContactIteration:
         return self._problem[1]
 
     def iterates(
-        self, problem: Complementarity, touching: Vector | None = None, guess: Guess | None = None
+        self, problem: Complementarity, touching: Vector | None = None, guess: Departure | None = None
     ) -> Iterator[Iterate]:
         free = FreeMotions(problem, self.whole.motions.count)
         if free.count and free.are_loaded:
@@ -140,14 +142,24 @@ class ContactIteration:
             floating = problem.at(self._unsupported.krylov.solve(problem.load), problem.at_rest().force)
             floating = problem.at(self._unsupported.motions.removed(floating.motion), floating.force)
             yield free.cleared(floating) or floating
-        method = self.settings.method
-        if touching is not None and free.are_stopped_by(closed := problem.of_sites(touching) > 0):
-            yield from islice(active_set(problem, free, closed), None if method == "active_set" else WARM_STEPS)
-        if method == "active_set":
-            yield from active_set(problem, free)
-        if guess is not None:
-            yield from islice(interior_point(problem, free, method == "predictor_corrector", guess), GUESSED_STEPS)
-        yield from interior_point(problem, free, method == "predictor_corrector")
+        closed = None if touching is None else problem.of_sites(touching) > 0
+        if closed is not None and not free.are_stopped_by(closed):
+            closed = None
+        if self.settings.method == "active_set":
+            yield from active_set(problem, free, closed)
+        if self.whole.is_factorised and self.whole.krylov.mat_type == "aij":
+            self._patches = Patches(problem, self._on_the_body(), f"{self.whole.krylov.prefix}patch_")
+        yield from interior_point(problem, free, self._patches, closed, guess)
+
+    def _on_the_body(self) -> np.ndarray:
+        """Marks the rows of all fields but a free fluid's, whose pressure would have no level in a patch."""
+        system, mesh = self.whole.system, self._contact.mesh
+        return np.concatenate([np.full(len(system.scale[name]), s.mesh() is mesh) for name, s in system.spaces.items()])
+
+    @property
+    def patch_work(self) -> float:
+        """The last solve's factorisations of patches, each counted by its share of the unknowns."""
+        return 0.0 if self._patches is None else self._patches.work
 
     def _converge(self, problem: Complementarity, iterates: Iterator[Iterate]) -> Iterate:
         settings, force, failure = self.settings, problem.at_rest().force, ""
@@ -155,6 +167,9 @@ class ContactIteration:
         try:
             for point in iterates:
                 residuals = problem.residuals(point)
+                if max(residuals) <= settings.tolerance and problem.max(-point.force):
+                    # No result has an obstacle that pulls, however slightly.
+                    residuals = problem.residuals(point := problem.at(point.motion, np.maximum(point.force, 0)))
                 rows.append((*residuals, problem.max(np.abs(point.force - force) / problem.per_pressure)))
                 force = point.force
                 if settings.monitor:

@@ -43,14 +43,6 @@ def test_a_warm_start_takes_few_solves_and_changes_nothing():
     assert warm.contact_force == pytest.approx(cold.contact_force, rel=1e-6)
 
 
-def test_correctors_spare_factorisations():
-    plain, corrected = (
-        ps.ContactSolver(hypar(16), table(), method=m).solve() for m in ("interior_point", "predictor_corrector")
-    )
-    assert corrected.iterations <= 13 < plain.iterations
-    assert corrected.contact_force == pytest.approx(plain.contact_force, rel=1e-6)
-
-
 def test_a_porous_shell_is_undrained_at_first_and_drained_in_the_end():
     storage, lame = 1e-6, LAME + BIOT**2 / 1e-6
     shell = hypar(8)

@@ -1,0 +1,65 @@
+"""Full Newton steps along the central path of a contact problem, on which pressure × gap is the same everywhere.
+
+A step may leave forces or gaps negative. It is not cut short for that, as a few constraints would then hold back all
+the others. Each pair is put back on the path, and the next step is linearised there.
+"""
+
+from collections.abc import Generator
+from typing import NamedTuple
+
+import numpy as np
+
+from .complementarity import Complementarity, Iterate
+
+RATE = 0.1
+"""By which the product falls in each step. A faster fall costs more steps on a fine mesh."""
+SOFTNESS = 0.05
+"""The stiffness that weighs a gap against a pressure, over the path's own at the typical pressure. It may be anything
+from 0.01 to 0.1. Above that, too many gaps close at once, and are slow to open again."""
+FIRST_LEVEL, LAST_LEVEL = 0.1, 3e-8
+"""The path is joined at the first from cold. At the last, the contact zone is nearly known."""
+
+
+class Departure(NamedTuple):
+    """A guess from which to follow the path.
+
+    Attributes:
+        force: For each constraint, of either sign.
+        gap: Likewise.
+        pressure: A typical one.
+        length: The largest motion.
+        level: The product pressure × gap at which to join the path, over that of these two.
+    """
+
+    force: np.ndarray
+    gap: np.ndarray
+    pressure: float
+    length: float
+    level: float
+
+
+def typical_pressure(problem: Complementarity, force: np.ndarray) -> float:
+    """A mean over the contact zone, which the peaks at its edge hardly change."""
+    pressure, area = np.maximum(force, 0) / problem.per_pressure, problem.per_pressure * problem.per_length
+    return (problem.sum(area * pressure) / (problem.sum(area * np.sqrt(pressure)) or 1)) ** 2
+
+
+def long_steps(
+    problem: Complementarity, point: Iterate, departure: Departure
+) -> Generator[Iterate, None, tuple[Iterate, np.ndarray]]:
+    """The iterates from any point. It returns the last one, and the constraints that seem to be closed in it."""
+    force, gap, pressure, length, level = departure
+    while True:
+        product = level * pressure * length * problem.per_pressure * problem.per_length
+        # No mesh is stiffer than its single constraints, whose scaled stiffness is 1.
+        stiffness = np.minimum(SOFTNESS * pressure / (level * length) * problem.per_pressure / problem.per_length, 1)
+        excess = force - stiffness * gap
+        if level < LAST_LEVEL:
+            return point, excess > 0
+        larger = (np.abs(excess) + np.sqrt(excess**2 + 4 * stiffness * product)) / 2
+        force = np.where(excess > 0, larger, stiffness * product / larger)
+        gap = product / force
+        wanted = ((1 + RATE) * product - gap * point.force) / force - point.gap
+        motion, more_force = problem.step(force / (force + gap), point.unbalanced, wanted)
+        yield (point := problem.at(point.motion + motion, point.force + more_force))
+        force, gap, level = point.force, point.gap, RATE * level
