@@ -37,7 +37,8 @@ def interior_point(
 
     def followed(start: Iterate, departure: Departure) -> Iterator[Iterate]:
         with suppress(ConvergenceError):
-            yield from closing(*(yield from long_steps(problem, start, departure)))
+            point, first = yield from long_steps(problem, start, departure)
+            yield from closing(point, patches.foresee(point, first) if patches else first)
 
     if closed is not None:
         errors = []

@@ -10,6 +10,7 @@ from firedrake.petsc import PETSc
 from ...algebra.blocks import Vector, weighted_sum
 from ...algebra.cached_forms import assembler_of
 from ...models.contact.constrained_body import Contact
+from ...parallel import reusing_memory
 from ..subproblem import Subproblem
 from .active_set import active_set
 from .complementarity import ANALYSIS, Complementarity, Iterate
@@ -102,7 +103,8 @@ class ContactIteration:
         """
         problem = self.posed(loads, prescribed, step)
         iterates = method(problem) if method else self.iterates(problem, touching, guess(problem) if guess else None)
-        point = self._converge(problem, iterates)
+        with reusing_memory():
+            point = self._converge(problem, iterates)
         return self.values(problem, point, prescribed)
 
     def values(self, problem: Complementarity, point: Iterate, prescribed: Vector) -> Vector:
