@@ -6,18 +6,11 @@ from ..algebra.assembly import Assembly
 from .state import State
 
 
-class Doubts:
-    """Making one voices the doubts about the model itself. Collective."""
+class Voice:
+    """Warns of each topic once."""
 
-    def __init__(self, assembly: Assembly) -> None:
+    def __init__(self) -> None:
         self._voiced: set[str] = set()
-        self._assembly = assembly
-        self._judge_model()
-
-    def _judge_model(self) -> None:
-        self._version = max(self._assembly.version, 1)
-        for doubt in self._assembly.model.doubts():
-            self.voice(doubt, [doubt])
 
     def has_voiced(self, topic: str) -> bool:
         return topic in self._voiced
@@ -27,6 +20,20 @@ class Doubts:
             self._voiced.add(topic)
             for doubt in doubts:
                 warnings.warn(doubt, category, stacklevel=4)
+
+
+class Doubts(Voice):
+    """Making one voices the doubts about the model itself. Collective."""
+
+    def __init__(self, assembly: Assembly) -> None:
+        super().__init__()
+        self._assembly = assembly
+        self._judge_model()
+
+    def _judge_model(self) -> None:
+        self._version = max(self._assembly.version, 1)
+        for doubt in self._assembly.model.doubts():
+            self.voice(doubt, [doubt])
 
     def judge(self, state: State) -> None:
         if self._assembly.version > self._version:

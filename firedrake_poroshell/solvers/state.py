@@ -58,6 +58,7 @@ class State(Mapping[str, fd.Function]):
         unknowns: The size of the model's mixed space.
         strain_energy: The elastic energy of the shell or solid.
         energy: The strain energy, plus that stored in compressed pore fluid, and any kinetic energy.
+        is_of_a_run: Whether it is a time step, or a mean of some.
     """
 
     def __init__(
@@ -73,6 +74,7 @@ class State(Mapping[str, fd.Function]):
     ) -> None:
         self.model = model = assembly.model
         self.time, self.iterations, self._content = time, iterations, content or {}
+        self.is_of_a_run = assembly.is_in_time
         self._make_mean: Callable[[], State] | None = None
         self._flow: Mapping[str, fd.Function] = {} if model.frozen_flow is None else model.frozen_flow
         self.unknowns = sum(space.dim() for space in model.spaces.values())

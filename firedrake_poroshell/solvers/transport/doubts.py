@@ -19,6 +19,8 @@ COARSEST = 1.0
 """The first cell's depth over the layer's, beyond which the excess at the wall is off by several per cent."""
 SLIGHTEST = 1e-5
 """An excess below this share of the concentration is no layer."""
+LOST = 1e-5
+"""The share of its supply that a solute may lose or gain unremarked."""
 
 
 def require_supply(solute: Solute) -> None:
@@ -65,9 +67,9 @@ def unsteadiness(carrier: FluidCarrier, diffusivity: float) -> list[str]:
 
 
 def filling_pores(medium: Medium, carrier: WallCarrier) -> list[str]:
-    """Of a frozen step of a run. What flows into the pores for ever leaves its solute there without bound."""
+    """Of a frozen step or mean of a run. What flows into the pores for ever leaves its solute there without bound."""
     pores, state = medium.pores, medium.frozen
-    if pores is None or pores.source is not None or state.time is None:
+    if pores is None or pores.source is not None or not state.is_of_a_run:
         return []
     faces = np.array([carrier.seepage(face) for face in ("inner", "outer")])
     edges = np.array([-state.seepage([where]) for where in pores.open_edges])
@@ -77,7 +79,17 @@ def filling_pores(medium: Medium, carrier: WallCarrier) -> list[str]:
         return []
     return [
         f"The frozen flow is not steady: the wall's pores were taking or giving {abs(net) / gross:.0%} of the seepage, "
-        "so the solute may be wrong by any amount. Freeze a steady state, or the period_mean of a periodic one."
+        "so the solute may be wrong by any amount. Freeze a steady state, or the period_mean once it has settled."
+    ]
+
+
+def lost_solute(species: Species) -> list[str]:
+    if species.linear.imbalance <= LOST:
+        return []
+    return [
+        f"The transport does not conserve {species.solute.name!r}: {species.linear.imbalance:.1g} of its supply is "
+        "unbalanced, so its fluxes are unreliable. If it gathers without bound in some part, give it a way out, or "
+        f"follow it in time. Otherwise lower {species.linear.prefix}ksp_rtol."
     ]
 
 

@@ -41,6 +41,9 @@ class LinearSolver:
     Args:
         defaults: Options, of which only the Krylov method's are kept if the user chooses another preconditioner.
         given: The user's options.
+
+    Attributes:
+        imbalance: What the last solve left unbalanced at all the nodes, over what its data supply to them.
     """
 
     def __init__(self, comm: MPI.Comm, defaults: Mapping[str, Any], given: Mapping[str, Any], prefix: str) -> None:
@@ -53,7 +56,7 @@ class LinearSolver:
         self.ksp.setOptionsPrefix(prefix or None)
         self._matrices: list[PETSc.Mat] = []
         self.iterations = self.setups = 0
-        self._has_read_options = False
+        self._has_read_options, self.imbalance = False, 0.0
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -95,4 +98,8 @@ class LinearSolver:
                 f"option {self.prefix}pc_type lu."
             )
         result[is_free] = x.array_r
+        # The Krylov method's own norm is relative to the solution, which may be huge in some part.
+        sums = np.abs([b.array_r - multiply(free, x.array_r), b.array_r]).sum(axis=1)
+        missed, supplied = self._comm.allreduce(sums)
+        self.imbalance = float(missed / (supplied or 1))
         return result

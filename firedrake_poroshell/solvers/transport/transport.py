@@ -1,6 +1,5 @@
 """Carries a model's solutes with its flow, and lets their osmotic pressure act back on that."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from operator import or_
@@ -19,9 +18,10 @@ from ...algebra.krylov.options import SolverOptions
 from ...models.core.data import largest
 from ...models.porous.biot_shell import NORMAL_FLUX, TANGENTIAL_FLUX
 from ...models.solutes.solute import Solute
+from ..doubts import Voice
 from ..presets.user_choice import Choice, SolverParameters, full_prefix
 from .carriers import FluidCarrier, Past, WallCarrier
-from .doubts import filling_pores, require_supply, unknown_inflows, unresolved_layers, unsteadiness
+from .doubts import filling_pores, lost_solute, require_supply, unknown_inflows, unresolved_layers, unsteadiness
 from .linear import CONVECTION, POTENTIAL, LinearSolver
 from .species import Carried, Species
 
@@ -58,7 +58,7 @@ class Transport:
         own = {key: value for key, value in self._options.items() if not key.startswith(("potential_", "snes_"))}
         solvers = [LinearSolver(self._comm, CONVECTION[self.preset], own, self._prefix) for _ in solutes]
         self._species = [Species(s, self._carriers, self._wall, lin) for s, lin in zip(solutes, solvers, strict=True)]
-        self.linear, self._voiced, self._solves = solvers[-1], set[str](), 0
+        self.linear, self._doubts, self._solves = solvers[-1], Voice(), 0
         self._frozen: Vector | None = None
         self._steady: Vector = {}
 
@@ -151,7 +151,7 @@ class Transport:
             while True:
                 self._follow(fields, rules[0])
                 if not pasts:
-                    self._voice([doubt for species in self._species for doubt in unknown_inflows(species)], "inflow")
+                    self._doubts.voice("inflow", [d for species in self._species for d in unknown_inflows(species)])
                 result = reduce(or_, (species.solve(rules[0], initial, last) for species in self._species))
                 if result.is_bounded or len(rules) == 1:
                     return Carried(fields, forces) | result
@@ -161,6 +161,8 @@ class Transport:
         self._forget_marks()
         result = self._with_osmosis(carry, last) if any(s.solute.osmosis for s in self._species) else carry()
         self._steady, self._solves = {} if pasts else result.values, self._solves + 1
+        for species in self._species:
+            self._doubts.voice(f"balance of {species.solute.name}", lost_solute(species))
         # In a run, the flow and the layers take some steps to form.
         if not pasts or self._solves in (1, 3) or self._solves % 20 == 10:
             self._judge(result.values)
@@ -213,17 +215,11 @@ class Transport:
 
     def _judge(self, values: Vector) -> None:
         for species in self._species:
-            if (topic := f"layer of {species.solute.name}") not in self._voiced:
-                self._voice(unresolved_layers(species, values), topic)
+            if not self._doubts.has_voiced(topic := f"layer of {species.solute.name}"):
+                self._doubts.voice(topic, unresolved_layers(species, values))
         if self._medium.frozen is not None and self._solves == 1:
             for fluid in self._species[0].fluids:
                 diffusivity = largest(fluid.fluid.diffusivity, fluid.carrier.current.mesh)
-                self._voice(unsteadiness(fluid.carrier, diffusivity), "frozen")
+                self._doubts.voice("frozen", unsteadiness(fluid.carrier, diffusivity))
             if self._wall is not None:
-                self._voice(filling_pores(self._medium, self._wall), "frozen")
-
-    def _voice(self, doubts: list[str], topic: str) -> None:
-        if doubts and topic not in self._voiced:
-            self._voiced.add(topic)
-            for doubt in doubts:
-                warnings.warn(doubt, stacklevel=5)
+                self._doubts.voice("frozen", filling_pores(self._medium, self._wall))
