@@ -124,7 +124,10 @@ class Parents(NamedTuple):
 
 
 def parents_in(coarse: fd.MeshGeometry, fine: fd.MeshGeometry) -> Parents | None:
-    """None unless `refine` made the one mesh from the other."""
+    """None unless `refine` made the one mesh from the other, or they are the same."""
+    if coarse.topology is fine.topology:
+        count = fine.cell_set.total_size
+        return Parents(np.arange(count), np.tile(np.eye(3, 2, -1), (count, 1, 1)))
     origin, parents = fine.topology._shared_data_cache[__name__].get("parents", (None, None))
     return parents if origin is not None and origin() is coarse.topology else None
 

@@ -24,8 +24,9 @@ from ..algebra.krylov.solver import FieldAccuracy, KrylovSolver
 from ..algebra.null_modes import NullModes, springs_against, unresisted
 from ..algebra.scaling import ScaledSystem
 from ..algebra.singularity import undetermined_field
+from ..memory import release_memory
 from ..models.core.descriptions import OUTER, VELOCITIES
-from ..parallel import anywhere, release_memory
+from ..parallel import anywhere
 from ..preconditioners.core import fields as field_keys
 from .balance import ENCLOSED, UNSUPPORTED, imbalance
 from .presets.costs import FIRST_STEPS, free_memory

@@ -71,8 +71,8 @@ def test_a_start_from_the_coarser_mesh():
     cold, nested = solver.solve(), solver.solve(start=coarse)
     assert nested.iterations <= 8 < cold.iterations
     assert nested.contact_force == pytest.approx(cold.contact_force, rel=1e-6)
-    with pytest.raises(ValueError, match="whose mesh refine has turned"):
-        solver.solve(start=cold)
+    with pytest.raises(ValueError, match="that refine has turned"):
+        ps.ContactSolver(hypar(8), table()).solve(start=coarse)
 
 
 def cylinder_file(folder, order):

@@ -10,6 +10,8 @@ from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
 SOLVER_OPTIONS = ("ksp_", "pc_", "mat_", "fieldsplit_", "mg_", "sub_")
+HELPERS = ("elastic_", "solute_", "patch_", "coarse_")
+"""The further prefixes of the solvers that work beside a main one."""
 
 
 def command_line(prefix: str) -> dict[str, Any]:
@@ -38,7 +40,7 @@ class SolverOptions:
         # With no prefix, the command line also holds the options of PETSc itself and of other solvers.
         own = {key: value for key, value in typed.items() if prefix or key.startswith(SOLVER_OPTIONS)}
         self.values = {**defaults, **{key: self.chosen[key] for key in given}, **own}
-        self.expected = {*given, *(key for key in own if not key.startswith(("elastic_", "solute_")))} - {"mat_type"}
+        self.expected = {*given, *(key for key in own if not key.startswith(HELPERS))} - {"mat_type"}
         self._overruled: dict[str, Any] = {}
 
     def suggest(self, defaults: Mapping[str, Any]) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import cached_property
 from numbers import Integral
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -80,6 +81,13 @@ class Shell(Model):
         if not isinstance(material, Elastic):
             raise TypeError(f"material must be an Elastic, but is a {type(material).__name__}.")
         super().__init__(surface.mesh)
+        self._given: dict[str, Any] = {
+            "thickness": thickness,
+            "material": material,
+            "shear_factor": shear_factor,
+            "prestress": prestress,
+        }
+        self._given |= {"load": load, "pressure": pressure, "couple": couple}
         self.surface, self.settings["smoothed"] = surface, surface.is_smoothed
         self.snapshots.append(surface.snapshot if surface.is_smoothed else Snapshot(self.mesh))
         self.thickness = self.datum("thickness", thickness, bounds=POSITIVE)
@@ -107,6 +115,11 @@ class Shell(Model):
             else:
                 self._add_support(condition)
         self.outputs |= shell_outputs(self.element, self.material, self.thickness, self.shear_stiffness, self.preload)
+
+    def of_degree(self, degree: int) -> "Shell":
+        """A shell with the same surface, data and conditions, and the hybrid element of another degree."""
+        kind = NaghdiShell if self.shears else KoiterShell
+        return kind(self.surface, bcs=self.bcs, degree=degree, **self._given)
 
     def _make_element(self, name: str, degree: int | None, penalty: Data) -> ShellElement:
         if name not in ("hybrid", "dang", "khenfer"):

@@ -1,4 +1,4 @@
-"""A guess for a contact solve, from the solution on the mesh that its own was refined from."""
+"""A guess for a contact solve, from a solution on a coarser mesh or of a lower degree."""
 
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ DISTRUST = 0.01
 
 
 class Guess(NamedTuple):
-    """For each multiplier, a pressure or a line force and a gap, as a coarser mesh has them."""
+    """For each multiplier, a pressure or a line force and a gap, as a coarser model has them."""
 
     pressures: Vector
     gaps: Vector
@@ -37,7 +37,7 @@ def guess_from(coarse: ContactState, contact: Contact) -> Guess:
     if not isinstance(coarse, ContactState) or list(coarse.model.unilateral) != contact.unilateral:
         raise TypeError("start must be the state of a contact solve with the same kind of body and obstacles.")
     if (parents := parents_in(coarse.model.mesh, contact.mesh)) is None:
-        raise ValueError("start must be a state whose mesh refine has turned into this solver's.")
+        raise ValueError("start must be a state on this solver's mesh, or on one that refine has turned into it.")
 
     def at_nodes(field: fd.Function, space: fd.FunctionSpace, inwards: float = 0.0) -> np.ndarray:
         """The mean of the values in the cells round each node, taken that share of the way to their middles."""

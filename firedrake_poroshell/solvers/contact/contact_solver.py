@@ -1,14 +1,18 @@
 """Equilibrium of a shell or membrane against rigid obstacles."""
 
+import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 
 from ...algebra.assembly import Assembly
 from ...algebra.blocks import Vector
+from ...memory import reusing_memory
 from ...models.contact.constrained_body import Contact
 from ...models.contact.obstacles import AnyObstacle
 from ...models.shells.membrane import Membrane
@@ -23,9 +27,12 @@ from .coarse_start import guess_from
 from .complementarity import Complementarity, Iterate
 from .contact_state import ContactState
 from .iteration import HISTORY, MOST_STEPS, ContactIteration, Settings
+from .long_steps import Departure
 from .projected_uzawa import MULTIGRID, projected_uzawa
 
 TANGENCY = "tangency_multiplier"
+LARGE = 150_000
+"""With fewer unknowns, a start from elements of degree 1 saves less time than their kernels take to compile."""
 
 
 class ContactSolver:
@@ -129,13 +136,15 @@ class ContactSolver:
 
         Args:
             warm_start: Whether to begin with the contact zone of the last solve. Uzawa's methods never do.
-            start: The state from which `refine` made this mesh. The interior point method then starts near it.
+            start: A state on this mesh, or that from which `refine` made it. The interior point method starts near it.
+                The default for a large shell is its solution with elements of degree 1.
         """
-        load, prescribed = self._prepare()
-        guess = None if start is None else guess_from(start, self.contact).departure
+        guess = self._from_degree_one if start is None else guess_from(start, self.contact).departure
         touching = self._touching if warm_start and start is None else None
         method = None if self._leading is None else self._uzawa
-        values = self._iteration.solve([load], prescribed, touching=touching, method=method, guess=guess)
+        with reusing_memory():
+            load, prescribed = self._prepare()
+            values = self._iteration.solve([load], prescribed, touching=touching, method=method, guess=guess)
         self._touching, state = self._iteration.touching, self._state(values, load, self.history)
         self._doubts.judge(state)
         return state
@@ -149,6 +158,18 @@ class ContactSolver:
             state = self._state(iteration.values(problem, point, prescribed), load, np.zeros(0, HISTORY))
             state.iterations = count
             yield state
+
+    def _from_degree_one(self, problem: Complementarity) -> Departure | None:
+        """On the same mesh, that has a fifth of the unknowns, and its factors take under a tenth of the time."""
+        shell = self.model
+        if not isinstance(shell, Shell) or shell.element.degree < 3 or problem.system.matrix.size[0] < LARGE:
+            return None
+        # What is wrong with the model itself, its own solve will tell.
+        with warnings.catch_warnings(action="ignore"), suppress(ValueError, ConvergenceError):
+            model, prefix = shell.of_degree(1), f"{self._whole.krylov.prefix}coarse_"
+            coarse = ContactSolver(model, self.contact.obstacles, tolerance=1e-4, options_prefix=prefix).solve()
+            return guess_from(coarse, self.contact).departure(problem)
+        return None
 
     def _prepare(self) -> tuple[Vector, Vector]:
         advice = f"Raise max_iterations{', lower step' if self._steps else ''}, or use the default method. "

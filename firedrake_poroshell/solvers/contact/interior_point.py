@@ -1,8 +1,9 @@
 """The default method for contact: along the central path until the zone is nearly known, and then by active sets."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import islice
+from typing import TypeAlias
 
 import numpy as np
 from firedrake.exceptions import ConvergenceError
@@ -14,6 +15,8 @@ from .long_steps import FIRST_LEVEL, Departure, long_steps, typical_pressure
 from .patches import Patches
 from .short_steps import short_steps
 
+Guesser: TypeAlias = Callable[[Complementarity], Departure | None]
+
 CLOSING_STEPS, PATIENCE = 15, 3
 """The active set method is given up after so many steps, and from an earlier zone after so many with no progress."""
 
@@ -23,33 +26,33 @@ def interior_point(
     free: FreeMotions,
     patches: Patches | None,
     closed: np.ndarray | None = None,
-    guess: Departure | None = None,
+    guess: Guesser | None = None,
 ) -> Iterator[Iterate]:
     """Try the quickest start first. Each that does not converge gives way to a safer one.
 
     Args:
         closed: A guess of the closed constraints.
-        guess: One of the forces and gaps.
+        guess: Makes one of the forces and gaps, if that is needed.
     """
 
-    def closing(start: Iterate, first: np.ndarray) -> Iterator[Iterate]:
-        return islice(active_set(problem, free, first, start.motion, patches), CLOSING_STEPS)
+    def closing(point: Iterate, first: np.ndarray, patience: int) -> Iterator[Iterate]:
+        errors = []
+        for trial in islice(active_set(problem, free, first, point.motion, patches), CLOSING_STEPS):
+            yield trial
+            errors.append(max(problem.residuals(trial)))
+            if min(errors[-patience:]) > min(errors[:-patience], default=np.inf) / 2:
+                return
 
-    def followed(start: Iterate, departure: Departure) -> Iterator[Iterate]:
+    def followed(point: Iterate, departure: Departure, patience: int) -> Iterator[Iterate]:
         with suppress(ConvergenceError):
-            point, first = yield from long_steps(problem, start, departure)
-            yield from closing(point, patches.foresee(point, first) if patches else first)
+            point, first = yield from long_steps(problem, point, departure)
+            yield from closing(point, patches.foresee(point, first) if patches else first, patience)
 
     if closed is not None:
-        errors = []
         with suppress(ConvergenceError):
-            for point in closing(problem.at_rest(), closed):
-                yield point
-                errors.append(max(problem.residuals(point)))
-                if min(errors[-PATIENCE:]) > min(errors[:-PATIENCE], default=np.inf) / 2:
-                    break
-    if guess is not None:
-        yield from followed(problem.at_rest(), guess)
+            yield from closing(problem.at_rest(), closed, PATIENCE)
+    if guess is not None and (departure := guess(problem)) is not None:
+        yield from followed(problem.at_rest(), departure, 2 * PATIENCE)
     if free.count:
         safely = short_steps(problem, problem.at_rest(), *_guess_without_supports(problem))
         # That guess may be far out, and long steps need to know the sizes.
@@ -69,7 +72,7 @@ def interior_point(
         length, level = max(problem.reach(point), problem.depth(point)), FIRST_LEVEL
         safely = short_steps(problem, point, pressure, length)
     if 0 < level <= FIRST_LEVEL:
-        yield from followed(point, Departure(point.force, point.gap, pressure, length, level))
+        yield from followed(point, Departure(point.force, point.gap, pressure, length, level), CLOSING_STEPS)
     yield from safely
 
 

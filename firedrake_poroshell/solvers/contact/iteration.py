@@ -9,14 +9,13 @@ from firedrake.petsc import PETSc
 
 from ...algebra.blocks import Vector, weighted_sum
 from ...algebra.cached_forms import assembler_of
+from ...memory import reusing_memory
 from ...models.contact.constrained_body import Contact
-from ...parallel import reusing_memory
 from ..subproblem import Subproblem
 from .active_set import active_set
 from .complementarity import ANALYSIS, Complementarity, Iterate
 from .free_motions import FreeMotions
-from .interior_point import interior_point
-from .long_steps import Departure
+from .interior_point import Guesser, interior_point
 from .patches import Patches
 from .support_clearance import SupportClearance
 
@@ -92,7 +91,7 @@ class ContactIteration:
         step: float = 1.0,
         touching: Vector | None = None,
         method: Callable[[Complementarity], Iterator[Iterate]] | None = None,
-        guess: Callable[[Complementarity], Departure | None] | None = None,
+        guess: Guesser | None = None,
     ) -> Vector:
         """In a time step, the displacements' rates are the unknowns, and the gaps are divided by the `step`.
 
@@ -102,7 +101,7 @@ class ContactIteration:
             guess: The interior point method starts near it.
         """
         problem = self.posed(loads, prescribed, step)
-        iterates = method(problem) if method else self.iterates(problem, touching, guess(problem) if guess else None)
+        iterates = method(problem) if method else self.iterates(problem, touching, guess)
         with reusing_memory():
             point = self._converge(problem, iterates)
         return self.values(problem, point, prescribed)
@@ -134,7 +133,7 @@ class ContactIteration:
         return self._problem[1]
 
     def iterates(
-        self, problem: Complementarity, touching: Vector | None = None, guess: Departure | None = None
+        self, problem: Complementarity, touching: Vector | None = None, guess: Guesser | None = None
     ) -> Iterator[Iterate]:
         free = FreeMotions(problem, self.whole.motions.count)
         if free.count and free.are_loaded:

@@ -16,7 +16,7 @@ RATE = 0.1
 SOFTNESS = 0.05
 """The stiffness that weighs a gap against a pressure, over the path's own at the typical pressure. It may be anything
 from 0.01 to 0.1. Above that, too many gaps close at once, and are slow to open again."""
-FIRST_LEVEL, LAST_LEVEL = 0.1, 3e-8
+FIRST_LEVEL, LAST_LEVEL = 0.1, 1.5e-8
 """The path is joined at the first from cold. At the last, the contact zone is nearly known."""
 
 

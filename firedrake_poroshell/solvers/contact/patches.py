@@ -7,16 +7,16 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ...algebra.krylov.default_options import FACTORISATION
-from ...algebra.matrices import submatrix
+from ...algebra.matrices import keep_one_triangle, submatrix
 from ...preconditioners.core.arrays import applied, multiply
 from ...preconditioners.core.options import default_options
 from .complementarity import ANALYSIS, REGULARISATION, Complementarity, Iterate, fill
 
 OFFENCE = 1e-10
 """A violation below this share of the largest motion may be rounding."""
-LAYERS = range(2, 7)
+LAYERS = range(2, 13)
 """How many layers of cells a patch may have."""
-SMALL, LARGEST = 0.12, 0.5
+SMALL, LARGEST = 0.2, 0.5
 """A patch gains further layers while it has the first share of the unknowns. Beyond the second it saves nothing."""
 RIM = 0.9
 """How firmly the closed constraints on a patch's rim are held. Exactly held, they would outnumber their unknowns."""
@@ -47,6 +47,8 @@ class Patches:
             return plain
         rows, inside = patch
         source = submatrix(problem.system.matrix, rows, rows)
+        if problem.is_symmetric:
+            keep_one_triangle(source)
         matrix, pc = source.duplicate(copy=True), PETSc.PC().create(comm=source.comm)
         for item in (matrix, pc):
             item.setOptionsPrefix(self._prefix)
