@@ -17,7 +17,7 @@ from .short_steps import short_steps
 
 Guesser: TypeAlias = Callable[[Complementarity], Departure | None]
 
-CLOSING_STEPS, PATIENCE = 15, 3
+CLOSING_STEPS, PATIENCE = 15, 4
 """The active set method is given up after so many steps, and from an earlier zone after so many with no progress."""
 
 

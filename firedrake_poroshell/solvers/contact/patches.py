@@ -21,6 +21,9 @@ SMALL, LARGEST = 0.2, 0.5
 RIM = 0.9
 """How firmly the closed constraints on a patch's rim are held. Exactly held, they would outnumber their unknowns."""
 MOST_STEPS = 12
+ENOUGH, CHEAP = 0.1, 0.4
+"""Steps that have cost the second share of a whole solve end once the violations have fallen to the first. The rest of
+the mesh would undo any more."""
 OPTIONS = FACTORISATION | ANALYSIS | {"mat_mumps_icntl_7": 2}
 """On a narrow band, minimum fill orders as well as dissection, and sooner."""
 
@@ -91,8 +94,9 @@ class Patches:
     ) -> np.ndarray | None:
         """The active set method for the changes from a point. None if the patch's matrix is singular."""
         problem, matrix, change = self._problem, pc.getOperators()[0], np.zeros(len(rows))
-        force, gap = point.force, point.gap
-        for _ in range(MOST_STEPS):
+        force, gap, share = point.force, point.gap, source.size[0] / problem.system.matrix.size[0]
+        first = problem.norm(np.minimum(np.minimum(force, gap), 0))
+        for step in range(1, MOST_STEPS + 1):
             active = np.where(inside, force > gap, active)
             held, dropped = np.where(inside, active, RIM * active), point.force * (inside & ~active)
             root = np.sqrt(held)
@@ -107,11 +111,12 @@ class Patches:
             if pc.getFailedReason():
                 return None
             change[rows] = applied(pc.apply, matrix, right)
-            self.work += source.size[0] / problem.system.matrix.size[0]
+            self.work += share
             motion, more_force = problem.split(change)
             force = point.force - dropped + root * more_force
             change[rows] = multiply(source, problem.join(motion, 0.0)[rows])
             gap = point.gap - problem.split(change)[1]
-            if not problem.sum(inside & (np.minimum(force, gap) < -noise)):
+            left = problem.norm(np.minimum(np.minimum(force, gap) + noise, 0) * inside)
+            if left <= ENOUGH * first * (step * share > CHEAP):
                 break
         return np.where(inside, force > gap, active)

@@ -210,3 +210,17 @@ def test_lipoprotein(tmp_path, cells):
         excess = np.mean([state.probe("wall_concentration_profile", point)[0] for point in ring]) - 1
         assert excess == pytest.approx(expected, rel=0.03)
     assert extremes(state.concentration)[0] > 0.99
+
+
+def test_a_mean_whose_pores_are_still_filling_is_warned_of(mesh):
+    time = fd.Constant(0.0)
+    mean = ps.TimeStepper(exchanger(mesh, 3 + 2 * time, young=2e4), 1e-5, time, period=2e-5).run(2e-5).period_mean
+    with pytest.warns(UserWarning, match="the wall's pores were taking or giving"):
+        ps.StaticSolver(ps.Solute(mean, 0.1, 0.02, bcs=feeds())).solve()
+
+
+def test_a_transport_that_loses_solute_says_so(flow):
+    model, sloppy = ps.Solute(flow, 0.1, 0.02, bcs=feeds()), {"pc_type": "jacobi", "ksp_rtol": 1e-2}
+    with pytest.warns(UserWarning, match="does not conserve 'concentration'"):
+        state = ps.StaticSolver(model, solver_parameters=sloppy).solve()
+    assert abs(state.solute_flux(OPENINGS)) > 1e-4 * abs(state.solute_flux("inlet"))

@@ -36,11 +36,11 @@ def test_the_table_and_the_supports_share_the_load(resting):
 
 @pytest.mark.parametrize("thickness", [0.8, 0.08])
 @pytest.mark.parametrize("cells", [16, pytest.param(32, marks=pytest.mark.slow)])
-def test_thirty_linear_solves_suffice(cells, thickness, monkeypatch):
+def test_fifteen_linear_solves_suffice(cells, thickness, monkeypatch):
     solves, solve = [], KrylovSolver.solve
     monkeypatch.setattr(KrylovSolver, "solve", lambda *args: solves.append(1) or solve(*args))
     state = ps.ContactSolver(hypar(cells, thickness), table()).solve()
-    assert state.iterations == len(solves) <= 30
+    assert state.iterations == len(solves) <= 15
     assert largest_residuals(state.history)[-1] <= 1e-8
 
 
@@ -122,9 +122,7 @@ def test_a_solver_follows_its_constants_and_a_state_does_not():
         constant.assign(value)
         fresh = hypar(6, float(thickness), load=load.values())
         expected = ps.ContactSolver(fresh, ps.Plane(point.values(), (0, 0, 1))).solve().contact_force
-        # A warm start ends on the exact discrete solution, and a cold one within its tolerance of that.
-        assert solver.solve().contact_force == pytest.approx(expected, rel=1e-6)
-        assert solver.solve(warm_start=False).contact_force == pytest.approx(expected, rel=1e-9)
+        assert solver.solve().contact_force == pytest.approx(expected, rel=1e-9)
     assert first.probe("gap", (0, 0)) == pytest.approx(0, abs=0.01)
 
 

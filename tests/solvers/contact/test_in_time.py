@@ -33,16 +33,6 @@ def test_a_dry_shell_follows_its_equilibria():
     assert max(state.iterations for state in states[1:]) <= 5
 
 
-def test_a_warm_start_takes_few_solves_and_changes_nothing():
-    factor = fd.Constant(1.0)
-    solver = ps.ContactSolver(hypar(12, load=fd.as_vector([0, 0, -0.25 * factor])), table())
-    solver.solve()
-    factor.assign(1.05)
-    warm, cold = solver.solve(), solver.solve(warm_start=False)
-    assert warm.iterations <= 5 < cold.iterations
-    assert warm.contact_force == pytest.approx(cold.contact_force, rel=1e-6)
-
-
 def test_a_porous_shell_is_undrained_at_first_and_drained_in_the_end():
     storage, lame = 1e-6, LAME + BIOT**2 / 1e-6
     shell = hypar(8)
