@@ -10,9 +10,6 @@ from .patches import Patches
 
 WEAK_SPRING = 1e-8
 """Holds a body that too few gaps hold. A stiffer one slows the method down, and a weaker one lets the body fly off."""
-DRAG = 1e-14
-"""Resists a spin that the gaps feel only by the mesh's error, and that would leave the matrix singular to rounding.
-It damps the step and leaves the solution alone. Anything from 1e-15 to 1e-12 serves."""
 
 
 def active_set(
@@ -37,7 +34,7 @@ def active_set(
         point = problem.at(motion, point.force)
     active = np.zeros(len(point.gap), dtype=bool)
     tried: set[tuple[int, ...]] = set()
-    spring, drag = WEAK_SPRING, DRAG if free.count else 0.0
+    spring = WEAK_SPRING
     while True:
         active, before, first = point.force > point.gap if first is None else first, active, None
         if problem.sum(active != before):
@@ -54,7 +51,7 @@ def active_set(
             spring /= 100
         # While too few gaps are closed to hold the body, springs keep it near where it is.
         held = np.where(active, 1.0, 0.0 if free.are_stopped_by(active) else spring)
-        more_motion, more_force = problem.step(held, point.unbalanced, active * -point.gap, drag)
+        more_motion, more_force = problem.step(held, point.unbalanced, active * -point.gap)
         yield (point := problem.at(point.motion + more_motion, point.force + active * more_force))
         if patches is not None and problem.sum((foreseen := patches.foresee(point, active)) != active):
             first = foreseen

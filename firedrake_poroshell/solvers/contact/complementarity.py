@@ -17,6 +17,9 @@ ROUNDING = 8 * np.finfo(float).eps
 """Rounding leaves this share of the displacements in the scaled forces, where they nearly cancel."""
 REGULARISATION = 1e-11
 """Keeps a step's matrix regular if constraints repeat one another. It damps the step, and leaves the solution alone."""
+DRAG = 1e-14
+"""Resists a spin that the gaps feel only by the mesh's error, and that would leave the matrix singular to rounding.
+It damps the step and leaves the solution alone. Anything from 1e-15 to 1e-12 serves."""
 ANALYSIS = {"mat_mumps_icntl_6": 0, "mat_mumps_icntl_8": 0, "mat_mumps_icntl_12": 1}
 """MUMPS would scale each matrix again, and order them all by the values of the first."""
 
@@ -157,25 +160,23 @@ class Complementarity:
         none = np.zeros_like(point.gap)
         return self.at(point.motion + self.step(none, point.unbalanced, none)[0], point.force)
 
-    def step(
-        self, held: np.ndarray, unbalanced: np.ndarray, wanted: np.ndarray, drag: float = 0.0
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Solve (K + drag) δu − Bᵀδλ = unbalanced and held B δu + (1 − held) δλ = held wanted, for δu and δλ.
+    def step(self, held: np.ndarray, unbalanced: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Solve K δu − Bᵀδλ = unbalanced and held B δu + (1 − held) δλ = held wanted, for δu and δλ.
 
         `held` runs from 0, for a constraint whose force stays as it is, to 1, for one whose gap is prescribed.
         """
-        root, setting = np.sqrt(held), np.append(held, drag)
+        root, drag = np.sqrt(held), DRAG * (self.rigid.shape[1] > self.linear.motions.count)
         matrix, approximation = self.linear.krylov.ksp.getOperators()
         if matrix == self.system.matrix:
             matrix = matrix.duplicate(copy=True)
             approximation = matrix if self._springs is None else matrix.duplicate(copy=True)
             self.linear.krylov.set_operator(matrix, approximation)
-        if self._setting is None or anywhere(self.comm, (setting != self._setting).any()):
+        if self._setting is None or anywhere(self.comm, (held != self._setting).any()):
             scale, diagonal = self.join(1.0, root, fill=1.0), self.join(drag, held - 1 - REGULARISATION)
             fill(matrix, self.system.matrix, scale, diagonal)
             if self._springs is not None:
                 fill(approximation, self.system.matrix, scale, diagonal + self._springs)
-            self._setting = setting
+            self._setting = held.copy()
         motion, force = self.split(self.linear.krylov.solve(self.join(unbalanced, -root * wanted)))
         return motion, root * force
 

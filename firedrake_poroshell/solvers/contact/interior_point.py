@@ -11,13 +11,13 @@ from firedrake.exceptions import ConvergenceError
 from .active_set import active_set
 from .complementarity import Complementarity, Iterate
 from .free_motions import FreeMotions
-from .long_steps import FIRST_LEVEL, Departure, long_steps, typical_pressure
+from .long_steps import FIRST_LEVEL, Departure, long_steps
 from .patches import Patches
 from .short_steps import short_steps
 
 Guesser: TypeAlias = Callable[[Complementarity], Departure | None]
 
-CLOSING_STEPS, PATIENCE = 15, 4
+CLOSING_STEPS, PATIENCE = 20, 4
 """The active set method is given up after so many steps, and from an earlier zone after so many with no progress."""
 
 
@@ -25,6 +25,7 @@ def interior_point(
     problem: Complementarity,
     free: FreeMotions,
     patches: Patches | None,
+    tolerance: float,
     closed: np.ndarray | None = None,
     guess: Guesser | None = None,
 ) -> Iterator[Iterate]:
@@ -40,6 +41,8 @@ def interior_point(
         for trial in islice(active_set(problem, free, first, point.motion, patches), CLOSING_STEPS):
             yield trial
             errors.append(max(problem.residuals(trial)))
+            if errors[-1] <= tolerance:
+                yield from islice(_without_pulls(problem, trial, tolerance), PATIENCE)
             if min(errors[-patience:]) > min(errors[:-patience], default=np.inf) / 2:
                 return
 
@@ -54,14 +57,10 @@ def interior_point(
     if guess is not None and (departure := guess(problem)) is not None:
         yield from followed(problem.at_rest(), departure, 2 * PATIENCE)
     if free.count:
-        safely = short_steps(problem, problem.at_rest(), *_guess_without_supports(problem))
-        # That guess may be far out, and long steps need to know the sizes.
-        for point in safely:
-            yield point
-            if max(problem.residuals(point)) < FIRST_LEVEL:
-                break
-        pressure, length = typical_pressure(problem, point.force), problem.reach(point)
-        level = problem.residuals(point)[2]
+        point, (pressure, length) = problem.at_rest(), _guess_without_supports(problem)
+        gap = np.maximum(point.gap, length * problem.per_length)
+        force = pressure * length * problem.per_pressure * problem.per_length / gap
+        departure = Departure(force, gap, pressure, length, 1.0)
     else:
         yield (point := problem.released(problem.at_rest()))
         while not problem.depth(point):
@@ -69,11 +68,22 @@ def interior_point(
             yield (point := problem.released(point))
         yield (point := _pushed_back(problem, point))
         pressure = problem.max(point.force / problem.per_pressure)
-        length, level = max(problem.reach(point), problem.depth(point)), FIRST_LEVEL
-        safely = short_steps(problem, point, pressure, length)
-    if 0 < level <= FIRST_LEVEL:
-        yield from followed(point, Departure(point.force, point.gap, pressure, length, level), CLOSING_STEPS)
-    yield from safely
+        length = max(problem.reach(point), problem.depth(point))
+        departure = Departure(point.force, point.gap, pressure, length, FIRST_LEVEL)
+    yield from followed(point, departure, CLOSING_STEPS)
+    yield from short_steps(problem, point, pressure, length)
+
+
+def _without_pulls(problem: Complementarity, point: Iterate, tolerance: float) -> Iterator[Iterate]:
+    """Springs take over some pulls that move the body by less than the tolerance.
+
+    Where constraints nearly repeat one another, rigid ones would only pass such pulls to and fro.
+    """
+    while pull := problem.max(-point.force / problem.per_length):
+        compliance = 0.02 * tolerance * problem.reach(point) / pull
+        point = problem.at(point.motion, np.maximum(point.force, 0))
+        motion, force = problem.step((point.force > 0) / (1 + compliance), point.unbalanced, 0 * point.gap)
+        yield (point := problem.at(point.motion + motion, point.force + force))
 
 
 def _pushed_back(problem: Complementarity, free: Iterate) -> Iterate:

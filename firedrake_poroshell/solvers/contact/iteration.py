@@ -148,9 +148,11 @@ class ContactIteration:
             closed = None
         if self.settings.method == "active_set":
             yield from active_set(problem, free, closed)
-        if self.whole.is_factorised and self.whole.krylov.mat_type == "aij":
-            self._patches = Patches(problem, self._on_the_body(), f"{self.whole.krylov.prefix}patch_")
-        yield from interior_point(problem, free, self._patches, closed, guess)
+        krylov = self.whole.krylov
+        # The block methods factorise the body's matrix too, so a patch's factors are no new burden.
+        if (self.whole.is_factorised or krylov.method.name) and krylov.mat_type == "aij":
+            self._patches = Patches(problem, self._on_the_body(), f"{krylov.prefix}patch_")
+        yield from interior_point(problem, free, self._patches, self.settings.tolerance, closed, guess)
 
     def _on_the_body(self) -> np.ndarray:
         """Marks the rows of all fields but a free fluid's, whose pressure would have no level in a patch."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from .complementarity import Complementarity, Iterate
 
+MOST_STEPS = 20
 RATE = 0.1
 """By which the product falls in each step. A faster fall costs more steps on a fine mesh."""
 SOFTNESS = 0.05
@@ -49,17 +50,22 @@ def long_steps(
 ) -> Generator[Iterate, None, tuple[Iterate, np.ndarray]]:
     """The iterates from any point. It returns the last one, and the constraints that seem to be closed in it."""
     force, gap, pressure, length, level = departure
-    while True:
-        product = level * pressure * length * problem.per_pressure * problem.per_length
+    mean = level * pressure * length
+    for _ in range(MOST_STEPS):
+        product = mean * problem.per_pressure * problem.per_length
         # No mesh is stiffer than its single constraints, whose scaled stiffness is 1.
-        stiffness = np.minimum(SOFTNESS * pressure / (level * length) * problem.per_pressure / problem.per_length, 1)
+        stiffness = np.minimum(SOFTNESS * pressure**2 / mean * problem.per_pressure / problem.per_length, 1)
         excess = force - stiffness * gap
-        if level < LAST_LEVEL:
-            return point, excess > 0
+        if mean < LAST_LEVEL * pressure * length:
+            break
         larger = (np.abs(excess) + np.sqrt(excess**2 + 4 * stiffness * product)) / 2
         force = np.where(excess > 0, larger, stiffness * product / larger)
         gap = product / force
         wanted = ((1 + RATE) * product - gap * point.force) / force - point.gap
         motion, more_force = problem.step(force / (force + gap), point.unbalanced, wanted)
         yield (point := problem.at(point.motion + motion, point.force + more_force))
-        force, gap, level = point.force, point.gap, RATE * level
+        force, gap, mean = point.force, point.gap, RATE * mean
+        if problem.rigid.shape[1]:
+            # With no supports, the first sizes are guesses, and may be far out.
+            pressure, length = typical_pressure(problem, force) or pressure, problem.reach(point)
+    return point, excess > 0

@@ -18,6 +18,8 @@ LAYERS = range(2, 13)
 """How many layers of cells a patch may have."""
 SMALL, LARGEST = 0.2, 0.5
 """A patch gains further layers while it has the first share of the unknowns. Beyond the second it saves nothing."""
+GROWTH = 1.5
+"""Of the first share, with each patch after the second: the edge of the zone has then further to go."""
 RIM = 0.9
 """How firmly the closed constraints on a patch's rim are held. Exactly held, they would outnumber their unknowns."""
 MOST_STEPS = 12
@@ -41,6 +43,7 @@ class Patches:
 
     def __init__(self, problem: Complementarity, movable: np.ndarray, prefix: str) -> None:
         self._problem, self._movable, self._prefix, self.work = problem, movable, prefix, 0.0
+        self._count = 0
 
     def foresee(self, point: Iterate, active: np.ndarray) -> np.ndarray:
         """The constraints to close next, after a step that closed the `active` ones."""
@@ -48,7 +51,7 @@ class Patches:
         noise = OFFENCE * problem.reach(point) * problem.per_length
         if (patch := self._round(np.minimum(point.force, point.gap) < -noise)) is None:
             return plain
-        rows, inside = patch
+        (rows, inside), self._count = patch, self._count + 1
         source = submatrix(problem.system.matrix, rows, rows)
         if problem.is_symmetric:
             keep_one_triangle(source)
@@ -67,14 +70,14 @@ class Patches:
 
     def _round(self, offenders: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """A patch's rows, and those of its constraints whose unknowns it has all. The others are its rim."""
-        problem, patch = self._problem, None
+        problem, patch, small = self._problem, None, SMALL * GROWTH ** max(self._count - 1, 0)
         rows = problem.join(0.0, offenders) > 0
         # With these weights, no sum cancels.
         weights = np.random.default_rng(problem.comm.rank).uniform(1, 2, len(rows))
         for layers in range(LAYERS.stop):
             wider = rows | (self._movable & (multiply(problem.system.matrix, weights * rows) != 0))
             share = problem.sum(rows) / problem.system.matrix.size[0]
-            if not 0 < share <= (SMALL if patch else LARGEST):
+            if not 0 < share <= (min(small, LARGEST) if patch else LARGEST):
                 break
             if layers in LAYERS:
                 rim = problem.join(0.0, problem.split(wider)[1]) > 0

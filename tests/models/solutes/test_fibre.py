@@ -214,7 +214,8 @@ def test_lipoprotein(tmp_path, cells):
 
 def test_a_mean_whose_pores_are_still_filling_is_warned_of(mesh):
     time = fd.Constant(0.0)
-    mean = ps.TimeStepper(exchanger(mesh, 3 + 2 * time, young=2e4), 1e-5, time, period=2e-5).run(2e-5).period_mean
+    stepper = ps.TimeStepper(exchanger(mesh, 3 + 2 * time, young=1e9, permeability=1e-9), 0.1, time, period=0.2)
+    mean = stepper.run(0.2).period_mean
     with pytest.warns(UserWarning, match="the wall's pores were taking or giving"):
         ps.StaticSolver(ps.Solute(mean, 0.1, 0.02, bcs=feeds())).solve()
 

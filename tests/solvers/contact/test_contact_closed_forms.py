@@ -123,6 +123,8 @@ def check_ring(method, cells=32, thickness=0.01, crowding=0.49):
     force = 0.1 * squeeze * rigidity(thickness) / (math.pi / 4 - 2 / math.pi)
     assert state.contact_reactions[:, 2] == pytest.approx([force, -force], rel=5e-3)
     assert state.contact_force < 1e-4 * force
+    # The gaps hardly feel a spin, so a method could add any.
+    assert abs(state.displacement.dat.data_ro).max() == pytest.approx(squeeze / 2, rel=0.01)
     return state
 
 

@@ -6,7 +6,7 @@ import contact_membrane
 import firedrake as fd
 import numpy as np
 import pytest
-from contact_cases import FLOOR, LEFT, level, naghdi, plate
+from contact_cases import FLOOR, LEFT, koiter, level, naghdi, plate, rigidity
 from contact_shell import hypar, largest_residuals, table
 
 import firedrake_poroshell as ps
@@ -18,13 +18,19 @@ CASES = {
     "Koiter": lambda: (hypar(8, 0.4, ps.KoiterShell), table()),
     "ball": lambda: (hypar(10, 0.3, load=(0, 0, 0)), ps.Sphere((5, 3, -198), 200)),
     "cantilever": lambda: (naghdi(plate(24, 1, 6.0), load=(0, 0, -0.05), bcs=[ps.Clamped(LEFT)]), level(-0.08)),
-    "loose": lambda: (naghdi(plate(6, 6, height=0.3), load=(0, 0, -2)), FLOOR),
+    "loose bowl": lambda: (bowl(), FLOOR),
 }
+
+
+def bowl():
+    plane = fd.RectangleMesh(8, 8, 1, 1, originX=-1, originY=-1)
+    return naghdi(ps.Midsurface.from_chart(plane, lambda x, y: (x, y, 0.1 + 0.03 * (x**2 + y**2))), 0.05, (0, 0, -0.5))
 
 
 def assert_same(state, expected):
     assert state.contact_force == pytest.approx(expected.contact_force, rel=1e-7)
-    assert fd.errornorm(expected.displacement, state.displacement) < 1e-7 * fd.norm(expected.displacement)
+    values = expected.displacement.dat.data_ro
+    assert np.abs(state.displacement.dat.data_ro - values).max() < 1e-7 * np.abs(values).max()
     assert state.contact_pressure.dat.data_ro.min(initial=0) >= 0
 
 
@@ -50,8 +56,19 @@ def test_five_solves_after_a_small_change(cells, thickness):
     assert solver.solve().iterations <= 15
     for value in (1.05, 1.0, 0.95):
         factor.assign(value)
-        assert (warm := solver.solve()).iterations <= 5
+        warm = solver.solve()
+        assert warm.iterations <= 5
     assert_same(warm, solver.solve(warm_start=False))
+
+
+def test_constraints_that_nearly_repeat_one_another_end_with_no_pull():
+    """On a strip that is one cell wide, those of the face and of the rims do. The free span is (72 D h / q)^¼."""
+    strip = koiter(plate(200, 1, 6.0), load=(0, 0, -0.2), bcs=[ps.Clamped(LEFT)])
+    state = ps.ContactSolver(strip, level(-0.1)).solve()
+    span = (72 * rigidity() * 0.05 / 0.2) ** 0.25
+    assert state.contact_force == pytest.approx(0.2 * (6 - 2 / 3 * span), rel=1e-3)
+    assert state.iterations <= 30
+    assert min(state[name].dat.data_ro.min() for name in state.model.sites) >= 0
 
 
 def changed_load(comm=fd.COMM_WORLD):
