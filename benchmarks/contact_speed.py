@@ -20,6 +20,8 @@ COARSEST, COARSE_TOLERANCE = 16, 1e-4
 def measure(checkout, cells, is_nested):
     """It runs under that checkout's `scripts/run`, so the imports are its own."""
     sys.path.insert(0, str(checkout / "demos"))
+    # PETSc would take these arguments for its own.
+    del sys.argv[1:]
     from contact_shell import hypar, table
 
     import firedrake_poroshell as ps

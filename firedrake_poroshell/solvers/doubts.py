@@ -1,25 +1,8 @@
 """Warnings that a result may be wrong, each given once by a solver and on every rank."""
 
-import warnings
-
 from ..algebra.assembly import Assembly
 from .state import State
-
-
-class Voice:
-    """Warns of each topic once."""
-
-    def __init__(self) -> None:
-        self._voiced: set[str] = set()
-
-    def has_voiced(self, topic: str) -> bool:
-        return topic in self._voiced
-
-    def voice(self, topic: str, doubts: list[str], category: type[Warning] = UserWarning) -> None:
-        if doubts and topic not in self._voiced:
-            self._voiced.add(topic)
-            for doubt in doubts:
-                warnings.warn(doubt, category, stacklevel=4)
+from .voice import Voice
 
 
 class Doubts(Voice):

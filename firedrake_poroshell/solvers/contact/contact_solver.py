@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -26,7 +27,7 @@ from ..subproblem import Subproblem
 from .coarse_start import guess_from
 from .complementarity import Complementarity, Iterate
 from .contact_state import ContactState
-from .iteration import HISTORY, MOST_STEPS, ContactIteration, Settings
+from .iteration import HISTORY, MOST_STEPS, ContactIteration, Settings, static_operator
 from .long_steps import Departure
 from .projected_uzawa import MULTIGRID, projected_uzawa
 
@@ -102,12 +103,7 @@ class ContactSolver:
             fields = [name for name in model.spaces if method != "two_step_uzawa" or name != TANGENCY]
             self._leading = Subproblem(assembly, fields, lambda _: assembly.stiffness, *options)
             options = (None, None, None)
-        self._whole = Subproblem(
-            assembly,
-            list(contact.spaces),
-            lambda _: assembly.stiffness + assembly.damping.involving(contact.sites),
-            *options,
-        )
+        self._whole = Subproblem(assembly, list(contact.spaces), partial(static_operator, assembly), *options)
         unsupported = None
         if model.rigid_motions():
             prefix = f"{self._whole.krylov.prefix}elastic_"

@@ -19,6 +19,8 @@ Guesser: TypeAlias = Callable[[Complementarity], Departure | None]
 
 CLOSING_STEPS, PATIENCE = 20, 4
 """The active set method is given up after so many steps, and from an earlier zone after so many with no progress."""
+YIELDING = 0.02
+"""The share of the tolerance by which a spring gives way under the largest pull."""
 
 
 def interior_point(
@@ -80,7 +82,7 @@ def _without_pulls(problem: Complementarity, point: Iterate, tolerance: float) -
     Where constraints nearly repeat one another, rigid ones would only pass such pulls to and fro.
     """
     while pull := problem.max(-point.force / problem.per_length):
-        compliance = 0.02 * tolerance * problem.reach(point) / pull
+        compliance = YIELDING * tolerance * problem.reach(point) / pull
         point = problem.at(point.motion, np.maximum(point.force, 0))
         motion, force = problem.step((point.force > 0) / (1 + compliance), point.unbalanced, 0 * point.gap)
         yield (point := problem.at(point.motion + motion, point.force + force))

@@ -7,7 +7,8 @@ import numpy as np
 from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 
-from ...algebra.blocks import Vector, weighted_sum
+from ...algebra.assembly import Assembly
+from ...algebra.blocks import BlockMatrix, Vector, weighted_sum
 from ...algebra.cached_forms import assembler_of
 from ...memory import reusing_memory
 from ...models.contact.constrained_body import Contact
@@ -38,6 +39,11 @@ class Settings:
     max_iterations: int = MOST_STEPS["interior_point"]
     monitor: bool = False
     advice: str = ""
+
+
+def static_operator(assembly: Assembly, _: float) -> BlockMatrix:
+    """The matrix of an equilibrium against obstacles, at any length of step."""
+    return assembly.stiffness + assembly.damping.involving(assembly.model.unilateral)
 
 
 def site_weights(contact: Contact) -> Vector:

@@ -1,6 +1,6 @@
 """Foresees the next contact zone, by solving the problem on a patch round the constraints that are violated.
 
-The active set method moves the zone's edge by about a cell in each step, and those need not take in the whole mesh.
+The active set method moves the zone's edge by about a cell in each step. Such steps need not take in the whole mesh.
 """
 
 import numpy as np
@@ -103,12 +103,8 @@ class Patches:
             active = np.where(inside, force > gap, active)
             held, dropped = np.where(inside, active, RIM * active), point.force * (inside & ~active)
             root = np.sqrt(held)
-            fill(
-                matrix,
-                source,
-                problem.join(1.0, root, fill=1.0)[rows],
-                problem.join(0.0, held - 1 - REGULARISATION)[rows],
-            )
+            scale, diagonal = problem.join(1.0, root, fill=1.0), problem.join(0.0, held - 1 - REGULARISATION)
+            fill(matrix, source, scale[rows], diagonal[rows])
             right = multiply(source, problem.join(0.0, dropped)[rows]) + problem.join(0.0, root * point.gap)[rows]
             pc.setUp()
             if pc.getFailedReason():

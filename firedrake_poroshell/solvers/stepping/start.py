@@ -10,6 +10,7 @@ from ...algebra.blocks import Vector, only, weighted_sum, zeros
 from ...models.core.data import Data, as_expression, moved_to
 from ...models.core.descriptions import OUTLETS, FluidBlocks, InterfaceBlocks, PeriodicStart
 from ..contact.contact_equations import ContactEquations
+from ..contact.iteration import static_operator
 from ..equations import Equations
 from ..equilibrium import elastic_equations, equilibrium, reactions
 from ..prestress import (
@@ -60,11 +61,8 @@ def initial_outcome(
 
 
 def _against_obstacles(assembly: Assembly, prefix: str) -> ContactEquations:
-    fields, sites = [*assembly.model.displacements, *assembly.model.unilateral], assembly.model.unilateral
-    options = "direct", f"{prefix}elastic_", None
-    return ContactEquations(
-        assembly, fields, lambda _: assembly.stiffness + assembly.damping.involving(sites), *options
-    )
+    fields = [*assembly.model.displacements, *assembly.model.unilateral]
+    return ContactEquations(assembly, fields, partial(static_operator, assembly), "direct", f"{prefix}elastic_", None)
 
 
 def set_moving(assembly: Assembly, start: Outcome, velocity: Data) -> Outcome:

@@ -18,8 +18,8 @@ from ...algebra.krylov.options import SolverOptions
 from ...models.core.data import largest
 from ...models.porous.biot_shell import NORMAL_FLUX, TANGENTIAL_FLUX
 from ...models.solutes.solute import Solute
-from ..doubts import Voice
 from ..presets.user_choice import Choice, SolverParameters, full_prefix
+from ..voice import Voice
 from .carriers import FluidCarrier, Past, WallCarrier
 from .doubts import filling_pores, lost_solute, require_supply, unknown_inflows, unresolved_layers, unsteadiness
 from .linear import CONVECTION, POTENTIAL, LinearSolver
