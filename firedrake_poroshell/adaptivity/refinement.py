@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from ..geometry.entities import Parents, basis_at, cell_entities, cell_values, note_parents, nothing, scalar_element
+from ..geometry.entities import Parents, cell_entities, note_parents, nothing
 from ..geometry.groups import catalogue
 from ..models.shells.membrane import Membrane
 from ..parallel import anywhere
@@ -76,14 +76,9 @@ def _flat_corners(mesh: fd.MeshGeometry) -> np.ndarray:
 def _coordinates(flat: fd.MeshGeometry, coarse: fd.MeshGeometry, shape: fd.Function, parents: Parents) -> fd.Function:
     """The shape of each new cell's parent, at the nodes of the coarse mesh's kind of coordinates."""
     space = fd.FunctionSpace(flat, coarse.ufl_coordinate_element())
-    nodes = np.array([next(iter(node.get_point_dict())) for node in scalar_element(space).dual_basis()])
-    in_parent = np.column_stack([1 - nodes.sum(axis=1), nodes]) @ parents.corners
     coordinates = fd.Function(space, name=f"{coarse.name}_coordinates")
-    values = coordinates.dat.data_wo_with_halos
-    parent_values = cell_values(shape)[parents.cells]
-    if len(in_parent):
-        weights = basis_at(scalar_element(shape.function_space()), in_parent.reshape(-1, 2)).T
-        values[space.cell_node_map().values_with_halo] = weights.reshape(len(in_parent), len(nodes), -1) @ parent_values
+    values, samples = coordinates.dat.data_wo_with_halos, parents.sample(shape, space)
+    values[space.cell_node_map().values_with_halo] = samples
     # Ghosts take their owners' values, so that all ranks agree to the last digit.
     coordinates.dat.halo_valid = False
     return coordinates

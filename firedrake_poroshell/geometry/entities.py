@@ -122,6 +122,20 @@ class Parents(NamedTuple):
     cells: np.ndarray
     corners: np.ndarray
 
+    def sample(self, field: fd.Function, space: fd.FunctionSpace, inwards: float = 0.0) -> np.ndarray:
+        """A coarse field at the nodes of a fine space, indexed by local cell, node and component.
+
+        Args:
+            inwards: The share of the way to its cell's middle by which each node is moved.
+        """
+        nodes = np.array([next(iter(node.get_point_dict())) for node in scalar_element(space).dual_basis()])
+        places = ((1 - inwards) * np.column_stack([1 - nodes.sum(axis=1), nodes]) + inwards / 3) @ self.corners
+        values = cell_values(field)[self.cells]
+        if not len(places):
+            return np.zeros((0, len(nodes), field.dat.cdim))
+        weights = basis_at(scalar_element(field.function_space()), places.reshape(-1, 2)).T
+        return np.asarray(weights.reshape(len(places), len(nodes), -1) @ values)
+
 
 def parents_in(coarse: fd.MeshGeometry, fine: fd.MeshGeometry) -> Parents | None:
     """None unless `refine` made the one mesh from the other, or they are the same."""

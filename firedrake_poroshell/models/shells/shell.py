@@ -86,8 +86,10 @@ class Shell(Model):
             "material": material,
             "shear_factor": shear_factor,
             "prestress": prestress,
+            "load": load,
+            "pressure": pressure,
+            "couple": couple,
         }
-        self._given |= {"load": load, "pressure": pressure, "couple": couple}
         self.surface, self.settings["smoothed"] = surface, surface.is_smoothed
         self.snapshots.append(surface.snapshot if surface.is_smoothed else Snapshot(self.mesh))
         self.thickness = self.datum("thickness", thickness, bounds=POSITIVE)

@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 
 from ...algebra.blocks import Vector
-from ...geometry.entities import basis_at, cell_values, parents_in, scalar_element
+from ...geometry.entities import parents_in
 from ...models.contact.constrained_body import Contact
 from .complementarity import Complementarity
 from .contact_state import ContactState
@@ -42,14 +42,9 @@ def guess_from(coarse: ContactState, contact: Contact) -> Guess:
     def at_nodes(field: fd.Function, space: fd.FunctionSpace, inwards: float = 0.0) -> np.ndarray:
         """The mean of the values in the cells round each node, taken that share of the way to their middles."""
         nodes, values = space.cell_node_map().values_with_halo, np.zeros(space.node_set.total_size)
-        points = np.array([next(iter(node.get_point_dict())) for node in scalar_element(space).dual_basis()])
-        places = ((1 - inwards) * np.column_stack([1 - points.sum(axis=1), points]) + inwards / 3) @ parents.corners
-        if len(nodes):
-            weights = basis_at(scalar_element(field.function_space()), places.reshape(-1, 2)).T
-            np.add.at(values, nodes, (weights.reshape(*nodes.shape, -1) @ cell_values(field)[parents.cells])[..., 0])
-        return np.asarray(values / np.maximum(np.bincount(nodes.ravel(), minlength=len(values)), 1))[
-            : space.dof_dset.size
-        ]
+        counts = np.bincount(nodes.ravel(), minlength=len(values))
+        np.add.at(values, nodes, parents.sample(field, space, inwards)[..., 0])
+        return np.asarray(values / np.maximum(counts, 1))[: space.dof_dset.size]
 
     pressures = {name: at_nodes(coarse[name], site.space) for name, site in contact.sites.items()}
     # A moment against a linear function is centred three quarters of the way in.

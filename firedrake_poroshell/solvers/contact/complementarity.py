@@ -69,7 +69,7 @@ class Complementarity:
     ) -> None:
         self.linear, self._sites = linear, list(weights)
         self.system = system = linear.system
-        self.comm, self.is_symmetric = system.comm, not system.asymmetric.terms
+        self.comm = system.comm
         self._size = system.slices[next(iter(weights))].start
         self._live = np.flatnonzero(np.concatenate([system.constraints[name].is_free for name in weights]))
         self.per_pressure = self.of_sites({name: widths[name] / system.scale[name] for name in weights})

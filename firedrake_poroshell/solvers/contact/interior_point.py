@@ -38,9 +38,9 @@ def interior_point(
         guess: Makes one of the forces and gaps, if that is needed.
     """
 
-    def closing(point: Iterate, first: np.ndarray, patience: int) -> Iterator[Iterate]:
+    def closing(first: np.ndarray, patience: int, motion: np.ndarray | None = None) -> Iterator[Iterate]:
         errors = []
-        for trial in islice(active_set(problem, free, first, point.motion, patches), CLOSING_STEPS):
+        for trial in islice(active_set(problem, free, first, motion, patches), CLOSING_STEPS):
             yield trial
             errors.append(max(problem.residuals(trial)))
             if errors[-1] <= tolerance:
@@ -51,11 +51,11 @@ def interior_point(
     def followed(point: Iterate, departure: Departure, patience: int) -> Iterator[Iterate]:
         with suppress(ConvergenceError):
             point, first = yield from long_steps(problem, point, departure)
-            yield from closing(point, patches.foresee(point, first) if patches else first, patience)
+            yield from closing(patches.foresee(point, first) if patches else first, patience, point.motion)
 
     if closed is not None:
         with suppress(ConvergenceError):
-            yield from closing(problem.at_rest(), closed, PATIENCE)
+            yield from closing(closed, PATIENCE)
     if guess is not None and (departure := guess(problem)) is not None:
         yield from followed(problem.at_rest(), departure, 2 * PATIENCE)
     if free.count:

@@ -53,14 +53,14 @@ class Patches:
             return plain
         (rows, inside), self._count = patch, self._count + 1
         source = submatrix(problem.system.matrix, rows, rows)
-        if problem.is_symmetric:
+        if is_symmetric := not problem.system.asymmetric.terms:
             keep_one_triangle(source)
         matrix, pc = source.duplicate(copy=True), PETSc.PC().create(comm=source.comm)
         for item in (matrix, pc):
             item.setOptionsPrefix(self._prefix)
         pc.setOperators(matrix)
         try:
-            with default_options(self._prefix, OPTIONS | ({} if problem.is_symmetric else {"pc_type": "lu"})):
+            with default_options(self._prefix, OPTIONS | ({} if is_symmetric else {"pc_type": "lu"})):
                 pc.setFromOptions()
                 closed = self._settle(pc, source, rows, inside, point, active, noise)
         finally:
@@ -75,10 +75,10 @@ class Patches:
         # With these weights, no sum cancels.
         weights = np.random.default_rng(problem.comm.rank).uniform(1, 2, len(rows))
         for layers in range(LAYERS.stop):
-            wider = rows | (self._movable & (multiply(problem.system.matrix, weights * rows) != 0))
             share = problem.sum(rows) / problem.system.matrix.size[0]
             if not 0 < share <= (min(small, LARGEST) if patch else LARGEST):
                 break
+            wider = rows | (self._movable & (multiply(problem.system.matrix, weights * rows) != 0))
             if layers in LAYERS:
                 rim = problem.join(0.0, problem.split(wider)[1]) > 0
                 patch = rows | rim, problem.split(rows)[1]

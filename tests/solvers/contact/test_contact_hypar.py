@@ -123,6 +123,7 @@ def test_a_solver_follows_its_constants_and_a_state_does_not():
         fresh = hypar(6, float(thickness), load=load.values())
         expected = ps.ContactSolver(fresh, ps.Plane(point.values(), (0, 0, 1))).solve().contact_force
         assert solver.solve().contact_force == pytest.approx(expected, rel=1e-9)
+        assert solver.solve(warm_start=False).contact_force == pytest.approx(expected, rel=1e-9)
     assert first.probe("gap", (0, 0)) == pytest.approx(0, abs=0.01)
 
 

@@ -61,6 +61,16 @@ def test_five_solves_after_a_small_change(cells, thickness):
     assert_same(warm, solver.solve(warm_start=False))
 
 
+def test_a_warm_start_takes_few_solves_and_changes_nothing():
+    factor = fd.Constant(1.0)
+    solver = ps.ContactSolver(hypar(12, load=fd.as_vector([0, 0, -0.25 * factor])), table())
+    solver.solve()
+    factor.assign(1.05)
+    warm, cold = solver.solve(), solver.solve(warm_start=False)
+    assert warm.iterations <= 5 < cold.iterations
+    assert warm.contact_force == pytest.approx(cold.contact_force, rel=1e-6)
+
+
 def test_constraints_that_nearly_repeat_one_another_end_with_no_pull():
     """On a strip that is one cell wide, those of the face and of the rims do. The free span is (72 D h / q)^¼."""
     strip = koiter(plate(200, 1, 6.0), load=(0, 0, -0.2), bcs=[ps.Clamped(LEFT)])
@@ -71,9 +81,9 @@ def test_constraints_that_nearly_repeat_one_another_end_with_no_pull():
     assert min(state[name].dat.data_ro.min() for name in state.model.sites) >= 0
 
 
-def changed_load(comm=fd.COMM_WORLD):
+def changed_load():
     factor = fd.Constant(1.0)
-    solver = ps.ContactSolver(hypar(20, load=fd.as_vector([0, 0, -0.25 * factor]), comm=comm), table())
+    solver = ps.ContactSolver(hypar(20, load=fd.as_vector([0, 0, -0.25 * factor])), table())
     solver.solve()
     factor.assign(1.05)
     return solver.solve(), solver.patch_work
