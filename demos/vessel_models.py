@@ -14,6 +14,10 @@ MMHG = 133.322
 PULSE = {0: 0.13, 0.05: 0.15, 0.1: 0.38, 0.15: 0.56, 0.2: 0.47, 0.26: 0.33, 0.31: 0.29, 0.37: 0.17, 0.41: 0.15}
 PULSE |= {0.47: 0.22, 0.55: 0.2, 0.65: 0.16, 0.8: 0.14, 0.9: 0.13, 1: 0.13}
 """A made-up carotid pulse, with its late peak and its notch: the mean speed in m/s, by the share of the beat."""
+RISE = 0.05
+"""The share of the first beat over which the inflow rises from nothing."""
+WHOLE_SYSTEM = ("pc_", "mat_", "fieldsplit_", "strip_", "ksp_type")
+"""PETSc's options that choose a solver for all the fields at once, as "bdf2" has."""
 
 
 def fill_in(args, **defaults):
@@ -46,26 +50,35 @@ def heartbeat(mesh, faces, args):
     circuits = args.rcr or [windkessel(samples * size / sizes.sum(), args.period, args.pressure) for size in sizes]
     if len(circuits) not in (1, len(outlets)):
         raise ValueError(f"There are {len(outlets)} outlets, but --rcr was given {len(circuits)} times.")
-    bcs = [ps.FlowRate(inlet, inflow, profile="womersley")]
+    # The blood starts at rest, and a jump in flow would strike the wall like a hammer.
+    rise = fd.sin(fd.pi / 2 * fd.min_value(t / fd.Constant(RISE * args.period), 1)) ** 2
+    bcs = [ps.FlowRate(inlet, rise * inflow, profile="womersley"), *[ps.NoSlip(wall_faces)] * (args.wall_model == "rigid")]
     for outlet, values in zip(outlets, circuits * (len(outlets) // len(circuits)), strict=True):
         PETSc.Sys.Print(f"Outlet {outlet}: --rcr {' '.join(f'{value:.4g}' for value in values)}")
         bcs.append(ps.Windkessel(outlet, *values))
-    blood = ps.NavierStokes(mesh, args.viscosity, density=density, bcs=bcs)
+    model = ps.NavierStokes(mesh, args.viscosity, density=density, bcs=bcs)
+    if args.wall_model != "rigid":
+        model = ps.FluidShell(model, artery_wall(ps.Midsurface.from_boundary(mesh, wall_faces), radius, density, args))
 
+    is_tuned = args.solver or any(name.startswith(WHOLE_SYSTEM) for name in PETSc.Options().getAll())
+    fill_in(args, scheme="bdf2" if is_tuned else "projection", dt=args.period / 160)
+    options = {"ksp_rtol": 1e-7} if args.scheme == "bdf2" else {}
+    options |= {"preset": args.solver} if args.solver else {}
+    return ps.TimeStepper(model, args.dt, t, scheme=args.scheme, period=args.period, solver_parameters=options)
+
+
+def artery_wall(surface, radius, density, args):
     # The tissue round an artery holds it, a tenth as stiffly as its own hoop does.
-    tissue = 0.1 * args.young * args.thickness / radius**2
+    tissue, pascal = 0.1 * args.young * args.thickness / radius**2, UNITS[args.units][1]
     shell = ps.NaghdiShell(
-        ps.Midsurface.from_boundary(mesh, wall_faces),
+        surface,
         args.thickness,
         ps.Elastic(args.young, 0.3, density=density),
         bcs=[ps.Clamped("on_boundary"), ps.Foundation(stiffness=tissue, damping=0.01 * tissue)],
         prestress=args.pressure,
     )
     plasma = ps.Pores(biot=0.8, storage=4e-10 / pascal, permeability=args.permeability, viscosity=1.2e-3 * pascal)
-    model = ps.FluidShell(blood, ps.BiotShell(shell, plasma, outer=ps.Drained()))
-    fill_in(args, dt=args.period / 80)
-    options = {"ksp_rtol": 1e-7} | ({"preset": args.solver} if args.solver else {})
-    return ps.TimeStepper(model, args.dt, t, scheme="bdf2", period=args.period, solver_parameters=options)
+    return shell if args.wall_model == "dry" else ps.BiotShell(shell, plasma, outer=ps.Drained())
 
 
 def inflow_for(args, t, flow_per_speed):

@@ -121,6 +121,15 @@ class Assembly:
         self.freezings += self._frozen.form.refresh()
         return only(fields, carriers)
 
+    def leave_out(self, form: ufl.Form) -> bool:
+        """Drop some integrals from the frozen terms, for a scheme that applies them itself. False if any is missing."""
+        terms, own = self.model.terms("quasilinear"), {id(integral) for integral in form.integrals()}
+        rest = [(key, ufl.Form([i for i in whole.integrals() if id(i) not in own])) for key, whole in terms]
+        if sum(len(whole.integrals()) for _, whole in terms) - sum(len(f.integrals()) for _, f in rest) != len(own):
+            return False
+        self._frozen = FrozenForm([(key, f) for key, f in rest if f.integrals()], self.model.iterates, self.reconstructions)
+        return True
+
     def links(self, rows: Collection[str], columns: Collection[str], *, nonlinear_only: bool = False) -> bool:
         """Whether `other_forces` on some unknowns depend on some others."""
         pairs = self._nonlinear.links + self._quasilinear.links

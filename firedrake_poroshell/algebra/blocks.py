@@ -77,6 +77,9 @@ class BlockMatrix:
     def involving(self, fields: Collection[str]) -> "BlockMatrix":
         return BlockMatrix([term for term in self.terms if term.row in fields or term.column in fields])
 
+    def among(self, fields: Collection[str]) -> "BlockMatrix":
+        return BlockMatrix([term for term in self.terms if term.row in fields and term.column in fields])
+
     def asymmetric_among(self, fields: Collection[str]) -> "BlockMatrix":
         return BlockMatrix([t for t in self.terms if not t.is_symmetric and t.row in fields and t.column in fields])
 

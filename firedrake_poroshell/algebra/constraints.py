@@ -21,7 +21,7 @@ class FieldConstraints:
 
     def __init__(self, space: fd.FunctionSpace, constraints: Sequence[Constraint]) -> None:
         self._count, self._size = count, size = space.dof_dset.size, space.block_size
-        self._items = []
+        self.comm, self._items = space.comm, []
         for constraint in constraints:
             rows = np.eye(size) if constraint.directions is None else constraint.directions
             projections = np.broadcast_to(rows.swapaxes(-1, -2) @ rows, (len(constraint.nodes), size, size))
@@ -48,6 +48,8 @@ class FieldConstraints:
         return any(value is not None for _, _, value in self._items)
 
     def free_part(self, values: np.ndarray) -> np.ndarray:
+        if self.oblique is None:
+            return np.where(self.is_free, values.ravel(), 0.0)
         result = values.reshape(self._count, self._size).copy()
         result[self._nodes] = np.einsum("nij,nj->ni", self._free, result[self._nodes])
         return result.ravel()

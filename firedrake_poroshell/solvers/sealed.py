@@ -25,11 +25,11 @@ class SealedFluid:
         weak: Those that are resisted, but only weakly.
     """
 
-    def __init__(self, assembly: Assembly, system: ScaledSystem, matrix: BlockMatrix) -> None:
-        self._system, self._damping, comm = system, assembly.damping, system.comm
+    def __init__(self, assembly: Assembly, system: ScaledSystem, matrix: BlockMatrix, damping: BlockMatrix) -> None:
+        self._system, self._damping, comm = system, damping, system.comm
         self._moving = [name for name in system.spaces if name in assembly.model.displacements]
         flowing = [name for name in system.spaces if name not in self._moving]
-        self._storage = matrix.without(assembly.damping)
+        self._storage = matrix.without(damping)
         self._shapes: np.ndarray | None = None
         modes = assembly.model.constant_pressures()
         sealed = unresisted(system, modes, lambda mode: system.scaled_load(self._pushed(mode, flowing)))

@@ -147,7 +147,7 @@ class Subproblem:
     def set_up(self, step: float) -> None:
         assembly = self.assembly
         if self._built_for == (wanted := (assembly.version, self._linearisations(), step, assembly.strength)):
-            if self._frozen_at == assembly.freezings:
+            if self._frozen_at == self._freezings():
                 return
             is_fresh = not self._ageing.is_stale or self._follows
             if is_fresh and self.krylov.parameters["ksp_type"] != "preonly":
@@ -164,7 +164,7 @@ class Subproblem:
         if system.asymmetric.terms:
             self.krylov.expect_asymmetry()
         self.motions = NullModes(system, unresisted(system, self._motions), MOTIONS)
-        self._sealed = SealedFluid(self.assembly, system, self.matrix)
+        self._sealed = SealedFluid(self.assembly, system, self.matrix, self._flow_terms())
         self.levels = NullModes(system, self._sealed.free, PRESSURES)
         weak = [self._sealed.weak] * self.springs_on_sealed_fluid
         if (held := np.hstack([self.motions.basis, self._sealed.free, *weak])).shape[1]:
@@ -179,18 +179,24 @@ class Subproblem:
         self.assembly.compact()
         release_memory(system.comm)
         self._built_for, self._is_probed = wanted, False
-        self._frozen_at, self._is_aged, self._ageing = assembly.freezings, False, Ageing(system.matrix.size[0])
+        self._frozen_at, self._is_aged, self._ageing = self._freezings(), False, Ageing(system.matrix.size[0])
         self.setups += 1
 
     def _follow(self, step: float) -> None:
         """Take the matrix of a new guess, and keep the preconditioner."""
-        self.matrix, self._frozen_at, self._is_aged = self._operator(step), self.assembly.freezings, True
+        self.matrix, self._frozen_at, self._is_aged = self._operator(step), self._freezings(), True
         self.system.follow(self.matrix)
         self._sealed.forget_matrix()
         self._earlier.forget_matrix()
         if self._is_own:
             self._preconditioning.follow(self.system)
         self.krylov.keep_preconditioner_for(self.system.matrix)
+
+    def _freezings(self) -> int:
+        return self.assembly.freezings
+
+    def _flow_terms(self) -> BlockMatrix:
+        return self.assembly.damping
 
     def _linearisations(self) -> int:
         return 0 if self.newton_options is None else self.assembly.linearisations

@@ -16,7 +16,8 @@ OUTLETS = "outlet_pressures"
 """The field that holds the pressures in the circuits behind a fluid's outlets."""
 OUTER = "outer_"
 """The prefix of the fields of a second fluid, and of those that tie it to the wall."""
-VELOCITIES = ("velocity", f"{OUTER}velocity")
+VELOCITY = "velocity"
+VELOCITIES = (VELOCITY, OUTER + VELOCITY)
 
 
 class PeriodicStart(NamedTuple):
@@ -25,6 +26,35 @@ class PeriodicStart(NamedTuple):
     pressure: float
     mean: float
     outlets: np.ndarray
+
+
+class Convection(NamedTuple):
+    """A quasilinear `form` in the velocity, in parts that are cheaper to assemble. Each takes the carrying velocity.
+
+    Attributes:
+        of_component: Gives the terms that act on each component alike, in a scalar trial and test function.
+        penalty: Gives the weight of div u div v, which is the rest.
+    """
+
+    form: ufl.Form
+    of_component: Callable[[Expr, Expr, Expr], ufl.Form]
+    penalty: Callable[[Expr], Expr] | None
+
+
+@dataclass
+class Inertia:
+    """What a split scheme needs of a fluid that has a density.
+
+    Attributes:
+        viscosity: Gives it in a flow. The `damping` has the `least_viscosity`.
+        held: Where the fluid's own conditions give the normal velocity.
+    """
+
+    density: Expr
+    viscosity: Callable[[Expr], Expr]
+    least_viscosity: Expr
+    held: Sequence[Where]
+    convection: Convection | None
 
 
 @dataclass
@@ -44,6 +74,7 @@ class FluidBlocks:
     periodic_start: Callable[[fd.Constant, float, float], PeriodicStart]
     velocity: str = "velocity"
     pressure: str = "pressure"
+    inertia: Inertia | None = None
 
 
 @dataclass

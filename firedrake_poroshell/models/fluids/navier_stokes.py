@@ -9,15 +9,14 @@ import ufl
 from ...geometry.names import boundary_facets, id_of_facets
 from ...geometry.quadrature import cell_measure
 from ..core.data import NON_NEGATIVE, Data, Expr
-from ..core.flow_conditions import FlowRate, NoSlip, Velocity
-from ..core.supports import Symmetry
+from ..core.descriptions import Convection
 from .stokes import Stokes
 from .viscosity import CarreauYasuda
 
 
 def convection(w: Expr, u: Expr, v: Expr) -> Expr:
     """(w·∇u)·v. The second term vanishes with div w, and makes the work of both a flux through the boundary."""
-    return fd.dot(fd.grad(u) * w + fd.div(w) / 2 * u, v)
+    return fd.inner(fd.dot(fd.grad(u), w) + fd.div(w) / 2 * u, v)
 
 
 def crossing_time(w: Expr, diffusivity: Expr, mesh: fd.MeshGeometry) -> Expr:
@@ -36,19 +35,14 @@ def streamline_damping(w: Expr, u: Expr, v: Expr, mesh: fd.MeshGeometry) -> Expr
     from_centre = ufl.Jacobian(mesh) * (ufl.classes.CellCoordinate(mesh) - fd.as_vector([1 / (len(w) + 1)] * len(w)))
 
     def along(a: Expr) -> Expr:
-        return fd.dot(fd.grad(fd.grad(a)), from_centre) * w
+        return fd.dot(fd.dot(fd.grad(fd.grad(a)), from_centre), w)
 
-    return fd.dot(along(u), along(v))
-
-
-def divergence_damping(w: Expr, u: Expr, v: Expr) -> Expr:
-    """A linear pressure holds only part of div u. In a fast flow on a coarse mesh, the rest would grow into eddies."""
-    return fd.dot(w, w) * fd.div(u) * fd.div(v)
+    return fd.inner(along(u), along(v))
 
 
 def backflow_work(w: Expr, n: Expr, u: Expr, v: Expr) -> Expr:
     """−min(w·n, 0) u·v. Half of it takes out the kinetic energy that fluid brings in through an open boundary."""
-    return -fd.min_value(fd.dot(w, n), 0) * fd.dot(u, v)
+    return -fd.min_value(fd.dot(w, n), 0) * fd.inner(u, v)
 
 
 class NavierStokes(Stokes):
@@ -73,15 +67,30 @@ class NavierStokes(Stokes):
         if density is None:
             raise TypeError("NavierStokes needs a density. For a flow with no inertia, take Stokes.")
         super().__init__(mesh, viscosity, bcs, body_force=body_force, source=source, density=density)
+        self._backflow = self.datum("backflow", backflow, bounds=NON_NEGATIVE)
+        is_open = boundary_facets(mesh, ["on_boundary"]) & ~boundary_facets(mesh, self._held)
+        self._openings = id_of_facets(mesh, is_open)
         w, u, v = self.solution["velocity"], self.trial["velocity"], self.test["velocity"]
-        time = crossing_time(w, self.viscosity / self.density, mesh)
-        work = convection(w, u, v) + time * streamline_damping(w, u, v, mesh)
-        work += time * divergence_damping(w, u, v) if self.source is None else -self.source / 2 * fd.dot(u, v)
-        self.quasilinear["velocity", "velocity"] += self.density * work * cell_measure(mesh, 5)
+        form, penalty = self._carried(w, u, v), self._penalty if self.source is None else None
+        if penalty is not None:
+            form += penalty(w) * fd.div(u) * fd.div(v) * cell_measure(mesh, 5)
+        self.quasilinear["velocity", "velocity"] += form
+        self._convection = Convection(form, self._carried, penalty)
 
-        share = self.datum("backflow", backflow, bounds=NON_NEGATIVE)
-        held = [c.where for c in self.bcs if isinstance(c, Velocity | FlowRate | NoSlip | Symmetry)]
-        is_open = boundary_facets(mesh, ["on_boundary"]) & ~boundary_facets(mesh, held)
-        if (group := id_of_facets(mesh, is_open)) is not None:
-            work = share * self.density * backflow_work(w, fd.FacetNormal(mesh), u, v)
-            self.quasilinear["velocity", "velocity"] += work * fd.ds(group, domain=mesh, degree=6)
+    def _crossing_time(self, w: Expr) -> Expr:
+        return crossing_time(w, self.viscosity / self.density, self.mesh)
+
+    def _carried(self, w: Expr, u: Expr, v: Expr) -> ufl.Form:
+        """The terms that act on each component alike, for a vector u or for one component."""
+        mesh, work = self.mesh, convection(w, u, v) + self._crossing_time(w) * streamline_damping(w, u, v, self.mesh)
+        if self.source is not None:
+            work -= self.source / 2 * fd.inner(u, v)
+        form = self.density * work * cell_measure(mesh, 5)
+        if self._openings is not None:
+            work = self._backflow * self.density * backflow_work(w, fd.FacetNormal(mesh), u, v)
+            form += work * fd.ds(self._openings, domain=mesh, degree=6)
+        return form
+
+    def _penalty(self, w: Expr) -> Expr:
+        """A linear pressure holds only part of div u. In a fast flow on a coarse mesh, the rest would grow into eddies."""
+        return self.density * self._crossing_time(w) * fd.dot(w, w)

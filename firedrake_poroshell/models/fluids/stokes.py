@@ -22,7 +22,7 @@ from ..core.data import (
     sampled_in_time,
     uniform_value,
 )
-from ..core.descriptions import OUTLETS, FluidBlocks, PeriodicStart
+from ..core.descriptions import OUTLETS, Convection, FluidBlocks, Inertia, PeriodicStart
 from ..core.flow_conditions import FlowRate, NoSlip, Pressure, Resistance, Traction, Velocity, Windkessel
 from ..core.model import Constraint, Mode, Model, as_list, interpolant
 from ..core.pieces import on_each_piece
@@ -55,6 +55,8 @@ class Stokes(Model):
     Attributes:
         viscosity: Under a law, that at infinite shear.
     """
+
+    _convection: Convection | None = None
 
     def __init__(
         self,
@@ -115,7 +117,14 @@ class Stokes(Model):
         return fd.ds(facet_ids(self.mesh, where), domain=self.mesh, degree=5)
 
     def viscous_stress(self, u: Expr) -> Expr:
-        return 2 * (self.viscosity + self._law.excess(u) if self._law else self.viscosity) * fd.sym(fd.grad(u))
+        return 2 * self._viscosity_in(u) * fd.sym(fd.grad(u))
+
+    def _viscosity_in(self, u: Expr) -> Expr:
+        return self.viscosity + self._law.excess(u) if self._law else self.viscosity
+
+    @property
+    def _held(self) -> list[Where]:
+        return [c.where for c in self.bcs if isinstance(c, Velocity | FlowRate | NoSlip | Symmetry)]
 
     def _add_thinning(self, law: CarreauYasuda) -> None:
         self.settings["shear thinning"] = True
@@ -180,7 +189,10 @@ class Stokes(Model):
         p, q = self.trial["pressure"], self.test["pressure"]
         mass = Blocks({("pressure", "pressure"): p * q / (2 * self.viscosity) * self.dx})
         outlets = [chain.where for chain in self._chains]
-        return FluidBlocks(self.mesh, mass, outlets, self._periodic_start)
+        blocks = FluidBlocks(self.mesh, mass, outlets, self._periodic_start)
+        if self.density is not None:
+            blocks.inertia = Inertia(self.density, self._viscosity_in, self.viscosity, self._held, self._convection)
+        return blocks
 
     def _periodic_start(self, time: fd.Constant, period: float, compliance: float) -> PeriodicStart:
         assert self._outlets is not None

@@ -39,9 +39,9 @@ class WallLevels:
 
 
 def wall_levels(
-    system: ScaledSystem, fields: Sequence[str], pores: PoreBlocks | None, is_wetted: np.ndarray
+    system: ScaledSystem, fields: Sequence[str], pores: PoreBlocks | None, is_wetted: np.ndarray, is_exact: bool = False
 ) -> WallLevels:
-    """Args: `is_wetted` marks the owned rows of the fields that meet the fluid."""
+    """Args: `is_wetted` marks the owned rows of the fields that meet the fluid. `is_exact` keeps all the seepage."""
     matrix, rows = system.blocks(fields, fields), system.rows(fields)
     whole = WallLevels(matrix, np.ones(len(rows), dtype=bool))
     if pores is None or not pores.in_cells or not set(pores.in_cells) <= set(fields):
@@ -66,7 +66,7 @@ def wall_levels(
     response.destroy()
     cells = Relaxation(rows[is_local], others, None, coupling), CellSolver(places, inverses)
 
-    is_weak = is_seepage[~is_local] & (condensed.getDiagonal().array_r < (1 + WEAK) * resistance)
+    is_weak = is_seepage[~is_local] & (condensed.getDiagonal().array_r < (1 + WEAK) * resistance) & (not is_exact)
     is_kept = ~is_local
     is_kept[~is_local] = ~is_weak
     if not anywhere(system.comm, is_weak.any()):

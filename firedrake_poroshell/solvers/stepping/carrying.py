@@ -8,11 +8,12 @@ from ...algebra.blocks import Vector, weighted_sum
 from ..presets.user_choice import SolverParameters
 from ..transport.carriers import Past
 from ..transport.transport import Transport, without_solute_options
+from .projection.scheme import Projection
 from .schemes import BDF2, BackwardEuler, Level, Outcome, bdf2_rule
 
 
 class Carrying:
-    """The solutes take steps of second order if the scheme is "bdf2", and else those of backward Euler."""
+    """The solutes take steps of second order if the scheme is "bdf2" or "projection", and else those of backward Euler."""
 
     def __init__(
         self,
@@ -24,7 +25,7 @@ class Carrying:
     ) -> None:
         self.transport, self._is_second_order = (
             Transport(assembly, solver_parameters, options_prefix),
-            make_scheme is BDF2,
+            make_scheme in (BDF2, Projection),
         )
         self._flow, self.levels = None, 1 + self._is_second_order
         self.main: Any = self.transport

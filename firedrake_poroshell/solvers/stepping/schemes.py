@@ -2,16 +2,18 @@
 
 import math
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
 from ...algebra.assembly import Assembly
 from ...algebra.blocks import BlockMatrix, Vector, norm, only, weighted_sum
+from ...algebra.constraints import FieldConstraints
 from ..contact.contact_equations import ContactEquations
 from ..equations import Equations
 from ..equilibrium import reactions
@@ -33,6 +35,7 @@ class Level:
     Attributes:
         content: The fluid and the solutes that they held, with the constants of that time.
         rates: Those of the displacements, if the model has inertia.
+        load: That on the velocity, if the scheme needs it. A checkpoint does not hold it.
     """
 
     time: float
@@ -40,6 +43,7 @@ class Level:
     content: Vector
     rates: Vector
     version: int = -1
+    load: Vector = field(default_factory=dict)
 
     def unknowns(self, displacements: Collection[str]) -> Vector:
         """Those of an implicit step: the displacements' rates, and the other fields' values."""
@@ -63,6 +67,7 @@ class Outcome:
     amounts: Vector = field(default_factory=dict)
     history: np.ndarray | None = None
     """That of a contact solve."""
+    load: Vector = field(default_factory=dict)
 
 
 def bdf2_rule(history: list[Level], step: float) -> tuple[list[tuple[float, Level]], float, float] | None:
@@ -75,6 +80,59 @@ def bdf2_rule(history: list[Level], step: float) -> tuple[list[tuple[float, Leve
     ratio = 1.0 if abs(ratio - 1) < 1e-8 else ratio
     reach = ratio**2 / (1 + 2 * ratio)
     return [(1 + reach, history[-1]), (-reach, history[-2])], step * (1 + ratio) / (1 + 2 * ratio), ratio
+
+
+def bdf2_guess(history: list[Level], step: float, comm: MPI.Comm) -> tuple[list[tuple[float, Level]], float, float]:
+    """The levels and the step of that rule, or else of backward Euler, and how many of the last changes to guess on."""
+    if (rule := bdf2_rule(history, step)) is None:
+        return [(1, history[-1])], step, 0.0
+    levels, shortened, ratio = rule
+    return levels, shortened, ratio * _trend(history, comm)
+
+
+def _trend(history: list[Level], comm: MPI.Comm) -> float:
+    """How far to extrapolate: fully, unless under two thirds of a step's change went on into the next.
+
+    In a step that is long for its flow, a full extrapolation would feed an oscillation of its own.
+    """
+    if len(history) < 3 or "velocity" not in history[-1].values:
+        return 1.0
+    first, second = (
+        (b.values["velocity"] - a.values["velocity"]) / (b.time - a.time) for a, b in pairwise(history[-3:])
+    )
+    shared, size = comm.allreduce(np.array([first @ second, first @ first]))
+    return float(np.clip(1.5 * shared / size, 0, 1)) if size else 1.0
+
+
+class StepLoads(NamedTuple):
+    """What is known in an implicit step.
+
+    Attributes:
+        loads: The model's own, that of the earlier displacements and storage, and that of the earlier momentum.
+        start: The weighted sum of the levels' values, and `earlier` that of their unknowns.
+    """
+
+    loads: list[Vector]
+    start: Vector
+    earlier: Vector
+    prescribed: Vector
+
+
+def step_loads(
+    assembly: Assembly, levels: list[tuple[float, Level]], step: float, constraints: Mapping[str, FieldConstraints]
+) -> StepLoads:
+    moving = assembly.model.displacements
+    load, start = assembly.load(), weighted_sum(*((weight, level.values) for weight, level in levels))
+    surplus = [(weight / step, level.surplus(assembly)) for weight, level in levels]
+    memory = weighted_sum((-1, assembly.stiffness @ start), (1 / step, assembly.storage @ start), *surplus)
+    earlier = weighted_sum(*((weight, level.unknowns(moving)) for weight, level in levels))
+    assembly.model.begin_step(earlier, step)
+    prescribed = {name: item.prescribed() for name, item in constraints.items() if item.prescribes_values}
+    assembly.require_finite(prescribed, "prescribed value")
+    for name in prescribed.keys() & moving:
+        held = start[name] - constraints[name].free_part(start[name])
+        prescribed[name] = (prescribed[name] - held) / step
+    return StepLoads([load, memory, weighted_sum((1 / step, assembly.inertia @ earlier))], start, earlier, prescribed)
 
 
 def implicit_operator(assembly: Assembly, step: float) -> BlockMatrix:
@@ -124,16 +182,7 @@ class BackwardEuler:
         The quasilinear terms take their coefficients from the `guess`, so that one linear solve makes the step.
         """
         assembly, moving = self.assembly, self.assembly.model.displacements
-        load, start = assembly.load(), weighted_sum(*((weight, level.values) for weight, level in levels))
-        surplus = [(weight / step, level.surplus(assembly)) for weight, level in levels]
-        memory = weighted_sum((-1, assembly.stiffness @ start), (1 / step, assembly.storage @ start), *surplus)
-        earlier = weighted_sum(*((weight, level.unknowns(moving)) for weight, level in levels))
-        assembly.model.begin_step(earlier, step)
-        prescribed = self.main.prescribed()
-        for name in prescribed.keys() & moving:
-            held = start[name] - self.main.constraints[name].free_part(start[name])
-            prescribed[name] = (prescribed[name] - held) / step
-        momentum = weighted_sum((1 / step, assembly.inertia @ earlier))
+        (load, memory, momentum), start, earlier, prescribed = step_loads(assembly, levels, step, self.main.constraints)
         last_miss, zone = math.inf, only(levels[0][1].values, assembly.model.unilateral)
         while True:
             frozen = assembly.freeze(guess)
@@ -191,23 +240,7 @@ class BDF2(BackwardEuler):
         super().__init__(assembly, *options)
         self.levels = 3 if assembly.has_frozen_terms else 2
 
-    def _trend(self, history: list[Level]) -> float:
-        """How far to extrapolate: fully, unless under two thirds of a step's change went on into the next.
-
-        In a step that is long for its flow, a full extrapolation would feed an oscillation of its own.
-        """
-        if len(history) < 3 or "velocity" not in history[-1].values:
-            return 1.0
-        first, second = (
-            (b.values["velocity"] - a.values["velocity"]) / (b.time - a.time) for a, b in pairwise(history[-3:])
-        )
-        shared, size = self.assembly.model.comm.allreduce(np.array([first @ second, first @ first]))
-        return float(np.clip(1.5 * shared / size, 0, 1)) if size else 1.0
-
     def advance(self, history: list[Level], step: float) -> Outcome:
-        if (rule := bdf2_rule(history, step)) is None:
-            return super().advance(history, step)
-        levels, shortened, ratio = rule
-        ahead = ratio * self._trend(history)
-        guess = weighted_sum((1 + ahead, history[-1].values), (-ahead, history[-2].values))
-        return self.implicit_step(levels, shortened, guess)
+        levels, shortened, ahead = bdf2_guess(history, step, self.assembly.model.comm)
+        trend = [(-ahead, level.values) for _, level in levels[1:]]
+        return self.implicit_step(levels, shortened, weighted_sum((1 + ahead, history[-1].values), *trend))

@@ -23,6 +23,7 @@ from ..state import State
 from .carrying import Carrying
 from .cycles import CycleRecord, Cycles
 from .fixed_stress import FixedStress
+from .projection.scheme import Projection
 from .schemes import BDF2, BackwardEuler, Level, Outcome
 from .splitting import Splitting
 from .start import initial_outcome, set_moving
@@ -30,6 +31,7 @@ from .start import initial_outcome, set_moving
 SCHEMES: dict[str, Callable[..., Any]] = {
     "backward_euler": BackwardEuler,
     "bdf2": BDF2,
+    "projection": Projection,
     "splitting": Splitting(),
     "fixed_stress": FixedStress(),
 }
@@ -55,7 +57,8 @@ class TimeStepper:
         model: A poroelastic or coupled model.
         dt: The step: a number or a Constant. Either may be changed between steps.
         time: The Constant in which the model's data depend on time. The run starts from its value and updates it.
-        scheme: "backward_euler", "bdf2", "splitting" or "fixed_stress", or a `Splitting` or `FixedStress` of settings.
+        scheme: "backward_euler", "bdf2", "projection", "splitting" or "fixed_stress", or a `Splitting` or
+            `FixedStress` of settings.
         initial_pressure: Start from the equilibrium under this pressure and the initial loads, not unloaded.
         initial_velocity: Start a fluid that has a density from this, not from rest. It should have no divergence.
         period: That of the loads. Outlets then start near their periodic pressure, and after each whole period the
@@ -163,6 +166,8 @@ class TimeStepper:
         self._accept(newest.time, Outcome(newest.values, residual, memory.iterations, newest.rates, amounts))
         if newest.content:
             self._history[-1] = replace(newest, version=-1)
+        if self._scheme_name == "projection" and not self._history[-1].load:
+            self._history[-1].load = only(self._assembly.load(), ["velocity"])
 
     def _step_length(self) -> float:
         step = float(self.dt)
@@ -178,7 +183,7 @@ class TimeStepper:
 
     def _accept(self, time: float, outcome: Outcome) -> None:
         content = self._assembly.content(outcome.values) | outcome.amounts
-        level = Level(time, outcome.values, content, outcome.rates, self._assembly.version)
+        level = Level(time, outcome.values, content, outcome.rates, self._assembly.version, outcome.load)
         self._history = [*self._history, level][-self._scheme.levels :]
         self._residual = outcome.residual
         if (setting := (self._assembly.version, self._step_length())) not in self._outputs:

@@ -1,0 +1,121 @@
+"""The fluid as the scheme sees it: which nodes lie on a wall or an opening, and the velocity's blocks as scalars."""
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ....algebra.assembly import Assembly
+from ....algebra.blocks import BlockMatrix, Term, norm
+from ....algebra.constraints import FieldConstraints
+from ....algebra.matrices import add, product, submatrix, transposed, unit_columns
+from ....geometry.entities import closure, nodes_on
+from ....geometry.names import boundary_facets, facet_nodes
+from ....models.core.descriptions import VELOCITY, FluidBlocks, Inertia, InterfaceBlocks, PoreBlocks
+from ....models.core.model import Constraint, Model
+from ....preconditioners.core.blocks import as_aij
+from .components import scalar_times
+
+
+def refusal(reason: str) -> ValueError:
+    return ValueError(f"The scheme 'projection' {reason}. Use 'bdf2' or 'backward_euler'.")
+
+
+def inertia_of(model: Model) -> Inertia:
+    """That of the model's fluid, if the scheme can take the model."""
+    fluids, pores = model.all_blocks_of(FluidBlocks), model.blocks_of(PoreBlocks)
+    if not fluids:
+        raise refusal(f"is for a free fluid, and a {type(model).__name__} has none")
+    if len(fluids) > 1:
+        raise refusal("takes one fluid, not a second one outside the wall")
+    if (inertia := fluids[0].inertia) is None:
+        raise refusal("needs a fluid that has a density")
+    if pores is not None and pores.fills_a_volume:
+        raise refusal("takes a shell for a wall, not a solid")
+    if model.terms("nonlinear"):
+        raise refusal("has no place for the model's nonlinear terms")
+    for kind in ("asymmetric", "quasilinear"):
+        if any(key != (VELOCITY, VELOCITY) for key, _ in model.terms(kind)):
+            raise refusal(f"takes {kind} terms only in the velocity")
+    return inertia
+
+
+class FluidNodes:
+    """Masks are over the velocity's owned nodes.
+
+    Attributes:
+        given: The constraints of the fluid's own conditions.
+        off_wall: Those, and the wetted nodes held too.
+        is_open: On a boundary that has a traction or an outlet's circuit, and not on the wall.
+        slips: Whether there is a wall that holds the fluid only by friction.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.inertia, self.space, self.comm = inertia_of(model), model.spaces[VELOCITY], model.comm
+        self.dimension, mesh, wall = self.space.block_size, self.space.mesh(), model.blocks_of(InterfaceBlocks)
+        walls, self.slips = [] if wall is None else [wall.facets[VELOCITY]], wall is not None and wall.is_permeable
+        wetted, owned = facet_nodes(self.space, walls) if walls else np.zeros(0, int), np.arange(self.space.dof_dset.size)
+        openings = boundary_facets(mesh, ["on_boundary"]) & ~boundary_facets(mesh, [*self.inertia.held, *walls])
+        self.has_wall, self.is_wetted = bool(walls), np.isin(owned, wetted)
+        self.is_open = np.isin(owned, nodes_on(self.space, closure(mesh, openings, self.dimension - 1)))
+        self.is_open &= ~self.is_wetted
+        self._own = model.constraints_on(VELOCITY)
+        self.given, self.off_wall = FieldConstraints(self.space, self._own), self.holding(self.is_wetted)
+
+    def holding(self, is_held: np.ndarray) -> FieldConstraints:
+        homogeneous = [Constraint(VELOCITY, own.nodes, own.directions) for own in self._own]
+        return FieldConstraints(self.space, [*homogeneous, Constraint(VELOCITY, np.flatnonzero(is_held))])
+
+    def spread(self, nodal: np.ndarray) -> np.ndarray:
+        """The same for each component."""
+        return np.repeat(nodal, self.dimension)
+
+    def vector(self, nodal: np.ndarray) -> PETSc.Vec:
+        return PETSc.Vec().createWithArray(np.array(nodal, dtype=float), (len(nodal), None), comm=self.comm)
+
+    @property
+    def scalars(self) -> fd.FunctionSpace:
+        return fd.FunctionSpace(self.space.mesh(), self.space.ufl_element().sub_elements[0])
+
+
+class VelocityBlocks:
+    """The symmetric terms of the velocity with itself, for the present data.
+
+    Attributes:
+        mass: That of one component, with the density.
+        viscous: The mean over the components of the damping, a wall's friction included.
+        friction: The diagonal of that friction, by node.
+        wetted_inertia: The inertia among the wetted nodes, and so for the damping.
+    """
+
+    def __init__(self, assembly: Assembly, nodes: FluidNodes) -> None:
+        self._nodes, traction = nodes, assembly.model.tractions[""]
+        inertia, self.damping = assembly.inertia.among([VELOCITY]), assembly.damping.among([VELOCITY])
+        self.mass, self.wetted_inertia = self._reduced(inertia)
+        self.viscous, self.wetted_damping = self._reduced(self.damping)
+        self.masses = self.mass.getDiagonal().array_r.copy()
+        friction = assembly.damping_of(lambda term: not traction.owns(term)).among([VELOCITY]).diagonal()
+        self.friction = nodes.is_wetted * friction.get(VELOCITY, np.zeros(nodes.dimension)).reshape(-1, nodes.dimension).mean(axis=1)
+        probe = np.random.default_rng(0).random(nodes.dimension * len(self.masses))
+        momentum = (inertia @ {VELOCITY: probe})[VELOCITY]
+        if norm(nodes.comm, momentum - self.momentum(probe)) > 1e-9 * norm(nodes.comm, momentum):
+            raise refusal("needs a fluid whose inertia is the same in all directions")
+
+    def momentum(self, velocity: np.ndarray) -> np.ndarray:
+        return scalar_times(self.mass, velocity, self._nodes.dimension)
+
+    def _reduced(self, blocks: BlockMatrix) -> tuple[PETSc.Mat, BlockMatrix]:
+        nodes, scalar, wetted = self._nodes, None, []
+        is_wetted, components = nodes.spread(nodes.is_wetted), np.arange(len(nodes.given.is_free)) % nodes.dimension
+        for term in blocks.terms:
+            whole = as_aij(term.block)
+            for i in range(nodes.dimension):
+                part = submatrix(whole, components == i, components == i)
+                part.scale(term.weight / nodes.dimension)
+                scalar = part if scalar is None else add(scalar, part)
+            if nodes.has_wall:
+                columns = unit_columns(is_wetted, nodes.comm)
+                block = product(columns, submatrix(whole, is_wetted, is_wetted), transposed(columns))
+                wetted.append(Term(VELOCITY, VELOCITY, term.weight, block))
+            if whole is not term.block:
+                whole.destroy()
+        return scalar, BlockMatrix(wetted)

@@ -1,0 +1,127 @@
+"""The first half of a step: the momentum equation under a given pressure, with the wall's motion given too."""
+
+from collections.abc import Mapping
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ....algebra.assembly import Assembly
+from ....algebra.blocks import Vector
+from ....algebra.cached_forms import CachedForm, fill
+from ....algebra.matrices import add, without_zeros
+from ....compiler import compiling
+from ....geometry.quadrature import cell_measure
+from ....models.core.descriptions import VELOCITY
+from ....preconditioners.core.arrays import multiply
+from ...presets.coarse_spaces import linear_interpolation
+from .components import ComponentSolver, scalar_times
+from .fluid import FluidNodes, VelocityBlocks
+
+SPREAD = 0.3
+"""The share of the penalty on div u that the scalar preconditioner takes for a viscosity."""
+ASSEMBLY, FACTORS, SOLVE = (PETSc.Log.Event(f"Projection{name}") for name in ("Assemble", "Factor", "Momentum"))
+
+
+class Convection:
+    """The frozen terms of Navier–Stokes flow, without their vector matrix, which takes six times as long to assemble.
+
+    Most act on each component alike. The penalty on div u is a weighted mass of the divergence, cell by cell.
+    """
+
+    def __init__(self, assembly: Assembly, nodes: FluidNodes, carrier: fd.Function) -> None:
+        terms, self._dimension, mesh = nodes.inertia.convection, nodes.dimension, nodes.space.mesh()
+        self._scalar: CachedForm | None = None
+        self._penalty: CachedForm | None = None
+        self.penalty_weight = 0
+        if terms is None or not assembly.leave_out(terms.form):
+            return
+        self._scalar = CachedForm(terms.of_component(carrier, fd.TrialFunction(nodes.scalars), fd.TestFunction(nodes.scalars)))
+        if terms.penalty is not None:
+            # With nodes at the corners, a third of the divergence's entries vanish.
+            space, self.penalty_weight = fd.FunctionSpace(mesh, "DG", 1, variant="equispaced"), terms.penalty(carrier)
+            product = fd.TrialFunction(space) * fd.TestFunction(space)
+            self._penalty = CachedForm(self.penalty_weight * product * cell_measure(mesh, 5))
+            with compiling():
+                divergence = fd.assemble(fd.interpolate(fd.div(fd.TrialFunction(nodes.space)), space)).petscmat
+            self._divergence = without_zeros(divergence)
+            divergence.destroy()
+
+    @property
+    def scalar(self) -> PETSc.Mat | None:
+        return None if self._scalar is None else self._scalar.value
+
+    def refresh(self) -> bool:
+        return any([form.refresh() for form in (self._scalar, self._penalty) if form is not None])
+
+    def penalty(self, velocity: np.ndarray) -> np.ndarray | float:
+        if self._penalty is None:
+            return 0.0
+        stress = multiply(self._penalty.value, multiply(self._divergence, velocity))
+        return multiply(self._divergence, stress, transpose=True)
+
+    def forces(self, velocity: np.ndarray) -> np.ndarray:
+        if self.scalar is None:
+            return np.zeros_like(velocity)
+        return scalar_times(self.scalar, velocity, self._dimension) + self.penalty(velocity)
+
+
+class Prediction:
+    """Attributes: `fluidity` is the integral of each pressure's function over the viscosity that div u meets."""
+
+    def __init__(self, assembly: Assembly, nodes: FluidNodes, prefix: str, defaults: Mapping[str, object]) -> None:
+        self._assembly, self._nodes, self._carrier = assembly, nodes, fd.Function(nodes.space)
+        self.convection = Convection(assembly, nodes, self._carrier)
+        constraints = nodes.given if nodes.slips else nodes.off_wall
+        self.solver = ComponentSolver("the velocity", constraints, nodes.dimension, prefix, defaults)
+        q, dx, inertia = assembly.model.test["pressure"], cell_measure(nodes.space.mesh(), 2), nodes.inertia
+        self._fluidity = CachedForm(q / (inertia.viscosity(self._carrier) + self.convection.penalty_weight) * dx)
+        self._plain_fluidity = CachedForm(q / inertia.least_viscosity * dx)
+        self._to_nodes = linear_interpolation(nodes.scalars)
+        self._blocks: VelocityBlocks | None = None
+
+    @property
+    def fluidity(self) -> np.ndarray:
+        return np.asarray(self._fluidity.value)
+
+    def freeze(self, guess: Vector, blocks: VelocityBlocks, step: float) -> None:
+        """Take the velocity that carries the flow, and that sets its viscosity, from a guess."""
+        with ASSEMBLY:
+            fill({VELOCITY: self._carrier}, guess)
+            self._assembly.freeze(guess)
+            changes = [self.convection.refresh(), self._fluidity.refresh(), self._plain_fluidity.refresh()]
+        if blocks is not self._blocks:
+            self._carried = blocks.mass.duplicate()
+            self._approximation = add(blocks.mass.duplicate(), blocks.viscous)
+        elif step == self._step and not any(changes):
+            return
+        self._blocks, self._step = None, step
+        with FACTORS:
+            self._factorise(blocks)
+        self._blocks = blocks
+
+    def _factorise(self, blocks: VelocityBlocks) -> None:
+        carried, approximation, nodes = self._carried, self._approximation, self._nodes
+        carried.zeroEntries()
+        add(carried, blocks.mass, 1 / self._step)
+        if self.convection.scalar is not None:
+            add(carried, self.convection.scalar)
+        thickening = multiply(self._to_nodes, np.asarray(self._plain_fluidity.value) / self.fluidity - 1)
+        factors = nodes.vector(np.sqrt(1 + SPREAD * thickening))
+        approximation.zeroEntries()
+        add(approximation, blocks.viscous).diagonalScale(factors, factors)
+        add(approximation, carried).setDiagonal(nodes.vector(blocks.friction), addv=True)
+        self.solver.set_scalar(approximation)
+
+    def forces(self, velocity: np.ndarray) -> np.ndarray:
+        """All the terms of the velocity with itself."""
+        assert self._blocks is not None
+        others = ((self._blocks.damping + self._assembly.tangent) @ {VELOCITY: velocity})[VELOCITY]
+        return others + scalar_times(self._carried, velocity, self._nodes.dimension) + self.convection.penalty(velocity)
+
+    def solve(self, load: np.ndarray) -> np.ndarray:
+        """The change of velocity. A porous wall's friction resists it across the wall too, where λ is still old."""
+        assert self._blocks is not None
+        friction = self._nodes.spread(self._blocks.friction)
+        with SOLVE:
+            return self.solver.solve(lambda velocity: self.forces(velocity) + friction * velocity, load)

@@ -1,0 +1,155 @@
+"""Incremental pressure correction in rotational form, on the residual of BDF2. docs/time-schemes.md has the method."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ....algebra.assembly import Assembly
+from ....algebra.blocks import BlockMatrix, Vector, norm, only, weighted_sum, zeros
+from ....algebra.krylov.options import warn_of_unused
+from ....models.core.descriptions import VELOCITY
+from ....preconditioners.core.garbage import collect
+from ...equilibrium import reactions
+from ...presets.user_choice import SolverParameters
+from ...voice import Voice
+from ..schemes import DOUBTFUL, POOR_GUESS, SETTLED, Level, Outcome, bdf2_guess, implicit_operator, step_loads
+from .correction import Correction
+from .fluid import FluidNodes, VelocityBlocks
+from .options import ProjectionOptions
+from .prediction import Prediction
+
+SPLIT = 0.02
+"""A pass whose correction changed the velocity by more than this share is repeated."""
+MOST_PASSES = 30
+NOISE = 1e-7
+"""Velocities count as nothing below this share of what the largest forces would give in a step, if unbalanced."""
+REACTIONS = PETSc.Log.Event("ProjectionForces")
+
+
+@dataclass
+class Pass:
+    """The unknowns after one pass, and the velocity and pressure that its viscous and convective forces go with."""
+
+    w: Vector
+    felt: Vector
+    split: float
+
+
+class Projection:
+    """Second order. A step is a function of the history alone, so a resumed run equals an unbroken one."""
+
+    def __init__(
+        self,
+        assembly: Assembly,
+        solver_parameters: SolverParameters,
+        options_prefix: str | None,
+        appctx: dict[str, Any] | None,
+    ) -> None:
+        self.assembly, self._nodes = assembly, FluidNodes(assembly.model)
+        self.levels, self._size = 3 if assembly.has_frozen_terms else 2, partial(norm, assembly.model.comm)
+        self.main = main = ProjectionOptions(solver_parameters, options_prefix)
+        with main.options.inserted():
+            self._prediction = Prediction(assembly, self._nodes, main.prefix, {})
+            self._correction = Correction(assembly, self._nodes, main.of_correction, main.prefix)
+        main.ksp, main.correction = self._prediction.solver.ksp, self._correction.linear
+        self._voice, self._version, self.passes = Voice(), -1, 0
+
+    def error(self) -> float:
+        return 0.0
+
+    def advance(self, history: list[Level], step: float) -> Outcome:
+        with self.main.options.inserted():
+            outcome = self._step(history, step)
+            unused = self.main.options.take_unused()
+        warn_of_unused(unused, self._nodes.comm.rank)
+        collect(self._nodes.comm)
+        return outcome
+
+    def _step(self, history: list[Level], step: float) -> Outcome:
+        assembly, moving, now = self.assembly, self.assembly.model.displacements, history[-1]
+        levels, step, ahead = bdf2_guess(history, step, assembly.model.comm)
+        if self._version != assembly.version:
+            self._blocks, self._version = VelocityBlocks(assembly, self._nodes), assembly.version
+        self._correction.set_up(self._blocks, step)
+        constraints = self._correction.constraints
+        loads, start, earlier, prescribed = step_loads(assembly, levels, step, constraints)
+        operator = implicit_operator(assembly, step)
+        self._correction.require_balance(loads, operator, prescribed)
+
+        # Extrapolated pressures would make the scheme unstable.
+        w = only(zeros(assembly.model.spaces) | now.unknowns(moving), constraints)
+        if ahead:
+            before = only(history[-2].unknowns(moving), [VELOCITY, *moving])
+            w |= weighted_sum((1 + ahead, only(w, before)), (-ahead, before))
+        w = weighted_sum((1, {name: constraints[name].free_part(values) for name, values in w.items()}), (1, prescribed))
+        # The old pressure does not balance a new traction, so that waits for the correction.
+        rise = loads[0][VELOCITY] - now.load[VELOCITY] if len(history) > 1 else None
+        last = self._passes(w, weighted_sum(*((1, load) for load in loads)), operator, step, rise)
+
+        with REACTIONS:
+            rates = only(last.w, moving)
+            values = last.w | weighted_sum((1, only(start, moving)), (step, rates))
+            inertial = weighted_sum((1 / step, assembly.inertia @ last.w), (-1, loads[-1]))
+            inertial[VELOCITY] += self._prediction.convection.forces(last.felt[VELOCITY])
+            residual = reactions(assembly, loads[0], values | last.felt, rates, inertial)
+        return Outcome(values, residual, self._iterations, rates, load=only(loads[0], [VELOCITY]))
+
+    def _passes(self, w: Vector, load: Vector, operator: BlockMatrix, step: float, rise: np.ndarray | None) -> Pass:
+        others, carrier, allowed_miss = operator.without(operator.among([VELOCITY])), w[VELOCITY], POOR_GUESS
+        self._iterations, self._noise, excesses = 0, 0.0, [math.inf]
+        self._prediction.freeze(w, self._blocks, step)
+        while True:
+            last = self._pass(w, load, others, step, rise)
+            w, rise = last.w, np.zeros_like(carrier)
+            miss = self._share(w[VELOCITY] - carrier, w[VELOCITY]) * self.assembly.has_frozen_terms
+            excesses.append(max(last.split / SPLIT, miss / allowed_miss))
+            has_stalled = len(excesses) > 5 and excesses[-1] > 0.9 * excesses[-4]
+            if excesses[-1] <= 1 or has_stalled or len(excesses) > MOST_PASSES:
+                break
+            if miss > allowed_miss:
+                carrier, allowed_miss = w[VELOCITY], 5 * SETTLED
+                self._prediction.freeze(w, self._blocks, step)
+        if excesses[-1] > 1 and max(2 * last.split, miss) > DOUBTFUL:
+            message = (
+                f"The time step is too long for the scheme 'projection': the velocity is off by {max(last.split, miss):.0%}, "
+                "and repeating the step does not mend that. Take shorter steps, or use 'bdf2'."
+            )
+            self._voice.voice("long", [message], RuntimeWarning)
+        return last
+
+    def _share(self, part: np.ndarray, velocity: np.ndarray) -> float:
+        return self._size(part) / (max(self._size(velocity), self._noise) or 1)
+
+    def _pass(self, w: Vector, load: Vector, others: BlockMatrix, step: float, rise: np.ndarray | None) -> Pass:
+        nodes, prediction, self.passes = self._nodes, self._prediction, self.passes + 1
+        pushed = others.times(w, [VELOCITY])[VELOCITY]
+        forces = (np.abs(load[VELOCITY]) + np.abs(pushed)) / nodes.spread(self._blocks.masses)
+        self._noise = max(self._noise, NOISE * step * self._size(nodes.off_wall.free_part(forces)))
+        force = load[VELOCITY] - pushed - prediction.forces(w[VELOCITY])
+        traction = nodes.off_wall.free_part(nodes.spread(nodes.is_open) * (force if rise is None else rise))
+        predicted = w | {VELOCITY: w[VELOCITY] + self._predict(force - traction, w[VELOCITY])}
+
+        residual = weighted_sum((1, load), (-1, others @ predicted))
+        if nodes.has_wall:
+            residual[VELOCITY] -= prediction.forces(predicted[VELOCITY])
+        change, projected = self._correction.solve(residual, traction)
+        felt = weighted_sum((1, predicted), (1, change))
+        # Viscosity and the penalty answered the predicted divergence with a stress that is really a pressure.
+        rotational = self._correction.levelled(-residual["pressure"] / prediction.fluidity)
+        w = weighted_sum((1, felt), (1, rotational), (1, {VELOCITY: projected}))
+        return Pass(w, only(felt, [VELOCITY, "pressure"]), self._share(w[VELOCITY] - predicted[VELOCITY], w[VELOCITY]))
+
+    def _predict(self, force: np.ndarray, velocity: np.ndarray) -> np.ndarray:
+        """The guess is off by about (ω Δt)², and BDF2 by (ω Δt)³. So the solve need only gain a share of ω Δt."""
+        solver = self._prediction.solver
+        if not self.main.has_tolerance:
+            share = self._share(solver.precondition(self._nodes.off_wall.free_part(force)), velocity)
+            solver.ksp.rtol = float(np.clip(0.1 * math.sqrt(share), 1e-4, 0.02))
+            solver.ksp.atol = 1e-9 * max(self._size(velocity), self._noise)
+        change = self._prediction.solve(force)
+        self._iterations += solver.ksp.its
+        return change
