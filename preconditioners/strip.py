@@ -94,7 +94,7 @@ class StripOperators:
         velocity: The owned rows of the velocity that are smoothed.
         pressure: Those of the pressure.
         interface: The velocity's other rows: on the structure, and wherever smoothing would fail.
-        structure: The other coarse rows, which meet the fluid only through the interface.
+        structure: The other coarse rows, which meet the fluid only through the interface and the pressure.
         viscous: The block of the velocity with itself.
         gradient: That of the velocity with the pressure.
         drag: That of the velocity with the interface.
@@ -109,6 +109,7 @@ class StripOperators:
         cells: The structure's unknowns that each belong to one cell, and that are eliminated from the rest.
         seepage: Those that are then so weakly tied to the rest that smoothing serves.
         lines: The velocity inside boundary layers. The interface holds the ends of the lines that cross them.
+        pushing: The block of the pressure with the structure.
     """
 
     dimension: int
@@ -131,6 +132,7 @@ class StripOperators:
     seepage: Relaxation | None = None
     lines: Relaxation | None = None
     transport: Transport | None = None
+    pushing: PETSc.Mat | None = None
 
 
 class Strip(Preconditioner):
@@ -209,7 +211,7 @@ class Strip(Preconditioner):
             multiply(given.motions, middle_force - multiply(given.middle, v), transpose=True),
             multiply(given.clusters, source, transpose=True),
             load[given.interface] - traction,
-            load[given.structure],
+            load[given.structure] - (0 if given.pushing is None else multiply(given.pushing, p, transpose=True)),
         ]
         motions, clusters, interface, structure = self._solve_coarse(residuals)
 

@@ -63,7 +63,9 @@ def _parts(assembly: Assembly, loads: Sequence[Vector], fields: list[str]) -> It
             for name in (name for name in moving if name in term and any(name in forces for forces in levels)):
                 columns = np.column_stack([forces[name] for forces in levels if name in forces])
                 sizes = np.sqrt(model.comm.allreduce((columns**2).sum(axis=0)))
-                columns = columns[:, sizes > 0] / sizes[sizes > 0]
+                # A level of the fluid's own pressure leaves only rounding on a wall.
+                is_felt = sizes > 1e-12 * sizes.max()
+                columns = columns[:, is_felt] / sizes[is_felt]
                 gram, moments = (model.comm.allreduce(columns.T @ other) for other in (columns, term[name]))
                 level[name] = columns @ np.linalg.lstsq(gram, moments, rcond=1e-12)[0]
             yield level, LEVEL_ERROR

@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 
 from ...parallel import anywhere
+from .data import Expr
 from .model import Constraint, Model
 
 
@@ -61,10 +62,16 @@ def mixed_forms(model: Model) -> MixedForms:
     if model.carried:
         raise ValueError("A Solute cannot be written as forms. Pass its flow.")
     spaces = dict(model.spaces)
-    for name, reconstruction in model.reconstructions.items():
+    tied = {name: item for name, item in model.reconstructions.items() if item.expression(model.iterates) is None}
+    for name, reconstruction in tied.items():
         spaces[name], spaces[f"{name}_multiplier"] = reconstruction.space, reconstruction.multipliers
     space = fd.MixedFunctionSpace(list(spaces.values()))
-    arguments = [dict(zip(spaces, split, strict=True)) for split in (fd.TestFunctions(space), fd.TrialFunctions(space))]
+
+    def named(split: Iterable[Expr]) -> dict[str, Expr]:
+        fields = dict(zip(spaces, split, strict=True))
+        return fields | {name: r.expression(fields) for name, r in model.reconstructions.items() if name not in tied}
+
+    arguments = [named(fd.TestFunctions(space)), named(fd.TrialFunctions(space))]
 
     def placed(form: ufl.Form, *slots: tuple[int, str]) -> ufl.Form:
         return ufl.replace(
@@ -79,12 +86,12 @@ def mixed_forms(model: Model) -> MixedForms:
 
     ties = [
         ((f"{name}_multiplier", source), form)
-        for name, reconstruction in model.reconstructions.items()
+        for name, reconstruction in tied.items()
         for source, form in {name: -reconstruction.pairing, **reconstruction.sources}.items()
     ]
 
     def nonlinear(solution: fd.Function) -> ufl.Form:
-        fields = dict(zip(spaces, fd.split(solution), strict=True))
+        fields = named(fd.split(solution))
         values = {function: fields[name] for name, function in model.iterates.items()}
         terms = [*model.quasilinear_residuals(), *model.terms("nonlinear")]
         return sum(ufl.replace(placed(form, (0, name)), values) for name, form in terms)

@@ -13,6 +13,8 @@ from firedrake.petsc import PETSc
 
 from ...geometry.entities import basis_at, scalar_element
 from ...geometry.interpolation import node_values
+from .data import Expr
+from .terms import Fields
 
 
 @dataclass
@@ -34,6 +36,10 @@ class Reconstruction:
             name: _from_cell_matrices(blocks, self.space, self.source_spaces[name])
             for name, blocks in self.make_cell_matrices().items()
         }
+
+    def expression(self, fields: Fields) -> Expr | None:
+        """The field in UFL, if it can be written so. Such a driver then needs no unknown for it."""
+        return None
 
     @cached_property
     def multipliers(self) -> fd.FunctionSpace:

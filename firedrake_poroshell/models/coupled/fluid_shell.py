@@ -19,7 +19,6 @@ from ..fluids.second_fluid import SecondFluid
 from ..fluids.stokes import Stokes
 from ..porous.biot_shell import FACES, NORMAL_FLUX, BiotShell
 from ..shells.shell import Shell
-from .bypass import bypass
 from .faceted_interface import FACET_DISPLACEMENT, FacetedInterface
 from .interface import MULTIPLIER, FluidAndWall, WettedFace, slip_friction
 from .plug_flow import plug_flow
@@ -134,9 +133,6 @@ class FluidShell(FluidAndWall):
 
     def doubts(self, covered: Sequence[Where] = ()) -> list[str]:
         sliding = plug_flow(self.fluid, self.surface, self._frictions[0]) if self.is_porous else []
-        if isinstance(self.wall, BiotShell) and self.wall.degree == 0:
-            pairs = zip(self.sides, self._frictions, strict=True)
-            sliding += [doubt for side, friction in pairs for doubt in bypass(side.fluid, self.mesh, friction)][:1]
         fluids = zip((self.fluid, *self.parts[2:]), self.sides, strict=True)
         return [doubt for fluid, side in fluids for doubt in fluid.doubts([side.where])] + self.wall.doubts() + sliding
 

@@ -6,6 +6,8 @@ With n pointing into the wall, W the wall's velocity, q the Darcy flux and λ a 
     normal stress   −n·σ n = λ, which is the pore pressure plus any jump, and loads the wall
     slip            −P σ n = μ α_BJS K_τ^(−1/2) P (u − W)
 
+Where λ is constant on each facet, the normal stress also varies as the fluid's pressure does: see `NormalStress`.
+
 On a dry wall u = W. Where flat facets stand for a curved wall, they must also pass the growth of the lens between the
 two. So there u = W + γ n, with a small flux γ that the condition on the mass determines.
 """
@@ -27,6 +29,7 @@ from ..core.pieces import on_each_piece
 from ..core.terms import Fields, Linear, combine
 from ..fluids.stokes import Stokes
 from ..fluids.traction import BoundaryTraction
+from .normal_stress import NORMAL_STRESS, NormalStress
 
 MULTIPLIER, GRIP, LENS_FLUX = "interface_pressure", "interface_grip", "lens_flux"
 
@@ -108,12 +111,24 @@ class FluidAndWall(Model):
     def add_mass_condition(self, face: WettedFace, jump: Expr | None = None) -> None:
         """The `jump` is that by which λ exceeds the pore pressure."""
         trial, test, multiplier, velocity = self.trial, self.test, face.prefix + MULTIPLIER, f"{face.prefix}velocity"
-        outflow = fd.dot(trial[velocity], face.area_normal)
-        self.damping[multiplier, velocity] += test[multiplier] * outflow * face.measure
+        stress, outflow = self._normal_stress(face.prefix), fd.dot(trial[velocity], face.area_normal)
+        self.damping[stress, velocity] += test[stress] * outflow * face.measure
         for name, uptake in face.uptake(trial).items():
-            self.damping[multiplier, name] += -test[multiplier] * uptake * face.own_measure
+            # The seepage is in the space of λ, and feels nothing finer.
+            row = stress if name in self.displacements or name in self.reconstructions else multiplier
+            measure = face.own_measure if row == multiplier else face.measure
+            self.damping[row, name] += -test[row] * uptake * measure
         if jump is not None:
             self.loads.add(lambda uptake: -jump * uptake * face.own_measure, face.uptake(test))
+
+    def _normal_stress(self, prefix: str) -> str:
+        """The name of the field that pushes the fluid and the wall apart. It is added if λ alone is too coarse."""
+        if self.spaces[prefix + MULTIPLIER].ufl_element().degree() > 0:
+            return prefix + MULTIPLIER
+        name = prefix + NORMAL_STRESS
+        self.reconstructions[name] = stress = NormalStress(self, prefix + MULTIPLIER, f"{prefix}pressure")
+        self.add_arguments(name, stress.space)
+        return name
 
     def add_slip(self, face: WettedFace, viscosity: Expr, slip: Expr, permeability: Expr) -> None:
         tests, trials = _sliding(face, self.test), _sliding(face, self.trial)

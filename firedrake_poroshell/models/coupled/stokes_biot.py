@@ -92,7 +92,7 @@ class StokesBiot(FluidAndWall):
         pressure, jump = as_expression("initial_pressure", pressure), 0 if self._jump is None else self._jump
         self.solid.set_pressure(fields, pressure)
         fields[MULTIPLIER].interpolate(moved_to(self.mesh, "initial_pressure", pressure)[0] + jump)
-        # The fluid's own pressure has no memory. It is set only for show, where the data reach into the fluid.
+        # The fluid's own pressure has no memory, so it is set only if the data reach into the fluid.
         if not ufl.algorithms.extract_coefficients(pressure):
             self.fluid.set_pressure(fields, pressure + jump if is_uniform(ufl.as_ufl(jump)) else pressure)
 

@@ -31,6 +31,7 @@ from ..core.supports import Symmetry, plane_frame
 from ..core.terms import Blocks
 from ..core.tractions import pressure_traction, require_outside, traction_of
 from .inflow import DevelopedInflow
+from .lone_vertices import cells_at_lone_vertices, gradient_jumps
 from .outlets import Chain, Outlets, chain_of
 from .traction import BoundaryTraction
 from .viscosity import CarreauYasuda, viscous_work
@@ -92,6 +93,8 @@ class Stokes(Model):
         looped = compiled_with(self.dx, unroll_indexsum=0)
         self.damping["velocity", "velocity"] += viscous_work(self.viscosity, u, v) * looped
         self.damping["pressure", "velocity"] += -q * fd.div(u) * self.dx
+        if (cells := cells_at_lone_vertices(mesh)) is not None:
+            self.damping["pressure", "pressure"] += -gradient_jumps(cells, self.viscosity, self.trial["pressure"], q)
         if self.density is not None:
             self.settings["fluid inertia"] = True
             self.inertia["velocity", "velocity"] += fd.dot(self.density * u, v) * cell_measure(mesh, 5)

@@ -141,12 +141,15 @@ class FluidPreconditioning(Preconditioning):
             coarse[MOTIONS, INTERFACE] = product(moments, drag)
             coarse[CLUSTERS, INTERFACE] = product(transposed(clusters), outflow)
             coarse[INTERFACE, INTERFACE] = friction
-        structure, cells, seepage = velocity[:0], None, None
+        structure, cells, seepage, pushing = velocity[:0], None, None, None
         if self._wall_fields:
             (contact,) = cut(system.blocks(nodes.velocities, self._wall_fields), (interface, None))
-            is_wetted = multiply(contact, _probe(contact), transpose=True) != 0
+            pushing = system.blocks(nodes.pressures, self._wall_fields)
+            is_wetted = _is_reached(contact) | _is_reached(pushing)
             wall = wall_levels(system, self._wall_fields, self._pores, is_wetted)
             coarse[INTERFACE, WALL] = submatrix(contact, np.ones(contact.local_size[0], dtype=bool), wall.is_kept)
+            (pushing,) = cut(pushing, (np.ones(len(pressure), dtype=bool), wall.is_kept))
+            coarse[CLUSTERS, WALL] = product(transposed(clusters), pushing)
             coarse[WALL, WALL], cells, seepage = wall.matrix, wall.cells, wall.seepage
             structure = system.rows(self._wall_fields)[wall.is_kept]
 
@@ -170,6 +173,7 @@ class FluidPreconditioning(Preconditioning):
             cells=cells,
             seepage=seepage,
             lines=lines,
+            pushing=pushing,
         )
 
     def _compliance(self, system: ScaledSystem, step: float) -> np.ndarray:
@@ -201,7 +205,7 @@ class FluidPreconditioning(Preconditioning):
 
     def _coarse_pressures(self, system: ScaledSystem, weights: PETSc.Mat, gradients: list[PETSc.Mat]) -> PETSc.Mat:
         """The clusters, and singly each pressure that pushes no smoothed velocity."""
-        is_apart = np.all([multiply(block, _probe(block), transpose=True) == 0 for block in gradients], axis=0)
+        is_apart = ~np.any([_is_reached(block) for block in gradients], axis=0)
         clusters = in_scaled_unknowns(weights, system.scales(self._nodes.pressures), ~is_apart)
         return side_by_side(clusters, unit_columns(is_apart, system.comm))
 
@@ -219,5 +223,6 @@ class FluidPreconditioning(Preconditioning):
         return linear, middle, product(to_used, rigid_pieces(weights, self._nodes.vertices()))
 
 
-def _probe(matrix: PETSc.Mat) -> np.ndarray:
-    return np.random.default_rng(0).random(matrix.local_size[0])
+def _is_reached(matrix: PETSc.Mat) -> np.ndarray:
+    """Whether each owned column has an entry that is not zero."""
+    return np.asarray(multiply(matrix, np.random.default_rng(0).random(matrix.local_size[0]), transpose=True) != 0)

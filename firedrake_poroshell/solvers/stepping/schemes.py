@@ -49,7 +49,9 @@ class Level:
         """The content that the unknowns no longer account for, because a constant has changed since."""
         if self.version == assembly.version or not self.content:
             return {}
-        return weighted_sum((1, only(self.content, assembly.model.balanced)), (-1, assembly.content(self.values)))
+        # An older checkpoint lacks the content of the fluid's pressure, which no constant alters.
+        stored = only(self.content, assembly.model.balanced)
+        return weighted_sum((1, stored), (-1, only(assembly.content(self.values), stored)))
 
 
 @dataclass

@@ -1,0 +1,56 @@
+"""The fluid's normal stress on a wall whose multiplier λ is constant on each facet.
+
+A constant cannot balance a pressure that varies along the facet, so fluid would leave at one end and return at the
+other. The stress is therefore λ + p − p̄, where p is the fluid's own pressure and p̄ is its value at the facet's centre.
+That takes no new unknown, and λ still balances the mass of each facet. By symmetry, the fluid's mass equation then sees
+the flux that the wall takes up, in place of the velocity's own normal part.
+"""
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ...geometry.entities import basis_at, scalar_element
+from ...geometry.interpolation import node_values, resampled
+from ...geometry.submeshes import trace_matrix
+from ..core.data import Expr
+from ..core.model import Model
+from ..core.reconstruction import Reconstruction
+from ..core.terms import Fields
+
+NORMAL_STRESS = "interface_stress"
+
+
+class NormalStress(Reconstruction):
+    """λ + p − p̄ on a model's own mesh, from the fields that have these names."""
+
+    def __init__(self, model: Model, multiplier: str, pressure: str) -> None:
+        mesh, self._multiplier, self._pressure = model.mesh, multiplier, pressure
+        self._pressures = model.spaces[pressure]
+        sources = {multiplier: model.spaces[multiplier], pressure: fd.FunctionSpace(mesh, "CG", 1)}
+        super().__init__(fd.FunctionSpace(mesh, "DG", 1, variant="equispaced"), sources, self._cell_matrices)
+
+    def _at_nodes(self, source: str) -> np.ndarray:
+        element = scalar_element(self.source_spaces[source])
+        return node_values(self.space, lambda points: basis_at(element, points))
+
+    def _cell_matrices(self) -> dict[str, np.ndarray]:
+        linear = self._at_nodes(self._pressure)
+        blocks = {self._multiplier: self._at_nodes(self._multiplier), self._pressure: linear - linear.mean(axis=0)}
+        return {name: np.tile(block, (self.space.mesh().cell_set.size, 1, 1)) for name, block in blocks.items()}
+
+    def matrices(self) -> dict[str, PETSc.Mat]:
+        matrices, trace = super().matrices(), trace_matrix(self.source_spaces[self._pressure], self._pressures)
+        return matrices | {self._pressure: matrices[self._pressure].matMult(trace)}
+
+    def expression(self, fields: Fields) -> Expr:
+        mesh = self.space.mesh()
+        nodes = node_values(self.space, np.transpose)
+        offset = fd.Function(fd.VectorFunctionSpace(mesh, self.space.ufl_element(), dim=nodes.shape[1]))
+        offset.dat.data_wo[offset.cell_node_map().values] = nodes - nodes.mean(axis=0)
+        tangents = fd.Jacobian(mesh)
+        # The fluid's facets stay flat beside a smoothed wall.
+        if self._pressures.mesh().ufl_coordinate_element().degree() < mesh.ufl_coordinate_element().degree():
+            flat = resampled(mesh.coordinates, fd.VectorFunctionSpace(mesh, self.space.ufl_element()))
+            tangents = fd.grad(flat) * tangents
+        return fields[self._multiplier] + fd.dot(fd.grad(fields[self._pressure]), tangents * offset)
