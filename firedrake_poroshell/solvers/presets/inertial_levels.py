@@ -58,7 +58,7 @@ class InertialPreconditioning(FluidPreconditioning):
         friction = self._assembly.damping_of(lambda term: not any(traction.owns(term) for traction in tractions))
         return system.without(friction).blocks(self._nodes.velocities, self._nodes.velocities)
 
-    def _coarse_pressures(self, system: ScaledSystem, weights: PETSc.Mat, gradients: list[PETSc.Mat]) -> PETSc.Mat:
+    def _coarse_pressures(self, system: ScaledSystem, weights: PETSc.Mat, is_apart: np.ndarray) -> PETSc.Mat:
         return unit_columns(np.ones(weights.local_size[0], dtype=bool), system.comm)
 
     def _compliance(self, system: ScaledSystem, step: float) -> np.ndarray:

@@ -119,7 +119,11 @@ class FluidPreconditioning(Preconditioning):
         weights = self._cluster_weights(along_diagonal(masses))
         middle_space, middle, motions = self._middle_level(system, viscous, inside, weights)
         motions, stiffness, _ = restricted(middle, motions)
-        clusters = self._coarse_pressures(system, weights, [gradient, squeezing])
+        pushing = system.blocks(nodes.pressures, self._wall_fields) if self._wall_fields else None
+        is_apart = ~_is_reached(gradient) & ~_is_reached(squeezing)
+        if pushing is not None:
+            is_apart |= _is_reached(transposed(pushing))
+        clusters = self._coarse_pressures(system, weights, is_apart)
         schur = along_diagonal(
             [system.transform(name, name, m) for name, m in zip(nodes.pressures, masses, strict=True)]
         )
@@ -141,12 +145,10 @@ class FluidPreconditioning(Preconditioning):
             coarse[MOTIONS, INTERFACE] = product(moments, drag)
             coarse[CLUSTERS, INTERFACE] = product(transposed(clusters), outflow)
             coarse[INTERFACE, INTERFACE] = friction
-        structure, cells, seepage, pushing = velocity[:0], None, None, None
-        if self._wall_fields:
+        structure, cells, seepage = velocity[:0], None, None
+        if pushing is not None:
             (contact,) = cut(system.blocks(nodes.velocities, self._wall_fields), (interface, None))
-            pushing = system.blocks(nodes.pressures, self._wall_fields)
-            is_wetted = _is_reached(contact) | _is_reached(pushing)
-            wall = wall_levels(system, self._wall_fields, self._pores, is_wetted)
+            wall = wall_levels(system, self._wall_fields, self._pores, _is_reached(contact) | _is_reached(pushing))
             coarse[INTERFACE, WALL] = submatrix(contact, np.ones(contact.local_size[0], dtype=bool), wall.is_kept)
             (pushing,) = cut(pushing, (np.ones(len(pressure), dtype=bool), wall.is_kept))
             coarse[CLUSTERS, WALL] = product(transposed(clusters), pushing)
@@ -203,9 +205,11 @@ class FluidPreconditioning(Preconditioning):
         is_narrow = ~is_roomy(mass, self._nodes.vertices_on_boundary())
         return cluster_weights(aggregates(mass, "pressure_aggregates_"), mass, is_narrow)
 
-    def _coarse_pressures(self, system: ScaledSystem, weights: PETSc.Mat, gradients: list[PETSc.Mat]) -> PETSc.Mat:
-        """The clusters, and singly each pressure that pushes no smoothed velocity."""
-        is_apart = ~np.any([_is_reached(block) for block in gradients], axis=0)
+    def _coarse_pressures(self, system: ScaledSystem, weights: PETSc.Mat, is_apart: np.ndarray) -> PETSc.Mat:
+        """The clusters, and singly each pressure that pushes no smoothed velocity, or that pushes the wall.
+
+        The smoother does not know how far a soft wall yields to those.
+        """
         clusters = in_scaled_unknowns(weights, system.scales(self._nodes.pressures), ~is_apart)
         return side_by_side(clusters, unit_columns(is_apart, system.comm))
 
