@@ -119,7 +119,11 @@ class FluidPreconditioning(Preconditioning):
         weights = self._cluster_weights(along_diagonal(masses))
         middle_space, middle, motions = self._middle_level(system, viscous, inside, weights)
         motions, stiffness, _ = restricted(middle, motions)
-        clusters = self._coarse_pressures(system, weights, [gradient, squeezing])
+        pushing = system.blocks(nodes.pressures, self._wall_fields) if self._wall_fields else None
+        is_apart = ~_is_reached(gradient) & ~_is_reached(squeezing)
+        if pushing is not None:
+            is_apart |= _is_reached(transposed(pushing))
+        clusters = self._coarse_pressures(system, weights, is_apart)
         schur = along_diagonal(
             [system.transform(name, name, m) for name, m in zip(nodes.pressures, masses, strict=True)]
         )
@@ -142,11 +146,12 @@ class FluidPreconditioning(Preconditioning):
             coarse[CLUSTERS, INTERFACE] = product(transposed(clusters), outflow)
             coarse[INTERFACE, INTERFACE] = friction
         structure, cells, seepage = velocity[:0], None, None
-        if self._wall_fields:
+        if pushing is not None:
             (contact,) = cut(system.blocks(nodes.velocities, self._wall_fields), (interface, None))
-            is_wetted = multiply(contact, _probe(contact), transpose=True) != 0
-            wall = wall_levels(system, self._wall_fields, self._pores, is_wetted)
+            wall = wall_levels(system, self._wall_fields, self._pores, _is_reached(contact) | _is_reached(pushing))
             coarse[INTERFACE, WALL] = submatrix(contact, np.ones(contact.local_size[0], dtype=bool), wall.is_kept)
+            (pushing,) = cut(pushing, (np.ones(len(pressure), dtype=bool), wall.is_kept))
+            coarse[CLUSTERS, WALL] = product(transposed(clusters), pushing)
             coarse[WALL, WALL], cells, seepage = wall.matrix, wall.cells, wall.seepage
             structure = system.rows(self._wall_fields)[wall.is_kept]
 
@@ -170,6 +175,7 @@ class FluidPreconditioning(Preconditioning):
             cells=cells,
             seepage=seepage,
             lines=lines,
+            pushing=pushing,
         )
 
     def _compliance(self, system: ScaledSystem, step: float) -> np.ndarray:
@@ -199,9 +205,11 @@ class FluidPreconditioning(Preconditioning):
         is_narrow = ~is_roomy(mass, self._nodes.vertices_on_boundary())
         return cluster_weights(aggregates(mass, "pressure_aggregates_"), mass, is_narrow)
 
-    def _coarse_pressures(self, system: ScaledSystem, weights: PETSc.Mat, gradients: list[PETSc.Mat]) -> PETSc.Mat:
-        """The clusters, and singly each pressure that pushes no smoothed velocity."""
-        is_apart = np.all([multiply(block, _probe(block), transpose=True) == 0 for block in gradients], axis=0)
+    def _coarse_pressures(self, system: ScaledSystem, weights: PETSc.Mat, is_apart: np.ndarray) -> PETSc.Mat:
+        """The clusters, and singly each pressure that pushes no smoothed velocity, or that pushes the wall.
+
+        The smoother does not know how far a soft wall yields to those.
+        """
         clusters = in_scaled_unknowns(weights, system.scales(self._nodes.pressures), ~is_apart)
         return side_by_side(clusters, unit_columns(is_apart, system.comm))
 
@@ -219,5 +227,6 @@ class FluidPreconditioning(Preconditioning):
         return linear, middle, product(to_used, rigid_pieces(weights, self._nodes.vertices()))
 
 
-def _probe(matrix: PETSc.Mat) -> np.ndarray:
-    return np.random.default_rng(0).random(matrix.local_size[0])
+def _is_reached(matrix: PETSc.Mat) -> np.ndarray:
+    """Whether each owned column has an entry that is not zero."""
+    return np.asarray(multiply(matrix, np.random.default_rng(0).random(matrix.local_size[0]), transpose=True) != 0)
