@@ -1,10 +1,12 @@
 """Published cases of flow with inertia, each as our figures beside the reference's. The tests assert them.
 
-scripts/run python benchmarks/blood_flow.py [CASE ...] [--carotid-inflow FILE]
+scripts/run python benchmarks/blood_flow.py [CASE ...] [--carotid-inflow FILE] [--scheme projection]
 """
 
+import inspect
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import firedrake as fd
@@ -53,8 +55,8 @@ def vertex(samples):
     return i + shift, top - (before - after) * shift / 4
 
 
-def cylinder_2d_2(dt=0.004):
-    stepper = ps.TimeStepper(channel_flow(cylinder_in_channel(2, 0.003, 0.014), fd.Constant(1.5)), 0.02, scheme="bdf2")
+def cylinder_2d_2(dt=0.004, scheme="bdf2"):
+    stepper = ps.TimeStepper(channel_flow(cylinder_in_channel(2, 0.003, 0.014), fd.Constant(1.5)), 0.02, scheme=scheme)
     stepper.run(4.0)
     stepper.dt, forces = dt, []
     stepper.run(5.6)
@@ -80,7 +82,7 @@ def harmonic(times, values, omega):
     return 2 * np.tensordot(np.exp(-1j * omega * np.array(times)), values, 1) / len(times)
 
 
-def elastic_tube(steps=60, along=100):
+def elastic_tube(steps=60, along=100, scheme="bdf2"):
     """Womersley's wave speed, from the pressure along the axis.
 
     The wall carries a second, faster wave, and both are reflected. So the pressure is fitted by two pairs of waves.
@@ -91,7 +93,7 @@ def elastic_tube(steps=60, along=100):
     surface, material = ps.Midsurface.from_boundary(mesh, "wall"), ps.Elastic(9_863_400, 0.5, density=1)
     wall = ps.NaghdiShell(surface, 0.03, material, bcs=mirrors(), degree=3)
     model = ps.FluidShell(ps.Stokes(mesh, 0.04, bcs + mirrors(), density=1), wall)
-    stepper, heights, rows = ps.TimeStepper(model, 1.1 / steps, t, scheme="bdf2"), np.linspace(20, 180, 9), {}
+    stepper, heights, rows = ps.TimeStepper(model, 1.1 / steps, t, scheme=scheme), np.linspace(20, 180, 9), {}
 
     def record(state):
         rows[state.time] = [float(state.probe("pressure", (0, 0, z))) for z in heights]
@@ -107,7 +109,7 @@ def elastic_tube(steps=60, along=100):
     return {"complex wave speed": (speeds[np.abs(shares).argmax() % 2], 622.857 + 113.443j)}
 
 
-def pressure_pulse(dt=5e-5, across=5, along=40):
+def pressure_pulse(dt=5e-5, across=5, along=40, scheme="bdf2"):
     mesh, t = quarter_tube(0.5, 5, across, along, 0.6), fd.Constant(0.0)
     pulse = fd.conditional(t < 0.006, 1.3e4 * fd.sin(np.pi * t / 0.006) ** 2, 0)
     fluid = ps.Stokes(mesh, 0.03, [ps.Pressure("inlet", pulse), ps.Pressure("outlet", 0), *mirrors()], density=1)
@@ -119,7 +121,7 @@ def pressure_pulse(dt=5e-5, across=5, along=40):
     def record(state):
         rows.append([state.probe("displacement", (0.3, 0.4, 2.5)) @ outward, -4 * state.flux("inlet")])
 
-    ps.TimeStepper(ps.FluidShell(fluid, wall), dt, t, scheme="bdf2").run(0.012, callback=record)
+    ps.TimeStepper(ps.FluidShell(fluid, wall), dt, t, scheme=scheme).run(0.012, callback=record)
     (bulge_step, bulge), (inflow_step, inflow) = map(vertex, np.array(rows).T)
     return {
         "greatest bulge": (bulge, 0.01794),
@@ -142,7 +144,7 @@ def prestressed_tube(shell_type=ps.NaghdiShell, stiffening=3.0):
     return {"stiffening": (deflections[0] / deflections[1], 1 + stiffening)}
 
 
-def carotid(inflow, steps=110, across=3, along=30):
+def carotid(inflow, steps=110, across=3, along=30, scheme="bdf2"):
     """Boileau et al. (2015). `inflow` is their table, which this project does not hold."""
     mesh, t = quarter_tube(3e-3, 0.126, across, along, 0.6), fd.Constant(0.0)
     bcs = [
@@ -153,7 +155,7 @@ def carotid(inflow, steps=110, across=3, along=30):
     supports = [ps.Clamped(["inlet", "outlet"]), *mirrors()]
     surface, material = ps.Midsurface.from_boundary(mesh, "wall"), ps.Elastic(7e5, 0.5, density=1000)
     wall = ps.NaghdiShell(surface, 3e-4, material, bcs=supports, prestress=10.91e3)
-    stepper, rows = ps.TimeStepper(ps.FluidShell(fluid, wall), 1.1 / steps, t, scheme="bdf2", period=1.1), []
+    stepper, rows = ps.TimeStepper(ps.FluidShell(fluid, wall), 1.1 / steps, t, scheme=scheme, period=1.1), []
 
     def record(state):
         swelling = state.probe("displacement", (1.8e-3, 2.4e-3, 0.063)) @ (0.6, 0.8, 0)
@@ -177,11 +179,13 @@ def main():
     parser = parser_for(__doc__)
     parser.add_argument("cases", nargs="*", help=f"some of {', '.join(cases)}; all by default")
     parser.add_argument("--carotid-inflow", help="the table of Boileau et al., in s and m³/s, to run their carotid")
+    parser.add_argument("--scheme", default="bdf2", choices=["bdf2", "projection"], help="of the cases in time")
     args = parse(parser)
     if args.carotid_inflow:
-        cases["carotid"] = lambda: carotid(args.carotid_inflow)
+        cases["carotid"] = partial(carotid, args.carotid_inflow)
     for name in args.cases or cases:
-        began, figures = time.monotonic(), cases[name]()
+        options = {"scheme": args.scheme} if "scheme" in inspect.signature(cases[name]).parameters else {}
+        began, figures = time.monotonic(), cases[name](**options)
         for figure, (ours, reference) in figures.items():
             error = abs(ours / reference - 1)
             PETSc.Sys.Print(f"| {name} | {figure} | {ours:.5g} | {reference:.5g} | {error:.2%} |")

@@ -21,6 +21,7 @@ SEEDS, PROFILES = 260, 5
 CORNERS = np.vstack([np.zeros(3), np.eye(3)])
 NODES = np.vstack([CORNERS, (CORNERS[[0, 1, 2, 0, 1, 2]] + CORNERS[[1, 2, 0, 3, 3, 3]]) / 2])
 """Those of VTK's quadratic tetrahedron."""
+MOTION = "Wall motion, drawn × 10"
 LIGHT = np.array([-0.35, 0.45, 0.82])
 
 
@@ -37,7 +38,8 @@ class Beat:
             self._peaks[beat] = inflow, state
         self._peaks = {k: peak for k, peak in self._peaks.items() if peak[1].time > state.time - self.period}
         self.peak = max(self._peaks.values(), key=lambda peak: peak[0])[1]
-        if (part := int(PROFILES * state.time / self.period + 1e-6)) not in self.profiles:
+        part = int(PROFILES * state.time / self.period + 1e-6)
+        if part not in self.profiles and "pore_pressure_modes" in state:
             modes = triangles(state.pore_pressure_modes, 1).mean(axis=1)
             self.profiles[part] = state.time, np.median(modes, axis=0) if is_first(state) else None
         self.profiles.pop(part - PROFILES, None)
@@ -50,19 +52,21 @@ def is_first(state):
 def draw(beat, last, inlet, units, folder):
     """Call on every rank. The first one draws."""
     (metre, pascal), peak = units, beat.peak
-    mesh, wall = peak.velocity.function_space().mesh(), peak.model.surface.mesh
+    mesh, wall = (field.function_space().mesh() for field in (peak.velocity, peak.wall_shear_stress))
     nodes, velocity = (gathered(mesh, values_at(field, NODES)) for field in (mesh.coordinates, peak.velocity))
     ds = fd.ds(ps.facet_ids(mesh, inlet), domain=mesh, degree=5)
     section = fd.assemble(1 * ds)
     centre = np.array([fd.assemble(x * ds) for x in fd.SpatialCoordinate(mesh)]) / section
 
     divisions = int(np.clip((6e4 / wall.comm.allreduce(wall.cell_set.size)) ** 0.5, 1, 6))
-    skin, motion = triangles(wall.coordinates, divisions), triangles(peak.displacement, divisions)
+    skin, moved = triangles(wall.coordinates, divisions), {}
     surfaces = {"Wall shear stress at the peak": (peak.wall_shear_stress, 1 / pascal, "Pa", "inferno")}
     if "tawss" in last:
         surfaces["Its time average"] = (last.tawss, 1 / pascal, "Pa", "inferno")
         surfaces["Oscillatory shear index"] = (last.osi, 1, "", "YlGnBu")
-    surfaces["Wall motion, drawn × 10"] = (peak.displacement, 1e6 / metre, "µm", "viridis")
+    if "displacement" in peak:
+        surfaces[MOTION] = (peak.displacement, 1e6 / metre, "µm", "viridis")
+        moved[MOTION] = skin + 10 * triangles(peak.displacement, divisions)
     sizes = {
         name: np.linalg.norm(triangles(item[0], divisions).mean(axis=1), axis=1) for name, item in surfaces.items()
     }
@@ -75,9 +79,9 @@ def draw(beat, last, inlet, units, folder):
     lines, speeds = streamlines(nodes, velocity, centre, (section / np.pi) ** 0.5)
     draw_streamlines(flow, skin @ view, lines @ view, speeds / metre)
     for axes, (name, (_, factor, unit, colours)) in zip(panels, surfaces.items(), strict=True):
-        draw_wall(axes, (skin + 10 * motion * (axes is panels[-1])) @ view, factor * sizes[name], colours, unit)
+        draw_wall(axes, moved.get(name, skin) @ view, factor * sizes[name], colours, unit)
         axes.set(title=name, xlim=flow.get_xlim(), ylim=flow.get_ylim())
-    draw_curves(bottom.subplots(1, 3), folder / "steps.csv", beat, metre, pascal)
+    draw_curves(bottom.subplots(1, 3 if beat.profiles else 2), folder / "steps.csv", beat, metre, pascal)
     figure.savefig(folder / "vessel.png", dpi=130, bbox_inches="tight")
 
 
@@ -168,7 +172,7 @@ def draw_curves(panels, table, beat, metre, pascal):
         rows = list(csv.DictReader(file))
     rows = [row for row in rows if float(row["time"]) > float(rows[-1]["time"]) - 1.0001 * beat.period]
     columns = {name: np.array([float(row[name]) for row in rows]) for name in rows[0]}
-    flow, pressure, pores = panels
+    flow, pressure, *pores = panels
     for name in ("inflow", *(name for name in columns if name.startswith("outflow "))):
         flow.plot(columns["time"], columns[name] * 1e6 / metre**3, label=name, color="k" if name == "inflow" else None)
     flow.set(xlabel="time (s)", ylabel="flow (ml/s)", title="Flow over the beat")
@@ -176,7 +180,14 @@ def draw_curves(panels, table, beat, metre, pascal):
     pressure.set(xlabel="time (s)", ylabel="pressure (mmHg)", title="Pressure at the inlet")
     for axes in (flow, pressure):
         axes.axvline(beat.peak.time, color="0.6", linestyle=":")
+    flow.legend(frameon=False, fontsize="small")
+    for axes in pores:
+        draw_profiles(axes, beat, pascal)
+    for axes in panels:
+        axes.spines[["top", "right"]].set_visible(False)
 
+
+def draw_profiles(pores, beat, pascal):
     # The points crowd towards the faces, where a tight wall has its layers.
     zeta = -np.cos(np.linspace(0, np.pi, 161))
     for (time, modes), colour in zip(
@@ -185,7 +196,4 @@ def draw_curves(panels, table, beat, metre, pascal):
         profile = np.polynomial.legendre.legval(zeta, modes) / pascal / MMHG
         pores.plot((zeta + 1) / 2, profile, color=colour, label=f"{time:.2f} s")
     pores.set(xlabel="depth, over the thickness", ylabel="pore pressure (mmHg)", title="Through the wall (median)")
-    for axes in panels:
-        axes.spines[["top", "right"]].set_visible(False)
-    flow.legend(frameon=False, fontsize="small")
     pores.legend(frameon=False, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))

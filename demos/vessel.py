@@ -2,21 +2,26 @@
 
     scripts/run python demos/vessel.py
     scripts/run python demos/vessel.py --mesh mesh-complete --units cm --waveform inflow.flow --rcr 120 1.5e-4 1200
+    scripts/run python demos/vessel.py --wall-model rigid
     scripts/run mpiexec -n 2 python demos/vessel.py --mesh artery.vtu --units mm --wall 1 --inlet 2 --outlets 3 4
 
 With no mesh it makes a carotid bifurcation, in cm. Faces that are not given are those called "wall" and "inlet".
 If the mesh has none such, its flat caps are found by their creases, and the largest is the inlet.
 
 --units names the mesh's lengths, and so the units of every value: SI with m, CGS with cm, and mm, g, s and Pa with mm.
-A mesh or a material that is given with none of --units, --waveform and --rcr is in no known units. It gets made-up
-values, and a pulse of pressure drives a flow with no inertia. Flags with one dash, such as -ksp_monitor, go to PETSc.
+A mesh or a material that is given with no --units, and no other flag of a heartbeat, is in no known units. It gets
+made-up values, and a pulse of pressure drives a flow with no inertia.
+
+Flags with one dash, such as -ksp_monitor or -log_view, go to PETSc.
 """
 
+import json
 import resource
 import sys
 import tempfile
 import time
 from collections import deque
+from contextlib import suppress
 from pathlib import Path
 
 import firedrake as fd
@@ -31,7 +36,10 @@ from vessel_faces import choose_faces, places
 import firedrake_poroshell as ps
 
 MATERIALS = ("thickness", "young", "permeability", "viscosity", "pressure")
+OF_A_HEARTBEAT = ("units", "waveform", "rcr", "wall_model", "scheme")
 PRESSURE_COLUMN = "inlet pressure"
+FRAMES = 20
+"""ParaView's, in a beat."""
 
 
 def arguments():
@@ -65,9 +73,9 @@ def arguments():
     add("--viscosity", type=float, help="of the fluid (3.5 mPa s; with no units, 0.035)")
     add("--pressure", type=float, help="the mean, at which the scan was taken (93 mmHg; with no units, the peak, 10)")
     add("--period", type=float, help="of the pulse (the table's, or 1)")
-    add("--dt", type=float, help="time step (1/80 of the period; with no units, 0.05)")
+    add("--dt", type=float, help="time step (chosen from the flow; with no units, 0.05)")
     add("--until", type=float, help="end time (until the beats repeat to 5%%; with no units, 1.25)")
-    add("--wall-model", choices=["porous", "dry", "rigid"], default="porous", help="of a heartbeat (porous)")
+    add("--wall-model", choices=["porous", "dry", "rigid"], help="of a heartbeat (porous)")
     add("--scheme", choices=["projection", "bdf2"], help="of a heartbeat (projection, unless the solver is chosen)")
     add("--solver", choices=["direct", "iterative"], help="of the whole system (chosen by size)")
     add("--output", type=Path, help="folder for the results (results/vessel, numbered if that is taken)")
@@ -82,7 +90,16 @@ def is_heartbeat(args, folder):
     if args.resume and fd.COMM_WORLD.bcast(table.exists()):
         return fd.COMM_WORLD.bcast(PRESSURE_COLUMN in table.read_text(encoding="utf-8").partition("\n")[0])
     has_values = args.mesh or any(getattr(args, name) is not None for name in MATERIALS)
-    return bool(args.units or args.waveform or args.rcr or not has_values)
+    return any(getattr(args, name) for name in OF_A_HEARTBEAT) or not has_values
+
+
+def last_run(folder):
+    """The job's record of it, or nothing."""
+    record = {}
+    if fd.COMM_WORLD.rank == 0:
+        with suppress(OSError, ValueError, LookupError):
+            record = json.loads((folder / "run.json").read_bytes())[-1]
+    return fd.COMM_WORLD.bcast(record)
 
 
 def built_in_mesh(args):
@@ -111,21 +128,31 @@ def fluid_mesh(args):
     return mesh
 
 
+def held_volume(state):
+    """What the wall's swelling and its pores hold."""
+    if "displacement" not in state:
+        return 0.0
+    wall = state.model.surface
+    swelling = fd.assemble(fd.dot(state.displacement, wall.normal) * wall.dx)
+    return swelling + (state.fluid_content if "pore_pressure_modes" in state else 0)
+
+
 def mass_error(states, figures):
     """The share of the last step's flows that neither left, nor swelled the vessel, nor went into the wall's pores.
 
     The volumes change at the scheme's own rate: that of a line through two states, or a parabola through three.
     """
-    wall, last = states[-1].model.surface, states[-1]
-    volumes = [fd.assemble(fd.dot(s.displacement, wall.normal) * wall.dx) + s.fluid_content for s in states]
-    kept = np.polyfit([state.time - last.time for state in states], volumes, len(states) - 1)[-2]
-    flows = [figures["inflow"], -figures["outflow"], -figures["leak"], -kept]
+    times = [state.time - states[-1].time for state in states]
+    kept = np.polyfit(times, [held_volume(state) for state in states], len(states) - 1)[-2]
+    flows = [figures["inflow"], -figures["outflow"], -figures.get("leak", 0), -kept]
     return abs(sum(flows)) / (max(map(abs, flows)) or 1)
 
 
 def largest(function):
-    with function.dat.vec_ro as values:
-        return values.norm(PETSc.NormType.INFINITY)
+    """The greatest size that a scalar or a vector has at a node."""
+    space = function.function_space()
+    sizes = np.linalg.norm(function.dat.data_ro.reshape(-1, space.block_size), axis=1)
+    return max(space.mesh().comm.allgather(sizes.max(initial=0)))
 
 
 def fresh_folder():
@@ -133,14 +160,15 @@ def fresh_folder():
     return fd.COMM_WORLD.bcast(next(folder for folder in candidates if not folder.exists()))
 
 
-def columns_for(faces, is_heartbeat):
+def columns_for(faces, is_heartbeat, is_porous):
     wall, inlet, outlets = faces
     columns = {
         "inflow": lambda state: -state.flux(inlet),
         "outflow": lambda state: state.flux("on_boundary") - state.flux(inlet) - state.flux(wall),
         "into the wall": lambda state: state.flux(wall),
-        "leak": lambda state: state.seepage("outer"),
     }
+    if is_porous:
+        columns["leak"] = lambda state: state.seepage("outer")
     if is_heartbeat:
         columns[PRESSURE_COLUMN] = lambda state: state.mean_pressure(inlet)
         for number, outlet in enumerate(outlets, 1):
@@ -153,12 +181,14 @@ def main(argv=None):
     PETSc.Sys.Print("Setting up. The first run also compiles the forms, which takes a minute or two.")
     folder = args.output or (Path("results/vessel") if args.resume or args.overwrite else fresh_folder())
     args.is_heartbeat = is_heartbeat(args, folder)
+    args.earlier = last_run(folder) if args.resume else {}
     began, mesh = time.monotonic(), fluid_mesh(args)
     faces = choose_faces(mesh, args)
     stepper = (vessel_models.heartbeat if args.is_heartbeat else vessel_models.creeping_pulse)(mesh, faces, args)
 
-    columns, options = columns_for(faces, args.is_heartbeat), {"resume": args.resume, "overwrite": args.overwrite}
-    job = ps.Job(stepper, folder, columns=columns, write_every=4 if args.is_heartbeat else 1, **options)
+    columns = columns_for(faces, args.is_heartbeat, "pore_pressure_modes" in stepper.state)
+    every = max(round(args.period / args.dt / FRAMES), 1) if args.is_heartbeat else 1
+    job = ps.Job(stepper, folder, columns=columns, write_every=every, resume=args.resume, overwrite=args.overwrite)
     states = deque([stepper.state], maxlen=3 if args.is_heartbeat else 2)
     beat = heartbeat_picture.Beat(args.period, columns["inflow"], stepper.state) if args.is_heartbeat else None
 
@@ -170,7 +200,8 @@ def main(argv=None):
     state = job.run_until_periodic(0.05, callback=keep) if args.until is None else job.run(args.until, callback=keep)
 
     figures = {name: column(state) for name, column in columns.items()}
-    figures |= {"largest displacement": largest(state.displacement), "largest stress": largest(state.von_mises)}
+    if "displacement" in state:
+        figures |= {"largest displacement": largest(state.displacement), "largest stress": largest(state.von_mises)}
     if len(states) == states.maxlen:
         figures["mass error"] = mass_error(states, figures)
     if "tawss" in state:
@@ -184,7 +215,7 @@ def main(argv=None):
     memory = mesh.comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
     memory /= 1e9 if sys.platform == "darwin" else 1e9 / 1024
     PETSc.Sys.Print(f"{stepper.steps} steps, {time.monotonic() - began:.0f} s, and at most {memory:.2f} GB in all")
-    PETSc.Sys.Print(f"Wrote vessel.png, fluid.pvd, wall.pvd and steps.csv in {folder}")
+    PETSc.Sys.Print(f"Wrote vessel.png, steps.csv and ParaView's files in {folder}")
     return figures
 
 

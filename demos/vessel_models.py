@@ -61,7 +61,8 @@ def heartbeat(mesh, faces, args):
         model = ps.FluidShell(model, artery_wall(ps.Midsurface.from_boundary(mesh, wall_faces), radius, density, args))
 
     is_tuned = args.solver or any(name.startswith(WHOLE_SYSTEM) for name in PETSc.Options().getAll())
-    fill_in(args, scheme="bdf2" if is_tuned else "projection", dt=args.period / 160)
+    fill_in(args, scheme="bdf2" if is_tuned else args.earlier.get("scheme", "projection"))
+    fill_in(args, dt=args.earlier.get("dt", args.period / 160))
     options = {"ksp_rtol": 1e-7} if args.scheme == "bdf2" else {}
     options |= {"preset": args.solver} if args.solver else {}
     return ps.TimeStepper(model, args.dt, t, scheme=args.scheme, period=args.period, solver_parameters=options)

@@ -13,7 +13,7 @@ from ..parallel import anywhere
 from ..preconditioners.core.garbage import OwnedByPETSc
 from .blocks import BlockMatrix, Vector, is_list_of_modes, only, zeros
 from .constraints import FieldConstraints
-from .matrices import along_diagonal, block_diagonal, joined, local_matrix, merged, nested, product
+from .matrices import add, along_diagonal, block_diagonal, joined, local_matrix, merged, nested, product
 
 
 class ScaledSystem:
@@ -232,7 +232,9 @@ class _Product(OwnedByPETSc):
 
 
 def _add_to_diagonal(matrix: PETSc.Mat, values: np.ndarray) -> None:
-    addition = matrix.createVecLeft()
+    if anywhere(matrix.comm.tompi4py(), ((addition := matrix.getDiagonal()).array_r == 0).any()):
+        # Each entry that the pattern lacks would have the whole matrix copied.
+        add(matrix, block_diagonal(np.reshape(values, (-1, 1, 1)).astype(float), matrix.comm))
+        return
     addition.array_w[:] = values
-    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     matrix.setDiagonal(addition, addv=True)

@@ -79,6 +79,8 @@ def pieces(mesh: fd.MeshGeometry, by_sheet: bool = False) -> tuple[fd.Function, 
     """
     require_simplices(mesh)
     piece, count = _pieces(mesh, by_sheet)
+    if count == 1:
+        return cell_function(mesh, piece, "piece"), count
     corners = cell_corners(mesh)[: mesh.cell_set.size]
     lowest = np.full((count, corners.shape[2]), np.inf)
     np.minimum.at(lowest, piece, corners.min(axis=1))
@@ -93,9 +95,12 @@ def junction_nodes(space: fd.FunctionSpace) -> np.ndarray:
 
 
 def _pieces(mesh: fd.MeshGeometry, by_sheet: bool = False) -> tuple[np.ndarray, int]:
-    facets = cell_entities(mesh, mesh.topological_dimension - 1)[: mesh.cell_set.size]
-    cells, local = np.nonzero(cells_per_facet(mesh)[facets] < 3 if by_sheet else np.ones_like(facets))
-    return components(mesh, len(facets), cells, facets[cells, local], np.zeros_like(cells))
+    known: dict[bool, tuple[np.ndarray, int]] = mesh.topology._shared_data_cache[__name__]
+    if by_sheet not in known:
+        facets = cell_entities(mesh, mesh.topological_dimension - 1)[: mesh.cell_set.size]
+        cells, local = np.nonzero(cells_per_facet(mesh)[facets] < 3 if by_sheet else np.ones_like(facets))
+        known[by_sheet] = components(mesh, len(facets), cells, facets[cells, local], np.zeros_like(cells))
+    return known[by_sheet]
 
 
 def _sides(mesh: fd.MeshGeometry, edges: np.ndarray, joins_two: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:

@@ -6,11 +6,12 @@ from collections.abc import Callable
 import firedrake as fd
 
 from ..algebra.assembly import Assembly
-from ..algebra.blocks import Vector, only, weighted_sum, zeros
+from ..algebra.blocks import BlockMatrix, Vector, only, weighted_sum, zeros
 from ..algebra.cached_forms import CachedForm, fill, vector_of
 from ..models.core.data import Data, Watch
 from ..models.core.descriptions import OUTER, FluidBlocks, PoreBlocks, Preload
 from ..models.core.model import Model
+from .presets.condensed_wall import CondensedWall
 from .subproblem import Subproblem
 
 PREFIX = "prestress_"
@@ -40,11 +41,18 @@ def pore_fields(model: Model) -> list[str]:
     return [name for wall in walls for name in wall.spaces if name not in model.displacements]
 
 
+def wall_problem(assembly: Assembly, fields: list[str], operator: Callable[[float], BlockMatrix]) -> Subproblem:
+    """For some fields of a porous wall. Most of a shell's belong to one cell each, and need not be factorised."""
+    pores = assembly.model.blocks_of(PoreBlocks)
+    is_shell = pores is not None and not pores.fills_a_volume
+    return Subproblem(assembly, fields, operator, None, PREFIX, None, CondensedWall(assembly, fields) if is_shell else None)
+
+
 def with_steady_seepage(assembly: Assembly, flow: Vector) -> Vector:
     """The same flow, but with the pores in the steady state that its pressure and their own conditions give."""
     if not (fields := pore_fields(assembly.model)):
         return flow
-    pores = Subproblem(assembly, fields, lambda _: assembly.damping, None, PREFIX, None)
+    pores = wall_problem(assembly, fields, lambda _: assembly.damping)
     pushed = assembly.damping @ {name: values for name, values in flow.items() if name not in fields}
     return flow | pores.solve([assembly.load(), weighted_sum((-1, pushed))], pores.prescribed())
 

@@ -10,6 +10,7 @@ import ufl
 
 from ..algebra.assembly import Assembly
 from ..algebra.blocks import BlockMatrix, Vector, only
+from ..algebra.cached_forms import assembler_of
 from ..geometry.names import Where
 from ..geometry.nearest import evaluate, nearest_point
 from ..models.core.data import FINITE, Expr, inputs_of
@@ -175,7 +176,7 @@ class State(Mapping[str, fd.Function]):
         """
         if not self.model.tractions and not outer:
             return self.seepage(where)
-        return float(sum(self._assemble(t.flux(self._fluid(p), at)) for p, t, at in self._places(where, outer)))
+        return float(sum(t.flux(self._fluid(p), at) for p, t, at in self._places(where, outer)))
 
     def _places(self, where: Where, outer: bool) -> list[tuple[str, FluidTraction, Where]]:
         tractions = self.model.tractions
@@ -187,7 +188,7 @@ class State(Mapping[str, fd.Function]):
         return Unprefixed(self._unknowns, prefix)
 
     def _assemble(self, form: ufl.Form) -> Any:
-        return fd.assemble(self.as_it_was(form))
+        return assembler_of(self.as_it_was(form)).assemble()
 
     def _shear(self, prefix: str) -> np.ndarray:
         forces = self._residual[f"{prefix}velocity"]

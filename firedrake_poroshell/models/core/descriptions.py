@@ -149,7 +149,7 @@ class FluidTraction(Protocol):
     mesh: fd.MeshGeometry
     wetted: Where | None
 
-    def flux(self, fields: Fields, where: Where) -> ufl.Form: ...
+    def flux(self, fields: Fields, where: Where) -> float: ...
 
     def owns(self, term: object) -> bool:
         """Whether a form or a table is one of the fluid's own."""

@@ -11,16 +11,18 @@ from typing import Protocol
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.petsc import PETSc
 
 from ...compiler import compiling
 from ...geometry.names import Where, boundary_facets, facet_ids, id_of_facets
 from ...geometry.submeshes import boundary_part, same_nodes
+from ...preconditioners.core.arrays import multiply
 from ..core.data import Expr
 from ..core.descriptions import Assembler
 from ..core.flow_conditions import FlowRate, NoSlip, Velocity
 from ..core.supports import Symmetry
 from ..core.terms import Blocks, Fields, Table
-from ..core.tractions import require_outside
+from ..core.tractions import pressure_traction, require_outside
 
 
 class Fluid(Protocol):
@@ -47,6 +49,7 @@ class BoundaryTraction:
         self._walls: list[Where] = rigid if wetted is None else [*rigid, wetted]
         self._wall_mesh, self.has_walls = None if rigid else wetted_mesh, bool(self._walls)
         self._areas: dict[int, np.ndarray] = {}
+        self._weights: dict[tuple, tuple[np.ndarray, np.ndarray]] = {}
 
     def _places(self, *kinds: type) -> list[Where]:
         return [condition.where for condition in self._fluid.bcs if any(isinstance(condition, k) for k in kinds)]
@@ -59,6 +62,11 @@ class BoundaryTraction:
     @cached_property
     def _vectors(self) -> fd.FunctionSpace:
         return fd.VectorFunctionSpace(self.mesh, "CG", 1)
+
+    @cached_property
+    @compiling()
+    def _to_nodes(self) -> PETSc.Mat:
+        return fd.assemble(fd.interpolate(fd.TrialFunction(self._vectors), self._fluid.spaces["velocity"])).petscmat
 
     @cached_property
     def _facets(self) -> dict[str, np.ndarray]:
@@ -93,10 +101,7 @@ class BoundaryTraction:
 
     def _correction(self, fields: Fields, forces: np.ndarray, assemble: Assembler) -> np.ndarray:
         """The traction at each held vertex that the computed stress misses."""
-        nodal = fd.Cofunction(self._fluid.spaces["velocity"].dual())
-        nodal.dat.data_wo[:] = forces.reshape(nodal.dat.data_ro.shape)
-        with compiling():
-            missed = fd.Cofunction(self._vectors.dual()).interpolate(nodal).dat.data_ro.copy()
+        missed = multiply(self._to_nodes, forces, transpose=True).reshape(-1, len(self._normal))
         traction, n = self._stress_on(fields), self._normal
         missed -= self._moments(traction, self._groups["fixed"], assemble)
         missed -= self._moments(fd.dot(traction, n) * n, self._groups["mirrors"], assemble)
@@ -129,9 +134,21 @@ class BoundaryTraction:
         part.dat.data_wo_with_halos[:] = whole.dat.data_ro_with_halos[nodes]
         return part
 
-    def flux(self, fields: Fields, where: Where) -> ufl.Form:
+    def _integral(self, field: fd.Function, where: Where) -> np.ndarray:
+        """That of a scalar, or of a vector's normal part, and the sum of its weights. Scripts ask in every step."""
         require_outside(self.mesh, where)
-        return fd.dot(fields["velocity"], self._normal) * self._ds(facet_ids(self.mesh, where))
+        if (key := (field.ufl_shape, facet_ids(self.mesh, where))) not in self._weights:
+            test = fd.TestFunction(field.function_space())
+            # The normal, in the kernel of any `Pressure`.
+            integrand = fd.dot(pressure_traction(fd.Constant(-1), self.mesh), test) if field.ufl_shape else test
+            with compiling():
+                weights = fd.assemble(integrand * self._ds(key[1])).dat.data_ro.ravel()
+            self._weights[key] = np.flatnonzero(weights), weights[weights != 0]
+        places, weights = self._weights[key]
+        return np.asarray(self.mesh.comm.allreduce(np.array([weights @ field.dat.data_ro.ravel()[places], weights.sum()])))
+
+    def flux(self, fields: Fields, where: Where) -> float:
+        return float(self._integral(fields["velocity"], where)[0])
 
     def force(self, fields: Fields, forces: np.ndarray, assemble: Assembler, where: Where) -> np.ndarray:
         require_outside(self.mesh, where)
@@ -141,9 +158,7 @@ class BoundaryTraction:
         return np.asarray(-self.mesh.comm.allreduce(total.sum(axis=0)))
 
     def pressure_and_area(self, fields: Fields, where: Where) -> np.ndarray:
-        require_outside(self.mesh, where)
-        ds = self._ds(facet_ids(self.mesh, where))
-        return np.array([fd.assemble(fields["pressure"] * ds), fd.assemble(1 * ds)])
+        return self._integral(fields["pressure"], where)
 
 
 def _per(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:

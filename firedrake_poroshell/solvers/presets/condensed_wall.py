@@ -1,4 +1,4 @@
-"""A direct solve for a wall and the fluid's boundary, without the held values and each porous cell's own unknowns."""
+"""A direct solve for a wall and any fluid beside it, without the held values and each porous cell's own unknowns."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,9 +10,9 @@ from firedrake.petsc import PETSc
 
 from ...algebra.assembly import Assembly
 from ...algebra.krylov.default_options import WORKSPACE
-from ...algebra.matrices import cut, upper_triangle
+from ...algebra.matrices import cut, keep_one_triangle, upper_triangle
 from ...algebra.scaling import ScaledSystem
-from ...models.core.descriptions import VELOCITY, PoreBlocks
+from ...models.core.descriptions import VELOCITY, FluidBlocks, PoreBlocks
 from ...preconditioners.core.arrays import applied, multiply
 from ...preconditioners.core.base import Preconditioner
 from ...preconditioners.core.blocks import as_aij
@@ -68,13 +68,17 @@ class CondensedWall(Preconditioning):
     }
 
     def __init__(self, assembly: Assembly, fields: Sequence[str]) -> None:
-        self._pores, self._fluid = assembly.model.blocks_of(PoreBlocks), ["pressure", VELOCITY]
+        self._pores, free = assembly.model.blocks_of(PoreBlocks), assembly.model.blocks_of(FluidBlocks) is not None
+        self._fluid = [name for name in ("pressure", VELOCITY) if free and name in fields]
         self._wall = [name for name in fields if name not in self._fluid]
 
     def needs_entries(self, parameters: Mapping[str, Any]) -> bool:
         return not self.is_chosen_by(parameters)
 
     def operators(self, system: ScaledSystem, step: float) -> dict[str, Any]:
+        if not self._fluid:
+            wall = wall_levels(system, self._wall, self._pores, np.zeros(1, dtype=bool), is_exact=True)
+            return {KEY: Condensation(np.flatnonzero(wall.is_kept), keep_one_triangle(wall.matrix), wall.cells)}
         is_free = system.are_free(self._fluid)
         (fluid,) = cut(system.blocks(self._fluid, self._fluid), (is_free, is_free))
         contact = system.blocks(self._fluid, self._wall)

@@ -14,15 +14,14 @@ from ..contact.iteration import static_operator
 from ..equations import Equations
 from ..equilibrium import elastic_equations, equilibrium, reactions
 from ..prestress import (
-    PREFIX,
     Prestress,
     edited_flow,
     inner_pressure,
     pore_fields,
     uniform_pressure,
+    wall_problem,
     with_steady_seepage,
 )
-from ..subproblem import Subproblem
 from .schemes import Outcome, implicit_operator
 
 
@@ -88,7 +87,7 @@ def _periodic_flow(assembly: Assembly, start: PeriodicStart, period: float) -> V
     steady = with_steady_seepage(assembly, inner_pressure(assembly, start.mean))
     jump = {name: v for name, v in inner_pressure(assembly, start.pressure - start.mean).items() if name not in pores}
     operator, step = partial(implicit_operator, assembly), period / (2 * math.pi)
-    wall = Subproblem(assembly, [*model.displacements, *pores], operator, None, PREFIX, None)
+    wall = wall_problem(assembly, [*model.displacements, *pores], operator)
     change = wall.solve([weighted_sum((-1, assembly.damping @ jump))], {}, step, is_checked=False)
     return flow | weighted_sum((1, only(steady, pores)), (1, only(change, pores)))
 

@@ -72,14 +72,14 @@ def test_mass_balances_and_energy_falls_while_a_vessel_rings(tmp_path, is_porous
     assert stepper.setups < 8
 
 
-def heartbeat(path, comm, is_porous, solver="direct"):
+def heartbeat(path, comm, is_porous, solver="direct", scheme="bdf2", dt=0.02):
     mesh, t = ps.read_mesh(path, comm=comm), fd.Constant(0.0)
     inflow = ps.read_waveform(([0, 0.02, 0.05, 0.08], [1, 6, -1, 1]), time=t)
     bcs = [ps.FlowRate("inlet", inflow, "womersley"), ps.Windkessel("outlet", 1, 1e-2, 5)]
     fluid = ps.NavierStokes(mesh, ps.CarreauYasuda(0.2, 0.035, 2, 0.3), bcs, density=1)
     shell = shell_on(mesh, prestress=5)
     wall = ps.BiotShell(shell, PORES, outer=ps.Drained()) if is_porous else shell
-    return ps.TimeStepper(ps.FluidShell(fluid, wall), 0.02, t, scheme="bdf2", period=0.08, solver_parameters=solver)
+    return ps.TimeStepper(ps.FluidShell(fluid, wall), dt, t, scheme=scheme, period=0.08, solver_parameters=solver)
 
 
 def figures(state):
@@ -113,6 +113,27 @@ def test_ranks_agree_and_a_resumed_run_equals_an_unbroken_one(shared_folder):
     require_ranks_and_restarts_to_agree(shared_folder, is_porous=True)
 
 
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("is_porous", [False, True])
+@pytest.mark.slow_for("nprocs=2-False", "nprocs=1-True")
+def test_a_projection_nears_bdf2_and_balances_mass_and_resumes(shared_folder, is_porous):
+    path, checkpoint, dt = flat_tube(shared_folder, 0.8, 3), shared_folder / "c.h5", 0.0025
+    split, resumed = (heartbeat(path, fd.COMM_WORLD, is_porous, None, "projection", dt) for _ in range(2))
+    split.run(0.09)
+    ps.save_checkpoint(split, checkpoint)
+    states = []
+    state = split.run(0.1, callback=states.append)
+    ps.load_checkpoint(resumed, checkpoint)
+    assert figures(resumed.run(0.1)) == pytest.approx(figures(state), rel=1e-6)
+    volumes = [swelling(s) + (s.fluid_content if is_porous else 0) for s in states[-3:]]
+    kept = np.dot((0.5, -2, 1.5), volumes) / dt + (state.seepage("outer") if is_porous else 0)
+    assert -state.flux(["inlet", "outlet"]) == pytest.approx(kept, rel=1e-7)
+    whole = heartbeat(path, fd.COMM_WORLD, is_porous, dt=dt).run(0.1)
+    for name in ("velocity", "pressure", "displacement", "tawss", *["pore_pressure_modes"] * is_porous):
+        with state[name].dat.vec_ro as ours, whole[name].dat.vec_ro as theirs:
+            assert (ours - theirs).norm() < 0.01 * theirs.norm(), name
+
+
 @pytest.mark.slow
 @pytest.mark.parallel(3)
 @pytest.mark.parametrize("is_porous", [False, True])
@@ -121,14 +142,16 @@ def test_the_same_on_three_ranks(shared_folder, is_porous):
 
 
 @pytest.mark.slow
-def test_the_pressure_pulse():
-    for ours, reference in blood_flow.pressure_pulse().values():
+@pytest.mark.parametrize("scheme", ["bdf2", "projection"])
+def test_the_pressure_pulse(scheme):
+    for ours, reference in blood_flow.pressure_pulse(scheme=scheme).values():
         assert ours == pytest.approx(reference, rel=0.02)
 
 
 @pytest.mark.slow
-def test_womersleys_wave_speed():
-    ((ours, reference),) = blood_flow.elastic_tube().values()
+@pytest.mark.parametrize("scheme", ["bdf2", "projection"])
+def test_womersleys_wave_speed(scheme):
+    ((ours, reference),) = blood_flow.elastic_tube(scheme=scheme).values()
     assert ours == pytest.approx(reference, rel=0.02)
 
 

@@ -10,6 +10,8 @@ from scipy.optimize import brentq
 
 import firedrake_poroshell as ps
 
+SCHEMES = ["bdf2", "projection"]
+
 
 def test_schafer_and_tureks_steady_cylinder():
     for ours, published in blood_flow.cylinder_2d_1().values():
@@ -17,8 +19,9 @@ def test_schafer_and_tureks_steady_cylinder():
 
 
 @pytest.mark.slow
-def test_their_shedding_cylinder():
-    for ours, published in blood_flow.cylinder_2d_2().values():
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_their_shedding_cylinder(scheme):
+    for ours, published in blood_flow.cylinder_2d_2(scheme=scheme).values():
         assert ours == pytest.approx(published, rel=0.02)
 
 
@@ -28,7 +31,7 @@ def test_their_cylinder_in_a_duct():
         assert ours == pytest.approx(published, rel=0.05 if name == "lift" else 0.01), name
 
 
-def ethier_steinman(cells, steps, end, viscosity, density=2.0):
+def ethier_steinman(cells, steps, end, viscosity, scheme, density=2.0):
     """The state at the end, and the exact velocity and pressure."""
     mesh, t, a, d = fd.UnitCubeMesh(cells, cells, cells), fd.Constant(0.0), np.pi / 4, np.pi / 2
     x, decay = 2 * fd.SpatialCoordinate(mesh) - fd.Constant((1, 1, 1)), fd.Constant(4 * d**2 * viscosity / density)
@@ -38,7 +41,7 @@ def ethier_steinman(cells, steps, end, viscosity, density=2.0):
 
     u = -a * fd.exp(-decay * t) * fd.as_vector([component(x[i], x[(i + 1) % 3], x[(i + 2) % 3]) for i in (0, 1, 2)])
     fluid = ps.NavierStokes(mesh, viscosity, [ps.Velocity("on_boundary", u)], density=density)
-    state = ps.TimeStepper(fluid, end / steps, t, scheme="bdf2", initial_velocity=u).run(end)
+    state = ps.TimeStepper(fluid, end / steps, t, scheme=scheme, initial_velocity=u).run(end)
     p = -density * fd.dot(u, u) / 2
     return state, u, p - fd.Constant(fd.assemble(p * fd.dx(degree=6)))
 
@@ -47,23 +50,26 @@ def size(field):
     return fd.assemble(fd.inner(field, field) * fd.dx(degree=6)) ** 0.5
 
 
-def test_ethier_and_steinmans_flow_converges_in_space():
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_ethier_and_steinmans_flow_converges_in_space(scheme):
     errors = []
     for cells in (3, 6):
-        state, u, p = ethier_steinman(cells, 10, 0.05, 0.4)
+        state, u, p = ethier_steinman(cells, 10, 0.05, 0.4, scheme)
         errors.append([size(state.velocity - u), size(state.pressure - p)])
     assert (np.log2(np.divide(*errors)) > [2.8, 1.8]).all()
 
 
-def test_it_converges_at_second_order_in_time():
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_it_converges_at_second_order_in_time(scheme):
     # On so coarse a mesh, the error in time shows only in the differences between runs.
-    runs = [ethier_steinman(3, steps, 0.2, 0.4)[0] for steps in (20, 40, 80)]
+    runs = [ethier_steinman(3, steps, 0.2, 0.4, scheme)[0] for steps in (20, 40, 80)]
     for name in ("velocity", "pressure"):
         coarse, middle, fine = (state[name].dat.data_ro for state in runs)
         assert np.log2(np.linalg.norm(coarse - middle) / np.linalg.norm(middle - fine)) == pytest.approx(2, abs=0.2)
 
 
-def test_a_flow_that_the_mesh_holds_exactly_converges_at_second_order_in_time():
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_a_flow_that_the_mesh_holds_exactly_converges_at_second_order_in_time(scheme):
     mesh, t, errors = fd.UnitSquareMesh(3, 3), fd.Constant(0.0), []
     x, y = fd.SpatialCoordinate(mesh)
     shape, source = fd.as_vector([x + 2 * y, 3 * x - 0.5 * y]), 0.5 * fd.sin(3 * t)
@@ -74,24 +80,25 @@ def test_a_flow_that_the_mesh_holds_exactly_converges_at_second_order_in_time():
     fluid = ps.NavierStokes(mesh, 0.05, bcs, density=2, body_force=force, source=source)
     for steps in (40, 80):
         t.assign(0)
-        errors.append(size(ps.TimeStepper(fluid, 0.8 / steps, t, scheme="bdf2").run(0.8).velocity - u))
+        errors.append(size(ps.TimeStepper(fluid, 0.8 / steps, t, scheme=scheme).run(0.8).velocity - u))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.15)
 
 
-def coasting_energies(backflow):
+def coasting_energies(backflow, scheme):
     """A channel whose open ends both draw in fluid that is faster than what leaves."""
     mesh = fd.RectangleMesh(12, 8, 2, 1)
     x, y = fd.SpatialCoordinate(mesh)
     stream = (1 + (x - 1) ** 2 * 4) * fd.sin(np.pi * y) ** 2 * (2 - x)
     bcs = [ps.NoSlip([3, 4]), ps.Pressure(1, 0), ps.Resistance(2, 1e-3)]
     fluid = ps.NavierStokes(mesh, 1e-4, bcs, density=1, backflow=backflow)
-    stepper = ps.TimeStepper(fluid, 2e-3, initial_velocity=(stream.dx(1), -stream.dx(0)))
+    stepper = ps.TimeStepper(fluid, 2e-3, scheme=scheme, initial_velocity=(stream.dx(1), -stream.dx(0)))
     return np.array([stepper.step().energy for _ in range(25)])
 
 
-def test_backflow_brings_in_no_energy():
-    assert (np.diff(coasting_energies(0.5)) < 0).all()
-    assert (np.diff(coasting_energies(0)) > 0).any()
+@pytest.mark.parametrize("scheme", ["backward_euler", "projection"])
+def test_backflow_brings_in_no_energy(scheme):
+    assert (np.diff(coasting_energies(0.5, scheme)) < 0).all()
+    assert (np.diff(coasting_energies(0, scheme)) > 0).any()
 
 
 def test_the_pressure_that_drives_an_inflow_is_the_total_one():
@@ -115,9 +122,10 @@ def test_a_step_that_is_too_long_for_its_flow_gives_a_warning():
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_fluid_at_rest_under_gravity_gives_no_warning():
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_a_fluid_at_rest_under_gravity_gives_no_warning(scheme):
     fluid = ps.NavierStokes(fd.UnitSquareMesh(5, 5), 1e-3, [ps.NoSlip([1, 2, 3, 4])], density=1, body_force=(0, -10))
-    state = ps.TimeStepper(fluid, 0.1, scheme="bdf2").run(0.5)
+    state = ps.TimeStepper(fluid, 0.1, scheme=scheme).run(0.5)
     assert (state.mean_pressure(3), size(state.velocity)) == pytest.approx((5, 0), abs=1e-8)
 
 
@@ -161,12 +169,12 @@ def thinned_channel(gradient, half_width):
     return quad(lambda y: y * rate(gradient * y), 0, half_width)[0]
 
 
-@pytest.mark.parametrize("density", [None, 1060])
-def test_blood_thins_in_a_channel(density):
+@pytest.mark.parametrize(("density", "scheme"), [(None, "bdf2"), (1060, "bdf2"), (1060, "projection")])
+def test_blood_thins_in_a_channel(density, scheme):
     mesh, width = fd.PeriodicRectangleMesh(3, 16, 1e-3, 2e-3, direction="x"), 2e-3
     bcs = [ps.Symmetry(3, (0, 1)), ps.NoSlip(4)]
     fluid = ps.Stokes(mesh, ps.CarreauYasuda(*BLOOD), bcs, body_force=(100, 0), density=density)
-    stepper = ps.TimeStepper(fluid, 0.25, scheme="bdf2")
+    stepper = ps.TimeStepper(fluid, 0.25, scheme=scheme)
     for state in (ps.StaticSolver(fluid).solve(), stepper.run(10 if density else 0.25)):
         assert fd.assemble(state.velocity[0] * fd.dx) / 1e-3 == pytest.approx(thinned_channel(100, width), rel=2e-3)
         assert state.force(4)[0] == pytest.approx(100 * width * 1e-3, rel=1e-3)

@@ -93,6 +93,7 @@ class VelocityBlocks:
         self.mass, self.wetted_inertia = self._reduced(inertia)
         self.viscous, self.wetted_damping = self._reduced(self.damping)
         self.masses = self.mass.getDiagonal().array_r.copy()
+        self.root_masses = nodes.spread(np.sqrt(self.masses))
         friction = assembly.damping_of(lambda term: not traction.owns(term)).among([VELOCITY]).diagonal()
         self.friction = nodes.is_wetted * friction.get(VELOCITY, np.zeros(nodes.dimension)).reshape(-1, nodes.dimension).mean(axis=1)
         probe = np.random.default_rng(0).random(nodes.dimension * len(self.masses))

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,7 @@ from .fluid import FluidNodes, VelocityBlocks
 from .options import ProjectionOptions
 from .prediction import Prediction
 
-SPLIT = 0.02
+SPLIT = 0.05
 """A pass whose correction changed the velocity by more than this share is repeated."""
 MOST_PASSES = 30
 NOISE = 1e-7
@@ -50,7 +49,7 @@ class Projection:
         appctx: dict[str, Any] | None,
     ) -> None:
         self.assembly, self._nodes = assembly, FluidNodes(assembly.model)
-        self.levels, self._size = 3 if assembly.has_frozen_terms else 2, partial(norm, assembly.model.comm)
+        self.levels = 3 if assembly.has_frozen_terms else 2
         self.main = main = ProjectionOptions(solver_parameters, options_prefix)
         with main.options.inserted():
             self._prediction = Prediction(assembly, self._nodes, main.prefix, {})
@@ -121,6 +120,10 @@ class Projection:
             self._voice.voice("long", [message], RuntimeWarning)
         return last
 
+    def _size(self, velocity: np.ndarray) -> float:
+        """In the norm of the kinetic energy, so that many small cells count no more than a large one."""
+        return norm(self._nodes.comm, self._blocks.root_masses * velocity)
+
     def _share(self, part: np.ndarray, velocity: np.ndarray) -> float:
         return self._size(part) / (max(self._size(velocity), self._noise) or 1)
 
@@ -149,7 +152,7 @@ class Projection:
         if not self.main.has_tolerance:
             share = self._share(solver.precondition(self._nodes.off_wall.free_part(force)), velocity)
             solver.ksp.rtol = float(np.clip(0.1 * math.sqrt(share), 1e-4, 0.02))
-            solver.ksp.atol = 1e-9 * max(self._size(velocity), self._noise)
+            solver.ksp.atol = 1e-9 * max(self._size(velocity), self._noise) / self._size(np.ones_like(velocity))
         change = self._prediction.solve(force)
         self._iterations += solver.ksp.its
         return change
