@@ -1,5 +1,6 @@
 """Writing files so that a crash or a full disk loses nothing that was there."""
 
+import errno
 import os
 import re
 from collections.abc import Iterator
@@ -10,6 +11,20 @@ from pathlib import Path
 from mpi4py import MPI
 
 from ..parallel import errors_on_all_ranks
+
+UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP)
+"""What a file system answers if it cannot sync or lock at all, as some shared ones cannot."""
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put a file's name into the errors of writing to it, which come without one."""
+    try:
+        yield
+    except OSError as error:
+        if error.filename is not None:
+            raise
+        raise OSError(error.errno or errno.EIO, error.strerror or f"Cannot write ({error})", str(path)) from None
 
 
 @contextmanager
@@ -36,14 +51,18 @@ def replacing(path: Path, comm: MPI.Comm) -> Iterator[Path]:
 def _flush(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
+        with naming(path):
+            os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in UNSUPPORTED:
+            raise
     finally:
         os.close(descriptor)
 
 
 def write_text(path: Path, text: str) -> None:
     """Replace a file whole, from one rank."""
-    with replacing(path, MPI.COMM_SELF) as scratch:
+    with naming(path), replacing(path, MPI.COMM_SELF) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="")
 
 

@@ -14,7 +14,7 @@ from ..parallel import anywhere, errors_on_all_ranks
 from ..solvers.state import State
 from ..solvers.stepping.time_stepper import TimeStepper
 from .checkpoint import load_checkpoint, save_checkpoint
-from .paraview import SERIES, Series, by_series, pieces_of
+from .paraview import Series, by_series, files_of
 from .progress import Progress
 from .records import StepTable, record_run
 
@@ -95,19 +95,19 @@ class Job:
                 self._table = StepTable(
                     self.folder / TABLE, [*COLUMNS, *self._columns], stepper.steps if resuming else None
                 )
-        self._series = Series(self.folder, stepper.state, fields, resume=resuming)
+        self._series, self._fields = Series(self.folder, self._comm), fields
+        for remark in self._series.cut(stepper.state.time) if resuming else ():
+            warnings.warn(remark, stacklevel=2)
         if self._comm.bcast(self._comm.rank == 0 and self._table.last_step is None):
             self._tabulate(stepper.state, 0.0)
-        if self._series.last_time is None:
-            self._series.write(stepper.state)
+        self._series.write(stepper.state, fields, only_first=True)
 
     def _clear(self, overwrite: bool) -> None:
         with errors_on_all_ranks(self._comm):
             if self._comm.rank == 0:
                 self.folder.mkdir(parents=True, exist_ok=True)
-                series = [self.folder / f"{kind}.pvd" for kind in SERIES]
-                files = [*(self.folder / name for name in (CHECKPOINT, TABLE, RECORD)), *series]
-                earlier = [path for path in files if path.exists()] + [p for path in series for p in pieces_of(path)]
+                files = [self.folder / name for name in (CHECKPOINT, TABLE, RECORD)]
+                earlier = [path for path in files if path.exists()] + files_of(self.folder)
                 if earlier and not overwrite:
                     raise FileExistsError(
                         f"{self.folder} holds earlier results ({earlier[0].name}). "
@@ -151,7 +151,7 @@ class Job:
             nonlocal began
             self._tabulate(state, time.monotonic() - began)
             if stepper.steps % self._write_every == 0 or state.time == until:
-                self._series.write(state)
+                self._series.write(state, self._fields)
             if callback is not None:
                 callback(state)
             progress.update(state, stepper.steps)

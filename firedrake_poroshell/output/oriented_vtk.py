@@ -1,5 +1,8 @@
 """Firedrake's VTK files, with every cell the right way out. ParaView integrates an inverted cell as negative."""
 
+from collections.abc import Sequence
+from itertools import count
+from pathlib import Path
 from typing import Any
 
 import firedrake as fd
@@ -8,10 +11,15 @@ from firedrake.output.paraview_reordering import vtk_tet_local_to_cart, vtk_tria
 
 from ..geometry.cell_shapes import sides
 from ..geometry.entities import cell_values
+from ..parallel import errors_on_all_ranks
+from .files import naming
 
 
 class OrientedVTKFile(fd.VTKFile):
-    """Appends to a series. On a surface, `signs` are those of a `Midsurface`, whose normal the triangles then have."""
+    """Writes the frames of a series whose index exists, and leaves the index to the caller.
+
+    On a surface, `signs` are those of a `Midsurface`, whose normal the triangles then have.
+    """
 
     def __init__(self, path: str, mesh: fd.MeshGeometry, signs: fd.Function | None) -> None:
         super().__init__(path, comm=mesh.comm, mode="a")
@@ -21,6 +29,11 @@ class OrientedVTKFile(fd.VTKFile):
             edges = sides(mesh)
             self._normals = (cell_values(signs)[:, 0] * np.cross(edges[:, 0], edges[:, 1]))[: mesh.cell_set.size]
 
+    def write_frame(self, number: int, functions: Sequence[fd.Function]) -> Path:
+        """Returns the file that stands for the frame. A failure to write is raised on every rank."""
+        self.counter = count(number)
+        return Path(self._write_vtu(*functions))
+
     def _write_single_vtu(self, basename: str, coordinates: Any, *functions: Any) -> str:
         if not self._is_oriented and self._dimension > 1 and len(self._normals):
             cells = self._topology[0].array.reshape(len(self._normals), -1)
@@ -29,7 +42,19 @@ class OrientedVTKFile(fd.VTKFile):
             is_inverted = np.einsum("cx,cx->c", np.cross(edges[:, 0], edges[:, 1]), upward) < 0
             mirrored = _mirrored(self._dimension, coordinates.function.ufl_element().degree())
             cells[is_inverted], self._is_oriented = cells[is_inverted][:, mirrored], True
-        return str(super()._write_single_vtu(basename, coordinates, *functions))
+        with errors_on_all_ranks(self.comm), naming(Path(f"{basename}.vtu")):
+            return str(super()._write_single_vtu(basename, coordinates, *map(_in_ascii, functions)))
+
+    def _write_single_pvtu(self, basename: str, coordinates: Any, *functions: Any) -> str:
+        with errors_on_all_ranks(self.comm), naming(path := Path(f"{basename}.pvtu")):
+            if self.comm.rank == 0:
+                super()._write_single_pvtu(basename, coordinates, *map(_in_ascii, functions))
+        return str(path)
+
+
+def _in_ascii(output: Any) -> Any:
+    """Firedrake writes only ASCII, in which XML can spell any name."""
+    return output._replace(name=output.name.encode("ascii", "xmlcharrefreplace").decode())
 
 
 def _mirrored(dimension: int, degree: int) -> np.ndarray:

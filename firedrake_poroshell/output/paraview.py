@@ -1,9 +1,10 @@
 """ParaView files: one series for each mesh of a model."""
 
 import os
-import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+
+from mpi4py import MPI
 
 from ..models.core.descriptions import OUTER, OUTLETS
 from ..models.core.model import Model
@@ -12,7 +13,7 @@ from ..models.solutes.solute import Solute
 from ..parallel import errors_on_all_ranks
 from ..solvers.state import SHEAR, State
 from ..solvers.stepping.cycles import AVERAGES
-from .files import refuse_to_overwrite, write_text
+from .frames import Frames, pieces_of
 from .oriented_vtk import OrientedVTKFile
 
 USUAL_FIELDS = (
@@ -31,9 +32,6 @@ USUAL_FIELDS = (
 )
 SERIES = ("fluid", "outer_fluid", "wall", "solid", "shear", "outer_shear")
 FLUIDS = {"velocity": "fluid", "outer_velocity": "outer_fluid"}
-ENTRY = re.compile(r'<DataSet timestep="([^"]+)" file="[^"]+" />\n')
-HEADER = '<?xml version="1.0" ?>\n<VTKFile type="Collection" version="0.1" byte_order="LittleEndian">\n<Collection>\n'
-FOOTER = "</Collection>\n</VTKFile>\n"
 
 
 def _parts(state: State) -> list[Model]:
@@ -43,6 +41,8 @@ def _parts(state: State) -> list[Model]:
 
 def by_series(state: State, fields: Sequence[str] | None) -> dict[str, list[str]]:
     """The fields to write, under the name of their series. Walls that are not just a shell's have "shear"."""
+    if isinstance(fields, str):
+        raise TypeError(f"fields must be a list of names, as in fields=[{fields!r}].")
     series: dict[str, list[str]] = {}
     shells = [part.mesh for part in _parts(state) if isinstance(part, Shell)]
     usual = [*USUAL_FIELDS, *[SHEAR] * any("fluid inertia" in part.settings for part in _parts(state))]
@@ -51,6 +51,11 @@ def by_series(state: State, fields: Sequence[str] | None) -> dict[str, list[str]
         usual += solute.flux_fields.values() if solute.wall else []
     fluids = {state[name].function_space().mesh(): kind for name, kind in FLUIDS.items() if name in state}
     for name in [name for name in usual if name in state] if fields is None else fields:
+        if name in AVERAGES and name not in state:
+            raise KeyError(
+                f"There is no field {name!r}. It needs a fluid with walls, and a TimeStepper with period= that has "
+                "run through a whole period."
+            )
         function = state[name]
         if max(function.ufl_shape, default=0) > 3 or name == OUTLETS:
             words = "lives on no mesh" if name == OUTLETS else "is a list of modes"
@@ -63,67 +68,68 @@ def by_series(state: State, fields: Sequence[str] | None) -> dict[str, list[str]
     return series
 
 
+def files_of(folder: Path, kinds: Iterable[str] = SERIES) -> list[Path]:
+    """The indexes and data files that a folder has of some series."""
+    indexes = [folder / f"{kind}.pvd" for kind in kinds]
+    pieces = [path for index in indexes for paths in pieces_of(index).values() for path in paths]
+    return [index for index in indexes if index.exists()] + pieces
+
+
 class Series:
-    """The files `fluid.pvd`, `wall.pvd` and so on in a folder, for those of the `SERIES` that a model has.
+    """The files `fluid.pvd`, `wall.pvd` and so on in a folder. Each holds its own times, whatever the others do.
 
-    Args:
-        resume: Keep what the files hold up to the state's time, and write on from there.
-
-    Attributes:
-        last_time: The newest time that all the files hold, or None.
+    The folder must have no files of the series to be written, or else `cut` must be called first.
     """
 
-    def __init__(self, folder: Path, state: State, fields: Sequence[str] | None, *, resume: bool = False) -> None:
-        comm = state.model.comm
-        self._fields = by_series(state, fields)
-        self.paths = {kind: folder / f"{kind}.pvd" for kind in self._fields}
-        last_time = None
-        with errors_on_all_ranks(comm):
-            if comm.rank == 0:
-                last_time = self._cut(state.time if resume else None)
-        self.last_time = comm.bcast(last_time)
-        self._files = {}
-        signs = {part.mesh: part.surface.signs for part in _parts(state) if isinstance(part, Shell)}
-        for kind, names in self._fields.items():
+    def __init__(self, folder: Path, comm: MPI.Comm) -> None:
+        self._comm = comm
+        self._frames = {kind: Frames(folder / f"{kind}.pvd") for kind in SERIES}
+        self._writers: dict[tuple[str, ...], OrientedVTKFile] = {}
+
+    def cut(self, time: float) -> list[str]:
+        """Keep what every series holds up to a time, and drop what is later. Returns what to warn of."""
+        remarks = []
+        with errors_on_all_ranks(self._comm):
+            if self._comm.rank == 0:
+                remarks = [remark for frames in self._frames.values() for remark in frames.recover(time)]
+        return list(self._comm.bcast(remarks))
+
+    def write(self, state: State, fields: Sequence[str] | None, *, only_first: bool = False) -> None:
+        """Add the state to each series that lacks it, so that a call that has failed can be repeated.
+
+        Args:
+            only_first: Add it only to those that have no frame yet.
+        """
+        time, comm = float(state.time or 0.0), self._comm
+        for kind, names in by_series(state, fields).items():
+            frames, number = self._frames[kind], None
+            with errors_on_all_ranks(comm):
+                if comm.rank == 0 and (frames.is_empty if only_first else frames.lacks(time)):
+                    frames.prepare()
+                    number = frames.next_number
+            if (number := comm.bcast(number)) is not None:
+                path = self._writer(frames.index, state, names).write_frame(number, [state[name] for name in names])
+                with errors_on_all_ranks(comm):
+                    if comm.rank == 0:
+                        frames.add(path, time)
+
+    def _writer(self, index: Path, state: State, names: list[str]) -> OrientedVTKFile:
+        if (key := tuple(names)) not in self._writers:
+            signs = {part.mesh: part.surface.signs for part in _parts(state) if isinstance(part, Shell)}
             mesh = state[names[0]].function_space().mesh()
-            self._files[kind] = OrientedVTKFile(str(self.paths[kind]), mesh, signs.get(mesh))
-
-    def _cut(self, time: float | None) -> float | None:
-        """Drop the entries after a time, and any that a kill left half written or in only one of the files."""
-        kept = {}
-        for path in self.paths.values():
-            text = path.read_text() if time is not None and path.exists() else ""
-            kept[path] = [entry for entry in ENTRY.finditer(text) if time is not None and float(entry[1]) <= time]
-        count, last_time = min(map(len, kept.values()), default=0), None
-        for path, entries in kept.items():
-            path.with_suffix("").mkdir(parents=True, exist_ok=True)
-            write_text(path, HEADER + "".join(entry[0] for entry in entries[:count]) + FOOTER)
-            for piece in pieces_of(path, count):
-                piece.unlink()
-            last_time = float(entries[count - 1][1]) if count else None
-        return last_time
-
-    def write(self, state: State) -> None:
-        self.last_time = state.time or 0.0
-        for kind, names in self._fields.items():
-            self._files[kind].write(*(state[name] for name in names), time=self.last_time)
-
-
-def pieces_of(path: Path, first: int = 0) -> list[Path]:
-    """The data files of a series, from some entry on."""
-    pattern = re.compile(rf"{path.stem}_(\d+)(_\d+)?\.p?vtu")
-    return [
-        p for p in path.with_suffix("").glob("*") if (match := pattern.fullmatch(p.name)) and int(match[1]) >= first
-    ]
+            self._writers[key] = OrientedVTKFile(str(index), mesh, signs.get(mesh))
+        return self._writers[key]
 
 
 def write_vtk(
     state: State, folder: str | os.PathLike[str], fields: Sequence[str] | None = None, *, overwrite: bool = False
 ) -> list[Path]:
     """Write one state for ParaView, and return the files' paths. By default it writes the usual fields."""
-    if not overwrite:
-        for kind in by_series(state, fields):
-            refuse_to_overwrite(Path(folder) / f"{kind}.pvd", state.model.comm)
-    series = Series(Path(folder), state, fields)
-    series.write(state)
-    return list(series.paths.values())
+    folder, comm, kinds = Path(folder), state.model.comm, by_series(state, fields)
+    with errors_on_all_ranks(comm):
+        for path in files_of(folder, kinds) if comm.rank == 0 else ():
+            if not overwrite:
+                raise FileExistsError(f"{path} exists already. Pass overwrite=True to replace it.")
+            path.unlink()
+    Series(folder, comm).write(state, fields)
+    return [folder / f"{kind}.pvd" for kind in kinds]
