@@ -39,10 +39,14 @@ def _parts(state: State) -> list[Model]:
     return [*state.model.walk(), *([] if frozen is None else frozen.model.walk())]
 
 
-def by_series(state: State, fields: Sequence[str] | None) -> dict[str, list[str]]:
-    """The fields to write, under the name of their series. Walls that are not just a shell's have "shear"."""
+def field_names(fields: Iterable[str] | None) -> list[str] | None:
     if isinstance(fields, str):
         raise TypeError(f"fields must be a list of names, as in fields=[{fields!r}].")
+    return None if fields is None else list(fields)
+
+
+def by_series(state: State, fields: Sequence[str] | None) -> dict[str, list[str]]:
+    """The fields to write, under the name of their series. Walls that are not just a shell's have "shear"."""
     series: dict[str, list[str]] = {}
     shells = [part.mesh for part in _parts(state) if isinstance(part, Shell)]
     usual = [*USUAL_FIELDS, *[SHEAR] * any("fluid inertia" in part.settings for part in _parts(state))]
@@ -125,7 +129,8 @@ def write_vtk(
     state: State, folder: str | os.PathLike[str], fields: Sequence[str] | None = None, *, overwrite: bool = False
 ) -> list[Path]:
     """Write one state for ParaView, and return the files' paths. By default it writes the usual fields."""
-    folder, comm, kinds = Path(folder), state.model.comm, by_series(state, fields)
+    folder, comm, fields = Path(folder), state.model.comm, field_names(fields)
+    kinds = by_series(state, fields)
     with errors_on_all_ranks(comm):
         for path in files_of(folder, kinds) if comm.rank == 0 else ():
             if not overwrite:
