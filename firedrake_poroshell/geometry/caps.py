@@ -1,7 +1,10 @@
 """Finds the flat ends of a vessel, for meshes that do not say which faces are which."""
 
+from itertools import product
+
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 
 from ..parallel import anywhere
 from .entities import cell_entities, cells_per_facet, nothing, union_over_ranks
@@ -17,10 +20,14 @@ CREASE, CREASED_SHARE, MEAN_TURN = np.radians(35), 0.8, np.radians(65)
 """That share of a cap's rim turns by the first angle, and all of it by the second in the mean, as a tube's end does."""
 FLATNESS = 0.97
 """The least that a cap's shadow has of its area."""
+BEVEL, ROUNDNESS, COLLAR = np.radians(20), 0.7, 1.6
+"""A bevelled rim turns by only the first angle, and the wall beyond it makes up the `MEAN_TURN`. The side of a coarse
+tube is much the same, so such a cap must also be round: it has that share of the area of a disc with as long a rim. The
+wall that counts is within that many of the cap's radii from its axis, and within one behind it."""
 
 
 def find_caps(mesh: fd.MeshGeometry) -> tuple[int | str, list[int | str]]:
-    """The wall of a vessel and its caps, largest first. A cap is a flat face with a crease all round it.
+    """The wall of a vessel and its caps, largest first. A cap is a flat face with a crease or a bevel all round it.
 
     Each is returned as the name or id of the group that has exactly its facets. If there is none, one is made.
     """
@@ -29,8 +36,8 @@ def find_caps(mesh: fd.MeshGeometry) -> tuple[int | str, list[int | str]]:
     skin = boundary_part(mesh, "on_boundary")
     patch, owned = surrounding_patch(skin, outward_signs(skin), 1), skin.cell_set.size
     caps, is_taken = [], np.zeros(owned, dtype=bool)
-    for level in LEVELS:
-        for key, cells in _flat_faces(skin, patch, level, is_taken):
+    for is_bevelled, level in product((False, True), LEVELS):
+        for key, cells in _flat_faces(skin, patch, level, is_taken, is_bevelled):
             caps.append((key, cells))
             is_taken |= cells
     facets = parent_points(skin)[skin.cell_closure[:owned, -1]]
@@ -46,7 +53,7 @@ def find_caps(mesh: fd.MeshGeometry) -> tuple[int | str, list[int | str]]:
 
 
 def _flat_faces(
-    skin: fd.MeshGeometry, patch: Patch, level: float, is_taken: np.ndarray
+    skin: fd.MeshGeometry, patch: Patch, level: float, is_taken: np.ndarray, is_bevelled: bool
 ) -> list[tuple[tuple[float, float], np.ndarray]]:
     """For each new cap of a closed surface: a key to sort it by, and which of the owned cells are in it."""
     owned = len(is_taken)
@@ -59,14 +66,34 @@ def _flat_faces(
     def total(values: np.ndarray) -> np.ndarray:
         return sums(skin.comm, region, count, values)
 
-    vectors, sizes = patch.area_vectors[:owned], total(np.ones(owned))
+    vectors, sizes = patch.area_vectors[:owned] / 2, total(np.ones(owned))
     areas, shadows = total(np.linalg.norm(vectors, axis=1)), np.linalg.norm([total(v) for v in vectors.T], axis=0)
-    rims, creases, turns = (total((lengths * ~is_level * w).sum(axis=1)) for w in (1, angles < -CREASE, -angles))
-    is_cap = (shadows > FLATNESS * areas) & (creases > CREASED_SHARE * rims) & (turns > MEAN_TURN * rims)
-    caps = np.flatnonzero(is_cap & (sizes > 3) & (total(1.0 * is_taken) == 0))
+    crease = BEVEL if is_bevelled else CREASE
+    rims, creases, turns = (total((lengths * ~is_level * w).sum(axis=1)) for w in (1, angles < -crease, -angles))
+    is_cap = (
+        (shadows > FLATNESS * areas) & (creases > CREASED_SHARE * rims) & (sizes > 3) & (total(1.0 * is_taken) == 0)
+    )
+    centres = patch.points[patch.triangles[:owned]].mean(axis=1)
+    if is_bevelled:
+        rounded = np.flatnonzero(is_cap & (4 * np.pi * areas > ROUNDNESS * rims**2))
+        caps = [cap for cap in rounded if _ends_a_tube(skin.comm, centres, vectors, region == cap, is_taken)]
+    else:
+        caps = list(np.flatnonzero(is_cap & (turns > MEAN_TURN * rims)))
     # Caps of one size are ordered by position, so that neither rounding nor the number of ranks decides.
-    heights = total(patch.points[patch.triangles[:owned]].mean(axis=1) @ (0.01, 0.1, 1)) / sizes.clip(1)
+    heights = total(centres @ (0.01, 0.1, 1)) / sizes.clip(1)
     return [((-round(np.log(areas[cap]), 4), heights[cap]), region == cap) for cap in caps]
+
+
+def _ends_a_tube(comm: MPI.Comm, centres: np.ndarray, vectors: np.ndarray, face: np.ndarray, caps: np.ndarray) -> bool:
+    """Whether the wall just behind a flat face stands across it. `face` and `caps` are masks of the owned cells."""
+    areas = np.linalg.norm(vectors, axis=1)
+    area, normal = comm.allreduce(areas[face].sum()), comm.allreduce(vectors[face].sum(axis=0))
+    normal, radius = normal / np.linalg.norm(normal), np.sqrt(area / np.pi)
+    offsets = centres - comm.allreduce(areas[face] @ centres[face]) / area
+    depths, distances = -offsets @ normal, np.linalg.norm(np.cross(offsets, normal), axis=1)
+    collar = ~face & (depths > 0) & (depths < radius) & (distances < COLLAR * radius)
+    turns = np.arccos((vectors[collar] @ normal / areas[collar]).clip(-1, 1))
+    return comm.allreduce(areas[collar] @ (turns - MEAN_TURN)) > 0 and not anywhere(comm, (collar & caps).any())
 
 
 def _group_of(groups: Groups, facets: np.ndarray) -> int | str:

@@ -43,3 +43,20 @@ def test_shapes_with_no_caps_are_refused():
         ps.find_caps(solid(vessel_meshes.ball(), 0.4))
     with pytest.raises(ValueError, match="every face is flat"):
         ps.find_caps(read_written(SAMPLES["duct.mesh"][0], "duct.mesh"))
+
+
+def test_caps_with_bevelled_or_rounded_rims():
+    def bevelled(occ):
+        occ.chamfer([occ.addCylinder(0, 0, 0, 0, 0, 3, 1)], [1, 3], [1, 1], [0.2])
+
+    def rounded(occ):
+        occ.fillet([occ.addCylinder(0, 0, 0, 0, 0, 3, 1)], [1, 3], [0.2])
+
+    for mesh in (solid(build, 0.3, has_names=False) for build in (bevelled, rounded)):
+        areas = [facet_size(mesh, cap) for cap in ps.find_caps(mesh)[1]]
+        assert areas == pytest.approx(2 * [np.pi * 0.8**2], rel=0.05)
+
+
+def test_the_flat_tip_of_a_blunt_cone_is_no_cap():
+    mesh = solid(lambda occ: occ.addCone(0, 0, 0, 0, 0, 1, 1.6, 0.6), 0.4, has_names=False)
+    assert [facet_size(mesh, cap) for cap in ps.find_caps(mesh)[1]] == pytest.approx([np.pi * 1.6**2], rel=0.05)
