@@ -106,7 +106,8 @@ class PointFinder:
 def _keys(blocks: list[Block]) -> list[np.ndarray]:
     """For each block, numbers that are equal for elements with the same corners."""
     corners = [np.sort(block.nodes[:, : SHAPES[block.shape].corners], axis=1) for block in blocks]
-    keys = unique_rows(np.concatenate([np.pad(c, ((0, 0), (0, 4 - c.shape[1])), "edge") for c in corners]))[1]
+    width = max(c.shape[1] for c in corners)
+    keys = unique_rows(np.concatenate([np.pad(c, ((0, 0), (0, width - c.shape[1])), "edge") for c in corners]))[1]
     return np.split(keys, np.cumsum([len(c) for c in corners])[:-1])
 
 
@@ -129,6 +130,27 @@ def name_faces(contents: FileContents, faces: dict[str, list[Block]]) -> None:
         contents.names += [(dimension, group, name) for group in ids]
 
 
+def outer_sides(cells: list[Block]) -> list[Block]:
+    """The sides that belong to only one of some cells."""
+    sides, seen = [], np.zeros(0, dtype=int)
+    # A cell is listed again for each set that it is in.
+    for block, key in zip(cells, _keys(cells), strict=True):
+        if len(new := np.flatnonzero(~np.isin(key, seen))):
+            sides += [block.sides(new, side, 0) for side in sides_of(block)]
+            seen = np.concatenate([seen, key[new]])
+    keys = _keys(sides)
+    counts = np.bincount(np.concatenate(keys))
+    return [Block(side.shape, side.nodes[counts[key] == 1]) for side, key in zip(sides, keys, strict=True)]
+
+
+def among(blocks: list[Block], others: list[Block], *, invert: bool = False) -> list[Block]:
+    """Those elements that have the corners of one of the others, or with `invert` the rest."""
+    keys = _keys([*blocks, *others]) if blocks else []
+    known = np.concatenate([np.zeros(0, dtype=int), *keys[len(blocks) :]])
+    found = [Block(b.shape, b.nodes[np.isin(key, known, invert=invert)]) for b, key in zip(blocks, keys, strict=False)]
+    return [block for block in found if len(block.nodes)]
+
+
 def add_node_sets(contents: FileContents, node_sets: list[tuple[int | None, str, np.ndarray]]) -> None:
     """A set of nodes stands for the boundary facets whose corners it holds, unless facets have its name already.
 
@@ -139,15 +161,7 @@ def add_node_sets(contents: FileContents, node_sets: list[tuple[int | None, str,
     node_sets = [entry for entry in node_sets if entry[1].lower() not in taken]
     if not node_sets or dimension < 1:
         return
-    cells, sides, seen = contents.of_dimension(dimension + 1), [], np.zeros(0, dtype=int)
-    # A cell is listed again for each set that it is in.
-    for block, key in zip(cells, _keys(cells), strict=True):
-        if len(new := np.flatnonzero(~np.isin(key, seen))):
-            sides += [block.sides(new, side, 0) for side in sides_of(block)]
-            seen = np.concatenate([seen, key[new]])
-    keys = _keys(sides)
-    counts = np.bincount(np.concatenate(keys))
-    outside = [Block(side.shape, side.nodes[counts[key] == 1]) for side, key in zip(sides, keys, strict=True)]
+    outside = outer_sides(contents.of_dimension(dimension + 1))
     for wanted, name, nodes in node_sets:
         used = {group for block in contents.of_dimension(dimension) for group in block.groups}
         group = contents.free_id(dimension) if wanted is None or wanted in used else wanted

@@ -9,6 +9,8 @@ from .contents import EDGES, FIRST_PRIVATE_ID, SHAPES, Block, FileContents, Mesh
 from .splitting import split_in_volume, split_on_surface
 
 ALLOWED_IDS = range(1 - FIRST_PRIVATE_ID, FIRST_PRIVATE_ID)
+SEAM_FACETS = 10
+"""In a mesh of a few cells, a seam that was marked on purpose may have most of the inner facets."""
 
 
 @dataclass
@@ -83,7 +85,7 @@ def to_simplices(contents: FileContents) -> Simplices:
         cell_groups={group: np.concatenate(parts) for group, parts in cell_groups.items()},
         lower_groups={key: np.concatenate(parts) for key, parts in lower_groups.items()},
     )
-    _drop_filler(mesh)
+    _drop_filler(mesh, {group for of, group, _ in contents.names if of == dimension - 1})
     return mesh
 
 
@@ -97,7 +99,7 @@ def facets_of(cells: np.ndarray) -> np.ndarray:
     return np.stack([np.delete(cells, i, axis=1) for i in range(cells.shape[1])], axis=1)
 
 
-def _drop_filler(mesh: Simplices) -> None:
+def _drop_filler(mesh: Simplices, named: set[int]) -> None:
     """DOLFIN lists every facet, with one id for all that nobody marked. On the boundary, that id is often the wall's.
 
     There it must not also mean the facets inside a region, or a condition on it would hold throughout the fluid.
@@ -105,18 +107,23 @@ def _drop_filler(mesh: Simplices) -> None:
     groups = {key: members for key, members in mesh.lower_groups.items() if key[0] == mesh.dimension - 1}
     if sum(map(len, groups.values())) <= mesh.cells.size / 2:
         return
-    key = max(groups, key=lambda key: len(groups[key]))
-    own, members = facets_of(np.sort(mesh.cells, axis=1)).reshape(-1, mesh.dimension), groups[key]
-    facets, listed = np.split(unique_rows(np.concatenate([own, np.sort(members, axis=1)]))[1], [len(own)])
+    own = facets_of(np.sort(mesh.cells, axis=1)).reshape(-1, mesh.dimension)
+    numbers = unique_rows(np.concatenate([own, *(np.sort(members, axis=1) for members in groups.values())]))[1]
+    facets, *lists = np.split(numbers, np.cumsum([len(own), *map(len, groups.values())])[:-1])
     regions = np.zeros(len(mesh.cells), dtype=int)
     for region, cells in enumerate(mesh.cell_groups.values(), start=1):
         regions[cells] = region
-    regions, size = np.repeat(regions, mesh.dimension + 1), len(own) + len(members)
+    regions, size = np.repeat(regions, mesh.dimension + 1), len(numbers)
     one_side = np.zeros(size, dtype=int)
     one_side[facets] = regions
     is_inside = np.bincount(facets, regions == one_side[facets], size) == 2
-    if is_inside.sum() / 2 < is_inside[listed].sum() < len(members):
-        mesh.lower_groups[key] = members[~is_inside[listed]]
+    key, listed = max(zip(groups, lists, strict=True), key=lambda entry: is_inside[entry[1]].sum())
+    if is_inside[listed].sum() <= is_inside.sum() / 2:
+        return
+    if not is_inside[listed].all():
+        mesh.lower_groups[key] = groups[key][~is_inside[listed]]
+    elif key[1] not in named and (key[1] == 0 or len(listed) > SEAM_FACETS):
+        del mesh.lower_groups[key]
 
 
 def _require_finite(points: np.ndarray, blocks: list[Block]) -> None:

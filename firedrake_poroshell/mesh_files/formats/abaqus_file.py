@@ -9,15 +9,30 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ..contents import SHAPES, Block, FileContents, MeshFileError, renumber, shape_with, whole_numbers
-from ..facet_files import add_node_sets, sides_of
+from ..facet_files import add_node_sets
 from ..numbers import TextNumbers
 from ..sources import expansion_limit, named_file, read_text, too_large
+from .abaqus_groups import Combination, ElementFinder, Name, Surface, plain_names
 
 # The dimension of each family of elements, whose names go on with their number of nodes.
 FAMILIES = {3: r"[A-Z]*C3D", 1: r"T[23]D", 2: r"CP[SE]G?|CG?AX|[AD]C2D|[AD]CAX|(?:SF)?M3D|R3D|F3D|STRI|D?S"}
-SIDE_ORDERS = {"tetra": (3, 0, 1, 2), "tetra10": (3, 0, 1, 2), "wedge": (3, 4, 0, 1, 2), "pyramid": (4, 0, 1, 2, 3)}
-"""The places of Abaqus's faces S1, S2 and so on in `sides_of`."""
+CONTINUA = r"[A-Z]*C3D|CP[SE]|CG?AX|[AD]C2D|[AD]CAX"
+"""The families that fill space or the plane, as shells and membranes do not."""
 GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY")
+JOINTS = (
+    *("TIE", "MPC", "EQUATION", "COUPLING", "KINEMATIC COUPLING", "DISTRIBUTING COUPLING", "SHELL TO SOLID COUPLING"),
+    *("RIGID BODY", "EMBEDDED ELEMENT", "FASTENER"),
+)
+CHANGES = ("IMPERFECTION", "IMPORT", "MODEL CHANGE", "SYMMETRIC MODEL GENERATION", "ADJUST")
+LEFT_OUT = {
+    **{
+        key.replace(" ", ""): f"its *{key} cards are left out, so the nodes that they join stay apart."
+        for key in JOINTS
+    },
+    **{
+        key.replace(" ", ""): f"its *{key} cards are left out, so the mesh is as it was before them." for key in CHANGES
+    },
+}
 SCOPE = 2**40
 """Labels are an instance's own, so each instance adds another multiple of this to them."""
 
@@ -63,10 +78,14 @@ class _Deck:
         self._scopes, self._instance = {"": 0}, ""
         self._nodes: list[tuple[np.ndarray, np.ndarray]] = []
         self._elements: list[tuple[np.ndarray, Block]] = []
+        self._is_continuum: list[bool] = []
         self._sets: dict[str, dict[str, list[np.ndarray]]] = {"NSET": defaultdict(list), "ELSET": defaultdict(list)}
-        self._surfaces: dict[str, list[tuple[np.ndarray, str]]] = defaultdict(list)
-        self._spellings: dict[str, str] = {}
+        self._surfaces: dict[str, Surface] = defaultdict(list)
+        self._node_surfaces: dict[str, list[np.ndarray]] = defaultdict(list)
+        self._names: dict[str, Name] = {}
+        self._owners = {"": ("", "")}
         self._skipped: set[str] = set()
+        self._remarks: list[str] = []
 
     def _charge(self, size: float) -> None:
         self._room -= size
@@ -111,6 +130,7 @@ class _Deck:
             elif card.keyword in ("PART", "INSTANCE"):
                 self._instance, placement = name, (len(self._nodes), card)
                 self._scopes.setdefault(name, len(self._scopes) * SCOPE)
+                self._owners.setdefault(name, (card.options.get("NAME", ""), card.options.get("PART", name).upper()))
                 for recorded in parts.get(card.options.get("PART", "").upper(), []):
                     self._carry_out(recorded)
             elif card.keyword in ("ENDPART", "ENDINSTANCE"):
@@ -152,18 +172,57 @@ class _Deck:
             self._add_elements(card)
         elif card.keyword in self._sets:
             self._add_to_set(card, card.keyword, self._members(card))
-        elif card.keyword == "SURFACE" and card.options.get("TYPE", "ELEMENT").upper() == "ELEMENT":
-            for line in filter(bytes.strip, card.data.splitlines()):
-                member, side, *_ = (*line.decode(errors="surrogateescape").upper().split(","), "")
-                self._surfaces[self._key(card, "NAME")].append(
-                    (self._named("ELSET", member, self._instance), side.strip())
-                )
+        elif card.keyword == "SURFACE":
+            self._add_surface(card)
+        elif card.keyword in LEFT_OUT:
+            self._remarks.append(LEFT_OUT[card.keyword])
+        elif card.keyword == "CONTACTPAIR" and "TIED" in card.options:
+            self._remarks.append("its tied *CONTACT PAIR cards are left out, so the nodes that they join stay apart.")
 
     def _key(self, card: Card, option: str) -> str:
         name = card.options.get(option, "")
         key = f"{self._instance}.{name.upper()}" if self._instance else name.upper()
-        self._spellings.setdefault(key, name)
+        self._names.setdefault(key, Name(name, *self._owners[self._instance]))
         return key
+
+    def _add_surface(self, card: Card) -> None:
+        key, kind = self._key(card, "NAME"), card.options.get("TYPE", "ELEMENT").upper()
+        text = card.data.decode(errors="surrogateescape").upper()
+        lines = [[word.strip() for word in f"{line},".split(",")] for line in text.splitlines() if line.strip()]
+        if "COMBINE" in card.options:
+            words = [word.replace('"', "") for line in lines for word in line if word]
+            self._combine(key, card.options["COMBINE"].upper() or "UNION", words)
+        elif "CROP" in card.options or kind not in ("ELEMENT", "NODE"):
+            self._leave_out(key)
+        elif kind == "NODE":
+            self._node_surfaces[key] += [self._named("NSET", line[0], self._instance) for line in lines]
+        else:
+            for member, side, *_ in lines:
+                labels = self._named("ELSET", member, self._instance) if member else self._all_elements()
+                self._surfaces[key].append((labels, side))
+
+    def _combine(self, key: str, operation: str, words: list[str]) -> None:
+        keys = [own if (own := f"{self._instance}.{word}") in self._names else word for word in words]
+        if unknown := [word for word in keys if word not in self._names]:
+            raise MeshFileError(f"it uses the surface {unknown[0][:40]!r}, which it does not define before that.")
+        if operation in ("UNION", "INTERSECTION", "DIFFERENCE") and keys and set(keys) <= self._surfaces.keys():
+            self._surfaces[key].append(Combination(operation, keys))
+        elif operation == "UNION" and keys and set(keys) <= self._node_surfaces.keys():
+            parts = [part for other in keys for part in self._node_surfaces[other]]
+            self._charge(8 * sum(map(len, parts)) + 100 * len(parts))
+            self._node_surfaces[key] += parts
+        else:
+            self._leave_out(key)
+
+    def _leave_out(self, key: str) -> None:
+        name = self._names[key].own[:80]
+        self._remarks.append(f"its surface {name!r} is left out, since it is not a list of faces or of nodes.")
+
+    def _all_elements(self) -> np.ndarray:
+        """Those of the instance, or outside one all so far."""
+        labels = np.concatenate([np.zeros(0, dtype=int), *(own for own, _ in self._elements)])
+        self._charge(labels.nbytes)
+        return labels[labels // SCOPE == self._scopes[self._instance] // SCOPE] if self._instance else labels
 
     def _add_to_set(self, card: Card, kind: str, labels: np.ndarray) -> None:
         if card.options.get(kind):
@@ -192,6 +251,7 @@ class _Deck:
             raise MeshFileError(f"an element of type {kind} lacks a node. The file is cut short or corrupt.")
         table = labels.reshape(-1, SHAPES[shape].nodes + 1)
         self._elements.append((table[:, 0], Block(shape, table[:, [1, 3, 2]] if shape == "line3" else table[:, 1:])))
+        self._is_continuum.append(bool(re.match(CONTINUA, kind)))
         self._add_to_set(card, "ELSET", table[:, 0])
 
     def _members(self, card: Card) -> np.ndarray:
@@ -199,7 +259,11 @@ class _Deck:
         if instance not in self._scopes:
             raise MeshFileError(f"a set belongs to the instance {instance[:40]!r}, which the file does not define.")
         parts = [np.zeros(0, dtype=int)]
-        if "GENERATE" in card.options:
+        if card.keyword == "NSET" and "ELSET" in card.options:
+            elements = self._named("ELSET", card.options["ELSET"].upper(), instance)
+            parts += [np.unique(block.nodes[np.isin(own, elements)]) for own, block in self._elements]
+            self._charge(8 * sum(map(len, parts)) + 100 * len(parts))
+        elif "GENERATE" in card.options:
             for line in filter(bytes.strip, card.data.splitlines()):
                 first, last, step = np.r_[_labels(_numbers(card, line)), 1, 1, 1][:3].tolist()
                 self._charge(8 * max(last - first, 0) / max(step, 1))
@@ -229,52 +293,33 @@ class _Deck:
             raise MeshFileError(f"it has no *NODE or no *ELEMENT cards, so it holds no Abaqus mesh.{skipped}")
         tags, points = map(np.concatenate, zip(*self._nodes, strict=True))
         blocks = [block for _, block in self._elements]
-        contents = FileContents(renumber(tags, points, blocks), blocks)
+        contents = FileContents(renumber(tags, points, blocks), blocks, remarks=list(dict.fromkeys(self._remarks)))
         if self._skipped:
             contents.remarks.append(f"its elements of type {', '.join(sorted(self._skipped))} are left out.")
-        finder = _ElementFinder(self._elements)
-        groups = [(key, [(np.concatenate(parts), "")]) for key, parts in self._sets["ELSET"].items()]
-        ids: dict[tuple[int, str], int] = {}
-        counts = dict.fromkeys(range(4), 0)
-        # Names that start with an underscore are Abaqus's own.
-        for key, members in (entry for entry in [*groups, *self._surfaces.items()] if self._is_public(entry[0])):
-            for block in (block for labels, side in members for block in finder.blocks(labels, side)):
-                if (group := (block.dimension, self._spellings[key])) not in ids:
-                    ids[group] = counts[block.dimension] = counts[block.dimension] + 1
-                    contents.names.append((block.dimension, ids[group], self._spellings[key]))
-                self._charge(block.nodes.nbytes)
-                contents.blocks.append(Block(block.shape, block.nodes, {ids[group]: np.arange(len(block.nodes))}))
-        tags, node_sets = np.sort(tags), defaultdict[str, list[np.ndarray]](list)
-        for key, parts in self._sets["NSET"].items():
-            if self._is_public(key):
-                node_sets[self._spellings[key]] += parts
-        listed = [(name, np.flatnonzero(np.isin(tags, np.concatenate(parts)))) for name, parts in node_sets.items()]
-        add_node_sets(contents, [(None, name, rows) for name, rows in listed])
+        # Groups go by their keys at first, which keep the scopes apart.
+        self._add_element_groups(contents)
+        tags, node_sets = np.sort(tags), {**self._sets["NSET"], **self._node_surfaces}
+        public = {key: np.concatenate(parts) for key, parts in node_sets.items() if parts and self._is_public(key)}
+        add_node_sets(contents, [(None, key, np.flatnonzero(np.isin(tags, labels))) for key, labels in public.items()])
+        claims = [(contents.dimension - 1, key) for key in public]
+        contents.names, remarks = plain_names(contents.names, claims, self._names)
+        contents.remarks += remarks
         return contents
 
+    def _add_element_groups(self, contents: FileContents) -> None:
+        finder = ElementFinder(self._elements, self._is_continuum, self._charge)
+        sets = {key: parts for key, parts in self._sets["ELSET"].items() if self._is_public(key)}
+        groups = [(key, finder.elements(np.concatenate(parts))) for key, parts in sets.items()]
+        groups += [entry for entry in finder.surfaces(self._surfaces).items() if self._is_public(entry[0])]
+        ids: dict[tuple[int, str], int] = {}
+        counts = dict.fromkeys(range(4), 0)
+        for key, blocks in groups:
+            for block in blocks:
+                if (group := (block.dimension, key)) not in ids:
+                    ids[group] = counts[block.dimension] = counts[block.dimension] + 1
+                    contents.names.append((block.dimension, ids[group], key))
+                contents.blocks.append(Block(block.shape, block.nodes, {ids[group]: np.arange(len(block.nodes))}))
+
     def _is_public(self, key: str) -> bool:
-        return bool(self._spellings[key]) and not self._spellings[key].startswith("_")
-
-
-class _ElementFinder:
-    def __init__(self, elements: list[tuple[np.ndarray, Block]]) -> None:
-        labels, self._blocks = np.concatenate([own for own, _ in elements]), [block for _, block in elements]
-        self._order = np.argsort(labels)
-        self._labels, self._starts = labels[self._order], np.cumsum([0, *(len(own) for own, _ in elements)])
-
-    def blocks(self, labels: np.ndarray, side: str) -> list[Block]:
-        """Some elements, or one side of each. Labels of elements that were left out are passed over."""
-        rows = np.searchsorted(self._labels, labels)
-        rows, labels = rows[rows < len(self._labels)], labels[rows < len(self._labels)]
-        places = np.unique(self._order[rows[self._labels[rows] == labels]])
-        owners, found = np.searchsorted(self._starts, places, side="right") - 1, []
-        for owner in np.unique(owners):
-            block, rows = self._blocks[owner], places[owners == owner] - self._starts[owner]
-            sides = sides_of(block)
-            if side in ("", "SPOS", "SNEG"):
-                found.append(Block(block.shape, block.nodes[rows]))
-            elif re.fullmatch(r"[SE][1-5]", side) and int(side[1]) <= len(sides):
-                found.append(block.sides(rows, sides[SIDE_ORDERS.get(block.shape, range(4))[int(side[1]) - 1]], 0))
-            else:
-                raise MeshFileError(f"a surface has the side {side[:40]!r}, which a {block.shape} does not.")
-        return found
+        """Names that start with an underscore are Abaqus's own."""
+        return bool(self._names[key].own) and not self._names[key].own.startswith("_")

@@ -108,7 +108,7 @@ def _marks(lists: list[_List], cells: Block, default_name: str) -> list[Block]:
         readings = _readings(table, cells.nodes, dimension, marks.row == "value")
         nodes = readings[0]
         if dimension == cells.dimension - 1 and not np.array_equal(np.sort(nodes), np.sort(readings[1])):
-            nodes = _likeliest(readings, table[:, -1], cells.nodes)
+            nodes = _likeliest(readings, table[:, -1], cells.nodes, marks.row == "value")
         name = marks.attributes.get("name") or default_name
         blocks.append(Block(shape_with(dimension, dimension + 1), nodes, arrays={name: table[:, -1]}))
     return blocks
@@ -120,8 +120,8 @@ def _readings(table: np.ndarray, cells: np.ndarray, dimension: int, is_by_cell: 
     if is_by_cell:
         if not ((table[:, :2] >= 0) & (table[:, :2] < (len(cells), len(local)))).all():
             raise MeshFileError("it marks an entity that the mesh does not have.")
-        # DOLFIN sorts each cell's vertices once it has read them.
-        return [order[table[:, :1], local[table[:, 1]]] for order in (cells, np.sort(cells, axis=1))]
+        # DOLFIN sorts each cell's vertices once it has read them. Other writers may count in the order they wrote.
+        return [order[table[:, :1], local[table[:, 1]]] for order in (np.sort(cells, axis=1), cells)]
     numberings = [cells, cells]
     if len(local) > 1:
         # Later versions number the entities in the order of their vertices, and early ones as they first meet them.
@@ -133,8 +133,11 @@ def _readings(table: np.ndarray, cells: np.ndarray, dimension: int, is_by_cell: 
     return [entities[table[:, 0]] for entities in numberings]
 
 
-def _likeliest(readings: list[np.ndarray], values: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """The reading in which the marked facets form the fewest rims. The wrong one scatters them through the mesh."""
+def _likeliest(readings: list[np.ndarray], values: np.ndarray, cells: np.ndarray, is_first_usual: bool) -> np.ndarray:
+    """The reading in which the marked facets form the fewest rims. The wrong one scatters them through the mesh.
+
+    The usual reading yields only if it does so beyond doubt, since a few facets may form fewer rims by chance.
+    """
     ids, counts = np.unique(values, return_counts=True)
     is_marked = values != ids[counts.argmax()] if len(values) > cells.size / 2 and len(ids) > 1 else slice(None)
 
@@ -142,7 +145,8 @@ def _likeliest(readings: list[np.ndarray], values: np.ndarray, cells: np.ndarray
         edges = facets_of(np.sort(facets[is_marked], axis=1)).reshape(-1, facets.shape[1] - 1)
         return int((np.bincount(unique_rows(edges)[1]) != 2).sum())
 
-    return min(readings, key=rims)
+    first, second = map(rims, readings)
+    return readings[first > (2 * second + 8 if is_first_usual else second)]
 
 
 def read_dolfin_hdf5(path: Path) -> FileContents:
@@ -178,5 +182,19 @@ def read_dolfin_hdf5(path: Path) -> FileContents:
             )
             if shape in ("wedge", "pyramid", "tetra10"):
                 raise unsupported("higher-order")
-            blocks.append(Block(shape, nodes[:, [0, 1, 3, 2]] if shape == "quad" else nodes, arrays=arrays))
-        return FileContents(points, blocks)
+            blocks.append(Block(shape, nodes, arrays=arrays))
+        contents = FileContents(points, blocks)
+    for block in contents.blocks:
+        if block.shape == "quad":
+            block.nodes = _round_the_cell(block.nodes, contents.points)
+    return contents
+
+
+def _round_the_cell(quads: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """DOLFIN writes the corners in that order, and a copy of its arrays has them row by row. The wrong order folds."""
+
+    def area(nodes: np.ndarray) -> float:
+        x = np.nan_to_num(points[nodes]).clip(-1e50, 1e50)
+        return float(np.linalg.norm(np.cross(x[:, 2] - x[:, 0], x[:, 3] - x[:, 1]), axis=1).sum())
+
+    return max(quads, quads[:, [0, 1, 3, 2]], key=area)

@@ -88,6 +88,8 @@ def read_gmsh(path: Path) -> FileContents:
             "the file names physical groups, but no element is in one. Gmsh's 'save all' option drops the groups from "
             "a version 2.2 file: save it as version 4.1, or without that option."
         )
+    if sections.get("Periodic", b"").strip(b"0\0 \t\r\n"):
+        contents.remarks.append("its periodicity is left out, so the points that it pairs stay apart.")
     return contents
 
 
@@ -103,7 +105,7 @@ def _sections(data: bytes) -> dict[str, bytes]:
             raise MeshFileError(f"it ends inside its ${name[:40]} section. The file was cut short or is corrupt.")
         if name in NEEDED_SECTIONS and name in sections:
             raise MeshFileError(f"it has two ${name} sections. Open it in Gmsh and save it as one mesh.")
-        if name in (*NEEDED_SECTIONS, "MeshFormat"):
+        if name in (*NEEDED_SECTIONS, "MeshFormat", "Periodic"):
             sections.setdefault(name, data[start.end() : end])
         position = end + len(b"$End")
     if "MeshFormat" not in sections and data.lstrip().startswith(b"("):

@@ -25,6 +25,10 @@ NODE_ORDERS = {
 }
 NAME_LISTS = ("materials", "bcnames", "cd2names")
 """By codimension."""
+LEFT_OUT = {
+    "curvedelements": "the curvature from Netgen's Curve() is left out. To keep it, call SecondOrder() instead.",
+    "identifications": "its identifications, such as periodic faces, are left out, so those points stay apart.",
+}
 
 
 def read_netgen(path: Path) -> FileContents:
@@ -53,7 +57,8 @@ def read_netgen(path: Path) -> FileContents:
     if any(block.dimension == 3 for block in blocks):
         for block in (block for block in blocks if block.dimension == 1):
             block.groups = {group: rows for group, rows in block.groups.items() if group in named_edges}
-    return FileContents(points, blocks, names)
+    remarks = [remark for keyword, remark in LEFT_OUT.items() if sections.get(keyword, b"").strip() not in (b"", b"0")]
+    return FileContents(points, blocks, names, remarks)
 
 
 def _elements(keyword: str, body: bytes) -> list[Block]:

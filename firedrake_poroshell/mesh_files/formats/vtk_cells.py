@@ -23,7 +23,8 @@ UNSUPPORTED_TYPES = {
 def contents_of(answer: Answer, are_quadratic: bool) -> FileContents:
     types, sizes, connectivity = answer["types"], answer["sizes"], answer["connectivity"].astype(np.int64)
     points = FileContents(answer["points"], []).points
-    if len(types) != len(sizes) or sizes.min(initial=0) < 0 or sizes.sum() != len(connectivity):
+    # A sum of integers could overflow to the right number.
+    if len(types) != len(sizes) or sizes.min(initial=0) < 0 or sizes.sum(dtype=float) != len(connectivity):
         raise MeshFileError("its cells' types, offsets and points do not agree in number. The file is corrupt.")
     if len(connectivity) and not (connectivity.min() >= 0 and connectivity.max() < len(points)):
         raise MeshFileError("an element uses a point that the file does not define.")

@@ -2,14 +2,16 @@
 
 import re
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from ..containers import xml_tree
 from ..contents import NO_ID, FileContents, MeshFileError
-from ..sources import expansion_limit, named_file
+from ..sources import expansion_limit, named_file, without_editor_marks
 from ..welding import joined, weld_all, weld_loose_cells, weld_pieces
+from .ply_length import require_whole_ply
 from .vtk_cells import LAGRANGE, contents_of
 from .vtk_process import Answer, vtk_process
 
@@ -42,30 +44,25 @@ def _ask(reader: str, path: Path) -> Answer:
 
 
 def _read_plain(path: Path, suffix: str) -> FileContents:
-    data = path.read_bytes()
+    data = without_editor_marks(as_saved := path.read_bytes())
     for keyword, counts in re.findall(rb"^(%b)((?: +\d{1,30})+)" % COUNTED, data, re.MULTILINE):
         if (claimed := max(map(int, counts.split()))) > len(data):
             raise MeshFileError(f"its {keyword.decode()} line claims {claimed} entries, more than the file can hold.")
     if suffix == ".ply":
-        _require_whole_ply(data)
-    answer = _ask(PLAIN_READERS[suffix], path)
+        require_whole_ply(data)
+    if data == as_saved:
+        answer = _ask(PLAIN_READERS[suffix], path)
+    else:
+        # VTK takes an editor's marks for part of the text.
+        with TemporaryDirectory() as folder:
+            (copy := Path(folder) / path.name).write_bytes(data)
+            answer = _ask(PLAIN_READERS[suffix], copy)
     if suffix == ".obj":
         answer["arrays"] = {}
     contents = _welded(answer, False)
     if b"Created by Gmsh" in data[:400]:
         _undo_gmsh_signs(contents)
     return contents
-
-
-def _require_whole_ply(data: bytes) -> None:
-    """VTK reads a text file as far as it goes, and makes up the rest."""
-    header, _, body = data.partition(b"end_header")
-    if b"format ascii" in header:
-        lines = body.strip().splitlines()
-        claimed = sum(map(int, re.findall(rb"^element \w+ +(\d{1,30})", header, re.MULTILINE)))
-        size, *corners = lines[-1].split() if lines and not body[-1:].isspace() else [b"0"]
-        if len(lines) < claimed or (size.isdigit() and len(corners) < float(size)):
-            raise MeshFileError("it has fewer entries than its header claims. The file was cut short.")
 
 
 def _welded(answer: Answer, are_quadratic: bool) -> FileContents:

@@ -86,6 +86,9 @@ def _read(reader_name: str, path: str, memory: int) -> Answer:
     vtkSMPTools.SetBackend("Sequential")
     for switch in ("ReadAllScalarsOn", "ReadAllFieldsOn"):
         getattr(reader, switch, int)()
+    if name == "vtkPLYReader":
+        # Otherwise it slits the surface along the seams of its texture.
+        reader.SetDuplicatePointsForFaceTexture(False)
     reader.SetFileName(os.fsencode(path))
     _limit_memory(memory)
     reader.Update()

@@ -84,12 +84,14 @@ class _Document:
         parts = self._cells(self._followed(topology))
         count, arrays = sum(len(rows) for _, _, rows in parts), {}
         for attribute in grid.iterfind("Attribute"):
-            is_plain = _word(attribute, "AttributeType", "Type", default="scalar") == "scalar"
-            if is_plain and _word(attribute, "Center") == "cell" and "ItemType" not in attribute.attrib:
+            # The Xdmf3 library writes a blank ItemType, and the type "None" for an array of any shape.
+            kind = _word(attribute, "AttributeType", "Type", default="scalar")
+            if kind in ("scalar", "none") and _word(attribute, "Center") == "cell" and not attribute.get("ItemType"):
                 name, values = attribute.get("Name", ""), self._data(attribute)[0].ravel()
-                if len(values) != count:
+                if len(values) == count:
+                    arrays[name] = values
+                elif kind == "scalar" or not count or len(values) % count:
                     raise MeshFileError(f"its array {name!r} has {len(values)} values for {count} cells.")
-                arrays[name] = values
         blocks = [Block(shape, nodes, arrays={k: v[rows] for k, v in arrays.items()}) for shape, nodes, rows in parts]
         return FileContents(self._geometry(grid), blocks)
 
