@@ -8,7 +8,11 @@ from pathlib import Path
 import numpy as np
 
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
-COMMENT = re.compile(r"(#|%|//).*")
+SHEET_ERROR = r"#(?:N/[AD]|NV|[A-ZÀ-Ý/0¡¿]+[!?]|#+(?=[,;]\s*[-+.\d]))(?=\s*(?:[,;\"]|$)|\s+[-+.\d#])"
+"""What a spreadsheet puts in a cell that it cannot compute or show, such as #N/A or #DIV/0!."""
+COMMENT = re.compile(rf"({SHEET_ERROR})|(?:#|%|//).*")
+GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+"""Its mark may be a decimal one, or part the thousands."""
 LARGEST = 2**28
 Row = tuple[int, list[str]]
 """A line's number, and its words."""
@@ -19,8 +23,13 @@ def read_table(path: Path) -> tuple[np.ndarray, np.ndarray]:
     if path.stat().st_size > LARGEST:
         raise ValueError(f"{path} has over {LARGEST} bytes, which is too many for a waveform.")
     try:
-        rows = _without_counts(_rows(_decoded(path.read_bytes())))
-        return checked_table(_numbers(rows), [f"line {line}" for line, _ in rows])
+        lines = _lines(_decoded(path.read_bytes()))
+        headings, rows = _rows(lines)
+        rows = _without_counts(rows)
+        _require_no_row_among(headings, rows)
+        table = _numbers(rows)
+        _require_no_thousands(rows, any(";" in lines[line - 1] for line, _ in rows))
+        return checked_table(table, [f"line {line}" for line, _ in rows])
     except ValueError as error:
         raise ValueError(f"Cannot read the waveform {path}: {error}") from None
 
@@ -60,15 +69,23 @@ def _words(line: str) -> list[str]:
     return words
 
 
-def _rows(text: str) -> list[Row]:
-    """Those after any title and headings."""
+def _lines(text: str) -> list[str]:
+    """Without their comments."""
+    return [COMMENT.sub(r"\1", line[:1000]) for line in re.split(r"\r\n|\r|\n", text)]
+
+
+def _rows(lines: list[str]) -> tuple[list[Row], list[Row]]:
+    """Any title and headings, and the rows after them."""
+    headings: list[Row] = []
     rows: list[Row] = []
-    for line, content in enumerate(re.split(r"\r\n|\r|\n", text), 1):
-        words = _words(COMMENT.sub("", content)[:1000])
+    for line, words in enumerate(map(_words, lines), 1):
+        if not words:
+            continue
         are_numbers = [bool(NUMBER.fullmatch(word)) for word in words]
         # A row with a slip in it must not pass for a heading.
         is_heading = not rows and not (len(words) == 2 and any(are_numbers) and _looks_numeric(words))
-        if not words or (is_heading and not all(are_numbers)):
+        if is_heading and not all(are_numbers):
+            headings.append((line, words))
             continue
         if not all(are_numbers):
             raise ValueError(f"line {line} has {words[are_numbers.index(False)][:30]!r}, which is not a number.")
@@ -78,11 +95,34 @@ def _rows(text: str) -> list[Row]:
                 "With decimal commas, part the two by a semicolon or a tab."
             )
         rows.append((line, words))
-    return rows
+    return headings, rows
 
 
 def _looks_numeric(words: list[str]) -> bool:
-    return all(re.fullmatch(r"|[-+.\d].*|nan|inf|n/?a", word, re.IGNORECASE) for word in words)
+    return all(re.fullmatch(r"|[-+.#?\d].*|nan|inf|n/?a|null|none", word, re.IGNORECASE) for word in words)
+
+
+def _require_no_row_among(headings: list[Row], rows: list[Row]) -> None:
+    """A title may start with a number too, but hardly with a time that comes before the first."""
+    for line, words in headings if rows else ():
+        if NUMBER.fullmatch(words[0]) and _number(words[0]) < _number(rows[0][1][0]):
+            word = next(word for word in words if not NUMBER.fullmatch(word))
+            raise ValueError(
+                f"line {line} has {word[:30]!r}, which is not a number. Put a # before it if it is a note, or before "
+                "the line if that is a title."
+            )
+
+
+def _require_no_thousands(rows: list[Row], has_semicolons: bool) -> None:
+    """One number such as 0,25 shows that its mark is a decimal one. So is a point, unless semicolons part the rows."""
+    for mark, name in {",": "comma", ".": "point"}.items():
+        marked = [(line, word) for line, words in rows for word in words if mark in word]
+        if marked and (mark == "," or has_semicolons) and all(GROUPED.fullmatch(word) for _, word in marked):
+            line, word = marked[0]
+            raise ValueError(
+                f"line {line} has {word}, whose {name} is ambiguous. Write {word.replace(mark, '')} if it parts the "
+                f"thousands, and so in every row, or {word}0 if it is a decimal {name}."
+            )
 
 
 def _without_counts(rows: list[Row]) -> list[Row]:
@@ -101,5 +141,8 @@ def _numbers(rows: list[Row]) -> np.ndarray:
     first = [next((line for line, words in rows if mark in "".join(words)), 0) for mark in ".,"]
     if all(first):
         raise ValueError(f"line {first[0]} has a decimal point and line {first[1]} a comma, so a comma is ambiguous.")
-    plain = [[word.lower().replace(",", ".").replace("d", "e") for word in words] for _, words in rows]
-    return np.array(plain, dtype=float).reshape(-1, 2)
+    return np.array([[_number(word) for word in words] for _, words in rows]).reshape(-1, 2)
+
+
+def _number(word: str) -> float:
+    return float(word.lower().replace(",", ".").replace("d", "e"))

@@ -1,6 +1,7 @@
 """A Constant whose value is a function of another, the time."""
 
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,9 @@ import firedrake as fd
 import numpy as np
 
 from .tables import checked_table, read_table
+
+JUMP_IN_RANGE, JUMP_IN_SIZE = 0.05, 0.01
+"""A table is open if its ends differ by more than these shares of its range, and of its largest magnitude."""
 
 
 class Waveform(fd.Constant):
@@ -67,6 +71,8 @@ def read_waveform(
 ) -> Waveform:
     """A datum: a table's values times `scale`, at the value of `time`, repeated with the table's period.
 
+    If a table's last value is far from its first, a warning comes when it is first repeated.
+
     Args:
         path: A text file with a column of times and one of values. Or the pair (times, values). Or a Python function
             of time, which is not repeated.
@@ -80,10 +86,20 @@ def read_waveform(
         return Waveform(lambda now: scale * np.asarray(path(now), dtype=float), time, None)
     times, values = read_table(Path(path)) if isinstance(path, str | os.PathLike) else _from_arrays(path)
     period = times[-1] - times[0]
+    must_warn = abs(values[-1] - values[0]) > max(JUMP_IN_RANGE * np.ptp(values), JUMP_IN_SIZE * abs(values).max())
 
     def value(now: float) -> float:
+        nonlocal must_warn
         # A period ends on the table's last value, even if a sum of steps has passed that time by rounding.
         turns = np.ceil((now - times[0]) / period - 1e-9) - 1
+        if must_warn and turns >= 1:
+            must_warn, name = False, f" {path}" if isinstance(path, str | os.PathLike) else ""
+            warnings.warn(
+                f"The waveform{name} jumps from {values[-1]:g} to {values[0]:g} each time that it repeats, from "
+                f"t = {times[-1]:g} on. With inertia, a jump in a flow gives a spike of pressure that grows as 1/dt. "
+                "End the table on its first value, or carry it on to the end of the run.",
+                stacklevel=2,
+            )
         return scale * float(np.interp(now if turns == -1 and now >= times[0] else now - turns * period, times, values))
 
     return Waveform(value, time, times)

@@ -17,6 +17,8 @@ FILES = {
     "semicolons": "Débit 2\nt;Q\n0;1,5\n0,25;−2\n1,0;1,5\n".encode("utf-16"),
     "quoted commas": b't,Q\n0,"1,5"\n"0,25",-2\n1,"1,5"\n',
     "tabs and commas": "t\tQ\n0\t1,5\n0,25\t-2\n1\t1,5\n".encode("utf-16-le"),
+    "numbers in the title": f"2024 study\n12 leads, 3 runs\n#NOTE! See below\n####\n{PLAIN}".encode(),
+    "three decimals": b"0,000;1,500\n0,250;-2,000\n1,000;1,500\n",
     "comments": "% é\r0, 1.5 # start\r// more\r0.25, -2\r1, 1.5\r".encode("latin-1"),
 }
 
@@ -41,6 +43,15 @@ def test_a_table_however_it_was_saved(tmp_path, name):
         ("0 1\n0.5 oops\n1 2\n", "line 2 has 'oops'"),
         ("0 NaN\n0.5 1\n1 2\n", "line 1 has 'NaN'"),
         ("0;1,500\n0.5;2\n", "comma is ambiguous"),
+        ('ms,Pa\n0,"10,930"\n200,950\n', "line 2 has 10,930, whose comma is ambiguous"),
+        ("ms;Pa\n0;950\n1.200;10.930\n", r"line 3 has 1\.200, whose point is ambiguous"),
+        ("t,q\n0,1.5,start\n0.5,2\n1,1.5\n", "line 2 has 'start'"),
+        ("t,q\n0,missing\n0.5,2\n1,1.5\n", "line 2 has 'missing'"),
+        ("t,q\nnull,1\n0.5,2\n1,1.5\n", "line 2 has 'null'"),
+        ("t,q\n#REF!,1\n0.5,2\n1,1.5\n", "line 2 has '#REF!'"),
+        ("0,1\n#N/A,9\n1,1\n", "line 2 has '#N/A'"),
+        ("0\t1\n#DIV/0!\t#DIV/0!\n1\t1\n", "line 2 has '#DIV/0!'"),
+        ("0;1\n###;9\n1;1\n", "line 2 has '###'"),
         ("4 16\n0 1\n0.5 2\n1 1\n", "counts 4 rows where 3 follow"),
         ("2 16\n3 1\n4 2\n", "line 1 could be the first time"),
         ("0 1\n1 1e999\n", "line 2 is not finite"),
@@ -53,6 +64,23 @@ def test_a_doubtful_table_is_refused(tmp_path, text, message):
         ps.read_waveform(tmp_path / "flow.txt", time=fd.Constant(0))
 
 
+@pytest.mark.parametrize("text", ["0 10.930\n1 16.600\n", "0;10,9300\n1;16,600\n", "0;10.9300\n1;16.600\n"])
+def test_three_decimals_that_are_not_in_doubt(tmp_path, text):
+    (tmp_path / "flow.txt").write_text(text)
+    assert float(ps.read_waveform(tmp_path / "flow.txt", time=fd.Constant(0))) == pytest.approx(10.93)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_table_that_does_not_close_is_warned_of_once_it_repeats():
+    t = fd.Constant(1.0)
+    ramp, pulse = (ps.read_waveform(([0, 0.5, 1], [0, 1, last]), time=t) for last in (2, 0.01))
+    t.assign(1.25)
+    with pytest.warns(UserWarning, match="jumps from 2 to 0"):
+        float(ramp)
+    assert [float(ramp), float(pulse)] == pytest.approx([0.5, 0.5])
+
+
+@pytest.mark.filterwarnings("ignore:The waveform .* jumps")
 @settings(derandomize=True, max_examples=300, deadline=None, database=None)
 @given(st.sampled_from(list(FILES.values())), st.integers(0, 60), st.integers(0, 60), st.binary(max_size=3))
 def test_a_damaged_file_is_read_or_named(tmp_path_factory, data, start, length, junk):
@@ -69,7 +97,7 @@ def channel(*bcs):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.filterwarnings("error:The mean inflow")
+@pytest.mark.filterwarnings("error:The mean inflow", "ignore:The waveform jumps")
 def test_flows_and_loads_follow_with_no_lag():
     t = fd.Constant(0.0)
     ramp = ps.read_waveform(([0, 0.3], [0, 3]), time=t)
