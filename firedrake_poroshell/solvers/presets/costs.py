@@ -73,7 +73,8 @@ def _free_in_cgroup(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path
     for _, controllers, path in (line.split(":", 2) for line in lines):
         if controllers not in ("", "memory"):
             continue
-        names = ("memory.limit_in_bytes", "rss") if controllers else ("memory.max", "anon")
+        # In version 1, "rss" leaves out the groups below, where Slurm runs the ranks.
+        names = ("memory.limit_in_bytes", "total_rss") if controllers else ("memory.max", "anon")
         group = Path(path.lstrip("/"))
         for folder in (root / controllers / part for part in (group, *group.parents)):
             with suppress(OSError, ValueError, KeyError):

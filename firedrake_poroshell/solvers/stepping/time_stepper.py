@@ -100,6 +100,7 @@ class TimeStepper:
             if make_scheme not in (BackwardEuler, BDF2):
                 raise ValueError("With obstacles, the scheme must be 'backward_euler' or 'bdf2'.")
         self.model, self.dt, self.time, self.steps = model, dt, fd.Constant(0.0) if time is None else time, 0
+        self._period = None if period is None else float(period)
         self._step_length()
         self._scheme_name, self._assembly = scheme, Assembly(model, is_in_time=True)
         self._waveforms = lend_clock(model, self.time)
@@ -173,6 +174,10 @@ class TimeStepper:
         step = float(self.dt)
         if not 0 < step < math.inf:
             raise ValueError(f"dt must be positive and finite, but is {step}.")
+        if step < 100 * math.ulp(now := float(self.time)):
+            raise ValueError(f"dt is {step:g}, which is lost in the rounding of the time {now:g}. Check their units.")
+        if self._period is not None and 0 < 100 * self._period < step:
+            raise ValueError(f"dt is {step:g}, which is over 100 periods of {self._period:g}. Check their units.")
         return step
 
     def _set_time(self, time: float) -> None:

@@ -61,7 +61,7 @@ def test_the_default_falls_back_on_factors_but_a_chosen_preset_raises(model):
 
 @pytest.mark.parametrize(
     ("line", "limit", "key"),
-    [("0::/job/step", "memory.max", "anon"), ("4:memory:/job/step", "memory.limit_in_bytes", "rss")],
+    [("0::/job/step", "memory.max", "anon"), ("4:memory:/job/step", "memory.limit_in_bytes", "total_rss")],
 )
 def test_a_batch_systems_limit_counts(tmp_path, line, limit, key):
     job, membership = tmp_path / line.split(":")[1] / "job", tmp_path / "cgroup"
@@ -70,5 +70,5 @@ def test_a_batch_systems_limit_counts(tmp_path, line, limit, key):
     (job / "step").mkdir(parents=True)
     for folder, value in ((job, 5000), (job / "step", "max")):
         (folder / limit).write_text(f"{value}\n")
-        (folder / "memory.stat").write_text(f"file 900\n{key} 1200\n")
+        (folder / "memory.stat").write_text(f"file 900\nrss 0\n{key} 1200\n")
     assert costs._free_in_cgroup(tmp_path, membership) == 3800
