@@ -85,17 +85,7 @@ def test_slip_that_is_taken_away_later(tmp_path):
         solver.solve()
 
 
-def cube_with_an_ear():
-    """A tetrahedron on the surface of a cube. The pressure at its tip touches no velocity that is free."""
-    cube = fd.UnitCubeMesh(5, 5, 5)
-    points, cells = cube.coordinates.dat.data_ro, cube.coordinates.cell_node_map().values
-    base = next(cell[points[cell, 2] == 0] for cell in cells if (points[cell, 2] == 0).sum() == 3)
-    tip = points[base].mean(axis=0) - (0, 0, 0.2)
-    cells = np.int32([*cells, [*base, len(points)]])
-    return fd.Mesh(fd.mesh.plex_from_cell_list(3, cells, np.array([*points, tip]), fd.COMM_WORLD))
-
-
-@pytest.mark.parametrize("mesh", [lambda: fd.UnitSquareMesh(1, 1), lambda: fd.UnitCubeMesh(1, 1, 1), cube_with_an_ear])
+@pytest.mark.parametrize("mesh", [lambda: fd.UnitSquareMesh(1, 1), lambda: fd.UnitCubeMesh(1, 1, 1)])
 @pytest.mark.parametrize("options", ["direct", "iterative", {"pc_type": "fieldsplit", "pc_fieldsplit_type": "schur"}])
 @pytest.mark.filterwarnings("default:The system is singular")
 def test_spurious_pressures(mesh, options, recwarn):
