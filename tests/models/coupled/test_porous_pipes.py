@@ -1,7 +1,5 @@
 """Flow along a pipe that loses fluid through its wall, against closed forms."""
 
-import warnings
-
 import firedrake as fd
 import numpy as np
 import pytest
@@ -68,17 +66,13 @@ def test_uniform_suction(tmp_path, reynolds, gradient):
 
 
 @pytest.mark.filterwarnings("ignore:.*longer than wide")
-def test_long_facets_with_a_constant_pore_pressure_are_warned_of(tmp_path):
-    length = 200.0
+def test_long_facets_lose_no_pressure_drop(tmp_path):
+    """They are 20 radii long. A constant stress on each would lose nearly half of it."""
+    length, inflow, permeability, slip = 200.0, 1e-3, 1e-14, 1e-5
     mesh = ps.read_mesh(write_fibres(tmp_path / "fibre.msh", np.linspace(0, length, 11), around=12))
-    fluid = ps.Stokes(mesh, VISCOSITY, [ps.FlowRate("inlet", 1e-3), ps.Pressure("outlet", 0)])
-
-    def drop(degree):
-        model = ps.FluidShell(fluid, wall_of(mesh, permeability=1e-14, outer=ps.Drained(), degree=degree), slip=1e-5)
-        return ps.StaticSolver(model).solve().mean_pressure("inlet")
-
-    with pytest.warns(UserWarning, match="bypasses through the wall, and the pressure drop is about [34].% too low"):
-        wrong = drop(0)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", ".*bypasses")
-        assert 0.4 < 1 - wrong / drop(1) < 0.5
+    fluid = ps.Stokes(mesh, VISCOSITY, [ps.FlowRate("inlet", inflow), ps.Pressure("outlet", 0)])
+    model = ps.FluidShell(fluid, wall_of(mesh, permeability=permeability, outer=ps.Drained()), slip=slip)
+    # Poiseuille's law with slip, for a circle with the area of the twelve-sided section.
+    radius = np.sqrt(3 / np.pi)
+    expected = 8 * VISCOSITY * inflow * length / (np.pi * radius**3 * (radius + 4 * np.sqrt(permeability) / slip))
+    assert ps.StaticSolver(model).solve().mean_pressure("inlet") == pytest.approx(expected, rel=0.03)
