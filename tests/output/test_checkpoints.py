@@ -11,6 +11,8 @@ from sheet import figures, stepper
 from tubes import pressures, tube_file, vessel
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.algebra.blocks import only
+from firedrake_poroshell.models.coupled.normal_stress import NormalStress
 
 VERSION_1 = Path(__file__).with_name("checkpoint-version-1.h5")
 
@@ -18,6 +20,13 @@ VESSELS = {1: VERSION_1.with_stem("checkpoint-version-1-vessel"), 2: VERSION_1.w
 # What faceted_vessel.py printed as it saved the first of those files, and three steps later.
 AS_SAVED = [2.0784124456, 0.45941649426, 5.9315530294e-4, -0.48007806238, -0.10350170339, 0.69282605563, -0.1115223768]
 LATER = [4.1870232653, 0.92140102169, 1.2085950846e-3, -0.30174797661, -0.31765168742, 0.73282629397, -0.11345791164]
+
+
+@pytest.fixture
+def constant_stress(monkeypatch):
+    """The stored vessels were solved with a normal stress that was constant on each facet."""
+    whole = NormalStress.matrices
+    monkeypatch.setattr(NormalStress, "matrices", lambda stress: only(whole(stress), ["interface_pressure"]))
 
 
 @pytest.mark.parametrize("scheme", ["backward_euler", "bdf2"])
@@ -55,13 +64,28 @@ def test_a_faceted_wall_of_the_first_format_opens_under_an_unchanged_script():
 
 
 @pytest.mark.filterwarnings("ignore:A step of")
-def test_the_polyhedron_with_plain_modes_carries_on_as_the_first_release_did():
+def test_the_polyhedron_with_plain_modes_carries_on_as_the_first_release_did(constant_stress):
     restarted = faceted_vessel.stepper(thickness_degree=3, smooth=False)
     ps.load_checkpoint(restarted, VESSELS[1])
     assert faceted_vessel.figures(restarted.run(0.6)) == pytest.approx(LATER, rel=1e-8)
 
 
-def test_the_second_format_opens():
+def test_the_second_format_opens_under_an_unchanged_script():
+    restarted, recomputed, unbroken = (faceted_vessel.stepper() for _ in range(3))
+    for running in (restarted, recomputed):
+        ps.load_checkpoint(running, VESSELS[2])
+    # The file lacks the content of the fluid's pressure. That must not pass for fluid that a new material gave up.
+    for level in recomputed._history:
+        level.content = {}
+    assert faceted_vessel.figures(restarted.step()) == pytest.approx(
+        faceted_vessel.figures(recomputed.step()), rel=1e-8
+    )
+    # The three steps with a constant stress on each facet leave their mark on the pores.
+    expected = faceted_vessel.figures(unbroken.run(0.6))
+    assert faceted_vessel.figures(restarted.run(0.6)) == pytest.approx(expected, rel=5e-3)
+
+
+def test_the_second_format_carries_on_as_an_unbroken_run(constant_stress):
     restarted, unbroken = faceted_vessel.stepper(), faceted_vessel.stepper()
     ps.load_checkpoint(restarted, VESSELS[2])
     assert restarted.steps == 3
