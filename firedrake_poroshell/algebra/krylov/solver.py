@@ -213,10 +213,11 @@ class KrylovSolver:
         ksp, error, last_size = self.ksp, solution.duplicate(), np.inf
         allowed = np.maximum(FIELD_SLACK * ksp.rtol, accuracy.harmless)
 
-        def excess() -> np.ndarray:
+        def excess(settled: float = DOUBTFUL) -> np.ndarray:
+            """A field as small as the others' rounding counts only if it has settled to this share of itself."""
             errors, sizes = accuracy.norms(error.array_r), accuracy.norms(solution.array_r)
             sizes = sizes if sizes.any() else errors
-            is_above_rounding = sizes > 1e-13 * sizes.max()
+            is_above_rounding = (sizes > 1e-13 * sizes.max()) | (errors < settled * sizes)
             return np.where(is_above_rounding, errors / allowed / np.where(is_above_rounding, sizes, 1), 0)
 
         worst, has_converged = np.inf, True
@@ -241,8 +242,9 @@ class KrylovSolver:
             if not accuracy.can_estimate and excess().max() <= 1:
                 return
         if last_size > 100 * ROUNDING * solution.norm():
-            field = int(excess().argmax())
-            share = excess()[field] * allowed[field]
+            left = excess(settled=0)
+            field = int(left.argmax())
+            share = left[field] * allowed[field]
             problem = f"{accuracy.names[field]!r} may be off by {share:.2g} of itself ({self.method.description})."
             if share <= FIELD_SLACK * allowed[field]:
                 return

@@ -78,6 +78,17 @@ def test_accuracy_under_a_stiff_membrane(tmp_path):
     assert max(differences(state, direct).values()) < 1e-5
 
 
+def test_accuracy_of_a_field_as_small_as_the_others_rounding(tmp_path):
+    """In scaled unknowns, the seepage along this wall is under 1e-13 of the largest field."""
+    case = Case(mesh_file(tmp_path, "cavity", 0.4), "cavity")
+    parameters = {"dt": 62, "permeability": 5.8e-17, "young": 1.8e10, "storage": 1.5e-10, "slip": 0}
+    parameters |= {"poisson": 0.42, "slenderness": 0.051}
+    state, direct = (
+        case.stepper(parameters, options).step() for options in ({"preset": "iterative", "ksp_rtol": 1e-7}, "direct")
+    )
+    assert differences(state, direct)["tangential_flux_modes"] < 1e-6
+
+
 @pytest.mark.slow_for("nprocs=2")
 @pytest.mark.parallel([1, 2])
 def test_steps_with_convection_over_thin_layers(shared_folder):
