@@ -99,12 +99,14 @@ class FluidShell(FluidAndWall):
 
     def _add_side(self, side: Side) -> None:
         wall, viscosity = self.wall, self.datum(f"{side.face.prefix}viscosity", self._viscosity_of(side))
-        self.add_mass_condition(side.face)
         if isinstance(wall, BiotShell):
+            across = wall.pores.normal_permeability
+            self.add_mass_condition(side.face, wall.pores.permeability if across is None else across)
             self.released += wall.open_face(side.name)
             self.add_slip(side.face, viscosity, self._slip, wall.pores.permeability)
             self._frictions.append(slip_friction(viscosity, self._slip, wall.pores.permeability))
         else:
+            self.add_mass_condition(side.face, 0)
             self.add_no_slip(side.face, viscosity / wall.thickness)
 
     def _viscosity_of(self, side: Side) -> Expr:

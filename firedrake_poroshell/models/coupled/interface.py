@@ -29,7 +29,7 @@ from ..core.pieces import on_each_piece
 from ..core.terms import Fields, Linear, combine
 from ..fluids.stokes import Stokes
 from ..fluids.traction import BoundaryTraction
-from .normal_stress import NORMAL_STRESS, NormalStress
+from .normal_stress import NORMAL_STRESS, NormalStress, weighted
 
 MULTIPLIER, GRIP, LENS_FLUX = "interface_pressure", "interface_grip", "lens_flux"
 
@@ -108,16 +108,19 @@ class FluidAndWall(Model):
         own_mesh = self.mesh if self.mesh.submesh_parent is fluid.mesh else None
         self.tractions[prefix] = BoundaryTraction(fluid, wetted, own_mesh)
 
-    def add_mass_condition(self, face: WettedFace, jump: Expr | None = None) -> None:
-        """The `jump` is that by which λ exceeds the pore pressure."""
+    def add_mass_condition(self, face: WettedFace, permeability: Expr, jump: Expr | None = None) -> None:
+        """The `permeability` is that across the wall. The `jump` is that by which λ exceeds the pore pressure."""
         trial, test, multiplier, velocity = self.trial, self.test, face.prefix + MULTIPLIER, f"{face.prefix}velocity"
         stress, outflow = self._normal_stress(face.prefix), fd.dot(trial[velocity], face.area_normal)
-        self.damping[stress, velocity] += test[stress] * outflow * face.measure
+        pushes = {multiplier: test[multiplier]}
+        if stress != multiplier:
+            pushes[stress] = weighted(test[stress], self.mesh, permeability)
+        self.damping[stress, velocity] += pushes[stress] * outflow * face.measure
         for name, uptake in face.uptake(trial).items():
             # The seepage is in the space of λ, and feels nothing finer.
             row = stress if name in self.displacements or name in self.reconstructions else multiplier
             measure = face.own_measure if row == multiplier else face.measure
-            self.damping[row, name] += -test[row] * uptake * measure
+            self.damping[row, name] += -pushes[row] * uptake * measure
         if jump is not None:
             self.loads.add(lambda uptake: -jump * uptake * face.own_measure, face.uptake(test))
 

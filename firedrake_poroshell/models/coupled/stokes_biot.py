@@ -68,8 +68,10 @@ class StokesBiot(FluidAndWall):
         )
         self._jump = None if pressure_jump is None else self.datum("pressure_jump", pressure_jump)
         slip = self.datum("slip", slip, bounds=NON_NEGATIVE)
-        self.add_mass_condition(face, self._jump)
-        self.add_slip(face, self._on_interface(fluid.viscosity), slip, self._on_interface(solid.pores.permeability))
+        permeability = self._on_interface(solid.pores.permeability)
+        across = fd.dot(n, permeability * n) if permeability.ufl_shape else permeability
+        self.add_mass_condition(face, across, self._jump)
+        self.add_slip(face, self._on_interface(fluid.viscosity), slip, permeability)
 
     def _measure(self, *sides: fd.MeshGeometry) -> ufl.Measure:
         facets = tuple(fd.Measure("ds", side) for side in sides)

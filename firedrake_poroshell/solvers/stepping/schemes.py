@@ -49,7 +49,7 @@ class Level:
         """The content that the unknowns no longer account for, because a constant has changed since."""
         if self.version == assembly.version or not self.content:
             return {}
-        # An older checkpoint lacks the content of the fluid's pressure, which no constant alters.
+        # An older checkpoint lacks the content of the fluid's pressure, which hardly depends on any constant.
         stored = only(self.content, assembly.model.balanced)
         return weighted_sum((1, stored), (-1, only(assembly.content(self.values), stored)))
 
