@@ -1,7 +1,6 @@
 """Each piece of a mesh is solved as if it were alone, and a flow that nothing determines is pointed out."""
 
 import firedrake as fd
-import numpy as np
 import pytest
 import vessel_meshes
 from tubes import pressures, tube_file, vessel

@@ -5,8 +5,8 @@ other. The stress is therefore λ + p − p̄, where p is the fluid's own pressu
 That takes no new unknown, and λ still balances the mass of each facet. By symmetry, the fluid's mass equation then sees
 the flux that the wall takes up, in place of the velocity's own normal part.
 
-That flux has a constant seepage on each facet. Forcing it on the fluid leaves an error of μ ∇q in the pressure beside the
-wall, on any mesh. So p − p̄ fades out on facets as small as the pores, where the seepage does vary like the velocity.
+That flux has a constant seepage on each facet. Forcing it on the fluid leaves an error of μ ∇q in the pressure beside
+the wall, on any mesh. So p − p̄ fades out on facets as small as the pores, where the seepage varies like the velocity.
 """
 
 import firedrake as fd

@@ -1,6 +1,6 @@
 """Vertices whose tetrahedra have all their edges on the boundary, as TetGen leaves them in coarse scans.
 
-Every velocity in such a cell may be given by a wall, and then no equation holds the vertex's pressure. So the pressure's
+Every velocity in such a cell may be given by a wall, and then no equation holds the vertex's pressure. So its
 gradient is made to carry on into those cells from their neighbours. A linear pressure does not feel that, nor does the
 total mass. On a rigid wall, a vertex in a single cell leaves the rest of the solution as it is without that cell.
 """
@@ -25,7 +25,7 @@ def cells_at_lone_vertices(mesh: fd.MeshGeometry) -> fd.Function | None:
 
 
 def gradient_jumps(cells: fd.Function, viscosity: Expr, p: Expr, q: Expr) -> ufl.Form:
-    """A penalty on the jumps of ∇p across the facets of some cells. It weighs like their pressure mass over μ, or more."""
+    """A penalty on the jumps of ∇p across the facets of some cells. It weighs at least their pressure mass over μ."""
     mesh = cells.function_space().mesh()
     weight = fd.avg(cells * abs(ufl.JacobianDeterminant(mesh)) / viscosity)
     return weight * fd.dot(fd.jump(fd.grad(p)), fd.jump(fd.grad(q))) * fd.dS(domain=mesh, degree=0)
