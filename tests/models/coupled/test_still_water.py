@@ -41,14 +41,26 @@ def test_on_both_faces(shared_folder):
     assert max(speed(state.velocity), speed(state.outer_velocity)) < AT_REST
 
 
-@pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("preset", ["direct", "iterative"])
-def test_a_dam_bears_its_force_and_moment(preset):
+def lake_and_dam(permeability):
     mesh = fd.RectangleMesh(6, 3, 2, 1)
     left, right = ps.subdomain(mesh, lambda x, y: x < 1.01), ps.subdomain(mesh, lambda x, y: x > 0.99)
     lake = ps.Stokes(left, VISCOSITY, [ps.Pressure(4, 0), ps.NoSlip([1, 3])], body_force=(0, -1))
-    dam = ps.Biot(right, ps.Elastic(1e4, 0.3), ps.Pores(1, 1e-5, TIGHT, VISCOSITY), [ps.Clamped(3)], {2: ps.Drained()})
-    state = ps.StaticSolver(ps.StokesBiot(lake, dam, slip=1e-7), solver_parameters=preset).solve()
+    pores = ps.Pores(1, 1e-5, permeability, VISCOSITY)
+    dam = ps.Biot(right, ps.Elastic(1e4, 0.3), pores, [ps.Clamped(3)], {2: ps.Drained()})
+    return ps.StokesBiot(lake, dam, slip=10 * np.sqrt(permeability))
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("preset", ["direct", "iterative"])
+def test_a_dam_bears_its_force_and_moment(preset):
+    state = ps.StaticSolver(lake_and_dam(TIGHT), solver_parameters=preset).solve()
     assert speed(state.velocity) < AT_REST
     assert state.reaction(3) == pytest.approx([-1 / 2, 0], abs=1e-6)
     assert np.linalg.norm(state.reaction_moment(3)) == pytest.approx(1 / 6, rel=1e-6)
+
+
+def test_a_leaky_dam_stirs_it_no_faster_than_it_seeps():
+    """The share of the stress that fades out grows with the permeability, as Darcy's speed does."""
+    permeability = 1e-6
+    state = ps.StaticSolver(lake_and_dam(permeability)).solve()
+    assert 0.3 < speed(state.velocity) / (permeability / VISCOSITY) < 3
