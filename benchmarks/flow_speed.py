@@ -1,29 +1,24 @@
-"""Navier–Stokes beside NGSolve and OpenFOAM, and a moving wall beside a rigid one. These are parts of solvers.py.
+"""Navier–Stokes beside NGSolve, and a moving wall beside a rigid one. These are parts of solvers.py.
 
 Each code climbs a ladder of meshes, and counts with the quickest rung that meets the error, as any next one does too.
 Times are processor times on one core, with kernels compiled, and leave out the meshing.
 """
 
 import json
-import shutil
 import subprocess
 import time
-from dataclasses import dataclass
 from pathlib import Path
 
 import firedrake as fd
-import flow_openfoam
 import numpy as np
 from blood_flow import channel_flow
-from flow_meshes import cylinder_in_channel, mirrors, quarter_tube
+from flow_meshes import cylinder_in_channel
 from inertial_steps import Vessel
-from scipy.special import jn_zeros
-from vessel_cases import RADIUS, VISCOSITY
+from vessel_cases import RADIUS
 
 import firedrake_poroshell as ps
 
 DRAG = 6.185333
-ZEROS = jn_zeros(0, 2000)
 
 
 def quickest(ladders, allowed):
@@ -72,64 +67,10 @@ def drag_beside_ngsolve(python, folder):
     return compared(("This package", ours), ("NGSolve", theirs), 0.01)
 
 
-@dataclass
-class Tube:
-    """Blood at rest, and then under one period of a pressure gradient G sin ωt. Womersley's number is 6.9."""
-
-    radius: float = RADIUS
-    length: float = 6 * RADIUS
-    viscosity: float = VISCOSITY
-    density: float = 1060.0
-    period: float = 1.0
-    probe = RADIUS * np.array([0.6, 0.8, 3.01])
-
-    def gradient(self, t):
-        return 500 * np.sin(2 * np.pi * t / self.period)
-
-    def flow_and_shear(self, t):
-        """Each Bessel mode of the velocity relaxes at its own rate."""
-        zeros, omega = ZEROS, 2 * np.pi / self.period
-        rates = self.viscosity / self.density * (zeros / self.radius) ** 2
-        modes = 500 * (rates * np.sin(omega * t) - omega * np.cos(omega * t) + omega * np.exp(-rates * t))
-        modes /= self.density * (rates**2 + omega**2)
-        return 4 * np.pi * self.radius**2 * (modes / zeros**2).sum(), 2 * self.viscosity / self.radius * modes.sum()
-
-    def rung(self, stresses, unknowns, seconds):
-        times = np.linspace(0, self.period, len(stresses) + 1)[1:]
-        exact = np.array([self.flow_and_shear(t)[1] for t in times])
-        error = np.abs(stresses - exact).max() / np.abs(exact).max()
-        return {"error": error, "unknowns": int(unknowns), "seconds": seconds, "setting": f"{len(times)} steps"}
-
-
-def our_shear(tube, across, along, steps):
-    mesh, stresses = quarter_tube(tube.radius, tube.length, across, along, 0.6), []
-    start = time.process_time()
-    inflow = ps.FlowRate("inlet", lambda t: tube.flow_and_shear(t)[0] / 4, "womersley")
-    bcs = [inflow, ps.Pressure("outlet", 0), ps.NoSlip("wall"), *mirrors()]
-    stepper = ps.TimeStepper(
-        ps.NavierStokes(mesh, tube.viscosity, bcs, density=tube.density), tube.period / steps, scheme="bdf2"
-    )
-    state = stepper.run(tube.period, callback=lambda s: stresses.append(s.probe("wall_shear_stress", tube.probe)[2]))
-    return np.array(stresses), state.unknowns, time.process_time() - start
-
-
-def shear_beside_openfoam():
-    """The flow does not vary along the tube, so both codes have cells one radius long."""
-    tube, steps = Tube(), (20, 30, 50)
-    our_shear(tube, 2, 6, 4)
-    ours = [[tube.rung(*our_shear(tube, across, 6, count)) for across in (3, 4, 5, 6)] for count in steps]
-    theirs = [
-        [tube.rung(*flow_openfoam.wall_shear(tube, across, 6, count)) for across in (6, 9, 12, 18, 24)]
-        for count in (*steps, 100, 200)
-    ]
-    return compared(("This package", ours), ("OpenFOAM", theirs), 0.02)
-
-
 def beside_peers(folder, ngsolve):
-    """The rows for each peer that is installed."""
+    """No rows if NGSolve is not installed."""
     has_ngsolve = not subprocess.run([ngsolve, "-c", "import ngsolve"], capture_output=True, check=False).returncode
-    rows = [["Drag to 1%", *row] for row in (drag_beside_ngsolve(ngsolve, folder) if has_ngsolve else [])]
-    return rows + [["Shear to 2%", *row] for row in (shear_beside_openfoam() if shutil.which("icoFoam") else [])]
+    return [["Drag to 1%", *row] for row in (drag_beside_ngsolve(ngsolve, folder) if has_ngsolve else [])]
 
 
 def heartbeat(path, size, wall, solver, steps):

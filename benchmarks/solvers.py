@@ -3,7 +3,7 @@
     scripts/run python benchmarks/solvers.py --quick     a few minutes
     scripts/run python benchmarks/solvers.py             40 minutes, and 11 GB
 
-The part "peers" needs Debian's openfoam, and a Python with NGSolve: see --ngsolve.
+The part "peers" needs a Python with NGSolve: see --ngsolve.
 
 Times are processor times, but for the ranks and the compilation, which need an idle machine.
 """
