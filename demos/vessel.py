@@ -38,8 +38,6 @@ import firedrake_poroshell as ps
 MATERIALS = ("thickness", "young", "permeability", "viscosity", "pressure")
 OF_A_HEARTBEAT = ("units", "waveform", "rcr", "wall_model", "scheme")
 PRESSURE_COLUMN = "inlet pressure"
-FRAMES = 20
-"""ParaView's, in a beat."""
 
 
 def arguments():
@@ -187,7 +185,7 @@ def main(argv=None):
     stepper = (vessel_models.heartbeat if args.is_heartbeat else vessel_models.creeping_pulse)(mesh, faces, args)
 
     columns = columns_for(faces, args.is_heartbeat, "pore_pressure_modes" in stepper.state)
-    every = max(round(args.period / args.dt / FRAMES), 1) if args.is_heartbeat else 1
+    every = max(round(args.period / args.dt / vessel_models.FRAMES), 1) if args.is_heartbeat else 1
     job = ps.Job(stepper, folder, columns=columns, write_every=every, resume=args.resume, overwrite=args.overwrite)
     states = deque([stepper.state], maxlen=3 if args.is_heartbeat else 2)
     beat = heartbeat_picture.Beat(args.period, columns["inflow"], stepper.state) if args.is_heartbeat else None
