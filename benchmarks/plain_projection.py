@@ -60,7 +60,10 @@ class PlainProjection:
         self._convection, self._matrix = fd.assemble(self._form), self._fixed.copy()
         self._matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         laplacian.zeroRowsColumns(self._open)
-        self._momentum, self._poisson = Inverse(self._matrix, "bcgs", "ilu", 1e-6), Inverse(laplacian, "cg", "gamg", 1e-6)
+        self._momentum, self._poisson = (
+            Inverse(self._matrix, "bcgs", "ilu", 1e-6),
+            Inverse(laplacian, "cg", "gamg", 1e-6),
+        )
         self._projection = Inverse(self._mass, "cg", "jacobi", 1e-3)
         self._levels, self.pressure = np.zeros((2, 3, speeds.dim())), np.zeros(pressures.dim())
 

@@ -54,7 +54,10 @@ def heartbeat(mesh, faces, args):
         raise ValueError(f"There are {len(outlets)} outlets, but --rcr was given {len(circuits)} times.")
     # The blood starts at rest, and a jump in flow would strike the wall like a hammer.
     rise = fd.sin(fd.pi / 2 * fd.min_value(t / fd.Constant(RISE * args.period), 1)) ** 2
-    bcs = [ps.FlowRate(inlet, rise * inflow, profile="womersley"), *[ps.NoSlip(wall_faces)] * (args.wall_model == "rigid")]
+    bcs = [
+        ps.FlowRate(inlet, rise * inflow, profile="womersley"),
+        *[ps.NoSlip(wall_faces)] * (args.wall_model == "rigid"),
+    ]
     for outlet, values in zip(outlets, circuits * (len(outlets) // len(circuits)), strict=True):
         PETSc.Sys.Print(f"Outlet {outlet}: --rcr {' '.join(f'{value:.4g}' for value in values)}")
         bcs.append(ps.Windkessel(outlet, *values))

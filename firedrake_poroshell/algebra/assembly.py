@@ -127,7 +127,9 @@ class Assembly:
         rest = [(key, ufl.Form([i for i in whole.integrals() if id(i) not in own])) for key, whole in terms]
         if sum(len(whole.integrals()) for _, whole in terms) - sum(len(f.integrals()) for _, f in rest) != len(own):
             return False
-        self._frozen = FrozenForm([(key, f) for key, f in rest if f.integrals()], self.model.iterates, self.reconstructions)
+        self._frozen = FrozenForm(
+            [(key, f) for key, f in rest if f.integrals()], self.model.iterates, self.reconstructions
+        )
         return True
 
     def links(self, rows: Collection[str], columns: Collection[str], *, nonlinear_only: bool = False) -> bool:

@@ -45,7 +45,9 @@ def wall_problem(assembly: Assembly, fields: list[str], operator: Callable[[floa
     """For some fields of a porous wall. Most of a shell's belong to one cell each, and need not be factorised."""
     pores = assembly.model.blocks_of(PoreBlocks)
     is_shell = pores is not None and not pores.fills_a_volume
-    return Subproblem(assembly, fields, operator, None, PREFIX, None, CondensedWall(assembly, fields) if is_shell else None)
+    return Subproblem(
+        assembly, fields, operator, None, PREFIX, None, CondensedWall(assembly, fields) if is_shell else None
+    )
 
 
 def with_steady_seepage(assembly: Assembly, flow: Vector) -> Vector:

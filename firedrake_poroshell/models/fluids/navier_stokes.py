@@ -92,5 +92,5 @@ class NavierStokes(Stokes):
         return form
 
     def _penalty(self, w: Expr) -> Expr:
-        """A linear pressure holds only part of div u. In a fast flow on a coarse mesh, the rest would grow into eddies."""
+        """A linear pressure holds only part of div u. In a fast flow on a coarse mesh, the rest grows into eddies."""
         return self.density * self._crossing_time(w) * fd.dot(w, w)

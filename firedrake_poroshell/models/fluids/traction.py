@@ -145,7 +145,9 @@ class BoundaryTraction:
                 weights = fd.assemble(integrand * self._ds(key[1])).dat.data_ro.ravel()
             self._weights[key] = np.flatnonzero(weights), weights[weights != 0]
         places, weights = self._weights[key]
-        return np.asarray(self.mesh.comm.allreduce(np.array([weights @ field.dat.data_ro.ravel()[places], weights.sum()])))
+        return np.asarray(
+            self.mesh.comm.allreduce(np.array([weights @ field.dat.data_ro.ravel()[places], weights.sum()]))
+        )
 
     def flux(self, fields: Fields, where: Where) -> float:
         return float(self._integral(fields["velocity"], where)[0])

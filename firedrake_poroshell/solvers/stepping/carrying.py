@@ -13,7 +13,7 @@ from .schemes import BDF2, BackwardEuler, Level, Outcome, bdf2_rule
 
 
 class Carrying:
-    """The solutes take steps of second order if the scheme is "bdf2" or "projection", and else those of backward Euler."""
+    """The solutes take steps of second order under "bdf2" and "projection", and else those of backward Euler."""
 
     def __init__(
         self,

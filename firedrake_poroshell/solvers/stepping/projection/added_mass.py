@@ -63,7 +63,7 @@ class AddedMass:
         pressures = [{"pressure": mode["pressure"]} for mode in model.constant_pressures() if "pressure" in mode]
         if OUTLETS in self.fields:
             owned = model.spaces[OUTLETS].dof_dset.size
-            numbers = np.arange(comm.scan(owned) - owned, comm.scan(owned))
+            numbers = sum(comm.allgather(owned)[: comm.rank]) + np.arange(owned)
             pressures += [{OUTLETS: 1.0 * (numbers == i)} for i in range(model.spaces[OUTLETS].dim())]
         flows = np.array([self._nodes.off_wall.free_part(self.push(p)) * (self._yielding > 0) for p in pressures])
         sizes = np.sqrt(comm.allreduce(flows**2 @ self._yielding))

@@ -85,7 +85,7 @@ class Correction:
         return np.asarray(self._nodes.comm.allreduce(np.array(moments, dtype=float)))
 
     def solve(self, residual: Vector, traction: np.ndarray) -> tuple[Vector, np.ndarray]:
-        """The changes that balance a residual, and a further force on the openings. The velocity off the wall is apart."""
+        """The changes that balance a residual and a force on the openings. The velocity off the wall comes apart."""
         (blocks, step), added = self._built_for, self._added
         assert blocks is not None
         with SOLVE:

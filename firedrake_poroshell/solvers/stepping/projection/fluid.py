@@ -53,7 +53,10 @@ class FluidNodes:
         self.inertia, self.space, self.comm = inertia_of(model), model.spaces[VELOCITY], model.comm
         self.dimension, mesh, wall = self.space.block_size, self.space.mesh(), model.blocks_of(InterfaceBlocks)
         walls, self.slips = [] if wall is None else [wall.facets[VELOCITY]], wall is not None and wall.is_permeable
-        wetted, owned = facet_nodes(self.space, walls) if walls else np.zeros(0, int), np.arange(self.space.dof_dset.size)
+        wetted, owned = (
+            facet_nodes(self.space, walls) if walls else np.zeros(0, int),
+            np.arange(self.space.dof_dset.size),
+        )
         openings = boundary_facets(mesh, ["on_boundary"]) & ~boundary_facets(mesh, [*self.inertia.held, *walls])
         self.has_wall, self.is_wetted = bool(walls), np.isin(owned, wetted)
         self.is_open = np.isin(owned, nodes_on(self.space, closure(mesh, openings, self.dimension - 1)))
@@ -95,7 +98,9 @@ class VelocityBlocks:
         self.masses = self.mass.getDiagonal().array_r.copy()
         self.root_masses = nodes.spread(np.sqrt(self.masses))
         friction = assembly.damping_of(lambda term: not traction.owns(term)).among([VELOCITY]).diagonal()
-        self.friction = nodes.is_wetted * friction.get(VELOCITY, np.zeros(nodes.dimension)).reshape(-1, nodes.dimension).mean(axis=1)
+        self.friction = nodes.is_wetted * friction.get(VELOCITY, np.zeros(nodes.dimension)).reshape(
+            -1, nodes.dimension
+        ).mean(axis=1)
         probe = np.random.default_rng(0).random(nodes.dimension * len(self.masses))
         momentum = (inertia @ {VELOCITY: probe})[VELOCITY]
         if norm(nodes.comm, momentum - self.momentum(probe)) > 1e-9 * norm(nodes.comm, momentum):

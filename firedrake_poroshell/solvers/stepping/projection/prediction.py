@@ -36,7 +36,9 @@ class Convection:
         self.penalty_weight = 0
         if terms is None or not assembly.leave_out(terms.form):
             return
-        self._scalar = CachedForm(terms.of_component(carrier, fd.TrialFunction(nodes.scalars), fd.TestFunction(nodes.scalars)))
+        self._scalar = CachedForm(
+            terms.of_component(carrier, fd.TrialFunction(nodes.scalars), fd.TestFunction(nodes.scalars))
+        )
         if terms.penalty is not None:
             # With nodes at the corners, a third of the divergence's entries vanish.
             space, self.penalty_weight = fd.FunctionSpace(mesh, "DG", 1, variant="equispaced"), terms.penalty(carrier)
@@ -79,6 +81,7 @@ class Prediction:
         self._plain_fluidity = CachedForm(q / inertia.least_viscosity * dx)
         self._to_nodes = linear_interpolation(nodes.scalars)
         self._blocks: VelocityBlocks | None = None
+        self._step = 0.0
 
     @property
     def fluidity(self) -> np.ndarray:

@@ -75,7 +75,7 @@ class Projection:
             self._blocks, self._version = VelocityBlocks(assembly, self._nodes), assembly.version
         self._correction.set_up(self._blocks, step)
         constraints = self._correction.constraints
-        loads, start, earlier, prescribed = step_loads(assembly, levels, step, constraints)
+        loads, start, _, prescribed = step_loads(assembly, levels, step, constraints)
         operator = implicit_operator(assembly, step)
         self._correction.require_balance(loads, operator, prescribed)
 
@@ -84,7 +84,9 @@ class Projection:
         if ahead:
             before = only(history[-2].unknowns(moving), [VELOCITY, *moving])
             w |= weighted_sum((1 + ahead, only(w, before)), (-ahead, before))
-        w = weighted_sum((1, {name: constraints[name].free_part(values) for name, values in w.items()}), (1, prescribed))
+        w = weighted_sum(
+            (1, {name: constraints[name].free_part(values) for name, values in w.items()}), (1, prescribed)
+        )
         # The old pressure does not balance a new traction, so that waits for the correction.
         rise = loads[0][VELOCITY] - now.load[VELOCITY] if len(history) > 1 else None
         last = self._passes(w, weighted_sum(*((1, load) for load in loads)), operator, step, rise)
@@ -114,8 +116,9 @@ class Projection:
                 self._prediction.freeze(w, self._blocks, step)
         if excesses[-1] > 1 and max(2 * last.split, miss) > DOUBTFUL:
             message = (
-                f"The time step is too long for the scheme 'projection': the velocity is off by {max(last.split, miss):.0%}, "
-                "and repeating the step does not mend that. Take shorter steps, or use 'bdf2'."
+                f"The time step is too long for the scheme 'projection': the velocity is off by "
+                f"{max(last.split, miss):.0%}, and repeating the step does not mend that. Take shorter steps, or "
+                "use 'bdf2'."
             )
             self._voice.voice("long", [message], RuntimeWarning)
         return last
