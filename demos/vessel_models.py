@@ -16,7 +16,7 @@ PULSE |= {0.47: 0.22, 0.55: 0.2, 0.65: 0.16, 0.8: 0.14, 0.9: 0.13, 1: 0.13}
 """A made-up carotid pulse, with its late peak and its notch: the mean speed in m/s, by the share of the beat."""
 RISE = 0.05
 """The share of the first beat over which the inflow rises from nothing."""
-FRAMES, LEAST_STEPS = 20, 120
+FRAMES, LEAST_STEPS = 20, 160
 """ParaView's frames in a beat, and the steps that the pulse itself needs."""
 WHOLE_SYSTEM = ("pc_", "mat_", "fieldsplit_", "strip_", "ksp_type")
 """PETSc's options that choose a solver for all the fields at once, as "bdf2" has."""
@@ -75,7 +75,7 @@ def heartbeat(mesh, faces, args):
 
 def step_for(period, crossing):
     """About the time in which the peak flow goes one radius, as that is how fast its eddies turn."""
-    return period / (FRAMES * round(max(period / crossing, LEAST_STEPS) / FRAMES))
+    return period / (FRAMES * (max(period / crossing, LEAST_STEPS) // FRAMES))
 
 
 def artery_wall(surface, radius, density, args):

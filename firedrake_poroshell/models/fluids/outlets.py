@@ -155,6 +155,7 @@ class Outlets:
             drive: The inflow, or the vessel's pressure, at equal intervals over a period.
             distal: Each chain's distal pressure at those times.
         """
+        is_at_rest = not is_pressure and drive[0] == 0 and abs(drive[-1]) > 10 * abs(drive[-1] - drive[-2])
         rates = 2j * np.pi * np.fft.fftfreq(len(drive), period / len(drive))
         drive, distal = np.fft.fft(drive) / len(drive), np.fft.fft(distal) / len(drive)
         # Each chain is a source behind an impedance.
@@ -171,4 +172,8 @@ class Outlets:
         values = np.full(self._count, vessel.sum().real)
         outflows = (admittances * (vessel - sources)).sum(axis=1).real
         values[[chain.last for chain in self.chains]] -= proximal * outflows
-        return PeriodicStart(float(vessel.sum().real), float(vessel[0].real), values[self._numbers])
+        now = float(vessel.sum().real)
+        if is_at_rest:
+            # The inflow is ramped up from nothing, so there is no drop yet across the proximal resistances.
+            values[:] = now = float(values[[chain.last for chain in self.chains]].mean())
+        return PeriodicStart(now, float(vessel[0].real), values[self._numbers])

@@ -22,7 +22,8 @@ from .components import ComponentSolver
 from .fluid import FluidNodes, VelocityBlocks
 
 PREFIX = "correction_"
-MASS = {"ksp_type": "cg", "ksp_rtol": 1e-3, "ksp_atol": 0.0, "ksp_max_it": 200, "component_pc_type": "sor"}
+MASS = {"ksp_type": "cg", "ksp_rtol": 0.02, "ksp_atol": 0.0, "ksp_max_it": 200}
+MASS |= {"component_pc_type": "bjacobi", "component_sub_pc_type": "ilu"}
 SET_UP, SOLVE, UPDATE = (PETSc.Log.Event(f"Projection{name}") for name in ("SetUp", "Pressure", "Update"))
 
 
@@ -36,6 +37,13 @@ class _Coupled(Subproblem):
 
     def _flow_terms(self) -> BlockMatrix:
         return self.assembly.damping + self.yielding
+
+    def response(self, loads: list[Vector], step: float) -> Vector:
+        """Factors that have passed the checks of one solve need not pass them again."""
+        if not self._is_probed or self.krylov.parameters["ksp_type"] != "preonly" or self._sealed.weak.shape[1]:
+            return self.solve(loads, {}, step, is_checked=False)
+        solution = self.krylov.precondition(self.balanced(loads, is_checked=False))
+        return self.system.unknowns(self.without_null_modes(solution))
 
 
 class Correction:
@@ -76,7 +84,7 @@ class Correction:
         self.linear.set_up(step)
         # The added mass's term of low rank comes in by Woodbury's formula.
         self._outflows = [added.outflow(shape) for shape in added.shapes]
-        self._responses = [self.linear.solve([outflow], {}, step, is_checked=False) for outflow in self._outflows]
+        self._responses = [self.linear.response([outflow], step) for outflow in self._outflows]
         overlaps = np.reshape([self._moments(response) for response in self._responses], added.weights.shape)
         self._capacitance = added.weights / step - overlaps.T
 
@@ -90,7 +98,7 @@ class Correction:
         assert blocks is not None
         with SOLVE:
             pushed = weighted_sum((-step, added.outflow(added.acceleration(traction))))
-            change = self.linear.solve([residual, pushed], {}, step, is_checked=False)
+            change = self.linear.response([residual, pushed], step)
             amounts = np.linalg.solve(self._capacitance, self._moments(change))
             change = weighted_sum((1, change), *zip(amounts, self._responses, strict=True))
         with UPDATE:

@@ -9,6 +9,7 @@ from firedrake.petsc import PETSc
 from ....algebra.assembly import Assembly
 from ....algebra.blocks import Vector
 from ....algebra.cached_forms import CachedForm, fill
+from ....algebra.element_matrices import ElementMatrices
 from ....algebra.matrices import add, without_zeros
 from ....compiler import compiling
 from ....geometry.quadrature import cell_measure
@@ -31,19 +32,19 @@ class Convection:
 
     def __init__(self, assembly: Assembly, nodes: FluidNodes, carrier: fd.Function) -> None:
         terms, self._dimension, mesh = nodes.inertia.convection, nodes.dimension, nodes.space.mesh()
-        self._scalar: CachedForm | None = None
-        self._penalty: CachedForm | None = None
+        self._scalar: ElementMatrices | None = None
+        self._penalty: ElementMatrices | None = None
         self.penalty_weight = 0
         if terms is None or not assembly.leave_out(terms.form):
             return
-        self._scalar = CachedForm(
+        self._scalar = ElementMatrices(
             terms.of_component(carrier, fd.TrialFunction(nodes.scalars), fd.TestFunction(nodes.scalars))
         )
         if terms.penalty is not None:
             # With nodes at the corners, a third of the divergence's entries vanish.
             space, self.penalty_weight = fd.FunctionSpace(mesh, "DG", 1, variant="equispaced"), terms.penalty(carrier)
             product = fd.TrialFunction(space) * fd.TestFunction(space)
-            self._penalty = CachedForm(self.penalty_weight * product * cell_measure(mesh, 5))
+            self._penalty = ElementMatrices(self.penalty_weight * product * cell_measure(mesh, 5))
             with compiling():
                 divergence = fd.assemble(fd.interpolate(fd.div(fd.TrialFunction(nodes.space)), space)).petscmat
             self._divergence = without_zeros(divergence)

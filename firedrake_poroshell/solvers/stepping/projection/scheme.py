@@ -24,6 +24,7 @@ from .prediction import Prediction
 SPLIT = 0.05
 """A pass whose correction changed the velocity by more than this share is repeated."""
 MOST_PASSES = 30
+GAIN = 0.3
 NOISE = 1e-7
 """Velocities count as nothing below this share of what the largest forces would give in a step, if unbalanced."""
 REACTIONS = PETSc.Log.Event("ProjectionForces")
@@ -54,6 +55,8 @@ class Projection:
         with main.options.inserted():
             self._prediction = Prediction(assembly, self._nodes, main.prefix, {})
             self._correction = Correction(assembly, self._nodes, main.of_correction, main.prefix)
+            # The preconditioners read the rest in the first step.
+            main.options.expected = set(main.options.take_unused())
         main.ksp, main.correction = self._prediction.solver.ksp, self._correction.linear
         self._voice, self._version, self.passes = Voice(), -1, 0
 
@@ -154,7 +157,7 @@ class Projection:
         solver = self._prediction.solver
         if not self.main.has_tolerance:
             share = self._share(solver.precondition(self._nodes.off_wall.free_part(force)), velocity)
-            solver.ksp.rtol = float(np.clip(0.1 * math.sqrt(share), 1e-4, 0.02))
+            solver.ksp.rtol = float(np.clip(GAIN * math.sqrt(share), 1e-4, 0.1))
             solver.ksp.atol = 1e-9 * max(self._size(velocity), self._noise) / self._size(np.ones_like(velocity))
         change = self._prediction.solve(force)
         self._iterations += solver.ksp.its
