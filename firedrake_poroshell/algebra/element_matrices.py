@@ -48,7 +48,9 @@ class _Integral:
     def entries(self) -> np.ndarray:
         self._matrices.data_wo[self._owned] = 0
         inputs = [
-            item.dat(op2.READ, self._nodes_of(item)) if isinstance(item, fd.Function) else getattr(item, "dat", item)(op2.READ)
+            item.dat(op2.READ, self._nodes_of(item))
+            if isinstance(item, fd.Function)
+            else getattr(item, "dat", item)(op2.READ)
             for item in self._inputs
         ]
         op2.par_loop(self._kernel, self._entities, self._matrices(op2.RW), *inputs)

@@ -11,6 +11,7 @@ import ufl
 from ..algebra.assembly import Assembly
 from ..algebra.blocks import BlockMatrix, Vector, only
 from ..algebra.cached_forms import assembler_of
+from ..compiler import compiling
 from ..geometry.names import Where
 from ..geometry.nearest import evaluate, nearest_point
 from ..models.core.data import FINITE, Expr, inputs_of
@@ -18,6 +19,7 @@ from ..models.core.descriptions import OUTER, FluidTraction
 from ..models.core.fluid_places import fluid_places
 from ..models.core.model import Output
 from ..models.core.terms import Unprefixed
+from ..parallel import anywhere
 from .transport.results import SoluteResults, solute_of
 
 SHEAR = "wall_shear_stress"
@@ -149,7 +151,8 @@ class State(Mapping[str, fd.Function]):
 
     def as_it_was(self, expression: Expr) -> Any:
         """An expression or form with the material constants at the values that they had in this solve."""
-        return ufl.replace(expression, self._frozen)
+        has_changed = any(not np.array_equal(now.dat.data_ro, then.dat.data_ro) for now, then in self._frozen.items())
+        return ufl.replace(expression, self._frozen) if anywhere(self.model.comm, has_changed) else expression
 
     @property
     def fields(self) -> Mapping[str, fd.Function]:
@@ -188,7 +191,8 @@ class State(Mapping[str, fd.Function]):
         return Unprefixed(self._unknowns, prefix)
 
     def _assemble(self, form: ufl.Form) -> Any:
-        return assembler_of(self.as_it_was(form)).assemble()
+        with compiling():
+            return assembler_of(self.as_it_was(form)).assemble()
 
     def _shear(self, prefix: str) -> np.ndarray:
         forces = self._residual[f"{prefix}velocity"]

@@ -48,6 +48,7 @@ class BoundaryTraction:
         self.wetted, rigid = wetted, self._places(NoSlip)
         self._walls: list[Where] = rigid if wetted is None else [*rigid, wetted]
         self._wall_mesh, self.has_walls = None if rigid else wetted_mesh, bool(self._walls)
+        self._known_ids: dict[tuple | None, tuple[int, ...]] = {}
         self._areas: dict[int, np.ndarray] = {}
         self._weights: dict[tuple, tuple[np.ndarray, np.ndarray]] = {}
 
@@ -81,12 +82,18 @@ class BoundaryTraction:
     def _ds(self, group: int | Sequence[int] | None) -> ufl.Measure:
         return fd.ds(group, domain=self.mesh, degree=5)
 
+    def _form(self, vector: Expr, group: int | Sequence[int] | None) -> ufl.Form | None:
+        return None if group is None else fd.dot(vector, fd.TestFunction(self._vectors)) * self._ds(group)
+
     @compiling()
+    def _assembled(self, form: ufl.Form | None, assemble: Callable) -> np.ndarray:
+        if form is None:
+            return np.zeros((self._vectors.dof_dset.size, self._vectors.block_size))
+        return np.array(assemble(form).dat.data_ro)
+
     def _moments(self, vector: Expr, group: int | Sequence[int] | None, assemble: Callable = fd.assemble) -> np.ndarray:
         """The integrals of a vector times each owned vertex's linear function, over some facets."""
-        if group is None:
-            return np.zeros((self._vectors.dof_dset.size, self._vectors.block_size))
-        return np.array(assemble(fd.dot(vector, fd.TestFunction(self._vectors)) * self._ds(group)).dat.data_ro)
+        return self._assembled(self._form(vector, group), assemble)
 
     def _area(self, group: int | None) -> np.ndarray:
         if (key := -1 if group is None else group) not in self._areas:
@@ -99,12 +106,26 @@ class BoundaryTraction:
             self._fluid.viscous_stress(fields["velocity"]) * n - fd.Constant(pressure_factor) * fields["pressure"] * n
         )
 
+    @cached_property
+    def _fields(self) -> dict[str, fd.Function]:
+        return {name: fd.Function(self._fluid.spaces[name]) for name in ("velocity", "pressure")}
+
+    @cached_property
+    def _stress_forms(self) -> dict[str, ufl.Form | None]:
+        """By group of facets. They are kept, since a run needs them in every step, and UFL is slow to build them."""
+        traction, n = self._stress_on(self._fields), self._normal
+        vectors = {"fixed": traction, "mirrors": fd.dot(traction, n) * n, "walls": self._stress_on(self._fields, 0.0)}
+        return {name: self._form(vector, self._groups[name]) for name, vector in vectors.items()}
+
+    def _stress_moments(self, fields: Fields, group: str, assemble: Assembler) -> np.ndarray:
+        for name, function in self._fields.items():
+            function.dat.data_wo[:] = fields[name].dat.data_ro
+        return self._assembled(self._stress_forms[group], assemble)
+
     def _correction(self, fields: Fields, forces: np.ndarray, assemble: Assembler) -> np.ndarray:
         """The traction at each held vertex that the computed stress misses."""
         missed = multiply(self._to_nodes, forces, transpose=True).reshape(-1, len(self._normal))
-        traction, n = self._stress_on(fields), self._normal
-        missed -= self._moments(traction, self._groups["fixed"], assemble)
-        missed -= self._moments(fd.dot(traction, n) * n, self._groups["mirrors"], assemble)
+        missed -= sum(self._stress_moments(fields, group, assemble) for group in ("fixed", "mirrors"))
         return _per(missed, self._area(self._groups["held"]))
 
     @cached_property
@@ -118,7 +139,7 @@ class BoundaryTraction:
 
     def shear(self, fields: Fields, forces: np.ndarray, assemble: Assembler) -> np.ndarray:
         walls, normals = self._groups["walls"], self._wall_normals
-        areas, viscous = self._area(walls), self._moments(self._stress_on(fields, 0.0), walls, assemble)
+        areas, viscous = self._area(walls), self._stress_moments(fields, "walls", assemble)
         traction = _per(viscous, areas) + (areas > 0) * self._correction(fields, forces, assemble)
         return np.asarray(normals * (traction * normals).sum(axis=1, keepdims=True) - traction)
 
@@ -134,10 +155,18 @@ class BoundaryTraction:
         part.dat.data_wo_with_halos[:] = whole.dat.data_ro_with_halos[nodes]
         return part
 
+    def _ids(self, where: Where) -> tuple[int, ...]:
+        """A predicate is asked anew, as what it reads may have changed."""
+        items = tuple(where) if isinstance(where, list | tuple) else (where,)
+        key = items if all(type(item) in (str, int) for item in items) else None
+        if key is None or key not in self._known_ids:
+            require_outside(self.mesh, where)
+            self._known_ids[key] = facet_ids(self.mesh, where)
+        return self._known_ids[key]
+
     def _integral(self, field: fd.Function, where: Where) -> np.ndarray:
         """That of a scalar, or of a vector's normal part, and the sum of its weights. Scripts ask in every step."""
-        require_outside(self.mesh, where)
-        if (key := (field.ufl_shape, facet_ids(self.mesh, where))) not in self._weights:
+        if (key := (field.ufl_shape, self._ids(where))) not in self._weights:
             test = fd.TestFunction(field.function_space())
             # The normal, in the kernel of any `Pressure`.
             integrand = fd.dot(pressure_traction(fd.Constant(-1), self.mesh), test) if field.ufl_shape else test

@@ -24,7 +24,6 @@ from .prediction import Prediction
 SPLIT = 0.05
 """A pass whose correction changed the velocity by more than this share is repeated."""
 MOST_PASSES = 30
-GAIN = 0.3
 NOISE = 1e-7
 """Velocities count as nothing below this share of what the largest forces would give in a step, if unbalanced."""
 REACTIONS = PETSc.Log.Event("ProjectionForces")
@@ -157,7 +156,7 @@ class Projection:
         solver = self._prediction.solver
         if not self.main.has_tolerance:
             share = self._share(solver.precondition(self._nodes.off_wall.free_part(force)), velocity)
-            solver.ksp.rtol = float(np.clip(GAIN * math.sqrt(share), 1e-4, 0.1))
+            solver.ksp.rtol = float(np.clip(0.3 * math.sqrt(share), 1e-4, 0.1))
             solver.ksp.atol = 1e-9 * max(self._size(velocity), self._noise) / self._size(np.ones_like(velocity))
         change = self._prediction.solve(force)
         self._iterations += solver.ksp.its
