@@ -25,6 +25,17 @@ def test_a_heartbeat_in_the_built_in_carotid_resumes(tmp_path):
     assert (tmp_path / "vessel.png").stat().st_size > 200_000
 
 
+def test_a_rigid_wall_stores_nothing_and_a_dry_one_leaks_nothing(tmp_path):
+    flags = ["--size", "0.8", "--scale", "0.1", "--dt", "0.025", "--until", "0.125"]
+    rigid, dry = (
+        demo.main([*flags, "--wall-model", wall, "--output", str(tmp_path / wall)]) for wall in ("rigid", "dry")
+    )
+    assert rigid["outflow"] == pytest.approx(rigid["inflow"], rel=1e-9, abs=0)
+    assert dry["outflow"] < 0.99 * dry["inflow"]
+    assert dry["mass error"] < 1e-9
+    assert ("largest displacement" in rigid, "leak" in dry) == (False, False)
+
+
 def test_a_creeping_pulse_in_the_built_in_bifurcation(tmp_path, command_line):
     flags = ["--size", "0.6", "--until", "0.1", "--pressure", "10", "--output", str(tmp_path)]
     figures = demo.main([*flags, "--solver", "iterative", "-ksp_rtol", "1e-10"])

@@ -63,6 +63,14 @@ def test_a_run_starts_near_its_periodic_state(proximal):
     assert pressures == pytest.approx(expected, rel=1e-3)
 
 
+def test_an_inflow_that_is_ramped_up_starts_with_no_drop_across_the_outlet():
+    t = fd.Constant(0.0)
+    model = duct(MEAN * fd.min_value(t / 0.01, 1), ps.Windkessel(2, PROXIMAL, 100 * CAPACITANCE, DISTAL))
+    stepper = ps.TimeStepper(model, 0.01, t, period=1)
+    assert stepper.state.mean_pressure(2) == pytest.approx(0.995 * DISTAL * MEAN, rel=5e-3)
+    assert stepper.step().mean_pressure(2) == pytest.approx((0.995 * DISTAL + PROXIMAL) * MEAN, rel=5e-3)
+
+
 def test_a_slow_drift_does_not_pass_for_periodic():
     model = duct(MEAN, ps.Windkessel(2, PROXIMAL, 10 * CAPACITANCE, DISTAL))
     stepper = ps.TimeStepper(model, 0.5, period=1, initial_pressure=0.9 * DISTAL * MEAN)
