@@ -11,13 +11,13 @@ from .geometry.submeshes import subdomain
 from .models.contact.obstacles import Obstacle, Plane, Sphere
 from .models.core.flow_conditions import FlowRate, NoSlip, Pressure, Resistance, Traction, Velocity, Windkessel
 from .models.core.materials import Elastic, Pores
-from .models.core.mixed_forms import mixed_forms
 from .models.core.supports import Clamped, Diaphragm, EdgeLoad, Foundation, PointForce, SimplySupported, Symmetry
 from .models.coupled.fluid_shell import FluidShell, StokesBiotShell
 from .models.coupled.stokes_biot import StokesBiot
 from .models.fluids.navier_stokes import NavierStokes
 from .models.fluids.stokes import Stokes
 from .models.fluids.viscosity import CarreauYasuda
+from .models.forms.mixed_forms import mixed_forms
 from .models.porous.biot import Biot
 from .models.porous.biot_shell import BiotShell
 from .models.porous.drainage import Drained, Flux, Leaky, Sealed
@@ -38,6 +38,16 @@ from .solvers.static import StaticSolver
 from .solvers.stepping.fixed_stress import FixedStress
 from .solvers.stepping.splitting import Splitting
 from .solvers.stepping.time_stepper import TimeStepper
+from .warning_classes import (
+    FileWarning,
+    InnerSolverWarning,
+    LinearRangeWarning,
+    ModelWarning,
+    PoroshellWarning,
+    ResolutionWarning,
+    SchemeWarning,
+    SolverWarning,
+)
 
 __all__ = [
     "Biot",
@@ -50,6 +60,7 @@ __all__ = [
     "Drained",
     "EdgeLoad",
     "Elastic",
+    "FileWarning",
     "Filtrate",
     "FixedStress",
     "FlowRate",
@@ -57,11 +68,14 @@ __all__ = [
     "Flux",
     "Foundation",
     "Impermeable",
+    "InnerSolverWarning",
     "Job",
     "KoiterShell",
     "Leaky",
+    "LinearRangeWarning",
     "Membrane",
     "Midsurface",
+    "ModelWarning",
     "NaghdiShell",
     "NavierStokes",
     "NoSlip",
@@ -69,13 +83,17 @@ __all__ = [
     "Plane",
     "PointForce",
     "Pores",
+    "PoroshellWarning",
     "Pressure",
     "PrimalBiotShell",
     "Resistance",
+    "ResolutionWarning",
     "Roller",
+    "SchemeWarning",
     "Sealed",
     "SimplySupported",
     "Solute",
+    "SolverWarning",
     "Sphere",
     "Splitting",
     "State",

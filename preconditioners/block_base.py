@@ -1,6 +1,7 @@
 """What the preconditioners for two or three blocks share: grouping fields, and a solver for each block."""
 
 from collections.abc import Mapping, Sequence
+from itertools import chain, zip_longest
 
 from firedrake.petsc import PETSc
 
@@ -27,7 +28,7 @@ class BlockPreconditioner(Preconditioner):
         groups = [self.options.numbers(f"{i}_fields", self.fields.number, expected) for i in range(MAX_BLOCKS)]
         while groups and not groups[-1]:
             groups.pop()
-        groups = groups or self.default_groups(len(self.fields))
+        groups = _completed(groups, self.default_groups(len(self.fields)))
         listed = sorted(field for group in groups for field in group)
         if not (2 <= len(groups) <= MAX_BLOCKS and all(groups) and listed == list(range(len(self.fields)))):
             raise ValueError(
@@ -102,3 +103,15 @@ class BlockPreconditioner(Preconditioner):
 
     def describe(self) -> list[str]:
         return ["Fields of each block: " + ", ".join(map(self.fields.labels, self.groups))]
+
+
+def _completed(named: list[list[int]], defaults: list[list[int]]) -> list[list[int]]:
+    """The blocks that are not named keep their defaults. Failing that, a single one takes the fields that are left."""
+    every, given = sorted(chain(*defaults)), set(chain(*named))
+    if not (rest := [field for field in every if field not in given]):
+        return named
+    filled = [group or default or [] for group, default in zip_longest(named, defaults)]
+    if sorted(chain(*filled)) == every:
+        return filled
+    blocks = named + [[]] * all(named)
+    return [group or rest for group in blocks] if blocks.count([]) == 1 and len(blocks) == 2 else named

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import firedrake as fd
 
-from .core.base import DIRECT
+from .core.base import DIRECT, UNBOUNDED_MINRES
 
 PRESETS: dict[str, dict[str, object]] = {
-    "diagonal": {"ksp_type": "minres", "pc_fieldsplit_type": "additive"},
+    "diagonal": {"ksp_type": "minres", "pc_fieldsplit_type": "additive", **UNBOUNDED_MINRES},
     "triangular": {"ksp_type": "fgmres", "pc_fieldsplit_type": "multiplicative"},
     "schur": {
         "ksp_type": "fgmres",

@@ -4,6 +4,7 @@ import warnings
 
 from ..geometry.snapshots import Snapshot, origins_of
 from ..models.core.model import Model
+from ..warning_classes import ModelWarning
 
 ADVICE = "Scale or move a mesh first, and then make its surfaces, subdomains, models and solvers."
 
@@ -26,5 +27,6 @@ class MeshWatch:
             warnings.warn(
                 "A mesh's coordinates changed after a surface or subdomain was made from it. That part keeps the "
                 f"shape that it had. {ADVICE}",
+                ModelWarning,
                 stacklevel=4,
             )

@@ -70,7 +70,7 @@ class Newton:
                 unused = [key for key in self._options.take_unused() if key.startswith("snes_")]
         finally:
             del self._callbacks.problem
-        warn_of_unused(unused, solution.comm.rank)
+        warn_of_unused(unused, solution.comm.tompi4py())
         if not snes.is_converged:
             raise ConvergenceError(
                 f"The nonlinear solve did not converge: {name_of(snes.getConvergedReason(), snes.ConvergedReason)} "

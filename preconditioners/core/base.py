@@ -1,5 +1,6 @@
 """What every preconditioner shares: prefixes, set-up, inner solvers, failure, logging and viewing."""
 
+import ctypes
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
@@ -8,6 +9,7 @@ from typing import ClassVar
 
 from firedrake.petsc import PETSc
 
+from ...warning_classes import InnerSolverWarning
 from .garbage import OwnedByPETSc, collect, set_aside
 from .options import Options, default_options, names_under
 
@@ -18,6 +20,9 @@ DIRECT: Mapping[str, object] = {
     "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_icntl_14": 200,
 }
+RADIUS = "ksp_minres_radius"
+UNBOUNDED_MINRES = {RADIUS: 1e300}
+"""By default PETSc's MINRES stops, and calls that convergence, once the solution's norm passes 6.7e7."""
 
 
 class InnerSolverError(RuntimeError):
@@ -111,6 +116,12 @@ class Preconditioner(OwnedByPETSc, ABC):
 
     # PETSc calls the methods below.
 
+    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        if ksp.getType() == "minres" and not PETSc.Options(ksp.getOptionsPrefix()).hasName(RADIUS):
+            # The Krylov method has read its options by now, and petsc4py lacks this function.
+            set_radius = ctypes.CDLL(PETSc.__file__).KSPMINRESSetRadius
+            set_radius(ctypes.c_void_p(ksp.handle), ctypes.c_double(UNBOUNDED_MINRES[RADIUS]))
+
     def setUp(self, pc: PETSc.PC) -> None:
         self._ready = False
         with self._setup_event, _reporting_failure(pc):
@@ -173,4 +184,4 @@ def _reporting_failure(pc: PETSc.PC) -> Iterator[None]:
         yield
     except InnerSolverError as error:
         pc.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR)
-        warnings.warn(str(error), RuntimeWarning, stacklevel=1)
+        warnings.warn(str(error), InnerSolverWarning, stacklevel=1)

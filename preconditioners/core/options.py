@@ -23,10 +23,14 @@ def names_under(prefix: str) -> list[str]:
 @contextmanager
 def default_options(prefix: str, defaults: Mapping[str, object]) -> Iterator[None]:
     """Set, for the length of the block, those of the options that the user has not set."""
-    database = PETSc.Options(prefix)
-    missing = [name for name in defaults if not database.hasName(name)]
+    # Asking PETSc whether it has an option would count as a use, and so hide a typo.
+    database, present = petsctools.Options(prefix), names_under(prefix)
+    missing = [name for name in defaults if name.lower() not in present]
     for name in missing:
-        database[name] = defaults[name]
+        value = defaults[name]
+        if isinstance(value, type) and name.endswith("python_type"):
+            value = f"{value.__module__}.{value.__name__}"
+        database[name] = value
     try:
         yield
     finally:
@@ -45,6 +49,8 @@ class Options:
         """The parsed value. `parse` raises ValueError or KeyError if the text is not what is `expected`."""
         self.known.add(name)
         database = PETSc.Options(self.prefix)
+        if PETSc.Options().hasName("help"):
+            PETSc.Sys.Print(f"  -{self.prefix}{name} <{default}>: {expected}")
         if not database.hasName(name):
             return default
         text = database.getString(name, "")

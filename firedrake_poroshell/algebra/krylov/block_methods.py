@@ -85,18 +85,25 @@ class BlockMethod:
             words = re.findall(r"[^\s,()\[\]'\"]+", str(options.chosen[match[0]]))
             groups.append([number for word in words if (number := self._number(match[0], word, fields)) is not None])
             options.overrule(match[0], None)
-        if len(keys) == 1 and int(keys[0][3]) < 2 and (self.is_schur or name != "fieldsplit"):
-            groups.insert(1 - int(keys[0][3]), [field for field in range(len(fields)) if field not in groups[0]])
+        rest = [field for field in range(len(fields)) if not any(field in group for group in groups)]
+        if len(keys) == 1 and int(keys[0][3]) < 2:
+            groups.insert(1 - int(keys[0][3]), rest)
+        elif keys and name == "fieldsplit":
+            groups.append(rest)
         groups = [group for group in groups if group]
         if len(groups) > 1:
             self._set_groups(prefix, name, groups)
         if name == "fieldsplit" and not prefix:
             self._name_splits(groups)
-        for i, group in enumerate(groups):
-            inner = f"{prefix}{name}_{i}_"
-            for kind in {m[2] for key in options.chosen if (m := FIELDS_OPTION.fullmatch(key)) and m[1] == inner}:
-                self._numbered(inner, kind, [fields[field] for field in group])
+        self._number_inside(prefix, name, fields, groups)
         return groups
+
+    def _number_inside(self, prefix: str, name: str, fields: list[str], groups: Groups) -> None:
+        # Within one field, the numbers are those of its components.
+        for i, group in (item for item in enumerate(groups) if len(item[1]) > 1):
+            inner, chosen = f"{prefix}{name}_{i}_", self._options.chosen
+            for kind in {m[2] for key in chosen if (m := FIELDS_OPTION.fullmatch(key)) and m[1] == inner}:
+                self._numbered(inner, kind, [fields[field] for field in group])
 
     def _number(self, option: str, word: str, fields: list[str]) -> int | None:
         """None for a field of the model that this system leaves out, so that one command serves all of its solves."""
@@ -125,7 +132,9 @@ class BlockMethod:
 
     def _complete(self) -> None:
         name = str(self.name)
-        self.groups = self.groups or self._default_groups()
+        if not self.groups:
+            self.groups = self._default_groups()
+            self._number_inside("", name, self._fields, self.groups)
         if len(self.groups) == 1:
             self._factorise()
             return
@@ -145,7 +154,11 @@ class BlockMethod:
         name, numbers = self.name, list(range(len(self._fields)))
         multipliers = [field for field in numbers if self._fields[field] in self._model.multipliers]
         is_tuned = self._has_operators or self._options.has_any(rf"(pc_)?{name}_(\d|steps|ordering).*")
-        if is_tuned and 0 not in multipliers:
+        splits_by_name = any(
+            FIELDS_OPTION.fullmatch(key) and re.search("[a-z]", str(value))
+            for key, value in self._options.chosen.items()
+        )
+        if is_tuned and not splits_by_name and 0 not in multipliers:
             # These options were written for the preconditioner's own default.
             if name == "nested_uzawa":
                 return [group for group in (numbers[:-1], numbers[-1:]) if group]

@@ -10,6 +10,7 @@ from .default_options import FACTORISATIONS
 
 NO_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
 NO_MEMORY = (-5, -7, -13, -19)
+SINGULAR = (-6, -10)
 """Values of MUMPS's INFOG(1). Asking for more workspace mends the first kind, and makes the second worse."""
 
 
@@ -43,6 +44,9 @@ def failure_of(pc: PETSc.PC) -> Failure:
         )
     if code := next((code for code in codes if code in NO_WORKSPACE), None):
         return Failure(True, f"MUMPS's workspace is too small (its error {code}). Raise mat_mumps_icntl_14.")
+    if code := next((code for code in codes if code < 0 and code not in SINGULAR), None):
+        cause = " It could not use the folder for its out-of-core factors." * (code == -90)
+        return Failure(False, f"MUMPS stopped with its error {code}, which its manual lists under INFOG(1).{cause}")
     if not codes and pc.getType() not in (*FACTORISATIONS, "python"):
         return Failure(
             False,
@@ -56,7 +60,8 @@ def _mumps_codes(pc: PETSc.PC) -> Iterator[int]:
     kind = pc.getType()
     try:
         if kind in FACTORISATIONS and pc.getFactorSolverType() == "mumps":
-            yield pc.getFactorMatrix().getMumpsInfog(1)
+            # PETSc would follow a null pointer for a factorisation that never began.
+            yield pc.getFactorMatrix().getMumpsInfog(1) if pc.getFailedReason() else 0
         elif kind == "fieldsplit":
             for ksp in pc.getFieldSplitSubKSP():
                 yield from _mumps_codes(ksp.pc)

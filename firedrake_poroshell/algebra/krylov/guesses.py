@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...preconditioners.core.arrays import multiply
-from ..blocks import Vector
+from ..blocks import Vector, norm
 from ..matrices import triangular_factor
 from ..scaling import ScaledSystem
 
@@ -42,8 +42,12 @@ class EarlierSolutions:
     def guess(self, system: ScaledSystem, load: np.ndarray) -> Guess | None:
         """The combination of them that leaves the least residual."""
         solutions = [system.scaled_unknowns(solution) for solution in self._solutions]
-        if not solutions or self._solutions.maxlen == 1:
-            return Guess(solutions[0]) if solutions else None
+        if not solutions:
+            return None
+        if self._solutions.maxlen == 1:
+            # PETSc takes a start that is far worse than zero for a divergence.
+            left = load - multiply(system.matrix, solutions[0])
+            return Guess(solutions[0]) if norm(system.comm, left) < norm(system.comm, load) else None
         pairs = zip(self._products, solutions, strict=True)
         products = [multiply(system.matrix, solution) if known is None else known for known, solution in pairs]
         self._products = deque(products, self._products.maxlen)

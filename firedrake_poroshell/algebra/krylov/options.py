@@ -7,7 +7,10 @@ from contextlib import contextmanager
 from typing import Any
 
 from firedrake.petsc import PETSc
-from petsctools import OptionsManager
+from mpi4py import MPI
+
+from ...preconditioners.core.options import default_options, names_under
+from ...warning_classes import SolverWarning
 
 SOLVER_OPTIONS = ("ksp_", "pc_", "mat_", "fieldsplit_", "mg_", "sub_")
 HELPERS = ("elastic_", "solute_", "patch_", "coarse_")
@@ -67,10 +70,7 @@ class SolverOptions:
         try:
             for key in hidden:
                 del database[key]
-            manager = OptionsManager(self.values, self.prefix)
-            # With no prefix the manager adopts the whole command line, which is in the database already.
-            manager.parameters = {key: value for key, value in manager.parameters.items() if key in manager.to_delete}
-            with manager.inserted_options():
+            with default_options(self.prefix, self.values):
                 yield
         finally:
             for key, value in hidden.items():
@@ -81,14 +81,15 @@ class SolverOptions:
     def take_unused(self) -> list[str]:
         """Call this while the options are inserted. It reports each only once."""
         expected, self.expected = self.expected, set()
-        database = PETSc.Options()
+        unread = [key for key in expected if not PETSc.Options().used(self.prefix + key)]
         # PETSc takes a deprecated option out of the database when it reads it.
-        return sorted(k for k in expected if not database.used(self.prefix + k) and database.hasName(self.prefix + k))
+        return sorted(key for key in unread if key.lower() in names_under(self.prefix))
 
 
-def warn_of_unused(options: Sequence[str], rank: int) -> None:
-    if options and rank == 0:
-        warnings.warn(f"PETSc did not use these solver options: {', '.join(options)}.", stacklevel=3)
+def warn_of_unused(options: Sequence[str], comm: MPI.Comm) -> None:
+    """On every rank, so that none is left waiting if warnings are errors."""
+    if options := comm.bcast(options):
+        warnings.warn(f"PETSc did not use these solver options: {', '.join(options)}.", SolverWarning, stacklevel=3)
 
 
 def _as_text(value: Any) -> Any:

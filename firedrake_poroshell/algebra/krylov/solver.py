@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import firedrake as fd
 import numpy as np
@@ -12,9 +12,11 @@ from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 
 from ...preconditioners import surrogate
+from ...preconditioners.core.base import UNBOUNDED_MINRES
 from ...preconditioners.core.fields import fields_of
 from ...preconditioners.core.garbage import collect
 from ...preconditioners.core.recall import Recall
+from ...warning_classes import SolverWarning
 from .block_methods import BlockMethod
 from .default_options import WORKSPACE
 from .failures import failure_of, name_of, python_errors
@@ -65,6 +67,15 @@ class Context:
     def __init__(self, appctx: dict[str, Any]) -> None:
         self.appctx = appctx
 
+    @property
+    def J(self) -> NoReturn:
+        raise ValueError(
+            "This preconditioner assembles the problem's form again, as firedrake.MassInvPC and AssembledPC do, but "
+            "the package's solvers have only matrices. Solve mixed_forms(model) with Firedrake's own solver instead."
+        )
+
+    Jp = J
+
     def split(self, fields: Sequence[Sequence[int]]) -> list["Context"]:
         return [self for _ in fields]
 
@@ -84,6 +95,8 @@ class KrylovSolver:
         self.mat_type = self.parameters.get("mat_type", "aij")
         if self.mat_type not in ("aij", "nest"):
             raise ValueError(f"mat_type must be 'aij' or 'nest', but is {self.mat_type!r}.")
+        if self.parameters.get("ksp_type") == "minres":
+            options.suggest(UNBOUNDED_MINRES)
         self.ksp = PETSc.KSP().create(comm=space.comm)
         self.ksp.setOptionsPrefix(self.prefix)
         self.ksp.setDM(space.dm)
@@ -201,7 +214,7 @@ class KrylovSolver:
             with python_errors():
                 self.ksp.solve(right, solution)
             unused = self._options.take_unused()
-        warn_of_unused(unused, self._space.comm.rank)
+        warn_of_unused(unused, self._space.comm)
 
     def _sharpen(
         self, matrix: PETSc.Mat, right: PETSc.Vec, solution: PETSc.Vec, residual: PETSc.Vec, accuracy: FieldAccuracy
@@ -253,7 +266,9 @@ class KrylovSolver:
                     f"The linear solve did not converge in every field: {problem} Take a better preconditioner, "
                     "raise ksp_max_it, or try solver_parameters='direct'."
                 )
-            warnings.warn(f"The linear solve could not reach its tolerance in every field: {problem}", stacklevel=2)
+            warnings.warn(
+                f"The linear solve could not reach its tolerance in every field: {problem}", SolverWarning, stacklevel=2
+            )
 
     def _solve_for_error(self, residual: PETSc.Vec, error: PETSc.Vec, tolerance: float) -> bool:
         """The KSP then reports the first solve's reason, and the steps of all."""

@@ -1,0 +1,33 @@
+"""The classes of the package's warnings, by which a user can filter them or make them errors."""
+
+
+class PoroshellWarning(UserWarning):
+    """Any of them."""
+
+
+class ModelWarning(PoroshellWarning):
+    """The model or its data look like a slip, or describe what the model leaves out."""
+
+
+class LinearRangeWarning(ModelWarning):
+    """The displacement or the load is too large for a linear wall."""
+
+
+class ResolutionWarning(PoroshellWarning):
+    """The mesh or the time step is too coarse for the result."""
+
+
+class SchemeWarning(ResolutionWarning, RuntimeWarning):
+    """The time scheme is inaccurate or unstable with this step."""
+
+
+class SolverWarning(PoroshellWarning):
+    """A solver ignored an option, or stopped short of its tolerance."""
+
+
+class InnerSolverWarning(SolverWarning, RuntimeWarning):
+    """A solver inside a preconditioner broke down."""
+
+
+class FileWarning(PoroshellWarning):
+    """Part of a mesh file, a checkpoint or a job's folder was skipped, missing or changed."""
