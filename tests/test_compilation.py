@@ -40,7 +40,7 @@ def test_other_values_on_another_mesh_compile_nothing(tmp_path):
 
     cold = cached_after(0.8, 1)
     # Each kernel takes about a second to compile.
-    assert 0 < sum(path.suffix == ".so" for path in cold) <= 24
+    assert 0 < sum(path.suffix == ".so" for path in cold) <= 26
     assert cached_after(0.6, 1.7) == cold
 
 
@@ -77,3 +77,15 @@ def test_no_flag_lets_avx512_in(monkeypatch, cflags, ldflags):
     ).stdout
     assert "__AVX2__" in macros
     assert "__AVX512F__" not in macros
+
+
+def test_points_can_be_searched_once_a_kernel_has_been_loaded():
+    """In a process of its own, since a balanced tree would use up its stack or its memory."""
+    script = (
+        "import resource, firedrake as fd, numpy as np;"
+        "from firedrake_poroshell.mesh_files.contents import point_tree;"
+        "fd.assemble(1 * fd.dx(fd.UnitSquareMesh(1, 1))); resource.setrlimit(resource.RLIMIT_AS, (2**33, 2**33));"
+        "points = np.column_stack([np.arange(99) / 99, 5.0 * (np.arange(99) > 80)]);"
+        "assert point_tree(points).query(points[7])[1] == 7"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=60)

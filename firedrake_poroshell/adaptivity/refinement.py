@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from ..geometry.entities import Parents, cell_entities, note_parents, nothing
+from ..geometry.entities import Parents, cell_entities, is_periodic, note_parents, nothing
 from ..geometry.groups import catalogue
 from ..models.shells.membrane import Membrane
 from ..parallel import anywhere
@@ -32,6 +32,8 @@ def refine(state: State, share: float = 0.5, indicators: fd.Function | None = No
         surface = body.surface
         mesh = surface.mesh if surface.plane is None else surface.plane
         shape = surface.shape if surface.plane is None and surface.is_smoothed else mesh.coordinates
+    if is_periodic(mesh):
+        raise ValueError("A periodic mesh cannot be refined, as the new vertices on its seam would be misplaced.")
     marks = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
     if indicators is None:
         indicators = marks if share == 1 else estimate_error(state)

@@ -1,9 +1,11 @@
 """The sides and curvature of a triangle mesh's cells, halo included, straight from its coordinates."""
 
+import math
+
 import firedrake as fd
 import numpy as np
 
-from .entities import cell_corners
+from .entities import cell_corners, cell_entities
 from .smoothing.creases import SHARP
 
 
@@ -53,3 +55,20 @@ def _typical_bend(mesh: fd.MeshGeometry) -> float:
     bins = np.concatenate([[0], np.geomspace(1e-15, 1e15, 3000)])
     counts = mesh.comm.allreduce(np.histogram(owned, bins)[0]).cumsum()
     return float(bins[np.searchsorted(counts, counts[-1] / 2)])
+
+
+def facet_areas(corners: np.ndarray) -> np.ndarray:
+    """For cells that fill their space, each facet's outward normal times its area. Facet i faces corner i."""
+    spans = corners[:, 1:] - corners[:, :1]
+    gradients = np.linalg.inv(spans).transpose(0, 2, 1)
+    scale = np.abs(np.linalg.det(spans)) / math.factorial(spans.shape[1] - 1)
+    return np.concatenate([gradients.sum(axis=1, keepdims=True), -gradients], axis=1) * scale[:, None, None]
+
+
+def volume_and_area(mesh: fd.MeshGeometry, facets: np.ndarray) -> tuple[float, float]:
+    """The volume of a mesh, and the area of a set of its boundary's facets, as if the cells were flat. Collective."""
+    top, corners = mesh.topological_dimension, cell_corners(mesh)[: mesh.cell_set.size]
+    areas = np.linalg.norm(facet_areas(corners)[facets[cell_entities(mesh, top - 1)[: len(corners)]]], axis=1)
+    volumes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / math.factorial(top)
+    volume, area = mesh.comm.allreduce(np.array([volumes.sum(), areas.sum()]))
+    return float(volume), float(area)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import FIAT
 import firedrake as fd
 import numpy as np
+import ufl
 from mpi4py import MPI
 
 
@@ -28,6 +29,11 @@ def require_simplices(mesh: fd.MeshGeometry) -> None:
             f"The mesh has {mesh.ufl_cell()} cells, but only triangles and tetrahedra are supported. "
             "Build it with quadrilateral=False or hexahedral=False; read_mesh splits a file's quadrilaterals."
         )
+
+
+def is_periodic(mesh: fd.MeshGeometry) -> bool:
+    """Such a mesh gives each cell its own corners."""
+    return bool(mesh.ufl_coordinate_element().sobolev_space == ufl.L2)
 
 
 def cell_entities(mesh: fd.MeshGeometry, dimension: int) -> np.ndarray:

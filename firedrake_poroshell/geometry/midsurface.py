@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from numbers import Integral
 
 import firedrake as fd
 import numpy as np
@@ -13,9 +14,9 @@ from ..parallel import anywhere
 from . import cell_shapes
 from .entities import cell_corners
 from .names import Where, facet_nodes
-from .nearest import evaluate, nearest_point
+from .nearest import evaluate, place_of
 from .orientation import orient
-from .smoothing.curving import smooth_surface
+from .smoothing.levels import Surface, smooth_level
 from .snapshots import Snapshot, note_origin
 from .submeshes import boundary_part, outward_signs, with_coordinates
 
@@ -67,6 +68,8 @@ class Midsurface:
         """
         _require_triangles(plane_mesh, 2, "from_chart needs a plane mesh")
         avoid_avx512()
+        if not isinstance(degree, Integral) or not 1 <= degree <= 20:
+            raise ValueError(f"A chart's degree must be a whole number from 1 to 20, but is {degree!r}.")
         position = chart(*fd.SpatialCoordinate(plane_mesh))
         if len(position) != 3:
             raise ValueError(f"A chart returns three coordinates, but this one returned {len(position)}.")
@@ -94,7 +97,7 @@ class Midsurface:
         _require_triangles(mesh, 3, "from_mesh needs a surface mesh (use from_boundary for a volume)")
         _require_area(mesh)
         signs = orient(mesh)
-        return cls(mesh, signs, shape=smooth_surface(mesh, signs) if smooth else None)
+        return cls(mesh, signs, shape=smooth_level((mesh, signs), mesh, _oriented) if smooth else None)
 
     @classmethod
     def from_boundary(cls, mesh: fd.MeshGeometry, where: Where, *, smooth: bool = True) -> "Midsurface":
@@ -106,7 +109,7 @@ class Midsurface:
         if not isinstance(mesh, fd.MeshGeometry) or mesh.ufl_cell() != fd.tetrahedron:
             raise ValueError("from_boundary needs a Firedrake mesh of tetrahedra.")
         part = boundary_part(mesh, where)
-        curved = smooth_surface(part, outward_signs(part)) if smooth else None
+        curved = smooth_level((part, outward_signs(part)), mesh, _whole_boundary) if smooth else None
         if curved is not None:
             part = with_coordinates(curved, mesh)
         return cls(part, outward_signs(part), volume=mesh, where=where, is_smoothed=curved is not None)
@@ -131,12 +134,20 @@ class Midsurface:
         """A point in space. On a chart, two coordinates name a point of the plane mesh."""
         if self.plane is None or len(point) != 2:
             return np.asarray(point, dtype=float)
-        return evaluate(self._chart, nearest_point(self.plane, point))
+        return evaluate(self._chart, place_of(self.plane, point))
 
     @cached_property
     def _chart(self) -> fd.Function:
         coordinates = self.mesh.coordinates
         return fd.Function(fd.FunctionSpace(self.plane, coordinates.ufl_element()), val=coordinates.dat)
+
+
+def _oriented(mesh: fd.MeshGeometry) -> Surface:
+    return mesh, orient(mesh)
+
+
+def _whole_boundary(mesh: fd.MeshGeometry) -> Surface:
+    return (part := boundary_part(mesh, "on_boundary")), outward_signs(part)
 
 
 def _require_triangles(mesh: fd.MeshGeometry, dimension: int, need: str) -> None:

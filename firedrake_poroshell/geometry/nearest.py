@@ -1,5 +1,6 @@
 """The point of a mesh nearest to a given one, and values there. Nothing is compiled, and all of it is collective."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,6 +9,8 @@ import numpy as np
 from finat.physically_mapped import PhysicallyMappedElement
 from mpi4py import MPI
 
+from ..mesh_files.contents import format_point
+from ..warning_classes import ModelWarning
 from . import bezier
 from .entities import basis_at, cell_values, require_simplices, scalar_element
 
@@ -82,6 +85,27 @@ def nearest_point(mesh: fd.MeshGeometry, point: Sequence[float] | np.ndarray) ->
     tied = np.flatnonzero(np.linalg.norm(offsets - offset, axis=1) <= tolerances)
     ties = tuple((int(cells[i]), barycentric[i, 1:]) for i in tied)
     return Location(rank, cell, reference, float(np.linalg.norm(offset)), target + offset, ties, mesh.topology)
+
+
+def diameter(mesh: fd.MeshGeometry) -> float:
+    """The diagonal of the box round a mesh."""
+    points = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
+    ends = np.array([points.max(axis=0, initial=-np.inf), -points.min(axis=0, initial=np.inf)])
+    mesh.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
+    return float(np.linalg.norm(ends.sum(axis=0)))
+
+
+def place_of(mesh: fd.MeshGeometry, point: Sequence[float] | np.ndarray) -> Location:
+    """The `nearest_point` to one that a user gave, with a warning if that is far from the mesh."""
+    location = nearest_point(mesh, point)
+    if location.distance > (size := diameter(mesh)):
+        warnings.warn(
+            f"The point {format_point(np.atleast_1d(point))} lies {location.distance:.3g} from a mesh that is "
+            f"{size:.3g} across, so {format_point(location.position)} is taken instead. Look at its units.",
+            ModelWarning,
+            stacklevel=3,
+        )
+    return location
 
 
 def evaluate(function: fd.Function, location: Location) -> np.ndarray:

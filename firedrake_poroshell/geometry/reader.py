@@ -15,6 +15,7 @@ from ..mesh_files.contents import unique_rows
 from ..mesh_files.loading import load
 from ..mesh_files.simplices import Simplices, cell_edges
 from ..parallel import errors_on_all_ranks
+from ..warning_classes import FileWarning
 from .entities import cell_entities, nothing, scalar_element
 from .groups import catalogue, label_name, set_stratum
 
@@ -63,7 +64,7 @@ def read_mesh(
             if serial.midpoints is not None:
                 midpoints = _midpoints_by_point(plex, serial, serial.midpoints)
     for remark in comm.bcast(remarks):
-        warnings.warn(f"{path}: {remark}", stacklevel=2)
+        warnings.warn(f"{path}: {remark}", FileWarning, stacklevel=2)
 
     # Interior-facet integrals on a boundary part, and patch smoothers, need every cell around a vertex.
     overlap = (fd.DistributedMeshOverlapType.VERTEX, 1)

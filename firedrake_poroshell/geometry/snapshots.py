@@ -1,7 +1,5 @@
 """Notices when a mesh's coordinates change after something was made from them."""
 
-from weakref import WeakKeyDictionary
-
 import firedrake as fd
 import numpy as np
 
@@ -19,13 +17,14 @@ class Snapshot:
         return anywhere(self._coordinates.comm, not np.array_equal(self._coordinates.dat.data_ro, self._values))
 
 
-_origins: WeakKeyDictionary[fd.MeshGeometry, list[Snapshot]] = WeakKeyDictionary()
+ORIGINS = "_poroshell_origins"
+"""An attribute of the mesh itself. As keys of a table, meshes on different communicators could pass for each other."""
 
 
 def note_origin(mesh: fd.MeshGeometry, source: fd.MeshGeometry) -> None:
     """Record that a mesh copied its shape from another."""
-    _origins[mesh] = [Snapshot(source), *origins_of(source)]
+    vars(mesh)[ORIGINS] = [Snapshot(source), *origins_of(source)]
 
 
 def origins_of(mesh: fd.MeshGeometry) -> list[Snapshot]:
-    return _origins.get(mesh, [])
+    return list(vars(mesh).get(ORIGINS, []))

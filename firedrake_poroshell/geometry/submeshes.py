@@ -18,6 +18,7 @@ from .entities import (
     cells_per_facet,
     closure,
     combine,
+    is_periodic,
     nothing,
     require_simplices,
     scalar_element,
@@ -38,6 +39,9 @@ def boundary_part(mesh: fd.MeshGeometry, where: Where) -> fd.MeshGeometry:
     dimension = mesh.topological_dimension - 1
     if dimension == 0:
         raise ValueError("boundary_part needs a mesh of triangles or tetrahedra, not of intervals.")
+    if is_periodic(mesh):
+        # PETSc crashes on it.
+        raise ValueError("The facets of a periodic mesh cannot be made a surface, as a wall or its shear stress needs.")
     facets = select(mesh, dimension, where)
     part = _submesh(mesh, facets, f"{mesh.name}_boundary")
     _inherit_groups(part, dimension)

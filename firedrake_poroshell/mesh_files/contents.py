@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 Names = list[tuple[int, int, str]]
 """The dimension, id and name of each named group."""
@@ -187,3 +188,8 @@ def unique_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     inverse = np.empty(len(rows), dtype=int)
     inverse[order] = np.cumsum(is_new) - 1
     return order[is_new], inverse
+
+
+def point_tree(points: np.ndarray) -> KDTree:
+    """Kernels that GCC built make the process flush tiny numbers to zero. A split at a median of 0 then never ends."""
+    return KDTree(points, balanced_tree=False)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import KDTree
 
-from .contents import SHAPES, Block, FileContents, MeshFileError, format_point, unique_rows
+from .contents import SHAPES, Block, FileContents, MeshFileError, format_point, point_tree, unique_rows
 
 FACET_WORDS = ("boundary", "boundaries", "facet", "facets", "facet_region", "facet_markers", "facet_tags", "mf")
 BOUNDARIES: dict[str, list[tuple[int, ...]]] = {
@@ -71,7 +71,7 @@ class PointFinder:
 
     @cached_property
     def _tree(self) -> KDTree:
-        return KDTree(self._mesh.points[self._used])
+        return point_tree(self._mesh.points[self._used])
 
     def rows(self, other: FileContents, wanted: np.ndarray) -> np.ndarray:
         """The mesh's rows for some points of another file: the same rows, or by number, or else by position."""

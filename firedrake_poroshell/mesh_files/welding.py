@@ -1,9 +1,8 @@
 """Joins points that a file lists more than once. Elsewhere, points that coincide mark a slit, and stay apart."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from .contents import FileContents, unique_rows
+from .contents import FileContents, point_tree, unique_rows
 
 
 def weld_loose_cells(contents: FileContents, tolerance: float = 0.0) -> FileContents:
@@ -44,7 +43,7 @@ def _places(points: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarra
     first, places = unique_rows(points)
     if tolerance and len(points) and (size := np.abs(points).max()) < 1e50:
         # Copies differ by rounding alone, so a few neighbours are all of them.
-        tree = KDTree(points[first])
+        tree = point_tree(points[first])
         nearby = tree.query(points[first], k=8, distance_upper_bound=tolerance * size)[1].min(axis=1)
         nearby = np.minimum(nearby, np.arange(len(first)))
         while (nearby != nearby[nearby]).any():
