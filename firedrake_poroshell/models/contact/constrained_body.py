@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from ...geometry.nearest import diameter
 from ...parallel import anywhere
 from ..core.data import Expr
 from ..core.model import Constraint, Extension, Model, Output, as_list
@@ -43,11 +44,7 @@ class Contact(Extension):
         self.body, self.cells = body, fd.FunctionSpace(body.mesh, "DG", 0)
         self._pores = next((part for part in parts if isinstance(part, BiotShell)), None)
         self._seals: dict[str, fd.Function] = {}
-        corners = body.mesh.coordinates.dat.data_ro
-        boxes = np.array(
-            self.comm.allgather([corners.min(axis=0, initial=np.inf), corners.max(axis=0, initial=-np.inf)])
-        )
-        self.size = float(np.linalg.norm(boxes[:, 1].max(axis=0) - boxes[:, 0].min(axis=0)))
+        self.size = diameter(body.mesh)
         self.obstacles = as_list(obstacles, (Plane, Sphere, Obstacle), "The list of obstacles")
         if not self.obstacles:
             raise ValueError("Contact needs at least one obstacle. StaticSolver solves a model that has none.")
@@ -86,6 +83,12 @@ class Contact(Extension):
     @property
     def has_seals(self) -> bool:
         return bool(self._seals)
+
+    def cover(self, side: int) -> Expr | None:
+        if not self._seals:
+            return None
+        covers = [cover * (1 + side * self.sites[name].side) / 2 for name, cover in self._seals.items()]
+        return fd.min_value(sum(covers), 1)
 
     def seal(self, touching: Mapping[str, np.ndarray]) -> bool:
         """Cover the cells that touch in at least half of their constraints, and say whether that is a change."""

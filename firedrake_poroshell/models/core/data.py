@@ -54,16 +54,23 @@ def as_expression(name: str, value: Data, shape: tuple[int, ...] | None = ()) ->
     return expression
 
 
+def _is_real(terminal: Expr) -> bool:
+    """Whether it is a Function that has one value for its whole mesh."""
+    return isinstance(terminal, fd.Function) and terminal.ufl_element().family() == "Real"
+
+
 def is_uniform(expression: Expr) -> bool:
     """Whether the expression is the same at every point."""
     return not any(
-        isinstance(terminal, ufl.Coefficient | ufl.classes.GeometricQuantity)
+        isinstance(terminal, ufl.Coefficient | ufl.classes.GeometricQuantity) and not _is_real(terminal)
         for terminal in traverse_unique_terminals(expression)
     )
 
 
 def uniform_value(expression: Expr) -> np.ndarray:
     """The present value of an expression that does not vary in space; NaN where it is undefined."""
+    if reals := [terminal for terminal in traverse_unique_terminals(expression) if _is_real(terminal)]:
+        expression = ufl.replace(expression, {f: fd.Constant(f.dat.data_ro.reshape(f.ufl_shape)) for f in reals})
     if isinstance(expression, fd.Constant):
         return expression.values().reshape(expression.ufl_shape).copy()
     try:
@@ -120,10 +127,17 @@ class Watch:
     """Tells when the Constants and Functions in some expressions have changed.
 
     It compares values, so assigning the same value again is no change, and a write through any route is one.
+
+    Args:
+        clock: If given, the passing of this time is no change, nor is that of any waveform.
     """
 
-    def __init__(self, expressions: Iterable[Expr | ufl.Form], comm: MPI.Comm) -> None:
+    def __init__(
+        self, expressions: Iterable[Expr | ufl.Form], comm: MPI.Comm, clock: fd.Constant | None = None
+    ) -> None:
         self._inputs, self._comm = inputs_of(expressions), comm
+        if clock is not None:
+            self._inputs = [item for item in self._inputs if item is not clock and not isinstance(item, Waveform)]
         self._seen: list[bytes] | None = None
 
     def _values(self) -> list[bytes]:
@@ -135,6 +149,15 @@ class Watch:
 
     def settle(self) -> None:
         self._seen = self._values()
+
+    def digest(self) -> list[float]:
+        """Two sums for each input, which are the same on any number of ranks but for rounding. Collective."""
+        sums: list[float] = []
+        for item in self._inputs:
+            values = np.concatenate([part.dat.data_ro.ravel() for part in item.subfunctions])
+            own = np.array([values.sum(), values @ values])
+            sums += (own if is_uniform(item) else self._comm.allreduce(own)).tolist()
+        return sums
 
 
 @dataclass
@@ -227,6 +250,8 @@ def moved_to(mesh: fd.MeshGeometry, name: str, expression: Expr) -> tuple[Expr, 
         function = source.coordinates if is_position else terminal
         if is_position and source.geometric_dimension == mesh.geometric_dimension:
             replacements[terminal] = fd.SpatialCoordinate(mesh)
+        elif _is_real(terminal):
+            replacements[terminal] = fd.Function(fd.FunctionSpace(mesh, "R", 0), val=terminal.dat)
         elif isinstance(function, fd.Function) and source.topology is mesh.topology:
             replacements[terminal] = fd.Function(fd.FunctionSpace(mesh, function.ufl_element()), val=function.dat)
         elif isinstance(function, fd.Function) and source is mesh.submesh_parent:

@@ -65,6 +65,7 @@ class FluidBlocks:
         pressure_mass: It stands in for the Schur complement of the pressure.
         outlets: Where `OUTLETS` acts on the velocity.
         periodic_start: Its estimate, from the time, the period, and the volume that the walls gain per pressure.
+        relaxation_time: Gives that of the outlets, from the same volume.
         velocity: The name of that field, and so for the pressure.
     """
 
@@ -75,6 +76,7 @@ class FluidBlocks:
     velocity: str = "velocity"
     pressure: str = "pressure"
     inertia: Inertia | None = None
+    relaxation_time: Callable[[float], float] | None = None
 
 
 @dataclass
@@ -148,6 +150,14 @@ class FluidTraction(Protocol):
     has_walls: bool
     mesh: fd.MeshGeometry
     wetted: Where | None
+
+    @property
+    def is_enclosed(self) -> bool:
+        """Whether the flow through all of its boundary is given, or is the wall's."""
+
+    @property
+    def closed_facets(self) -> np.ndarray:
+        """The set of those on walls and mirrors."""
 
     def flux(self, fields: Fields, where: Where) -> float: ...
 

@@ -1,5 +1,6 @@
 """Boundary conditions of a free fluid. A boundary with none is free of traction."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
 from ...geometry.names import Where
@@ -8,10 +9,12 @@ from .data import Data
 
 @dataclass
 class Pressure:
-    """The traction −p n."""
+    """The traction −p n. A `developed` end also bears the shear of the flow beyond it: μ ∂u/∂n − p_f n = −p n."""
 
     where: Where
     p: Data
+    _: KW_ONLY
+    developed: bool = False
 
 
 @dataclass
@@ -35,23 +38,29 @@ class FlowRate:
     """A given volume per time into the fluid, with the profile of fully developed flow in a duct of that section.
 
     The profile "poiseuille" is that of a steady flow. "womersley" follows the inflow's history since the run began.
+    "plug" is flat up to the nodes on the rim.
+
+    Args:
+        direction: That of the duct, into the fluid, if its end is cut obliquely. The default is each cap's own normal.
     """
 
     where: Where
     inflow: Data
     profile: str = "poiseuille"
+    _: KW_ONLY
+    direction: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
-        if self.profile not in ("poiseuille", "womersley"):
-            raise ValueError(f"Unknown profile {self.profile!r}. Choose 'poiseuille' or 'womersley'.")
+        if self.profile not in ("poiseuille", "womersley", "plug"):
+            raise ValueError(f"Unknown profile {self.profile!r}. Choose 'poiseuille', 'womersley' or 'plug'.")
 
 
 @dataclass
 class Windkessel:
     """The traction −P n of the vessels downstream, for an outflow Q.
 
-    P = P_c + proximal × Q, and capacitance × dP_c/dt = Q − (P_c − distal_pressure) / distal. P_c starts at
-    `initial_pressure`, or else at the stepper's.
+    P = P_c + proximal × Q, and d(capacitance × P_c)/dt = Q − (P_c − distal_pressure) / distal. P_c starts at
+    `initial_pressure`, or else so that P is the stepper's. `developed` is as for `Pressure`.
     """
 
     where: Where
@@ -61,16 +70,18 @@ class Windkessel:
     _: KW_ONLY
     distal_pressure: Data = 0
     initial_pressure: float | None = None
+    developed: bool = False
 
 
 @dataclass
 class Resistance:
-    """The traction −P n, with P = distal_pressure + resistance × outflow."""
+    """The traction −P n, with P = distal_pressure + resistance × outflow. `developed` is as for `Pressure`."""
 
     where: Where
     resistance: Data
     _: KW_ONLY
     distal_pressure: Data = 0
+    developed: bool = False
 
 
 @dataclass

@@ -72,6 +72,7 @@ class Pores:
         permeability: The intrinsic permeability κ, an area. In a solid it may be a tensor.
         viscosity: The dynamic viscosity of the pore fluid.
         normal_permeability: In a shell, the permeability across the wall where it differs from that along it.
+        body_force: The pore fluid's weight per volume of fluid, in Darcy's law. It does not load the skeleton.
     """
 
     biot: Data
@@ -79,6 +80,8 @@ class Pores:
     permeability: Data
     viscosity: Data
     normal_permeability: Data = None
+    _: KW_ONLY
+    body_force: Data = None
 
     def __post_init__(self) -> None:
         self.biot = checked("biot", self.biot, FRACTION)
@@ -94,11 +97,12 @@ class Pores:
 
     def within(self, model: Model) -> "Pores":
         """These pores on a model's mesh, with their constants kept under watch there."""
-        across = self.normal_permeability
+        across, force, vector = self.normal_permeability, self.body_force, (model.mesh.geometric_dimension,)
         return Pores(
             model.datum("biot", self.biot, bounds=FRACTION),
             model.datum("storage", self.storage, bounds=NON_NEGATIVE),
             model.datum("permeability", self.permeability, None, PERMEABLE),
             model.datum("viscosity", self.viscosity, bounds=POSITIVE),
             None if across is None else model.datum("normal_permeability", across, bounds=POSITIVE),
+            body_force=None if force is None else model.datum("The pores' body_force", force, vector),
         )

@@ -3,11 +3,13 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Integral
 from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ...compiler import avoid_avx512
@@ -29,7 +31,7 @@ class Constraint:
 
     `directions` holds orthonormal rows, for all the nodes or for each, and limits the constraint to those components.
     `value` returns a Function with the present values at the nodes, and is None for zero. `is_total` says that their
-    flux is exactly the one that the user gave.
+    flux is exactly the one that the user gave. `normal` is that of a flat inlet.
     """
 
     field: str
@@ -37,6 +39,7 @@ class Constraint:
     directions: np.ndarray | None = None
     value: Callable[[], fd.Function] | None = None
     is_total: bool = False
+    normal: np.ndarray | None = None
 
 
 @dataclass
@@ -85,6 +88,10 @@ class Model:
 
     def __init__(self, mesh: fd.MeshGeometry, *parts: "Model") -> None:
         avoid_avx512()
+        if np.issubdtype(PETSc.ScalarType, np.complexfloating):
+            raise RuntimeError(
+                "firedrake-poroshell needs a Firedrake that is built for real numbers, not complex ones."
+            )
         keep_world_open(mesh.comm)
         self.mesh, self.parts = mesh, parts
         self.spaces: dict[str, fd.FunctionSpace] = {k: v for part in parts for k, v in part.spaces.items()}
@@ -132,6 +139,11 @@ class Model:
         for part in self.parts:
             yield from part.walk()
         yield self
+
+    @property
+    def data(self) -> list[Parameter]:
+        """Those of all the parts."""
+        return [parameter for part in self.walk() for parameter in part.parameters]
 
     def terms(self, kind: str) -> list[tuple[Any, ufl.Form]]:
         """The forms of all the parts for one of the `KINDS` or for "loads", each with its key."""
@@ -229,9 +241,17 @@ class Model:
         """Why a linear model may not hold for this displacement."""
         return [doubt for part in self.parts for doubt in part.doubts_about_motion(displacement)]
 
+    def membrane_force(self, fields: Fields) -> Expr:
+        """What these fields add to a shell's membrane force, that of its pore fluid included. None if no shell."""
+        return next((force for part in self.parts if (force := part.membrane_force(fields)) is not None), None)
+
     def doubts_about_result(self, fields: Fields) -> list[str]:
         """Why a state, whose fields these are, may be wrong."""
         return []
+
+    def doubts_about_flow(self, fields: Fields) -> list[str]:
+        """Why the model may not hold for the flow that has these fields."""
+        return [doubt for part in self.parts for doubt in part.doubts_about_flow(fields)]
 
     def doubts_about_step(self, step: float) -> list[str]:
         """Why results may be wrong when the time step has this length."""
@@ -259,6 +279,10 @@ class Model:
         """Each rate of change is about to be taken as (x − earlier) / step. A steady solve's step is infinite."""
         for part in self.parts:
             part.begin_step(earlier, step)
+
+    def cover(self, side: int) -> Expr | None:
+        """1 where an obstacle seals the shell's face on one side, −1 or 1, and 0 elsewhere. None if none can."""
+        return None
 
     def position(self, point: Sequence[float]) -> np.ndarray:
         """A user's point in the coordinates of the fields' meshes."""
@@ -308,10 +332,20 @@ class Extension(Model):
         return self.base.fluid_content(fields)
 
 
-def interpolant(expression: Expr, space: fd.FunctionSpace) -> Callable[[], fd.Function]:
+class Interpolant:
     """A `Constraint.value` that follows an expression."""
-    function = fd.Function(space)
-    return lambda: function.interpolate(expression)
+
+    def __init__(self, expression: Expr, space: fd.FunctionSpace) -> None:
+        self.expression, self._function = expression, fd.Function(space)
+
+    def __call__(self) -> fd.Function:
+        return self._function.interpolate(self.expression)
+
+
+def require_degree(name: str, value: object, least: int, most: int = 10) -> None:
+    """Compiling a degree far above those in use would take hours."""
+    if not isinstance(value, Integral) or not least <= int(value) <= most:
+        raise ValueError(f"{name} must be a whole number of at least {least} and at most {most}, but is {value!r}.")
 
 
 def as_list(conditions: object, kind: type | tuple[type, ...], owner: str) -> list:

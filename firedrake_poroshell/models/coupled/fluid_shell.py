@@ -5,15 +5,19 @@ from functools import partial
 from typing import NamedTuple
 
 import firedrake as fd
+import numpy as np
 
 from ...compiler import compiled_with
-from ...geometry.names import Where
+from ...geometry.entities import closure, nodes_on, nothing, union_over_ranks
+from ...geometry.names import Where, facet_nodes, select
 from ...geometry.shared_facets import far_side
 from ...geometry.snapshots import origins_of
+from ...geometry.submeshes import same_points
 from ..core.boundary_data import require_apart
 from ..core.data import NON_NEGATIVE, Data, Expr, as_expression, inputs_of, moved_to
 from ..core.descriptions import OUTER, Description, InterfaceBlocks
 from ..core.linear_range import moved_domain, volume_of
+from ..core.supports import Clamped, SimplySupported
 from ..core.terms import Fields, Linear, combine
 from ..fluids.second_fluid import SecondFluid
 from ..fluids.stokes import Stokes
@@ -104,10 +108,21 @@ class FluidShell(FluidAndWall):
             self.add_mass_condition(side.face, wall.pores.permeability if across is None else across)
             self.released += wall.open_face(side.name)
             self.add_slip(side.face, viscosity, self._slip, wall.pores.permeability)
+            self.free_inlets(side.face, self._moving_nodes(side))
             self._frictions.append(slip_friction(viscosity, self._slip, wall.pores.permeability))
         else:
             self.add_mass_condition(side.face, 0)
             self.add_no_slip(side.face, viscosity / wall.thickness)
+
+    def _moving_nodes(self, side: Side) -> np.ndarray:
+        """The fluid's, on the part of the wall that no support pins."""
+        mesh, space = side.fluid.mesh, side.fluid.spaces["velocity"]
+        pins = [c.where for c in self.shell.bcs if isinstance(c, Clamped | SimplySupported) and c.displacement is None]
+        is_pinned = nothing(mesh)
+        if pins:
+            points = same_points(self.mesh, mesh)[closure(self.mesh, select(self.mesh, 1, pins), 1)]
+            is_pinned[points[points >= 0]] = True
+        return np.setdiff1d(facet_nodes(space, side.where), nodes_on(space, union_over_ranks(mesh, is_pinned)))
 
     def _viscosity_of(self, side: Side) -> Expr:
         if side.name == "outer" and any(isinstance(item, fd.Function) for item in inputs_of([side.fluid.viscosity])):
@@ -134,9 +149,11 @@ class FluidShell(FluidAndWall):
         return [InterfaceBlocks(p + MULTIPLIER, {f"{p}velocity": at}, self.is_porous) for p, at in prefixes.items()]
 
     def doubts(self, covered: Sequence[Where] = ()) -> list[str]:
-        sliding = plug_flow(self.fluid, self.surface, self._frictions[0]) if self.is_porous else []
+        own = self.wall.doubts()
+        if isinstance(self.wall, BiotShell):
+            own += plug_flow(self.fluid, self.surface, self._frictions[0]) + self.weightless_pores(self.wall.pores)
         fluids = zip((self.fluid, *self.parts[2:]), self.sides, strict=True)
-        return [doubt for fluid, side in fluids for doubt in fluid.doubts([side.where])] + self.wall.doubts() + sliding
+        return [doubt for fluid, side in fluids for doubt in fluid.doubts([side.where])] + own
 
     def doubts_about_motion(self, displacement: fd.Function) -> list[str]:
         return super().doubts_about_motion(displacement) or moved_domain(displacement, self.surface, self._volume)

@@ -13,7 +13,7 @@ two. So there u = W + γ n, with a small flux γ that the condition on the mass 
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import combinations_with_replacement
 
 import firedrake as fd
@@ -23,7 +23,9 @@ import ufl
 from ...geometry.interpolation import uniform
 from ...geometry.names import Where
 from ...geometry.submeshes import same_nodes
+from ...parallel import anywhere
 from ..core.data import Expr
+from ..core.materials import Pores
 from ..core.model import Constraint, Mode, Model
 from ..core.pieces import on_each_piece
 from ..core.terms import Fields, Linear, combine
@@ -139,6 +141,15 @@ class FluidAndWall(Model):
             work = friction_work(viscosity, slip, permeability, face.normal, tests[row], trials[column])
             self.damping[row, column] += work * face.friction_measures.get((row, column), face.measure)
 
+    def free_inlets(self, face: WettedFace, moving: np.ndarray) -> None:
+        """At the nodes where the wall can move, an inlet holds only the flow through it, or its friction would drag."""
+        for held in (c for c in self.constraints_on(f"{face.prefix}velocity") if c.normal is not None):
+            on_rim = np.isin(held.nodes, moving)
+            if anywhere(self.comm, on_rim.any()):
+                self.released.append(held)
+                self.constraints.append(replace(held, nodes=held.nodes[~on_rim]))
+                self.constraints.append(replace(held, nodes=held.nodes[on_rim], directions=np.array([held.normal])))
+
     def add_no_slip(self, face: WettedFace, lens_resistance: Expr) -> None:
         """The lens's resistance only gives its flux a scale, so any that is small beside the wall's will do."""
         grip, lens, velocity = (face.prefix + name for name in (GRIP, LENS_FLUX, "velocity"))
@@ -153,6 +164,14 @@ class FluidAndWall(Model):
         in_fluid = same_nodes(self.spaces[grip], self.spaces[velocity])
         for held in self.constraints_on(velocity):
             self.constraints.append(Constraint(grip, np.flatnonzero(np.isin(in_fluid, held.nodes)), held.directions))
+
+    def weightless_pores(self, pores: Pores) -> list[str]:
+        if self.fluid.body_force is None or pores.body_force is not None:
+            return []
+        return [
+            "The free fluid has a body_force, but the pore fluid has none. If that is its weight, it will seep for "
+            "ever. Give the Pores the same body_force, or 0 if none is meant."
+        ]
 
     def constant_pressures(self) -> list[Mode]:
         level = uniform(1, self.spaces[MULTIPLIER]).dat.data_ro

@@ -83,7 +83,7 @@ class StokesBiot(FluidAndWall):
         return ufl.replace(datum, {fd.SpatialCoordinate(part.mesh): position for part in self.parts})
 
     def doubts(self, covered: Sequence[Where] = ()) -> list[str]:
-        return self.fluid.doubts([self.fluid_side])
+        return self.fluid.doubts([self.fluid_side]) + self.weightless_pores(self.solid.pores)
 
     def own_blocks(self) -> InterfaceBlocks:
         facets = {"velocity": self.fluid_side, "displacement": self.solid_side, FLUX: self.solid_side}

@@ -1,5 +1,6 @@
 """The velocity of fully developed flow through a section of any shape."""
 
+import math
 from collections.abc import Sequence
 
 import firedrake as fd
@@ -11,14 +12,20 @@ from ...geometry.names import Where, boundary_facets, facet_ids, facet_nodes
 from ...parallel import anywhere
 from ..core.boundary_data import BoundaryProblem
 from ..core.data import Expr, Watch, uniform_value
+from ..core.flow_conditions import FlowRate
 from ..core.model import Model
 from ..core.tractions import pressure_traction, require_outside
+from .inlet_caps import Cap, separate_nodes, slant
+
+SLANT = 20
+"""Degrees. A jet that is further off its duct's axis changes the shear on the wall by over a tenth."""
 
 
 class DevelopedInflow:
     """The speed s solves ρ ∂ₜs − div(μ ∇s) = G on the section, with the gradient G that gives the flow asked for.
 
-    Its only memory is the fluid's own velocity on the section, which a checkpoint already holds.
+    Separate caps share G, as parallel ducts do. Its only memory is the fluid's own velocity on the section, which a
+    checkpoint already holds. It is a `Constraint.value`.
 
     Args:
         mirrors: The planes of symmetry, where the rim does not hold the speed.
@@ -26,30 +33,45 @@ class DevelopedInflow:
     """
 
     @compiling()
-    def __init__(self, fluid: Model, where: Where, inflow: Expr, mirrors: Sequence[Where], diffusivity: Expr) -> None:
-        mesh, comm = fluid.mesh, fluid.comm
+    def __init__(
+        self, fluid: Model, condition: FlowRate, inflow: Expr, mirrors: Sequence[Where], diffusivity: Expr
+    ) -> None:
+        mesh, comm, where = fluid.mesh, fluid.comm, condition.where
         require_outside(mesh, where)
         self.inflow, self._comm, self._velocity = inflow, comm, fd.Function(fluid.spaces["velocity"])
-        space, n = fd.FunctionSpace(mesh, "CG", 2), fd.FacetNormal(mesh)
-        ds = fd.ds(facet_ids(mesh, where), domain=mesh, degree=5)
-        u, v, along = fd.TrialFunction(space), fd.TestFunction(space), fd.Identity(len(n)) - fd.outer(n, n)
+        self._condition, self._space = condition, (space := fd.FunctionSpace(mesh, "CG", 2))
+        ds, n = fd.ds(facet_ids(mesh, where), domain=mesh, degree=5), fd.FacetNormal(mesh)
+        u, v, direction = fd.TrialFunction(space), fd.TestFunction(space), _unit_direction(condition, len(n))
         # The basis functions sum to 1, so these two vectors give every integral over the section.
         areas = fd.assemble(v * ds).dat.data_ro
         suction = pressure_traction(fd.Constant(-1), mesh)  # The normal, in the kernel of any `Pressure`.
         area_vectors = fd.assemble(fd.dot(suction, fluid.test["velocity"]) * ds).dat.data_ro
-        area, direction = comm.allreduce(areas.sum()), comm.allreduce(area_vectors.sum(axis=0))
-        self._nodes = _nodes_off_rim(space, where, mirrors)
-        if np.linalg.norm(direction) < 0.5 * area or not anywhere(comm, self._nodes.size):
-            raise ValueError(f"FlowRate({where!r}) needs one nearly flat section, more than one facet across.")
-        self._inward = -direction / np.linalg.norm(direction)
-        self._flows = -area_vectors @ self._inward
+        self._walls = boundary_facets(mesh, ["on_boundary"]) & ~boundary_facets(mesh, [where, *mirrors])
+        self._nodes, self._inward, self.caps = _nodes_off(space, where, self._walls), 0 * area_vectors, []
+        for nodes in separate_nodes(space, boundary_facets(mesh, [where])):
+            owned = nodes[nodes < len(areas)]
+            area, normal = comm.allreduce(areas[owned].sum()), comm.allreduce(area_vectors[owned].sum(axis=0))
+            if np.linalg.norm(normal) < 0.5 * area or not anywhere(comm, np.isin(nodes, self._nodes).any()):
+                raise ValueError(f"FlowRate({where!r}) needs nearly flat sections, each more than one facet across.")
+            self.caps.append(Cap(nodes, normal := normal / np.linalg.norm(normal)))
+            if direction is not None and direction @ normal > -0.1:
+                raise ValueError(f"The direction of FlowRate({where!r}) must point into the fluid, as {-normal} does.")
+            self._inward[owned] = -normal if direction is None else direction
+        self._flows = -(area_vectors * self._inward).sum(axis=1)
 
-        self._form, self._pushing, self._momentum = fd.dot(along * fd.grad(u), fd.grad(v)) * ds, v * ds, None
+        if direction is None:
+            self._form = fd.dot((fd.Identity(len(n)) - fd.outer(n, n)) * fd.grad(u), fd.grad(v)) * ds
+        else:
+            # The gradient of a speed that does not vary along the duct.
+            across = fd.Identity(len(n)) - fd.outer(n, axis := fd.Constant(direction)) / fd.dot(n, axis)
+            self._form = fd.dot(across * fd.grad(u), across * fd.grad(v)) * ds
+        self._pushing, self._momentum = v * ds, None
         self._rate, self._earlier = fd.Constant(0.0), fd.Function(space)
         if diffusivity is not None:
             self._form += self._rate / diffusivity * u * v * ds
             self._momentum = self._rate / diffusivity * self._earlier * v * ds
-        self._is_held = anywhere(comm, len(self._nodes) < len(facet_nodes(space, where)))
+        has_rim = [anywhere(comm, not np.isin(cap.nodes, self._nodes).all()) for cap in self.caps]
+        self._is_held = condition.profile != "plug" and all(has_rim)
         self._watch = Watch([self._form], comm)
         self._refresh()
 
@@ -63,23 +85,50 @@ class DevelopedInflow:
 
     def begin_step(self, earlier: np.ndarray | None, step: float) -> None:
         self._rate.assign(1 / step)
-        self._earlier.dat.data_wo[:] = 0 if earlier is None else earlier.reshape(-1, len(self._inward)) @ self._inward
+        speeds = 0 if earlier is None else (earlier.reshape(self._inward.shape) * self._inward).sum(axis=1)
+        self._earlier.dat.data_wo[:] = speeds
 
-    def velocity(self) -> fd.Function:
-        """A `Constraint.value`."""
+    def __call__(self) -> fd.Function:
         self._refresh()
         speed = np.zeros_like(self._pushed)
         if self._momentum is not None and self._is_held:
             speed = self._problem.solve(self._momentum).dat.data_ro
         coasting, pushed = self._comm.allreduce(np.array([speed, self._pushed]) @ self._flows)
         speed = speed + (uniform_value(self.inflow) - coasting) / pushed * self._pushed
-        self._velocity.dat.data_wo[:] = np.outer(speed, self._inward)
+        self._velocity.dat.data_wo[:] = speed[:, None] * self._inward
         return self._velocity
 
+    @property
+    def expression(self) -> Expr:
+        """The steady profile, in UFL."""
+        self.begin_step(None, math.inf)
+        self._refresh()
+        shape = fd.Function(self._velocity.function_space())
+        shape.dat.data_wo[:] = self._pushed[:, None] * self._inward / self._comm.allreduce(self._pushed @ self._flows)
+        return self.inflow * shape
 
-def _nodes_off_rim(space: fd.FunctionSpace, where: Where, mirrors: Sequence[Where]) -> np.ndarray:
-    """The nodes on part of the boundary that no other part shares, unless that is a mirror."""
+    def doubts(self) -> list[str]:
+        if self._condition.direction is not None:
+            return []
+        if (angle := max(slant(self._space, cap, self._walls) for cap in self.caps)) < SLANT:
+            return []
+        return [
+            f"The inlet {self._condition.where!r} cuts its duct at {angle:.0f}°, so its inflow is aimed at the wall. "
+            "Give FlowRate the duct's direction=, or cut the vessel squarely."
+        ]
+
+
+def _unit_direction(condition: FlowRate, dimension: int) -> np.ndarray | None:
+    if condition.direction is None:
+        return None
+    direction = np.asarray([] if isinstance(condition.direction, str) else condition.direction, dtype=float)
+    if direction.shape != (dimension,) or not 0 < np.linalg.norm(direction) < math.inf:
+        raise ValueError(f"direction must be {dimension} finite numbers, not all zero, but is {condition.direction!r}.")
+    return np.asarray(direction / np.linalg.norm(direction))
+
+
+def _nodes_off(space: fd.FunctionSpace, where: Where, walls: np.ndarray) -> np.ndarray:
+    """The nodes on part of the boundary that some other facets do not share."""
     mesh = space.mesh()
-    others = boundary_facets(mesh, ["on_boundary"]) & ~boundary_facets(mesh, [where, *mirrors])
-    rim = nodes_on(space, closure(mesh, others, mesh.topological_dimension - 1))
+    rim = nodes_on(space, closure(mesh, walls, mesh.topological_dimension - 1))
     return np.setdiff1d(facet_nodes(space, where), rim)

@@ -1,17 +1,25 @@
 """Incompressible flow with convection."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
 import ufl
 
+from ...geometry.cell_shapes import volume_and_area
+from ...geometry.entities import cells_per_facet
 from ...geometry.names import boundary_facets, id_of_facets
 from ...geometry.quadrature import cell_measure
-from ..core.data import NON_NEGATIVE, Data, Expr
+from ..core.data import NON_NEGATIVE, Data, Expr, largest
 from ..core.descriptions import Convection
+from ..core.supports import Symmetry
+from ..core.terms import Fields
 from .stokes import Stokes
 from .viscosity import CarreauYasuda
+
+TURBULENT = 4000
+"""Of the root mean square speed and the hydraulic diameter. A pipe's flow is turbulent beyond it."""
 
 
 def convection(w: Expr, u: Expr, v: Expr) -> Expr:
@@ -68,7 +76,7 @@ class NavierStokes(Stokes):
             raise TypeError("NavierStokes needs a density. For a flow with no inertia, take Stokes.")
         super().__init__(mesh, viscosity, bcs, body_force=body_force, source=source, density=density)
         self._backflow = self.datum("backflow", backflow, bounds=NON_NEGATIVE)
-        is_open = boundary_facets(mesh, ["on_boundary"]) & ~boundary_facets(mesh, self._held)
+        is_open = boundary_facets(mesh, ["on_boundary"]) & ~boundary_facets(mesh, [*self._held, *self._developed])
         self._openings = id_of_facets(mesh, is_open)
         w, u, v = self.solution["velocity"], self.trial["velocity"], self.test["velocity"]
         form, penalty = self._carried(w, u, v), self._penalty if self.source is None else None
@@ -76,6 +84,36 @@ class NavierStokes(Stokes):
             form += penalty(w) * fd.div(u) * fd.div(v) * cell_measure(mesh, 5)
         self.quasilinear["velocity", "velocity"] += form
         self._convection = Convection(form, self._carried, penalty)
+        if self._developed:
+            # A developed flow that enters must pass unchanged, so only its swirl is held back.
+            n = fd.FacetNormal(mesh)
+            work = self._backflow * self.density * backflow_work(w, n, u - fd.dot(u, n) * n, v)
+            self.quasilinear["velocity", "velocity"] += work * self.ds(self._developed)
+
+    def doubts_about_flow(self, fields: Fields) -> list[str]:
+        if self._hydraulic_diameter is None:
+            return []
+        velocity = fields["velocity"].dat.data_ro
+        squares, count = self.comm.allreduce(np.array([np.vdot(velocity, velocity), len(velocity)]))
+        reynolds = np.sqrt(squares / count) * self._hydraulic_diameter / self._diffusivity
+        if reynolds <= TURBULENT:
+            return []
+        return [
+            f"The Reynolds number is about {reynolds:.2g}, so the flow may be turbulent. There is no model of "
+            "turbulence: unless the mesh and the step resolve the eddies, the shear stress and the pressure drop are "
+            "too low. Look at the units of the viscosity and the density."
+        ]
+
+    @property
+    def _diffusivity(self) -> float:
+        return largest(self.viscosity / self.density, self.mesh)
+
+    @cached_property
+    def _hydraulic_diameter(self) -> float | None:
+        """None if the fluid has no boundary but mirrors."""
+        mesh, mirrors = self.mesh, [c.where for c in self.bcs if isinstance(c, Symmetry)]
+        volume, area = volume_and_area(mesh, (cells_per_facet(mesh) == 1) & ~boundary_facets(mesh, mirrors))
+        return 4 * volume / area if area else None
 
     def _crossing_time(self, w: Expr) -> Expr:
         return crossing_time(w, self.viscosity / self.density, self.mesh)

@@ -134,10 +134,13 @@ class Outlets:
         values[[chain.last for chain in self.chains]] = [-uniform_value(chain.capacitance) for chain in self.chains]
         return self._matrix(scipy.sparse.diags(values, format="csr")[self._numbers])
 
-    def set_pressure(self, pressures: fd.Function, pressure: fd.Function) -> None:
-        """Give each chain the mean of a fluid's pressure over its outlet."""
+    def set_pressure(self, pressures: fd.Function, pressure: fd.Function, velocity: fd.Function) -> None:
+        """Give each outlet the mean of a fluid's pressure over it. A capacitor has less, by the drop of the outflow."""
         for chain in self.chains:
             self._fill(pressures, chain, fd.assemble(pressure * self._ds(chain)) / fd.assemble(1 * self._ds(chain)))
+            if chain.last > chain.first:
+                outflow = self._fluid.tractions[""].flux({"velocity": velocity}, chain.where)
+                pressures.dat.data[self._numbers == chain.last] -= uniform_value(chain.resistances[0]) * outflow
 
     def set_start(self, pressures: fd.Function) -> None:
         for chain in (chain for chain in self.chains if chain.start is not None):
@@ -145,6 +148,12 @@ class Outlets:
 
     def _fill(self, pressures: fd.Function, chain: Chain, value: float) -> None:
         pressures.dat.data[(chain.first <= self._numbers) & (self._numbers <= chain.last)] = value
+
+    def relaxation_time(self, wall_compliance: float) -> float:
+        """A bound on the time in which the circuits and the wall forget their pressure."""
+        resistances = [[float(uniform_value(resistance)) for resistance in chain.resistances] for chain in self.chains]
+        own = max(r[-1] * float(uniform_value(c.capacitance)) for r, c in zip(resistances, self.chains, strict=True))
+        return own + wall_compliance / sum(1 / sum(r) for r in resistances)
 
     def periodic_start(
         self, period: float, wall_compliance: float, drive: np.ndarray, is_pressure: bool, distal: np.ndarray

@@ -12,7 +12,7 @@ from ...geometry.names import Where
 from ..core.data import Data
 from ..core.descriptions import OUTER, FluidBlocks
 from ..core.model import Mode, Model
-from ..core.terms import Blocks, Unprefixed
+from ..core.terms import Blocks, Fields, Unprefixed
 from .stokes import Stokes
 
 T = TypeVar("T")
@@ -49,6 +49,9 @@ class SecondFluid(Model):
 
     def doubts(self, covered: Sequence[Where] = ()) -> list[str]:
         return [f"In the outer fluid: {doubt}" for doubt in self.fluid.doubts(covered)]
+
+    def doubts_about_flow(self, fields: Fields) -> list[str]:
+        return [f"In the outer fluid: {doubt}" for doubt in self.fluid.doubts_about_flow(Unprefixed(fields, OUTER))]
 
     def rigid_motions(self) -> list[Mode]:
         return list(map(_renamed, self.fluid.rigid_motions()))

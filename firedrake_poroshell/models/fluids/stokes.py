@@ -1,6 +1,7 @@
 """Stokes flow with Taylor–Hood elements."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import firedrake as fd
 import numpy as np
@@ -24,7 +25,7 @@ from ..core.data import (
 )
 from ..core.descriptions import OUTLETS, Convection, FluidBlocks, Inertia, PeriodicStart
 from ..core.flow_conditions import FlowRate, NoSlip, Pressure, Resistance, Traction, Velocity, Windkessel
-from ..core.model import Constraint, Mode, Model, as_list, interpolant
+from ..core.model import Constraint, Interpolant, Mode, Model, as_list
 from ..core.pieces import on_each_piece
 from ..core.rigid import rigid_motions
 from ..core.supports import Symmetry, plane_frame
@@ -34,7 +35,7 @@ from .inflow import DevelopedInflow
 from .lone_vertices import cells_at_lone_vertices, gradient_jumps
 from .outlets import Chain, Outlets, chain_of
 from .traction import BoundaryTraction
-from .viscosity import CarreauYasuda, viscous_work
+from .viscosity import CarreauYasuda, onward_shear_work, viscous_work
 
 CONDITIONS = (Pressure, Traction, Velocity, FlowRate, NoSlip, Symmetry, Windkessel, Resistance)
 SAMPLES = 128
@@ -101,9 +102,13 @@ class Stokes(Model):
             self.settings["fluid inertia"] = True
             self.inertia["velocity", "velocity"] += fd.dot(self.density * u, v) * cell_measure(mesh, 5)
         if self._law is not None:
-            self._add_thinning(self._law)
-        if body_force is not None:
-            self.loads["velocity"] += fd.dot(self.datum("body_force", body_force, self._vector), v) * self.dx(degree=5)
+            self.settings["shear thinning"] = True
+            self._add_thinning(self._law, viscous_work, cell_measure(mesh, 5))
+        self.body_force = None if body_force is None else self.datum("body_force", body_force, self._vector)
+        if self.body_force is not None:
+            self.loads["velocity"] += fd.dot(self.body_force, v) * self.dx(degree=5)
+        if self._developed:
+            self._add_developed_ends()
         if self.source is not None:
             self.loads["pressure"] += -self.source * q * self.dx(degree=5)
 
@@ -129,14 +134,25 @@ class Stokes(Model):
     def _held(self) -> list[Where]:
         return [c.where for c in self.bcs if isinstance(c, Velocity | FlowRate | NoSlip | Symmetry)]
 
-    def _add_thinning(self, law: CarreauYasuda) -> None:
-        self.settings["shear thinning"] = True
-        w, v, dx = self.solution["velocity"], self.test["velocity"], cell_measure(self.mesh, 5)
+    @property
+    def _developed(self) -> list[Where]:
+        return [c.where for c in self.bcs if isinstance(c, Pressure | Windkessel | Resistance) and c.developed]
+
+    def _add_thinning(self, law: CarreauYasuda, work: Callable[..., Expr], measure: ufl.Measure) -> None:
+        w, v = self.solution["velocity"], self.test["velocity"]
         if self.density is None:
             # With no inertia, earlier steps tell nothing about the next one's viscosity.
-            self.nonlinear["velocity"] += viscous_work(law.excess(w), w, v) * dx
+            self.nonlinear["velocity"] += work(law.excess(w), w, v) * measure
         else:
-            self.quasilinear["velocity", "velocity"] += viscous_work(law.excess(w), self.trial["velocity"], v) * dx
+            self.quasilinear["velocity", "velocity"] += work(law.excess(w), self.trial["velocity"], v) * measure
+
+    def _add_developed_ends(self) -> None:
+        work, ds = partial(onward_shear_work, fd.FacetNormal(self.mesh)), self.ds(self._developed)
+        self.asymmetric["velocity", "velocity"] += (
+            work(self.viscosity, self.trial["velocity"], self.test["velocity"]) * ds
+        )
+        if self._law is not None:
+            self._add_thinning(self._law, work, ds)
 
     def _add_condition(self, condition: object) -> None:
         assert isinstance(condition, CONDITIONS)
@@ -154,9 +170,10 @@ class Stokes(Model):
         elif isinstance(condition, Velocity):
             velocity = self.datum(f"The velocity on {where!r}", condition.velocity, self._vector)
             self._drives["inflows"].append(-fd.dot(velocity, n) * self.ds(where))
-            self.constraints.append(Constraint("velocity", nodes, None, interpolant(velocity, space)))
+            self.constraints.append(Constraint("velocity", nodes, None, Interpolant(velocity, space)))
         elif isinstance(condition, FlowRate):
-            self.constraints.append(Constraint("velocity", nodes, None, self._inlet(condition).velocity, True))
+            inlet = self._inlet(condition)
+            self.constraints += [Constraint("velocity", cap.nodes, None, inlet, True, cap.normal) for cap in inlet.caps]
         else:
             self.constraints.append(Constraint("velocity", nodes))
 
@@ -181,7 +198,7 @@ class Stokes(Model):
         mirrors = [other.where for other in self.bcs if isinstance(other, Symmetry)]
         is_unsteady = condition.profile == "womersley" and self.density is not None
         diffusivity = self.viscosity / self.density if is_unsteady else None
-        self._inlets[repr(where)] = inlet = DevelopedInflow(self, where, inflow, mirrors, diffusivity)
+        self._inlets[repr(where)] = inlet = DevelopedInflow(self, condition, inflow, mirrors, diffusivity)
         return inlet
 
     def begin_step(self, earlier: Mapping[str, np.ndarray], step: float) -> None:
@@ -193,6 +210,8 @@ class Stokes(Model):
         mass = Blocks({("pressure", "pressure"): p * q / (2 * self.viscosity) * self.dx})
         outlets = [chain.where for chain in self._chains]
         blocks = FluidBlocks(self.mesh, mass, outlets, self._periodic_start)
+        if self._outlets is not None:
+            blocks.relaxation_time = self._outlets.relaxation_time
         if self.density is not None:
             blocks.inertia = Inertia(self.density, self._viscosity_in, self.viscosity, self._held, self._convection)
         return blocks
@@ -213,7 +232,8 @@ class Stokes(Model):
         return self._outlets.periodic_start(period, compliance, samples[0], is_pressure, samples[1:])
 
     def doubts(self, covered: Sequence[Where] = ()) -> list[str]:
-        return self._forgotten_faces(covered) + self._reversed_waveforms()
+        slanted = [doubt for inlet in self._inlets.values() for doubt in inlet.doubts()]
+        return self._forgotten_faces(covered) + self._reversed_waveforms() + slanted
 
     def _reversed_waveforms(self) -> list[str]:
         """An outlet may take a negative inflow, but not more than the inlets bring."""
@@ -246,7 +266,7 @@ class Stokes(Model):
         pressure = as_expression("initial_pressure", pressure)
         fields["pressure"].interpolate(moved_to(self.mesh, "initial_pressure", pressure)[0])
         if self._outlets is not None:
-            self._outlets.set_pressure(fields[OUTLETS], fields["pressure"])
+            self._outlets.set_pressure(fields[OUTLETS], fields["pressure"], fields["velocity"])
 
     def set_start(self, fields: Mapping[str, fd.Function]) -> None:
         if self._outlets is not None:

@@ -16,6 +16,7 @@ from firedrake.petsc import PETSc
 from ...compiler import compiling
 from ...geometry.names import Where, boundary_facets, facet_ids, id_of_facets
 from ...geometry.submeshes import boundary_part, same_nodes
+from ...parallel import anywhere
 from ...preconditioners.core.arrays import multiply
 from ..core.data import Expr
 from ..core.descriptions import Assembler
@@ -74,6 +75,14 @@ class BoundaryTraction:
         fixed, mirrors = [*self._walls, *self._places(Velocity, FlowRate)], self._places(Symmetry)
         places = {"walls": self._walls, "fixed": fixed, "mirrors": mirrors, "held": fixed + mirrors}
         return {name: boundary_facets(self.mesh, where) for name, where in places.items()}
+
+    @property
+    def is_enclosed(self) -> bool:
+        return not anywhere(self.mesh.comm, (boundary_facets(self.mesh, ["on_boundary"]) & ~self._facets["held"]).any())
+
+    @property
+    def closed_facets(self) -> np.ndarray:
+        return np.asarray(self._facets["walls"] | self._facets["mirrors"])
 
     @cached_property
     def _groups(self) -> dict[str, int | None]:

@@ -46,3 +46,8 @@ class CarreauYasuda:
         # With a below 2, the derivative would be infinite at rest.
         squared = 2 * self.relaxation_time**2 * fd.inner(strain_rate, strain_rate) + 1e-30
         return (self.zero_shear - self.infinite_shear) * (1 + squared ** (a / 2)) ** ((self.power_index - 1) / a)
+
+
+def onward_shear_work(n: Expr, viscosity: Expr, u: Expr, v: Expr) -> Expr:
+    """−μ (∇uᵀ n)·v. Beside the viscous work, it makes μ ∂u/∂n − p n the natural condition on a boundary."""
+    return -viscosity * fd.dot(fd.dot(n, fd.grad(u)), v)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from numbers import Integral
 
 import firedrake as fd
 import numpy as np
@@ -13,10 +12,10 @@ from ..core.boundary_data import BoundaryProblem, require_apart
 from ..core.data import POSITIVE, Data, Expr, as_expression, moved_to
 from ..core.descriptions import PoreBlocks
 from ..core.materials import Elastic, Pores
-from ..core.model import Constraint, Mode, Model, Output, interpolant
+from ..core.model import Constraint, Interpolant, Mode, Model, Output, require_degree
 from ..core.pieces import on_each_piece
 from ..core.terms import Blocks, Fields
-from .darcy import dang_stabilisation, darcy_flux, resistivity
+from .darcy import dang_stabilisation, darcy_flux, falling_flux, resistivity
 from .drainage import Drainage, Drained, Flux, Leaky, by_boundary
 from .solid import Solid, effective_stress
 
@@ -88,8 +87,8 @@ class Biot(Model):
         self.is_mixed, cell = formulation == "mixed", mesh.ufl_cell()
         lowest = 0 if self.is_mixed else 1
         for name, value, least in (("pressure_degree", pressure_degree, lowest), ("degree", degree, 1)):
-            if value is not None and (not isinstance(value, Integral) or value < least):
-                raise ValueError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
+            if value is not None:
+                require_degree(name, value, least)
         self.pressure_degree = k = lowest if pressure_degree is None else int(pressure_degree)
         element = (
             fd.FiniteElement("DG", cell, k, variant="integral") if self.is_mixed else fd.FiniteElement("CG", cell, k)
@@ -125,6 +124,8 @@ class Biot(Model):
             work += lumping(self.mesh, resistivity(pores), q, v)
         self.damping[FLUX, FLUX] += work * self.skeleton.measure(2 * k + 2, pores.permeability, pores.viscosity)
         self.damping[PRESSURE, FLUX] += -self.test[PRESSURE] * fd.div(q) * self.skeleton.measure(2 * k)
+        if pores.body_force is not None:
+            self.loads[FLUX] += fd.dot(pores.body_force, v) * self.skeleton.measure(k + 1, pores.body_force)
 
         sealed, passage = facet_nodes(space, "on_boundary"), fd.dot(q, n) * fd.dot(v, n)
         for where, condition in self.drainage.items():
@@ -146,9 +147,11 @@ class Biot(Model):
         space, p, w, pores = self.spaces[PRESSURE], self.trial[PRESSURE], self.test[PRESSURE], self.pores
         dx = self.skeleton.measure(2 * self.pressure_degree - 2, pores.permeability, pores.viscosity)
         self.damping[PRESSURE, PRESSURE] += fd.dot(darcy_flux(pores, p), fd.grad(w)) * dx
+        if pores.body_force is not None:
+            self.loads[PRESSURE] += -fd.dot(falling_flux(pores), fd.grad(w)) * dx
         for where, condition in self.drainage.items():
             if isinstance(condition, Drained):
-                value = interpolant(self._outside_pressure(where, condition), space)
+                value = Interpolant(self._outside_pressure(where, condition), space)
                 self.constraints.append(Constraint(PRESSURE, facet_nodes(space, where), None, value))
             elif isinstance(condition, Leaky):
                 conductance, ds = self._conductance(condition), self.skeleton.ds(where)
@@ -167,7 +170,10 @@ class Biot(Model):
         return self.datum(f"The flux through {where!r}", condition.outward)
 
     def _darcy_flux(self, fields: Fields) -> Expr:
-        return fields[FLUX] if self.is_mixed else darcy_flux(self.pores, fields[PRESSURE])
+        if self.is_mixed:
+            return fields[FLUX]
+        flux = darcy_flux(self.pores, fields[PRESSURE])
+        return flux if self.pores.body_force is None else flux + falling_flux(self.pores)
 
     def _add_outputs(self) -> None:
         def effective(fields: Fields) -> Expr:

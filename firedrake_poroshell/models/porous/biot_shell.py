@@ -4,7 +4,6 @@ import math
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
-from numbers import Integral
 
 import firedrake as fd
 import numpy as np
@@ -16,11 +15,12 @@ from ...geometry.interpolation import uniform
 from ...geometry.names import Where, facet_nodes, select
 from ...geometry.orientation import junction_nodes
 from ...parallel import anywhere
+from ...warning_classes import ModelWarning
 from ..core.boundary_data import BoundaryProblem, require_apart
 from ..core.data import POSITIVE, Data, Expr, as_expression, largest, moved_to
 from ..core.descriptions import PoreBlocks
 from ..core.materials import COMPRESSIBLE, Elastic, Pores
-from ..core.model import Constraint, Mode, Model, Output, as_list, interpolant
+from ..core.model import Constraint, Interpolant, Mode, Model, Output, as_list, require_degree
 from ..core.pieces import on_each_piece
 from ..core.terms import Blocks, Fields, Linear, total
 from ..shells.shell import Shell
@@ -92,9 +92,8 @@ class BiotShell(Model):
         degree = max(shell.element.degree - 2, 0) if degree is None else degree
         if has_layers := thickness_degree is None:
             thickness_degree = 5 if shell.surface.volume is None else 3
-        for name, value in (("thickness_degree", thickness_degree), ("degree", degree)):
-            if not isinstance(value, Integral) or value < 0:
-                raise ValueError(f"{name} must be a whole number of at least 0, but is {value!r}.")
+        require_degree("thickness_degree", thickness_degree, 0, 100)
+        require_degree("degree", degree, 0)
         if pores.permeability.ufl_shape:
             raise ValueError("A shell's permeability is a scalar. Use normal_permeability for that across the wall.")
         super().__init__(shell.mesh, shell)
@@ -145,6 +144,10 @@ class BiotShell(Model):
         del strains[len(self.modes.pressure) :]
         return [{name: weight * fd.tr(share) for name, share in strain(fields).items()} for weight, strain in strains]
 
+    def membrane_force(self, fields: Fields) -> Expr:
+        push = self.coupling * self.shell.thickness * fields[PRESSURE][0]
+        return self.shell.membrane_force(fields) - push * self.surface.projector
+
     def pressure_product(self, p: Expr, w: Expr) -> Expr:
         """The integral of p w through the thickness."""
         return self.shell.thickness * fd.dot(fd.Constant(self.modes.pressure_mass) * p, w)
@@ -171,6 +174,10 @@ class BiotShell(Model):
         self.damping[NORMAL_FLUX, NORMAL_FLUX] += self._resistance * normal_work * self.dx
         normal_divergence = fd.Constant(modes.divergence) * trial[NORMAL_FLUX]
         self.damping[PRESSURE, NORMAL_FLUX] += -fd.dot(normal_divergence, w) * self.dx
+        if (force := pores.body_force) is not None:
+            n, across = self.surface.normal, fd.dot(fd.Constant(modes.mean_flux), test[NORMAL_FLUX])
+            self.loads[NORMAL_FLUX] += e * fd.dot(force, n) * across * self.dx
+            self.loads[TANGENTIAL_FLUX] += fd.dot(force, fd.cross(n, test[TANGENTIAL_FLUX][0, :])) * self.dx
 
         # The tangential unknown is the flux times the thickness, which is what stays continuous where e varies.
         flux = trial[TANGENTIAL_FLUX]
@@ -205,7 +212,7 @@ class BiotShell(Model):
         direction, value = np.eye(space.block_size)[[mode]], None
         if isinstance(condition, Flux):
             flux = self.datum(f"The flux through the {face} face", condition.outward)
-            value = interpolant(flux * fd.Constant(outward * direction[0]), space)
+            value = Interpolant(flux * fd.Constant(outward * direction[0]), space)
         return [Constraint(NORMAL_FLUX, np.arange(space.node_set.total_size), direction, value)]
 
     def add_cover(self, model: Model, is_covered: Expr, side: Expr) -> None:
@@ -341,6 +348,7 @@ class BiotShell(Model):
             warnings.warn(
                 f"{name!r} is both a face of the shell and an edge of its mesh, and both are open. This is the "
                 f"seepage through the face. For the edge, pass the list [{name!r}].",
+                ModelWarning,
                 stacklevel=4,
             )
         return name not in self._open_faces

@@ -16,6 +16,11 @@ def darcy_flux(pores: Pores, p: Expr) -> Expr:
     return -pores.permeability * fd.grad(p) / pores.viscosity
 
 
+def falling_flux(pores: Pores) -> Expr:
+    """What the pore fluid's `body_force` adds to that."""
+    return pores.permeability * pores.body_force / pores.viscosity
+
+
 def dang_stabilisation(pores: Pores) -> Expr:
     """γ = 3α²μ_f/κ. A tensor μ_f K⁻¹ counts by the root mean square of its eigenvalues."""
     resistance = resistivity(pores)

@@ -8,15 +8,15 @@ import ufl
 
 from ...geometry.names import Where, facet_nodes
 from ..core.boundary_data import require_apart
-from ..core.data import Data, as_expression, moved_to
+from ..core.data import Data, Expr, as_expression, moved_to
 from ..core.descriptions import PoreBlocks
 from ..core.materials import COMPRESSIBLE, Pores
-from ..core.model import Constraint, Mode, Model, as_list, interpolant
+from ..core.model import Constraint, Interpolant, Mode, Model, as_list
 from ..core.pieces import on_each_piece
 from ..core.terms import Blocks, Fields, total
 from ..shells.shell import Shell
 from .biot_shell import closure_named
-from .darcy import dang_stabilisation
+from .darcy import dang_stabilisation, falling_flux
 from .drainage import Drainage, Drained, by_boundary
 
 PRESSURE = "pore_pressure"
@@ -58,12 +58,14 @@ class PrimalBiotShell(Model):
         mobility = self.pores.permeability / self.pores.viscosity
         self.damping[PRESSURE, PRESSURE] += -mobility * e * fd.dot(fd.grad(p), fd.grad(w)) * self.dx
         self.storage[PRESSURE, PRESSURE] += -self.capacity * e * p * w * self.dx
+        if self.pores.body_force is not None:
+            self.loads[PRESSURE] += -e * fd.dot(falling_flux(self.pores), fd.grad(w)) * self.dx
         if source is not None:
             self.loads[PRESSURE] += -self.datum("source", source) * e * w * self.dx
         drained = by_boundary(edges, "edges")
         require_apart(self.mesh, list(drained), "Give each edge one condition on the pore fluid.")
         for where, condition in zip(drained, as_list([*drained.values()], Drained, "PrimalBiotShell"), strict=True):
-            value = interpolant(self.datum(f"The pressure on {where!r}", condition.pressure), space)
+            value = Interpolant(self.datum(f"The pressure on {where!r}", condition.pressure), space)
             self.constraints.append(Constraint(PRESSURE, facet_nodes(space, where), None, value))
 
     def own_blocks(self) -> PoreBlocks:
@@ -85,6 +87,10 @@ class PrimalBiotShell(Model):
 
     def seepage(self, fields: Fields, where: Where) -> ufl.Form:
         raise TypeError("A PrimalBiotShell has no flux that balances its fluid. Use fluid_content, or a BiotShell.")
+
+    def membrane_force(self, fields: Fields) -> Expr:
+        push = self.coupling * self.shell.thickness * fields[PRESSURE]
+        return self.shell.membrane_force(fields) - push * self.shell.surface.projector
 
     def fluid_content(self, fields: Fields) -> ufl.Form:
         swelling = self.coupling * fd.tr(total(self.shell.element.membrane_strain(fields)))

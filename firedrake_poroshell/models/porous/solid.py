@@ -12,7 +12,7 @@ from ..core.data import Data, Expr, is_uniform
 from ..core.flow_conditions import Pressure, Traction
 from ..core.linear_range import large_gradients
 from ..core.materials import COMPRESSIBLE, Elastic
-from ..core.model import Constraint, Mode, Model, as_list, interpolant
+from ..core.model import Constraint, Interpolant, Mode, Model, as_list
 from ..core.pieces import on_each_piece
 from ..core.rigid import rigid_motions
 from ..core.supports import Clamped, Symmetry, plane_frame
@@ -59,6 +59,8 @@ class Solid(Model):
             self.loads["displacement"] += fd.dot(force, v) * self.measure(self.degree + 1, force)
         for condition in self.bcs:
             if isinstance(condition, Pressure | Traction):
+                if isinstance(condition, Pressure) and condition.developed:
+                    raise ValueError("developed=True is for an open end of a fluid, not for a load on a solid.")
                 self.loads["displacement"] += fd.dot(traction_of(condition, self), v) * self.ds(condition.where)
             else:
                 self._add_support(condition)
@@ -79,7 +81,7 @@ class Solid(Model):
             directions = plane_frame(support, self.mesh.geometric_dimension)[:1]
             self._require_in_plane(where, directions[0])
         elif support.displacement is not None:
-            value = interpolant(self.datum(f"The displacement on {where!r}", support.displacement, self._vector), space)
+            value = Interpolant(self.datum(f"The displacement on {where!r}", support.displacement, self._vector), space)
         if isinstance(support, Roller):
             self.rely_on_shape(self.mesh)
             nodes = nodes[nodes < space.dof_dset.size]

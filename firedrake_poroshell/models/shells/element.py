@@ -9,7 +9,7 @@ from ...geometry.interpolation import resampled
 from ...geometry.midsurface import Midsurface
 from ...geometry.names import Where, facet_nodes
 from ..core.data import Expr
-from ..core.model import Constraint, Mode, Model, interpolant
+from ..core.model import Constraint, Interpolant, Mode, Model
 from ..core.terms import Fields, Linear
 
 
@@ -77,5 +77,5 @@ class ShellElement(ABC):
         self, field: str, where: Where, value: Expr | None = None, directions: np.ndarray | None = None
     ) -> Constraint:
         space = self.shell.spaces[field]
-        follow = None if value is None else interpolant(value, space)
+        follow = None if value is None else Interpolant(value, space)
         return Constraint(field, facet_nodes(space, where), directions, follow)

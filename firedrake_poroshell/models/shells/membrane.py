@@ -7,7 +7,7 @@ import numpy as np
 
 from ...geometry.names import Where, facet_nodes
 from ..core.data import POSITIVE, Data
-from ..core.model import Constraint, Mode, Model, as_list, interpolant
+from ..core.model import Constraint, Interpolant, Mode, Model, as_list
 from ..core.pieces import on_each_piece
 from ..core.supports import Clamped, SimplySupported
 from .thesis_elements import linear_with_bubble
@@ -56,7 +56,7 @@ class Membrane(Model):
                 raise ValueError("A Membrane has no rotation to prescribe.")
             value = None
             if support.displacement is not None:
-                value = interpolant(self.datum(f"The displacement on {support.where!r}", support.displacement), space)
+                value = Interpolant(self.datum(f"The displacement on {support.where!r}", support.displacement), space)
             self.constraints.append(Constraint("displacement", facet_nodes(space, support.where), value=value))
 
     def rigid_motions(self) -> list[Mode]:

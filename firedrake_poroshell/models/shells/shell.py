@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from numbers import Integral
 from typing import Any
 
 import firedrake as fd
@@ -14,23 +13,23 @@ from ...compiler import monomial
 from ...geometry.entities import cells_per_facet
 from ...geometry.midsurface import Midsurface
 from ...geometry.names import Where, facet_ids, facet_nodes, select
-from ...geometry.nearest import basis_values, nearest_point
+from ...geometry.nearest import basis_values, place_of
 from ...geometry.orientation import pieces
 from ...geometry.snapshots import Snapshot
 from ...parallel import anywhere
 from ..core.data import NON_NEGATIVE, POSITIVE, Data, Expr, is_uniform
 from ..core.linear_range import large_gradients, stretched
 from ..core.materials import Elastic
-from ..core.model import Mode, Model, NodalLoad, as_list
+from ..core.model import Mode, Model, NodalLoad, as_list, require_degree
 from ..core.pieces import on_each_piece
 from ..core.rigid import rigid_motions
 from ..core.supports import Clamped, Diaphragm, EdgeLoad, Foundation, PointForce, SimplySupported, Symmetry, plane_frame
-from ..core.terms import Blocks, Fields, Linear, combine
+from ..core.terms import Blocks, Fields, Linear, combine, total
 from .element import ShellElement
 from .hybrid_element import HybridElement
 from .needles import needle_cells
 from .outputs import shell_outputs
-from .plane_stress import plane_stress_work
+from .plane_stress import plane_stress, plane_stress_work
 from .prestress import add_prestress
 from .thesis_elements import DangElement, KhenferElement
 from .thinness import require_thin
@@ -116,6 +115,7 @@ class Shell(Model):
                 self._add_point_force(condition)
             else:
                 self._add_support(condition)
+        self._own_stiffness = dict(self.stiffness)
         self.outputs |= shell_outputs(self.element, self.material, self.thickness, self.shear_stiffness, self.preload)
 
     def of_degree(self, degree: int) -> "Shell":
@@ -128,8 +128,8 @@ class Shell(Model):
             raise ValueError(f"Unknown element {name!r}. Choose 'hybrid', 'dang' or 'khenfer'.")
         if penalty is not None and name != "khenfer":
             raise ValueError("penalty belongs to element='khenfer'.")
-        if degree is not None and (not isinstance(degree, Integral) or degree < 1):
-            raise ValueError(f"degree must be a whole number of at least 1, but is {degree!r}.")
+        if degree is not None:
+            require_degree("degree", degree, 1)
         if name == "hybrid":
             return HybridElement(
                 self, self.surface, int(degree or (3 if self.surface.volume is None else 2)), self.shears
@@ -218,7 +218,7 @@ class Shell(Model):
         force = self.datum(name, condition.force, (3,))
         if not is_uniform(force):
             raise ValueError(f"{name} cannot vary in space.")
-        location = nearest_point(self.mesh, self.position(condition.point))
+        location = place_of(self.mesh, self.position(condition.point))
         self.nodal_loads.append(NodalLoad("displacement", *basis_values(self.spaces["displacement"], location), force))
 
     def _add_support(self, support: Clamped | SimplySupported | Symmetry | Diaphragm) -> None:
@@ -275,7 +275,18 @@ class Shell(Model):
         return motions
 
     def doubts(self, covered: Sequence[Where] = ()) -> list[str]:
-        return needle_cells(self.surface) if self.element.degree == 2 and self.surface.volume is not None else []
+        doubts = needle_cells(self.surface) if self.element.degree == 2 and self.surface.volume is not None else []
+        added = [key for key, form in self.stiffness.items() if form is not self._own_stiffness.get(key)]
+        if strains := sorted({name for key in added for name in key if name in self.reconstructions}):
+            doubts.append(
+                f"Stiffness was added on the strains {strains}. The displacements and reactions count it, but the "
+                "shell's forces, moments and stresses are those of its material alone."
+            )
+        return doubts
+
+    def membrane_force(self, fields: Fields) -> Expr:
+        strain = total(self.element.membrane_strain(fields))
+        return self.thickness * plane_stress(self.material, strain, self.surface.projector)
 
     def doubts_about_motion(self, displacement: fd.Function) -> list[str]:
         return large_gradients(displacement) or (stretched(displacement, self.thickness) if self._is_framed else [])

@@ -8,7 +8,7 @@ import ufl
 from ...geometry.names import boundary_facets, facet_nodes
 from ..core.boundary_data import require_apart
 from ..core.data import Expr
-from ..core.model import Constraint, Model, interpolant
+from ..core.model import Constraint, Interpolant, Model
 from ..core.tractions import require_outside
 from ..fluids.navier_stokes import crossing_time
 from .conditions import Concentration, Impermeable
@@ -44,7 +44,7 @@ class InFluid:
             if isinstance(condition, Concentration):
                 value = model.datum(f"The {name} on {condition.where!r}", condition.value, mesh=mesh)
                 nodes = facet_nodes(space, condition.where)
-                model.constraints.append(Constraint(name, nodes, None, interpolant(value, space)))
+                model.constraints.append(Constraint(name, nodes, None, Interpolant(value, space)))
         self.given = boundary_facets(mesh, [c.where for c in conditions if isinstance(c, Concentration)])
         closed = boundary_facets(mesh, [c.where for c in conditions if isinstance(c, Impermeable)])
         if mesh.comm.allreduce(int((closed & current.wetted).sum())):
@@ -59,4 +59,4 @@ class InFluid:
         if (leaving := current.over(self.passing, current.outflow * c * v)) is not None:
             self.operator += leaving
         self.mass: ufl.Form = c * (self.is_smooth * v + upstream) * dx
-        self.load: ufl.Form | None = None if source is None else source * (v + upstream) * dx
+        self.loads: list[ufl.Form] = [] if source is None else [source * v * dx, source * upstream * dx]

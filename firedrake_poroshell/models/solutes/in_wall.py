@@ -10,7 +10,7 @@ import ufl
 from ...geometry.names import boundary_facets, facet_nodes, id_of_facets
 from ..core.boundary_data import require_apart
 from ..core.data import Expr
-from ..core.model import Constraint, Model, interpolant
+from ..core.model import Constraint, Interpolant, Model
 from ..porous.biot_shell import TANGENTIAL_FLUX
 from .conditions import Concentration, Condition, Filtrate, Impermeable
 from .levels import Levels
@@ -88,7 +88,7 @@ class InWall:
         for condition, nodes, level in places:
             if isinstance(condition, Concentration):
                 value = model.datum(f"The {self.name} on {condition.where!r}", condition.value, mesh=self.shell.mesh)
-                values = interpolant(value * fd.Constant(np.ones(count)), self.space)
+                values = Interpolant(value * fd.Constant(np.ones(count)), self.space)
                 model.constraints.append(Constraint(self.name, nodes, level, values))
             elif isinstance(condition, Filtrate) and self.medium.pores is None:
                 raise ValueError("No fluid passes a dry shell, so it has no Filtrate. Use a BiotShell.")

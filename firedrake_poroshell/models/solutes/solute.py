@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import firedrake as fd
@@ -11,7 +11,7 @@ import numpy as np
 from ...geometry.names import Where
 from ..core.data import FINITE, NON_NEGATIVE, POSITIVE, Bounds, Data, Expr, checked, largest
 from ..core.fluid_places import fluid_places
-from ..core.model import Extension, Model, Output, as_list
+from ..core.model import Extension, Model, Output, as_list, require_degree
 from .conditions import CONDITIONS, Concentration, Condition, Filtrate, Impermeable
 from .in_fluid import InFluid
 from .in_wall import InWall, WallData
@@ -20,6 +20,7 @@ from .medium import Medium
 from .osmosis import Osmosis
 
 DEFAULT_NAME = "concentration"
+ON_WALLS = ("wall_shear_stress", "tawss", "osi")
 SHARE = Bounds("between 0 and 1", lambda value: (value >= 0) & (value <= 1))
 POROSITY = Bounds("above 0 and at most 1", lambda value: (value > 0) & (value <= 1))
 LEAST_DIFFUSION = 1e-12
@@ -78,8 +79,7 @@ class Solute(Extension):
         self.flow, self.name, self.frozen_flow = flow, name, medium.frozen
         if not isinstance(name, str) or not name.isidentifier():
             raise ValueError(f"name must be a word such as 'urea', but is {name!r}.")
-        if not isinstance(wall_layers, Integral) or wall_layers < 2:
-            raise ValueError(f"wall_layers must be a whole number of at least 2, but is {wall_layers!r}.")
+        require_degree("wall_layers", wall_layers, 2, 1000)
         if diffusivity is None and (medium.currents or wall_diffusivity is None):
             raise TypeError("A Solute needs a diffusivity.")
         self.bcs = as_list(bcs, CONDITIONS, "Solute")
@@ -128,7 +128,7 @@ class Solute(Extension):
 
     def _add_carried(self, field: str, space: fd.FunctionSpace) -> None:
         flow = self.medium.flow
-        if any(field in taken for taken in (self.spaces, self.outputs, flow.spaces, flow.outputs)):
+        if any(field in taken for taken in (self.spaces, self.outputs, flow.spaces, flow.outputs, ON_WALLS)):
             raise ValueError(f"There is a field {field!r} already. Give each species its own name=.")
         self.add_field(field, space)
         self.carried.append(field)

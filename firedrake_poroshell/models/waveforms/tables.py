@@ -56,7 +56,7 @@ def _decoded(data: bytes) -> str:
 
 
 def _words(line: str) -> list[str]:
-    spaced = line.split()
+    spaced = line.split() if "," not in line or NUMBER.match(line.strip(' \t"−')) else []
     if ";" in line:
         words = line.split(";")
     elif len(spaced) > 1 and not any(word.startswith(",") or word.endswith(",") for word in spaced):
@@ -99,7 +99,7 @@ def _rows(lines: list[str]) -> tuple[list[Row], list[Row]]:
 
 
 def _looks_numeric(words: list[str]) -> bool:
-    return all(re.fullmatch(r"|[-+.#?\d].*|nan|inf|n/?a|null|none", word, re.IGNORECASE) for word in words)
+    return all(re.fullmatch(r"|[-+.#?].*|.*\d.*|nan|inf|n/?a|null|none", word, re.IGNORECASE) for word in words)
 
 
 def _require_no_row_among(headings: list[Row], rows: list[Row]) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from ...warning_classes import ModelWarning
 from .tables import checked_table, read_table
 
 JUMP_IN_RANGE, JUMP_IN_SIZE = 0.05, 0.01
@@ -98,6 +99,7 @@ def read_waveform(
                 f"The waveform{name} jumps from {values[-1]:g} to {values[0]:g} each time that it repeats, from "
                 f"t = {times[-1]:g} on. With inertia, a jump in a flow gives a spike of pressure that grows as 1/dt. "
                 "End the table on its first value, or carry it on to the end of the run.",
+                ModelWarning,
                 stacklevel=2,
             )
         return scale * float(np.interp(now if turns == -1 and now >= times[0] else now - turns * period, times, values))

@@ -65,6 +65,15 @@ def test_a_source_in_the_cell_raises_its_pressure_and_is_not_lost(tmp_path):
     assert state.flux(tube.ends) == pytest.approx(fd.assemble(1 * fd.dx(tube.mesh)), rel=1e-9)
 
 
+@pytest.mark.parallel([1, 2])
+def test_a_projection_settles_on_the_steady_flow(shared_folder):
+    tube = Tube(shared_folder)
+    fluid = ps.Stokes(tube.mesh, VISCOSITY, [*tube.bcs, ps.NoSlip(tube.wall)], source=1, density=0.01)
+    state, steady = ps.TimeStepper(fluid, 0.005, scheme="projection").run(0.6), tube.rigid(source=1)
+    assert state.probe("pressure", tube.tip) == pytest.approx(steady.probe("pressure", tube.tip), rel=1e-4)
+    assert state.flux(tube.ends[0]) == pytest.approx(steady.flux(tube.ends[0]), rel=1e-3)
+
+
 @pytest.mark.parametrize("is_porous", [False, True])
 def test_a_wall_that_moves(tmp_path, is_porous):
     tube = Tube(tmp_path)

@@ -21,7 +21,7 @@ def test_schafer_and_tureks_steady_cylinder():
 @pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_their_shedding_cylinder(scheme):
-    for ours, published in blood_flow.cylinder_2d_2(scheme=scheme).values():
+    for ours, published in blood_flow.cylinder_2d_2(0.004 if scheme == "bdf2" else 0.002, scheme).values():
         assert ours == pytest.approx(published, rel=0.02)
 
 
@@ -62,7 +62,9 @@ def test_ethier_and_steinmans_flow_converges_in_space(scheme):
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_it_converges_at_second_order_in_time(scheme):
     # On so coarse a mesh, the error in time shows only in the differences between runs.
-    runs = [ethier_steinman(3, steps, 0.2, 0.4, scheme)[0] for steps in (20, 40, 80)]
+    # A projection repeats its longest steps, which makes them more accurate than their order.
+    counts = (40, 80, 160) if scheme == "projection" else (20, 40, 80)
+    runs = [ethier_steinman(3, steps, 0.2, 0.4, scheme)[0] for steps in counts]
     for name in ("velocity", "pressure"):
         coarse, middle, fine = (state[name].dat.data_ro for state in runs)
         assert np.log2(np.linalg.norm(coarse - middle) / np.linalg.norm(middle - fine)) == pytest.approx(2, abs=0.2)

@@ -79,6 +79,19 @@ def test_a_slow_drift_does_not_pass_for_periodic():
     assert stepper.run_until_periodic().mean_pressure(2) == pytest.approx((PROXIMAL + DISTAL) * MEAN, rel=0.01)
 
 
+def test_a_capacitor_that_grows_keeps_its_volume():
+    outlet = ps.Windkessel(2, 0, lambda t: CAPACITANCE * (1 + 10 * t), 1e20, initial_pressure=6000)
+    assert ps.TimeStepper(duct(0, outlet), 0.02, fd.Constant(0.0)).run(0.1).mean_pressure(2) == pytest.approx(3000)
+
+
+def test_a_checkpoint_refuses_outlets_in_another_order(tmp_path):
+    places = [lambda x, y: (x > 0.00999) & (y < 0.00251), lambda x, y: (x > 0.00999) & (y > 0.00249)]
+    outlets = [ps.Windkessel(where, PROXIMAL, CAPACITANCE, DISTAL) for where in places]
+    ps.save_checkpoint(ps.TimeStepper(duct(MEAN, *outlets), 0.1), tmp_path / "run.h5")
+    with pytest.raises(ValueError, match="in the same order"):
+        ps.load_checkpoint(ps.TimeStepper(duct(MEAN, *outlets[::-1]), 0.1), tmp_path / "run.h5")
+
+
 def test_bad_outlets():
     with pytest.raises(ValueError, match="capacitance on 2 must be zero or positive"):
         duct(1, ps.Windkessel(2, 1, -1, 1))

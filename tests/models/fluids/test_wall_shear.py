@@ -34,12 +34,12 @@ def test_the_force_on_a_box_balances_the_momentum_of_its_fluid():
     assert sum(state.force(side) for side in (1, 2, 3, 4)) == pytest.approx(np.subtract((0.5, -2), gain), abs=1e-9)
 
 
-def womersley_errors(mesh, bcs, share, viscosity, angles, scheme):
+def womersley_errors(mesh, bcs, share, viscosity, angles, scheme, steps=40):
     """Those of the mean and of the swing of the shear stress at points of a tube of radius 1, and their OSI."""
     t, omega, rows = fd.Constant(0.0), 2 * np.pi, {}
     inlet = ps.FlowRate(bcs.pop(0), share * (0.2 + fd.sin(omega * t)), "womersley")
     fluid = ps.NavierStokes(mesh, viscosity, [inlet, *bcs], density=1)
-    stepper = ps.TimeStepper(fluid, 1 / 40, t, scheme=scheme, period=1)
+    stepper = ps.TimeStepper(fluid, 1 / steps, t, scheme=scheme, period=1)
     points = [(np.cos(angle), np.sin(angle), z) for angle in angles for z in (0.2, 1.1, 1.9)]
 
     def record(state):
@@ -68,7 +68,8 @@ def test_womersleys_flow_on_an_unstructured_mesh_with_prism_layers(tmp_path, sch
     wall, ends = ps.find_caps(mesh)
     inlet, outlet = sorted(ends, key=lambda end: fd.assemble(fd.SpatialCoordinate(mesh)[2] * fd.ds(end)))
     bcs = [inlet, ps.NoSlip(wall), ps.Pressure(outlet, 0)]
-    assert womersley_errors(mesh, bcs, 1, 0.1, np.arange(7), scheme).max() < 0.03
+    # Thin cells resolve the splitting's own boundary layer, which at 40 steps adds 3% to the swing.
+    assert womersley_errors(mesh, bcs, 1, 0.1, np.arange(7), scheme, 40 if scheme == "bdf2" else 80).max() < 0.03
 
 
 def test_womersleys_inflow_on_a_rectangle():

@@ -4,12 +4,11 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import firedrake as fd
-import numpy as np
 import ufl
 
-from ...parallel import anywhere
-from .data import Expr
-from .model import Constraint, Model
+from ..core.data import Expr
+from ..core.model import Model
+from .dirichlet import dirichlet_conditions
 
 
 @dataclass
@@ -32,33 +31,12 @@ class MixedForms:
     nonlinear: Callable[[fd.Function], ufl.Form]
 
 
-class NodeCondition(fd.DirichletBC):
-    """A Dirichlet condition at given nodes."""
-
-    def __init__(self, space: fd.FunctionSpace, value: object, nodes: np.ndarray) -> None:
-        super().__init__(space, value, ())
-        self.nodes = nodes
-
-
-def _conditions(space: fd.FunctionSpace, constraint: Constraint) -> list[fd.DirichletBC]:
-    value = None if constraint.value is None else constraint.value()
-    if constraint.directions is None:
-        return [NodeCondition(space, 0 if value is None else value, constraint.nodes)]
-    held = (constraint.directions**2).sum(axis=-2)
-    if held.ndim > 1 or anywhere(space.comm, np.abs(held - held.round()).max() > 1e-12):
-        raise ValueError(f"A DirichletBC cannot hold {constraint.field!r} in a direction that is not along an axis.")
-    return [
-        NodeCondition(space.sub(int(i)), 0 if value is None else value.sub(int(i)), constraint.nodes)
-        for i in np.flatnonzero(held > 0.5)
-    ]
-
-
 def mixed_forms(model: Model) -> MixedForms:
-    """The model for `firedrake.solve` and the like. Its conditions hold the values that their data have now."""
-    if any(part.nodal_loads for part in model.walk()):
-        raise ValueError("A PointForce cannot be written as a form.")
+    """The model for `firedrake.solve` and the like. A `FlowRate` has its steady profile."""
     if model.preload or any(part.tables for part in model.walk()):
         raise ValueError("A prestress, a Windkessel and a Resistance cannot be written as forms.")
+    if any(part.nodal_loads for part in model.walk()):
+        raise ValueError("A PointForce cannot be written as a form.")
     if model.carried:
         raise ValueError("A Solute cannot be written as forms. Pass its flow.")
     spaces = dict(model.spaces)
@@ -107,7 +85,7 @@ def mixed_forms(model: Model) -> MixedForms:
             bc
             for i, name in enumerate(model.spaces)
             for c in model.constraints_on(name)
-            for bc in _conditions(space.sub(i), c)
+            for bc in dirichlet_conditions(space.sub(i), c)
         ],
         symmetric(model.terms("inertia")),
         sum(placed(form, (0, row), (1, column)) for (row, column), form in model.terms("asymmetric")),

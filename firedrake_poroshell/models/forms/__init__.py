@@ -1,0 +1,1 @@
+"""A model as plain Firedrake forms and conditions."""
