@@ -9,8 +9,8 @@ import firedrake as fd
 import numpy as np
 from FIAT.reference_element import make_lattice
 from mpi4py import MPI
-from scipy.spatial import KDTree
 
+from ..mesh_files.contents import point_tree
 from ..parallel import anywhere
 from .sampling import values_at
 
@@ -84,7 +84,7 @@ class Matching:
         requests = self._comm.alltoall([own[cells, -1] for cells in self._asked])
         self.is_complete = not anywhere(self._comm, not len(offers) and any(len(request) for request in requests))
         if self.is_complete:
-            tree = KDTree(offers)
+            tree = point_tree(offers)
             self._answers = [tree.query(request)[1] for request in requests]
             found = self.deliver(stored)
             distances = np.linalg.norm(found[:, :, None] - own[:, None, :], axis=3)

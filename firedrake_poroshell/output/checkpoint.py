@@ -11,21 +11,28 @@ from typing import Any
 import firedrake as fd
 import h5py
 import numpy as np
+import ufl
 from mpi4py import MPI
 
-from ..models.core.data import FINITE, is_uniform, uniform_value
+from ..geometry.entities import cell_corners, cell_entities
+from ..geometry.names import boundary_facets
+from ..geometry.nearest import diameter
+from ..models.core.data import FINITE, Expr, is_uniform, uniform_value
+from ..models.core.descriptions import FluidBlocks
 from ..models.core.model import Model
 from ..models.shells.shell import Shell
 from ..parallel import errors_on_all_ranks
 from ..solvers.stepping.cycles import CycleRecord
 from ..solvers.stepping.schemes import Level
 from ..solvers.stepping.time_stepper import Memory, TimeStepper
+from ..warning_classes import FileWarning
 from .cell_records import Matching, cell_places, from_records, to_records
 from .files import refuse_to_overwrite, replacing
 from .migrations import from_version_1
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 GROUP = "poroshell"
+SKEW = np.array([0.47, 0.61, 0.37])
 
 
 def _structure(model: Model) -> dict[str, Any]:
@@ -43,19 +50,48 @@ def _constrained_nodes(model: Model, field: str) -> int:
 
 
 def _materials(model: Model) -> dict[str, list[float]]:
-    """Each material constant's value, or its mean if it varies in space."""
-    values = {}
+    """Each material constant's value, and any prestress. One that varies in space has its mean and a moment."""
+    values: dict[str, list[float]] = {}
     for part in model.walk():
         for parameter in (p for p in part.parameters if p.bounds is not FINITE):
-            expression, dx = parameter.expression, fd.dx(domain=parameter.mesh, degree=4)
+            name, expression = f"{parameter.name} of the {type(part).__name__}", parameter.expression
+            if name in values:
+                values[f"{name} (number {sum(key.startswith(name) for key in values)})"] = values[name]
             if is_uniform(expression):
-                value = uniform_value(expression).ravel().tolist()
+                values[name] = uniform_value(expression).ravel().tolist()
             else:
-                value = [
-                    fd.assemble(expression[i] * dx) / fd.assemble(1 * dx) for i in np.ndindex(expression.ufl_shape)
+                dx = fd.dx(domain=parameter.mesh, degree=4)
+                values[name] = [_mean(expression[i], dx) for i in np.ndindex(expression.ufl_shape)]
+                values[f"spread of the {name}"] = [_mean(fd.inner(expression, expression) * _slope(dx), dx)]
+    return values | ({"prestress": [float(uniform_value(model.preload.pressure))]} if model.preload else {})
+
+
+def _mean(expression: Expr, measure: ufl.Measure) -> float:
+    return float(fd.assemble(expression * measure) / fd.assemble(1 * measure))
+
+
+def _slope(measure: ufl.Measure) -> Expr:
+    """A weight of about 2 that rises across a mesh, along a line that no symmetry is likely to keep."""
+    mesh = measure.ufl_domain()
+    height = fd.dot(fd.SpatialCoordinate(mesh), fd.Constant(SKEW[: mesh.geometric_dimension] / diameter(mesh)))
+    return 2 + height - fd.Constant(_mean(height, measure))
+
+
+def _outlets(model: Model) -> list[list[float]]:
+    """The middle of each outlet's facets, in the order of the circuits' pressures."""
+    places = []
+    for fluid in model.all_blocks_of(FluidBlocks):
+        for where in fluid.outlets:
+            mesh = fluid.mesh
+            cells, sides = np.nonzero(
+                boundary_facets(mesh, [where])[
+                    cell_entities(mesh, mesh.topological_dimension - 1)[: mesh.cell_set.size]
                 ]
-            values[f"{parameter.name} of the {type(part).__name__}"] = value
-    return values
+            )
+            corners = cell_corners(mesh)[cells]
+            middles = (corners.sum(axis=1) - corners[np.arange(len(cells)), sides]) / mesh.topological_dimension
+            places.append((mesh.comm.allreduce(middles.sum(axis=0)) / mesh.comm.allreduce(len(cells))).tolist())
+    return places
 
 
 def _meshes(model: Model) -> dict[str, fd.MeshGeometry]:
@@ -70,9 +106,24 @@ def _places(model: Model, mesh: fd.MeshGeometry) -> np.ndarray:
     return places
 
 
-def _checksum(values: np.ndarray, comm: MPI.Comm) -> int:
-    """The sum of the bit patterns, which does not depend on how the rows are shared out."""
-    return comm.allreduce(int(np.ascontiguousarray(values, dtype="<f8").view("<u8").sum())) % 2**64
+def _bit_sum(values: np.ndarray) -> int:
+    """The sum of the bit patterns. Over all ranks, it does not depend on how the rows are shared out."""
+    return int(np.ascontiguousarray(values, dtype="<f8").view("<u8").sum())
+
+
+def _arrays(model: Model, memory: Memory) -> Iterator[tuple[str, np.ndarray]]:
+    """One at a time, since together they would raise a run's peak of memory by a tenth."""
+    for name, mesh in _meshes(model).items():
+        if _is_first_on_mesh(model, name):
+            yield f"cells/{name}", _places(model, mesh)
+    vectors = {"reactions": memory.residual, "load": memory.history[-1].load, "lagged": memory.history[-1].lagged}
+    for i, level in enumerate(memory.history):
+        vectors |= {f"levels/{i}": level.values, f"contents/{i}": level.content, f"rates/{i}": level.rates}
+    if memory.cycles is not None:
+        vectors |= {f"cycles/{name}": vector for name, vector in memory.cycles.vectors.items()}
+    for group, vector in vectors.items():
+        for name, values in vector.items():
+            yield f"{group}/{name}", to_records(model.spaces[name], values)
 
 
 def save_checkpoint(stepper: TimeStepper, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -81,16 +132,7 @@ def save_checkpoint(stepper: TimeStepper, path: str | os.PathLike[str], *, overw
     comm = model.comm
     if not overwrite:
         refuse_to_overwrite(path, comm)
-    arrays = {
-        f"cells/{name}": _places(model, mesh) for name, mesh in _meshes(model).items() if _is_first_on_mesh(model, name)
-    }
-    vectors = {"reactions": memory.residual}
-    for i, level in enumerate(memory.history):
-        vectors |= {f"levels/{i}": level.values, f"contents/{i}": level.content, f"rates/{i}": level.rates}
-    if memory.cycles is not None:
-        vectors |= {f"cycles/{name}": vector for name, vector in memory.cycles.vectors.items()}
-    for group, vector in vectors.items():
-        arrays |= {f"{group}/{name}": to_records(model.spaces[name], values) for name, values in vector.items()}
+    summaries = {name: (_bit_sum(values), values.nbytes) for name, values in _arrays(model, memory)}
     header = {
         "format_version": FORMAT_VERSION,
         "times": [level.time for level in memory.history],
@@ -99,9 +141,10 @@ def save_checkpoint(stepper: TimeStepper, path: str | os.PathLike[str], *, overw
         "cycles": None if memory.cycles is None else memory.cycles.numbers,
         "structure": _structure(model),
         "materials": _materials(model),
-        "checksums": {name: _checksum(values, comm) for name, values in arrays.items()},
+        "outlets": _outlets(model),
+        "checksums": {name: comm.allreduce(bits) % 2**64 for name, (bits, _) in summaries.items()},
     }
-    size = comm.allreduce(sum(values.nbytes for values in arrays.values()))
+    size = comm.allreduce(sum(size for _, size in summaries.values()))
     with replacing(path, comm) as scratch:
         # HDF5 cannot back out of a full disk cleanly, so ask for the room first.
         with errors_on_all_ranks(comm):
@@ -111,7 +154,7 @@ def save_checkpoint(stepper: TimeStepper, path: str | os.PathLike[str], *, overw
         with chdir(scratch.parent), fd.CheckpointFile(scratch.name, "w", comm=comm) as file:
             group = file.h5pyfile.create_group(GROUP)
             group.create_dataset("header", data=np.frombuffer(json.dumps(header).encode(), dtype=np.uint8))
-            for name, values in arrays.items():
+            for name, values in _arrays(model, memory):
                 end = sum(comm.allgather(len(values))[: comm.rank + 1])
                 dataset = group.create_dataset(name, (comm.allreduce(len(values)), *values.shape[1:]), dtype="<f8")
                 if len(values):
@@ -119,7 +162,7 @@ def save_checkpoint(stepper: TimeStepper, path: str | os.PathLike[str], *, overw
                 del dataset
             del group
         comm.barrier()
-        _read(scratch, comm)
+        _read(scratch, comm, keep=False)
 
 
 def _is_first_on_mesh(model: Model, field: str) -> bool:
@@ -149,7 +192,7 @@ def _as_damage(path: Path) -> Iterator[None]:
         raise ValueError(f"{path} is damaged, or is not a firedrake-poroshell checkpoint: {error}") from None
 
 
-def _read(path: Path, comm: MPI.Comm) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def _read(path: Path, comm: MPI.Comm, keep: bool = True) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header, and this rank's even share of every array."""
     with errors_on_all_ranks(comm):
         if not path.is_file():
@@ -158,14 +201,15 @@ def _read(path: Path, comm: MPI.Comm) -> tuple[dict[str, Any], dict[str, np.ndar
             header = json.loads(file[GROUP]["header"][:].tobytes())
             if header["format_version"] > FORMAT_VERSION:
                 raise ValueError(f"{path} has format version {header['format_version']}, from a later release.")
-            arrays = {}
+            arrays, sums = {}, {}
             for name in header["checksums"]:
                 dataset = file[GROUP][name]
-                arrays[name] = dataset[
-                    len(dataset) * comm.rank // comm.size : len(dataset) * (comm.rank + 1) // comm.size
-                ]
-    for name, values in arrays.items():
-        if _checksum(values, comm) != header["checksums"][name]:
+                values = dataset[len(dataset) * comm.rank // comm.size : len(dataset) * (comm.rank + 1) // comm.size]
+                sums[name] = _bit_sum(values)
+                if keep:
+                    arrays[name] = values
+    for name, bits in sums.items():
+        if comm.allreduce(bits) % 2**64 != header["checksums"][name]:
             raise ValueError(f"{path} is damaged: {name} does not match its checksum.")
     return header, arrays
 
@@ -190,6 +234,13 @@ def load_checkpoint(stepper: TimeStepper, path: str | os.PathLike[str], *, new_m
             matchings[name] = Matching(mesh.comm, _places(model, mesh), arrays[f"cells/{name}"])
             if not matchings[name].is_complete:
                 raise ValueError(f"{path} is from another mesh: the cells of {name!r} are not in the same places.")
+    outlets = _outlets(model)
+    saved = header.get("outlets", outlets)
+    if len(saved) != len(outlets) or not np.allclose(saved, outlets, rtol=0, atol=1e-5 * diameter(model.mesh)):
+        raise ValueError(
+            f"{path} has the pressures of outlets at {saved}, but here they are at {outlets}. "
+            "List the Windkessels and Resistances in the same order as in the run that saved it."
+        )
     if not new_materials:
         _require_same_materials(stepper, header, path)
 
@@ -205,13 +256,13 @@ def load_checkpoint(stepper: TimeStepper, path: str | os.PathLike[str], *, new_m
         Level(time, vector(f"levels/{i}"), vector(f"contents/{i}"), vector(f"rates/{i}"))
         for i, time in enumerate(header["times"])
     ]
-    cycles = None
+    history[-1].load, history[-1].lagged, cycles = vector("load"), vector("lagged"), None
     if header.get("cycles") is not None:
         groups = sorted({name.split("/")[1] for name in arrays if name.startswith("cycles/")})
         cycles = CycleRecord(header["cycles"], {name: vector(f"cycles/{name}") for name in groups})
     stepper.restore(Memory(history, vector("reactions"), header["steps"], header["iterations"], cycles))
     for remark in remarks:
-        warnings.warn(remark.format(path=path), stacklevel=2)
+        warnings.warn(remark.format(path=path), FileWarning, stacklevel=2)
 
 
 def _require_same_materials(stepper: TimeStepper, header: dict[str, Any], path: Path) -> None:

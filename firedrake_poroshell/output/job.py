@@ -13,6 +13,7 @@ from ..parallel import errors_on_all_ranks
 from ..solvers.state import SHEAR, State
 from ..solvers.stepping.cycles import AVERAGES
 from ..solvers.stepping.time_stepper import TimeStepper
+from ..warning_classes import FileWarning
 from .checkpoint import load_checkpoint, save_checkpoint
 from .lock import FolderLock
 from .paraview import Series, by_series, field_names, files_of
@@ -73,6 +74,15 @@ class Job:
         for name, value in (("write_every", write_every), ("checkpoint_every", checkpoint_every)):
             if not isinstance(value, Integral) or value < 1:
                 raise ValueError(f"{name} must be a whole number of steps, at least 1, but is {value!r}.")
+        if columns and not (isinstance(columns, Mapping) and all(map(callable, columns.values()))):
+            raise TypeError("columns must map names to functions, as in {'outflow': lambda state: state.flux(2)}.")
+        _warn(
+            [
+                f"{TABLE} has a column {name!r} of its own, and now a second."
+                for name in COLUMNS
+                if name in (columns or {})
+            ]
+        )
         self.stepper, self.folder, self._comm = stepper, Path(folder), stepper.model.comm
         self._write_every, self._checkpoint_every = write_every, checkpoint_every
         self._columns, self._reports = dict(columns or {}), progress
@@ -223,7 +233,9 @@ class Job:
         stepper, comm = self.stepper, self._comm
         if self._resumed_at == (now := float(stepper.time)) and until < now - 1e-6 * float(stepper.dt):
             # A script of several stages meets its earlier ones again when it is resumed.
-            warnings.warn(f"The job resumed at t = {now:.6g}, so this is that state, not {until:.6g}.", stacklevel=2)
+            warnings.warn(
+                f"The job resumed at t = {now:.6g}, so this is that state, not {until:.6g}.", FileWarning, stacklevel=2
+            )
             return stepper.state
         progress, began = Progress(comm, float(stepper.time), until, self._reports), time.monotonic()
 
@@ -265,11 +277,16 @@ class Job:
         return state
 
     def run_until_periodic(
-        self, tolerance: float = 0.01, max_periods: int = 20, *, callback: Callable[[State], object] | None = None
+        self,
+        tolerance: float = 0.01,
+        max_periods: int = 20,
+        *,
+        callback: Callable[[State], object] | None = None,
+        flow_only: bool = False,
     ) -> State:
         """As the stepper's own."""
         with self._running():
-            for end in self.stepper.period_ends(tolerance, max_periods):
+            for end in self.stepper.period_ends(tolerance, max_periods, flow_only):
                 self.run(end, callback=callback)
             if self._unwritten is not None:
                 self.run(self._position.time, callback=callback)
@@ -278,4 +295,4 @@ class Job:
 
 def _warn(remarks: list[str]) -> None:
     for remark in remarks:
-        warnings.warn(remark, stacklevel=3)
+        warnings.warn(remark, FileWarning, stacklevel=3)

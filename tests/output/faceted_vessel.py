@@ -8,7 +8,7 @@ import numpy as np
 import firedrake_poroshell as ps
 
 
-def stepper(thickness_degree=None, **smoothing):
+def stepper(thickness_degree=None, is_split=False, **smoothing):
     mesh, t = fd.BoxMesh(3, 3, 2, 2.0, 2.0, 1.5), fd.Constant(0)
     section = mesh.coordinates.dat.data[:, :2]
     section -= 1
@@ -18,6 +18,9 @@ def stepper(thickness_degree=None, **smoothing):
     porous = ps.BiotShell(
         shell, ps.Pores(0.8, 1e-5, 1e-8, 0.035), outer=ps.Drained(), thickness_degree=thickness_degree
     )
+    if is_split:
+        fluid = ps.NavierStokes(mesh, 0.035, [ps.Pressure(5, 2 * t), ps.Windkessel(6, 0.1, 0.1, 1)], density=1)
+        return ps.TimeStepper(ps.FluidShell(fluid, porous), 0.1, t, scheme="projection")
     fluid = ps.Stokes(mesh, 0.035, [ps.Pressure(5, 2 * t), ps.Pressure(6, t)])
     return ps.TimeStepper(ps.StokesBiotShell(fluid, porous), 0.1, t)
 
@@ -29,7 +32,7 @@ def figures(state):
 
 
 if __name__ == "__main__":
-    running = stepper()
+    running = stepper(1, is_split=True) if "projection" in sys.argv else stepper()
     print(figures(running.run(0.3)).tolist())
     ps.save_checkpoint(running, sys.argv[1])
     print(figures(running.run(0.6)).tolist())

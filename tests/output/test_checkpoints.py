@@ -95,6 +95,15 @@ def test_the_second_format_carries_on_as_an_unbroken_run(constant_stress):
         ps.load_checkpoint(faceted_vessel.stepper(smooth=False), VESSELS[2])
 
 
+@pytest.mark.filterwarnings("ignore:A step of")
+def test_the_third_format_carries_on_as_an_unbroken_run():
+    restarted, unbroken = (faceted_vessel.stepper(1, is_split=True) for _ in range(2))
+    ps.load_checkpoint(restarted, VERSION_1.with_stem("checkpoint-version-3"))
+    assert restarted.steps == 3
+    expected = faceted_vessel.figures(unbroken.run(0.6))
+    assert faceted_vessel.figures(restarted.run(0.6)) == pytest.approx(expected, rel=1e-5)
+
+
 @pytest.mark.parallel(3)
 def test_a_vessel_restarts_on_more_and_on_fewer_ranks(shared_folder):
     path = tube_file(shared_folder, 0.6)

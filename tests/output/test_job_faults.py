@@ -14,7 +14,9 @@ import pytest
 from channel_job import job, steps, times, until_step
 from mpi4py import MPI
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+import firedrake_poroshell as ps
+
+pytestmark = pytest.mark.filterwarnings("error::firedrake_poroshell.PoroshellWarning")
 
 
 def assert_is_whole(folder, last):
@@ -143,7 +145,8 @@ def test_averages_are_written_once_a_period_has_passed(tmp_path):
         job(tmp_path, fields=["tawss"])
     with pytest.raises(TypeError, match="list of names"):
         job(tmp_path, fields="velocity")
-    job(tmp_path, fields=["pressure", "tawss"], period=0.2).run(0.3)
+    with pytest.warns(ps.ResolutionWarning, match="cannot follow a load whose period is 0.2"):
+        job(tmp_path, fields=["pressure", "tawss"], period=0.2).run(0.3)
     assert (times(tmp_path), times(tmp_path, "shear")) == ([0, 0.1, 0.2, 0.3], [0.2, 0.3])
 
 

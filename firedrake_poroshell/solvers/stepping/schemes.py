@@ -14,6 +14,8 @@ from mpi4py import MPI
 from ...algebra.assembly import Assembly
 from ...algebra.blocks import BlockMatrix, Vector, norm, only, weighted_sum
 from ...algebra.constraints import FieldConstraints
+from ...parallel import anywhere
+from ...warning_classes import SchemeWarning
 from ..contact.contact_equations import ContactEquations
 from ..equations import Equations
 from ..equilibrium import reactions
@@ -35,7 +37,8 @@ class Level:
     Attributes:
         content: The fluid and the solutes that they held, with the constants of that time.
         rates: Those of the displacements, if the model has inertia.
-        load: That on the velocity, if the scheme needs it. A checkpoint does not hold it.
+        load: That on the velocity, if the scheme needs it.
+        lagged: A force that the scheme has left for the next step.
     """
 
     time: float
@@ -44,6 +47,7 @@ class Level:
     rates: Vector
     version: int = -1
     load: Vector = field(default_factory=dict)
+    lagged: Vector = field(default_factory=dict)
 
     def unknowns(self, displacements: Collection[str]) -> Vector:
         """Those of an implicit step: the displacements' rates, and the other fields' values."""
@@ -70,6 +74,7 @@ class Outcome:
     history: np.ndarray | None = None
     """That of a contact solve."""
     load: Vector = field(default_factory=dict)
+    lagged: Vector = field(default_factory=dict)
 
 
 def bdf2_rule(history: list[Level], step: float) -> tuple[list[tuple[float, Level]], float, float] | None:
@@ -230,19 +235,32 @@ class BackwardEuler:
                 f"The time step is too long for this flow: the velocity that carries it is off by {miss:.0%}, and "
                 "repeating the step does not mend that. The run stays stable, but misses the flow's quick changes. "
                 "Take shorter steps, or use StaticSolver for a steady flow.",
-                RuntimeWarning,
+                SchemeWarning,
                 stacklevel=6,
             )
 
 
 class BDF2(BackwardEuler):
-    """Second order and L-stable, with steps of any length. It starts with a backward Euler step."""
+    """Second order and L-stable, with steps of any length. It takes backward Euler's at the start and at impacts."""
 
     def __init__(self, assembly: Assembly, *options: Any) -> None:
         super().__init__(assembly, *options)
-        self.levels = 3 if assembly.has_frozen_terms else 2
+        self._may_strike = bool(assembly.model.unilateral) and "inertia" in assembly.kinds
+        self.levels = 3 if assembly.has_frozen_terms or self._may_strike else 2
 
     def advance(self, history: list[Level], step: float) -> Outcome:
-        levels, shortened, ahead = bdf2_guess(history, step, self.assembly.model.comm)
-        trend = [(-ahead, level.values) for _, level in levels[1:]]
-        return self.implicit_step(levels, shortened, weighted_sum((1 + ahead, history[-1].values), *trend))
+        if not self._strikes([level.values for level in history]):
+            levels, shortened, ahead = bdf2_guess(history, step, self.assembly.model.comm)
+            trend = [(-ahead, level.values) for _, level in levels[1:]]
+            outcome = self.implicit_step(levels, shortened, weighted_sum((1 + ahead, history[-1].values), *trend))
+            if len(levels) == 1 or not self._strikes([history[-1].values, outcome.values]):
+                return outcome
+        return super().advance(history, step)
+
+    def _strikes(self, states: list[Vector]) -> bool:
+        """Whether a constraint closes among them. BDF2 would turn that kink in the motion into a rebound."""
+        if not self._may_strike:
+            return False
+        assert isinstance(self._equations, ContactEquations)
+        closed = [np.concatenate([*self._equations.closed(values).values()]) for values in states]
+        return anywhere(self.assembly.model.comm, any((after > before).any() for before, after in pairwise(closed)))

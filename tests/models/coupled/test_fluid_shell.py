@@ -75,6 +75,9 @@ def test_mass_balances_and_energy_falls_while_a_vessel_rings(tmp_path, is_porous
 def heartbeat(path, comm, is_porous, solver="direct", scheme="bdf2", dt=0.02):
     mesh, t = ps.read_mesh(path, comm=comm), fd.Constant(0.0)
     inflow = ps.read_waveform(([0, 0.02, 0.05, 0.08], [1, 6, -1, 1]), time=t)
+    if dt < 0.02:
+        # A jump or a kink in the flow rings the wall, and then no scheme converges.
+        inflow = 6 * fd.sin(np.pi * t / 0.08) ** 2 * fd.sin(2 * np.pi * t / 0.08) + fd.sin(np.pi * t / 0.08) ** 4
     bcs = [ps.FlowRate("inlet", inflow, "womersley"), ps.Windkessel("outlet", 1, 1e-2, 5)]
     fluid = ps.NavierStokes(mesh, ps.CarreauYasuda(0.2, 0.035, 2, 0.3), bcs, density=1)
     shell = shell_on(mesh, prestress=5)
@@ -116,7 +119,7 @@ def test_ranks_agree_and_a_resumed_run_equals_an_unbroken_one(shared_folder):
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("is_porous", [False, True])
 @pytest.mark.slow_for("nprocs=2-False", "nprocs=1-True")
-def test_a_projection_nears_bdf2_and_balances_mass_and_resumes(shared_folder, is_porous):
+def test_a_projection_balances_mass_and_resumes(shared_folder, is_porous):
     path, checkpoint, dt = flat_tube(shared_folder, 0.8, 3), shared_folder / "c.h5", 0.0025
     split, resumed = (heartbeat(path, fd.COMM_WORLD, is_porous, None, "projection", dt) for _ in range(2))
     split.run(0.09)
@@ -128,10 +131,19 @@ def test_a_projection_nears_bdf2_and_balances_mass_and_resumes(shared_folder, is
     volumes = [swelling(s) + (s.fluid_content if is_porous else 0) for s in states[-3:]]
     kept = np.dot((0.5, -2, 1.5), volumes) / dt + (state.seepage("outer") if is_porous else 0)
     assert -state.flux(["inlet", "outlet"]) == pytest.approx(kept, rel=1e-7)
-    whole = heartbeat(path, fd.COMM_WORLD, is_porous, dt=dt).run(0.1)
-    for name in ("velocity", "pressure", "displacement", "tawss", *["pore_pressure_modes"] * is_porous):
-        with state[name].dat.vec_ro as ours, whole[name].dat.vec_ro as theirs:
-            assert (ours - theirs).norm() < 0.01 * theirs.norm(), name
+
+
+@pytest.mark.parametrize("is_porous", [False, True])
+def test_a_projection_nears_bdf2_at_second_order(tmp_path, is_porous):
+    path, errors = flat_tube(tmp_path, 0.8, 3), []
+    for dt in (0.08 / 64, 0.08 / 128):
+        split = heartbeat(path, fd.COMM_WORLD, is_porous, None, "projection", dt).run(0.08)
+        whole = heartbeat(path, fd.COMM_WORLD, is_porous, dt=dt).run(0.08)
+        names = ("velocity", "pressure", "displacement", "tawss", *["pore_pressure_modes"] * is_porous)
+        pairs = [(split[name].dat.data_ro, whole[name].dat.data_ro) for name in names]
+        errors.append([np.linalg.norm(ours - theirs) / np.linalg.norm(theirs) for ours, theirs in pairs])
+    assert max(errors[1]) < 0.02
+    assert np.log2(np.divide(*errors)).min() > 1.7
 
 
 @pytest.mark.slow
@@ -153,6 +165,12 @@ def test_the_pressure_pulse(scheme):
 def test_womersleys_wave_speed(scheme):
     ((ours, reference),) = blood_flow.elastic_tube(scheme=scheme).values()
     assert ours == pytest.approx(reference, rel=0.02)
+
+
+def test_the_pulse_and_the_wave_speed_on_coarse_meshes():
+    figures = blood_flow.pressure_pulse(1e-4, 2, 20, "projection") | blood_flow.elastic_tube(30, 30, "projection", 2)
+    for name, (ours, reference) in figures.items():
+        assert ours == pytest.approx(reference, rel=0.04), name
 
 
 def test_needle_cells_give_a_warning_whose_advice_works():

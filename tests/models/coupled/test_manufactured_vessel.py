@@ -280,10 +280,12 @@ def jacketed_tube(path, size):
     return ps.subdomain(mesh, "lumen"), ps.subdomain(mesh, "jacket")
 
 
-@pytest.fixture(scope="module", params=["one fluid", pytest.param("two fluids", marks=pytest.mark.slow)])
+@pytest.fixture(
+    scope="module", params=["one fluid", "two coarse fluids", pytest.param("two fluids", marks=pytest.mark.slow)]
+)
 def models(tmp_path_factory, request):
-    if request.param == "two fluids":
-        return [build(*jacketed_tube(tmp_path_factory.mktemp("tube") / "tube.msh", size)) for size in (0.4, 0.2)]
+    if sizes := {"two fluids": (0.4, 0.2), "two coarse fluids": (0.55, 0.3)}.get(request.param):
+        return [build(*jacketed_tube(tmp_path_factory.mktemp("tube") / "tube.msh", size)) for size in sizes]
     return [build(ps.read_mesh(tube_file(tmp_path_factory.mktemp("tube"), size, LENGTH))) for size in (0.4, 0.2)]
 
 

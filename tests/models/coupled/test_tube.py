@@ -46,9 +46,7 @@ def test_a_koiter_wall(tmp_path):
     assert inflated(tmp_path, 0.3, shell_type=ps.KoiterShell)[0] == pytest.approx(0.9272, rel=5e-3)
 
 
-@pytest.mark.parametrize(
-    ("options", "load"), [({}, 1), pytest.param({"dang_interface": True}, 0.8, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("options", "load"), [({}, 1), ({"dang_interface": True}, 0.8)])
 def test_a_closed_sphere_obeys_laplace(tmp_path, options, load):
     mesh = ps.read_mesh(vessel_meshes.write(tmp_path / "ball.msh", vessel_meshes.ball(), 0.3))
     surface = ps.Midsurface.from_boundary(mesh, "wall")

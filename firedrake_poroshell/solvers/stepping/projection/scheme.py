@@ -1,6 +1,8 @@
 """Incremental pressure correction in rotational form, on the residual of BDF2. docs/time-schemes.md has the method."""
 
 import math
+from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +14,7 @@ from ....algebra.blocks import BlockMatrix, Vector, norm, only, weighted_sum, ze
 from ....algebra.krylov.options import warn_of_unused
 from ....models.core.descriptions import VELOCITY
 from ....preconditioners.core.garbage import collect
+from ....warning_classes import SchemeWarning
 from ...equilibrium import reactions
 from ...presets.user_choice import SolverParameters
 from ...voice import Voice
@@ -20,22 +23,31 @@ from .correction import Correction
 from .fluid import FluidNodes, VelocityBlocks
 from .options import ProjectionOptions
 from .prediction import Prediction
+from .rotational import RotationalPressure
 
 SPLIT = 0.05
 """A pass whose correction changed the velocity by more than this share is repeated."""
-MOST_PASSES = 30
+MOST_PASSES, MIXED = 30, 5
 NOISE = 1e-7
 """Velocities count as nothing below this share of what the largest forces would give in a step, if unbalanced."""
+Lagged = np.ndarray | float
 REACTIONS = PETSc.Log.Event("ProjectionForces")
 
 
 @dataclass
 class Pass:
-    """The unknowns after one pass, and the velocity and pressure that its viscous and convective forces go with."""
+    """One prediction and correction.
+
+    Attributes:
+        w: The unknowns after it.
+        felt: The velocity and pressure that its viscous and convective forces go with.
+        correction: Its change to the predicted velocity, of which `off_wall` is the part that the mass matrix gave.
+    """
 
     w: Vector
     felt: Vector
-    split: float
+    correction: np.ndarray
+    off_wall: np.ndarray
 
 
 class Projection:
@@ -54,6 +66,7 @@ class Projection:
         with main.options.inserted():
             self._prediction = Prediction(assembly, self._nodes, main.prefix, {})
             self._correction = Correction(assembly, self._nodes, main.of_correction, main.prefix)
+            self._rotational = RotationalPressure(assembly, self._nodes, main.prefix)
             # The preconditioners read the rest in the first step.
             main.options.expected = set(main.options.take_unused())
         main.ksp, main.correction = self._prediction.solver.ksp, self._correction.linear
@@ -66,7 +79,7 @@ class Projection:
         with self.main.options.inserted():
             outcome = self._step(history, step)
             unused = self.main.options.take_unused()
-        warn_of_unused(unused, self._nodes.comm.rank)
+        warn_of_unused(unused, self._nodes.comm)
         collect(self._nodes.comm)
         return outcome
 
@@ -91,7 +104,12 @@ class Projection:
         )
         # The old pressure does not balance a new traction, so that waits for the correction.
         rise = loads[0][VELOCITY] - now.load[VELOCITY] if len(history) > 1 else None
-        last = self._passes(w, weighted_sum(*((1, load) for load in loads)), operator, step, rise)
+        load = weighted_sum(*((1, load) for load in loads))
+        last = self._passes(w, load, operator, step, rise, now.lagged.get(VELOCITY, 0.0))
+        # The update off the wall drags on the wall's nodes through the mass matrix. Dropping that costs an order.
+        lagged = {}
+        if self._nodes.has_wall:
+            lagged[VELOCITY] = self._nodes.spread(self._nodes.is_wetted) * self._blocks.momentum(last.off_wall) / step
 
         with REACTIONS:
             rates = only(last.w, moving)
@@ -99,31 +117,45 @@ class Projection:
             inertial = weighted_sum((1 / step, assembly.inertia @ last.w), (-1, loads[-1]))
             inertial[VELOCITY] += self._prediction.convection.forces(last.felt[VELOCITY])
             residual = reactions(assembly, loads[0], values | last.felt, rates, inertial)
-        return Outcome(values, residual, self._iterations, rates, load=only(loads[0], [VELOCITY]))
+        return Outcome(values, residual, self._iterations, rates, load=only(loads[0], [VELOCITY]), lagged=lagged)
 
-    def _passes(self, w: Vector, load: Vector, operator: BlockMatrix, step: float, rise: np.ndarray | None) -> Pass:
+    def _passes(
+        self, w: Vector, load: Vector, operator: BlockMatrix, step: float, rise: np.ndarray | None, lagged: Lagged
+    ) -> Pass:
         others, carrier, allowed_miss = operator.without(operator.among([VELOCITY])), w[VELOCITY], POOR_GUESS
-        self._iterations, self._noise, excesses = 0, 0.0, [math.inf]
+        self._iterations, self._noise, errors, passes = 0, 0.0, [], deque[Pass](maxlen=MIXED)
         self._prediction.freeze(w, self._blocks, step)
         while True:
-            last = self._pass(w, load, others, step, rise)
-            w, rise = last.w, np.zeros_like(carrier)
-            miss = self._share(w[VELOCITY] - carrier, w[VELOCITY]) * self.assembly.has_frozen_terms
-            excesses.append(max(last.split / SPLIT, miss / allowed_miss))
-            has_stalled = len(excesses) > 5 and excesses[-1] > 0.9 * excesses[-4]
-            if excesses[-1] <= 1 or has_stalled or len(excesses) > MOST_PASSES:
+            passes.append(last := self._pass(w, load, others, step, rise, lagged))
+            velocity, rise, lagged = last.w[VELOCITY], np.zeros_like(carrier), 0.0
+            split = self._share(last.correction, velocity)
+            miss = self._share(velocity - carrier, velocity) * self.assembly.has_frozen_terms
+            excess = max(split / SPLIT, miss / allowed_miss)
+            errors.append(excess * max(self._size(velocity), self._noise))
+            has_stalled = len(errors) > 4 and errors[-1] > 0.9 * errors[-4]
+            if excess <= 1 or has_stalled or len(errors) >= MOST_PASSES:
                 break
+            w = self._mixed(passes) if split > SPLIT else last.w
             if miss > allowed_miss:
                 carrier, allowed_miss = w[VELOCITY], 5 * SETTLED
                 self._prediction.freeze(w, self._blocks, step)
-        if excesses[-1] > 1 and max(2 * last.split, miss) > DOUBTFUL:
+        if excess > 1 and max(2 * split, miss) > DOUBTFUL:
             message = (
                 f"The time step is too long for the scheme 'projection': the velocity is off by "
-                f"{max(last.split, miss):.0%}, and repeating the step does not mend that. Take shorter steps, or "
+                f"{max(split, miss):.0%}, and repeating the step does not mend that. Take shorter steps, or "
                 "use 'bdf2'."
             )
-            self._voice.voice("long", [message], RuntimeWarning)
+            self._voice.voice("long", [message], SchemeWarning)
         return last
+
+    def _mixed(self, passes: Sequence[Pass]) -> Vector:
+        """Anderson's acceleration: the mean of some passes that leaves the least correction."""
+        *earlier, last = passes
+        corrections = self._blocks.root_masses * np.array([each.correction for each in passes])
+        changes = corrections[:-1] - corrections[-1]
+        gram, overlaps = (self._nodes.comm.allreduce(changes @ other) for other in (changes.T, corrections[-1]))
+        shares = np.linalg.lstsq(gram, -overlaps, rcond=1e-10)[0]
+        return weighted_sum((1 - shares.sum(), last.w), *zip(shares, (each.w for each in earlier), strict=True))
 
     def _size(self, velocity: np.ndarray) -> float:
         """In the norm of the kinetic energy, so that many small cells count no more than a large one."""
@@ -132,7 +164,9 @@ class Projection:
     def _share(self, part: np.ndarray, velocity: np.ndarray) -> float:
         return self._size(part) / (max(self._size(velocity), self._noise) or 1)
 
-    def _pass(self, w: Vector, load: Vector, others: BlockMatrix, step: float, rise: np.ndarray | None) -> Pass:
+    def _pass(
+        self, w: Vector, load: Vector, others: BlockMatrix, step: float, rise: np.ndarray | None, lagged: Lagged
+    ) -> Pass:
         nodes, prediction, self.passes = self._nodes, self._prediction, self.passes + 1
         pushed = others.times(w, [VELOCITY])[VELOCITY]
         forces = (np.abs(load[VELOCITY]) + np.abs(pushed)) / nodes.spread(self._blocks.masses)
@@ -143,13 +177,13 @@ class Projection:
 
         residual = weighted_sum((1, load), (-1, others @ predicted))
         if nodes.has_wall:
-            residual[VELOCITY] -= prediction.forces(predicted[VELOCITY])
+            residual[VELOCITY] -= prediction.forces(predicted[VELOCITY]) + lagged
         change, projected = self._correction.solve(residual, traction)
         felt = weighted_sum((1, predicted), (1, change))
-        # Viscosity and the penalty answered the predicted divergence with a stress that is really a pressure.
-        rotational = self._correction.levelled(-residual["pressure"] / prediction.fluidity)
+        stress = self._rotational.solve(residual["pressure"], change["pressure"], prediction.fluidity)
+        rotational = self._correction.levelled(stress)
         w = weighted_sum((1, felt), (1, rotational), (1, {VELOCITY: projected}))
-        return Pass(w, only(felt, [VELOCITY, "pressure"]), self._share(w[VELOCITY] - predicted[VELOCITY], w[VELOCITY]))
+        return Pass(w, only(felt, [VELOCITY, "pressure"]), w[VELOCITY] - predicted[VELOCITY], projected)
 
     def _predict(self, force: np.ndarray, velocity: np.ndarray) -> np.ndarray:
         """The guess is off by about (ω Δt)², and BDF2 by (ω Δt)³. So the solve need only gain a share of ω Δt."""
