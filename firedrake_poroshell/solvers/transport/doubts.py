@@ -9,6 +9,7 @@ from ...models.core.data import largest
 from ...models.solutes.conditions import Concentration
 from ...models.solutes.medium import Medium
 from ...models.solutes.solute import Solute
+from ...parallel import anywhere
 from .bounds import Range
 from .carriers import FluidCarrier, WallCarrier
 from .equations import FluidEquations
@@ -17,6 +18,8 @@ from .species import Species
 NO_INLET = "Add Concentration(inlet, value) to the Solute's bcs, or follow it in time with a TimeStepper."
 COARSEST = 1.0
 """The first cell's depth over the layer's, beyond which the excess at the wall is off by several per cent."""
+REACH = 3
+"""So many times its thickness from the wall, little is left of a layer."""
 SLIGHTEST = 1e-5
 """An excess below this share of the concentration is no layer."""
 LOST = 1e-5
@@ -103,18 +106,37 @@ def unresolved_layers(species: Species, values: Vector) -> list[str]:
             places.append((repr(condition.where), facets, isinstance(condition, Concentration)))
         gains = np.abs(species.gains[fluid.name][1:].sum(axis=0))
         for place, facets, is_given in places:
-            cell, layer, excess = _layer(fluid, facets, gains)
-            if cell > COARSEST * layer and scale > 0 and (is_given or excess > SLIGHTEST * scale):
+            layer, excess = _layer(fluid, facets, gains)
+            if not (np.isfinite(layer) and scale > 0 and (is_given or excess > SLIGHTEST * scale)):
+                continue
+            if coarse := _first_coarse_cells(fluid, facets, layer):
+                start, cell = coarse
                 doubts.append(
                     f"The mesh cannot resolve the layer of {fluid.name!r} at {place}: that is about {layer:.2g} thick, "
-                    f"and the first cells are {cell:.2g} deep. The concentration and the flux there are unreliable. "
-                    f"Mesh it with prism layers, the first under {layer / 4:.2g}."
+                    f"and the {f'cells from {start:.2g} on' if start else 'first cells'} are {cell:.2g} deep. The "
+                    "concentration and the flux there are unreliable. Mesh it with prism layers, the first under "
+                    f"{layer / 4:.2g}, that reach to {REACH * layer:.2g}."
                 )
     return doubts
 
 
-def _layer(fluid: FluidEquations, facets: np.ndarray, gains: np.ndarray) -> tuple[float, float, float]:
-    """The depth of the first cells, that of the layer, and the excess that the gains would build up across it.
+def _first_coarse_cells(fluid: FluidEquations, facets: np.ndarray, layer: float) -> tuple[float, float] | None:
+    """Where the first ring of cells starts that is too deep for what is left of the layer there, and its depth."""
+    carrier, edges, areas = fluid.carrier, fluid.carrier.edges, fluid.carrier.current.moments(facets)
+    area, is_within, start, depth = carrier.comm.allreduce(areas.sum()), areas > 0, 0.0, 0.0
+    while start < REACH * layer:
+        # The vertices so far hold the cells between them, and half of the next ring.
+        depth = 2 * (carrier.comm.allreduce(carrier.volumes[is_within].sum()) / area - start)
+        if depth * np.exp(-start / layer) > COARSEST * layer:
+            return start, depth
+        if not anywhere(carrier.comm, not is_within.all()) or depth <= 0:
+            break
+        is_within, start = edges.row_sums(edges.at_far_ends(is_within)) > 0, start + depth
+    return None
+
+
+def _layer(fluid: FluidEquations, facets: np.ndarray, gains: np.ndarray) -> tuple[float, float]:
+    """The depth of the layer, and the excess that the gains would build up across it.
 
     The layer is Lévêque's at the middle of the boundary, or that of the suction if this is thinner.
     """
@@ -124,12 +146,12 @@ def _layer(fluid: FluidEquations, facets: np.ndarray, gains: np.ndarray) -> tupl
     densities = [current.moments(facets, density) for density in (rate, current.outflow, fluid.fluid.diffusivity)]
     if facets is current.wetted:
         densities[1] = carrier.seepage
-    sums = comm.allreduce(np.array([values[is_on].sum() for values in (areas, carrier.volumes, gains, *densities)]))
-    volume, gain, shear, suction, diffusivity = sums[1:] / sums[0]
+    sums = comm.allreduce(np.array([values[is_on].sum() for values in (areas, gains, *densities)]))
+    gain, shear, suction, diffusivity = sums[1:] / sums[0]
     if -suction > 0.01 * shear * carrier.depth:
-        return 0.0, np.inf, 0.0
+        return np.inf, 0.0
     points = fd.Function(fd.VectorFunctionSpace(current.mesh, "CG", 1)).interpolate(fd.SpatialCoordinate(current.mesh))
     extents = [Range.of(comm, axis[is_on]) for axis in points.dat.data_ro.T]
     length = max(extent.high - extent.low for extent in extents)
     layer = 1 / max((2 * shear / (diffusivity * length)) ** (1 / 3), suction / diffusivity, 1e-3 / carrier.depth)
-    return 2 * volume, layer, gain * min(layer, carrier.depth) / diffusivity
+    return layer, gain * min(layer, carrier.depth) / diffusivity

@@ -1,5 +1,6 @@
 """A solute's equations in each region, before the regions are tied together at the wall's faces."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import firedrake as fd
@@ -10,6 +11,7 @@ from scipy.special import exprel
 
 from ...algebra.cached_forms import CachedForm
 from ...algebra.matrices import from_rows
+from ...models.core.data import Expr
 from ...models.solutes.conditions import Filtrate
 from ...models.solutes.in_fluid import InFluid
 from ...models.solutes.in_wall import FACE_LEVELS, InWall
@@ -32,13 +34,13 @@ class FluidEquations:
 
     Attributes:
         leak: The rows' sums, without the time derivative.
-        source: The load, likewise.
+        source: What the source makes at each vertex, without its share in the streamline diffusion.
     """
 
     def __init__(self, fluid: InFluid, carrier: FluidCarrier) -> None:
         self.fluid, self.carrier, self.name, self._edges = fluid, carrier, fluid.name, carrier.edges
         self._operator, self._mass = CachedForm(fluid.operator), CachedForm(fluid.mass)
-        self._load = None if fluid.load is None else CachedForm(fluid.load)
+        self._loads = [CachedForm(form) for form in fluid.loads]
         self.marked = np.zeros(self._edges.count, dtype=bool)
         self._marks, self._made_for = fd.Function(carrier.current.space), b""
         self._matrices: list[PETSc.Mat] = []
@@ -70,7 +72,9 @@ class FluidEquations:
         if has_changed := has_changed | anywhere(carrier.comm, key != self._made_for) | (not self._matrices):
             self._make_matrices(diagonal, past)
             self._made_for = key
-        load = self.source = 0 * diagonal if self._load is None else present(self._load)
+        loads = [present(form) for form in self._loads] or [0 * diagonal]
+        self.source: np.ndarray = loads[0]
+        load = np.sum(loads, axis=0)
         if past is not None:
             load = load + past.content[self.name] / past.step + multiply(self._matrices[1], past.values[self.name])
         self.system = System(self._matrices[0], load)
@@ -100,7 +104,11 @@ class WallEquations:
         reflects: Whether any solute is held back.
     """
 
-    def __init__(self, wall: InWall, carrier: WallCarrier) -> None:
+    def __init__(self, wall: InWall, carrier: WallCarrier, cover: Callable[[int], Expr | None]) -> None:
+        test, dx = fd.TestFunction(wall.medium.wall_space), fd.dx(domain=wall.shell.mesh, degree=4)
+        # By the gap that lies under each face.
+        covers = {gap: covered for gap, side in ((0, -1), (-1, 1)) if (covered := cover(side)) is not None}
+        self._open_areas = {gap: CachedForm((1 - covered) * test * dx) for gap, covered in covers.items()}
         self.wall, self.carrier, self.name, self._comm = wall, carrier, wall.name, wall.shell.comm
         self._columns, self._diffusion = CachedForm(wall.columns), CachedForm(wall.diffusion)
         self._pores = wall.medium.pores
@@ -122,7 +130,7 @@ class WallEquations:
         if past is not None and anywhere(self._comm, (self.room <= 0).any()):
             raise ValueError("The wall has lost more fluid than its pores held. Check the solute's porosity.")
         storage = 0 * self.room if past is None else self.room / past.step
-        data = [storage, self._columns.value]
+        data = [storage, self._columns.value, *map(present, self._open_areas.values())]
         data += [] if self._pores is None else [self.carrier.across, self.wall.medium.along.dat.data_ro]
         key = b"".join(array.tobytes() for array in data)
         has_changed = self._diffusion.refresh() | anywhere(self._comm, key != self._made_for) | (self._matrix is None)
@@ -158,6 +166,8 @@ class WallEquations:
     def _across(self) -> tuple[np.ndarray, np.ndarray]:
         """The flux through each gap is the first times the concentration inside, less the second times that outside."""
         conductance = self._conductance[:, None] / self.wall.levels.gaps
+        for gap, area in self._open_areas.items():
+            conductance[:, gap] *= np.maximum(area.value / self.carrier.areas, 1e-10)
         carried = 0 * conductance
         if self._pores is not None:
             profile = self.wall.levels.between_slabs(self._pores.modes.flux)

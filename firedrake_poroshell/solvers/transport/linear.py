@@ -50,6 +50,8 @@ class LinearSolver:
         pc_type = (dict(given) | command_line(prefix)).get("pc_type", defaults["pc_type"])
         if pc_type != defaults["pc_type"]:
             defaults = CONVECTION["direct"] if pc_type in FACTORISATIONS else KRYLOV
+        if (dict(given) | command_line(prefix)).get("ksp_type") == "preonly":
+            defaults = {**defaults, "ksp_initial_guess_nonzero": False}
         self.options, self._comm, self.prefix = SolverOptions(defaults, given, prefix), comm, prefix
         self.options.expected = {key for key in self.options.expected if not key.startswith(("potential_", "snes_"))}
         self.ksp = PETSc.KSP().create(comm)
@@ -89,7 +91,7 @@ class LinearSolver:
                 self._has_read_options = True
             self.ksp.solve(b, x)
             unused = self.options.take_unused()
-        warn_of_unused([self.prefix + option for option in unused], self._comm.rank)
+        warn_of_unused([self.prefix + option for option in unused], self._comm)
         self.iterations = self.ksp.getIterationNumber()
         if (reason := self.ksp.getConvergedReason()) < 0:
             raise ConvergenceError(

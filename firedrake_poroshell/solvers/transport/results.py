@@ -10,7 +10,7 @@ import ufl
 
 from ...algebra.blocks import Vector
 from ...geometry.names import Where, boundary_facets
-from ...geometry.nearest import evaluate, nearest_point
+from ...geometry.nearest import evaluate, place_of
 from ...models.core.data import Expr
 from ...models.core.fluid_places import fluid_places
 from ...models.core.model import Model
@@ -20,6 +20,10 @@ from ...models.solutes.in_fluid import InFluid
 from ...models.solutes.in_wall import FACE_LEVELS, InWall
 from ...models.solutes.solute import Solute
 from ...preconditioners.core.arrays import multiply
+
+
+def solute_names(model: Model) -> list[str]:
+    return [part.name for part in model.walk() if isinstance(part, Solute)]
 
 
 def solute_of(model: Model, species: str | None) -> Solute:
@@ -44,6 +48,7 @@ class SoluteResults:
     """Fluxes come from the equations' residuals, so that they balance exactly.
 
     Attributes:
+        mean_advected: In a period's mean, that of `advected`.
         as_it_was: It gives an expression the constants of the solve.
     """
 
@@ -51,6 +56,7 @@ class SoluteResults:
     fields: Mapping[str, fd.Function]
     residual: Vector
     content: Vector
+    mean_advected: Vector
     as_it_was: Callable[[Expr], Any]
 
     def _sum(self, values: np.ndarray) -> float:
@@ -68,13 +74,32 @@ class SoluteResults:
             places.append((fluid, boundary_facets(mesh, [at]), outflow))
         return places
 
+    def _openings(self, fluid: InFluid) -> np.ndarray:
+        return np.asarray(fluid.passing & ~self.solute.medium.flow.tractions[fluid.current.prefix].closed_facets)
+
+    def _advected_in(self, fluid: InFluid) -> np.ndarray:
+        outflow = fd.dot(self.fields[f"{fluid.current.prefix}velocity"], fd.FacetNormal(fluid.current.mesh))
+        return fluid.current.moments(self._openings(fluid), outflow * self.fields[fluid.name])
+
+    def advected(self) -> Vector:
+        return {fluid.name: self._advected_in(fluid) for fluid in self.solute.fluids.values()}
+
+    def _carried(self, fluid: InFluid, facets: np.ndarray, outflow: Expr) -> float:
+        """The integral of u·n c. In a period's mean, that is more than the product of the means."""
+        total = _total(fluid.current.over(facets, outflow * self.fields[fluid.name]))
+        if fluid.name in self.mean_advected:
+            openings = self._openings(fluid)
+            shares = _shares(fluid.current.moments(facets & openings), fluid.current.moments(openings))
+            total += self._sum(shares * (self.mean_advected[fluid.name] - self._advected_in(fluid)))
+        return total
+
     def flux(self, where: Where, outer: bool = False) -> float:
         if not self.solute.fluids and not outer:
             return self.seepage(where)
         total = 0.0
         for fluid, facets, outflow in self._places(where, outer):
             current = fluid.current
-            total += _total(current.over(facets & fluid.passing, outflow * self.fields[fluid.name]))
+            total += self._carried(fluid, facets & fluid.passing, outflow)
             given = current.moments(fluid.given)
             speeds = (current.moments(chosen & current.unwetted, abs(outflow)) for chosen in (facets, current.unwetted))
             shares = np.where(given > 0, _shares(current.moments(facets & fluid.given), given), _shares(*speeds))
@@ -119,7 +144,7 @@ class SoluteResults:
         inflow = carried = 0.0
         for fluid, facets, outflow in self._places(inlet):
             inflow -= _total(fluid.current.over(facets, outflow))
-            carried -= _total(fluid.current.over(facets, outflow * self.fields[fluid.name]))
+            carried -= self._carried(fluid, facets, outflow)
         if not (inflow > 0 and carried > 0):
             raise ValueError(f"No {'solute' if inflow > 0 else 'fluid'} flows in through {inlet!r}.")
         return carried / inflow
@@ -137,7 +162,7 @@ class SoluteResults:
 
     def profile(self, point: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
         wall = self._wall
-        place = nearest_point(wall.shell.mesh, self.solute.position(point))
+        place = place_of(wall.shell.mesh, self.solute.position(point))
         space = fd.FunctionSpace(wall.shell.mesh, "DG", 2)
         thickness = evaluate(fd.Function(space).interpolate(self.as_it_was(wall.shell.thickness)), place)
         return wall.levels.depths * thickness / 2, evaluate(self.fields[wall.name], place)

@@ -1,6 +1,6 @@
 """One solute's equations in all its regions as one system, solved again until the result keeps its bounds."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
 from itertools import count
@@ -13,6 +13,7 @@ from firedrake.petsc import PETSc
 from ...algebra.blocks import Vector
 from ...algebra.constraints import FieldConstraints
 from ...algebra.matrices import add, from_rows
+from ...models.core.data import Expr
 from ...models.solutes.conditions import Concentration, Impermeable
 from ...models.solutes.in_wall import FACE_LEVELS
 from ...models.solutes.solute import Solute
@@ -55,11 +56,16 @@ class Species:
     """
 
     def __init__(
-        self, solute: Solute, carriers: Mapping[str, FluidCarrier], wall: WallCarrier | None, linear: LinearSolver
+        self,
+        solute: Solute,
+        carriers: Mapping[str, FluidCarrier],
+        wall: WallCarrier | None,
+        linear: LinearSolver,
+        cover: Callable[[int], Expr | None],
     ) -> None:
         self.solute, self.linear, self._comm, self._wall_carrier = solute, linear, solute.comm, wall
         self.fluids = [FluidEquations(fluid, carriers[prefix]) for prefix, fluid in solute.fluids.items()]
-        self.wall = None if solute.wall is None or wall is None else WallEquations(solute.wall, wall)
+        self.wall = None if solute.wall is None or wall is None else WallEquations(solute.wall, wall, cover)
         self.regions: list[FluidEquations | WallEquations] = [*self.fluids, *([self.wall] if self.wall else [])]
         self.constraints = {
             region.name: FieldConstraints(solute.spaces[region.name], solute.constraints_on(region.name))
@@ -98,6 +104,11 @@ class Species:
             vector[name][is_own], start = packed[start : start + is_own.sum()], start + is_own.sum()
         return vector
 
+    @property
+    def largest_datum(self) -> float:
+        """Of the concentrations that are given on boundaries."""
+        return max(Range.of(self._comm, item.prescribed()).size for item in self.constraints.values())
+
     def forget_marks(self) -> None:
         for fluid in self.fluids:
             fluid.marked = np.zeros_like(fluid.marked)
@@ -134,7 +145,7 @@ class Species:
             carrier, name = fluid.carrier, fluid.name
             contacts = ~is_free[name] + np.abs(carrier.outflow) + fluid.fluid.current.wetted_areas * bool(self.wall)
             is_stagnant = carrier.piece_sums(contacts) == 0
-            if fluid.fluid.load is not None and anywhere(self._comm, is_stagnant.any()):
+            if fluid.fluid.loads and anywhere(self._comm, is_stagnant.any()):
                 raise ValueError("The solute has a source and no way out, so it has no steady state.")
             mean = carrier.piece_sums(carrier.volumes * initial[name]) / carrier.piece_sums(carrier.volumes)
             is_free[name], given[name] = is_free[name] & ~is_stagnant, np.where(is_stagnant, mean, given[name])
@@ -217,7 +228,9 @@ class Species:
             driven = driven_range(self._comm, values[name], list(self.gains[name]), noise)
             allowed = (data[name] | driven).within(limits)
             scale = max((allowed | before[name]).size or largest, 1e-3 * largest)
-            outside[name] = strays(values[name], allowed, before[name], min(scale, all_data.size or scale))
+            # A source builds up most where the fluid is still, far above what the stream holds.
+            fed = all_data.size or (0.01 if fluid.fluid.loads else 1) * scale
+            outside[name] = strays(values[name], allowed, before[name], min(scale, fed))
         if self.wall is not None:
             outside[self.wall.name] = strays(values[self.wall.name], limits, all_before, largest)
         return outside

@@ -1,5 +1,6 @@
 """Carries a model's solutes with its flow, and lets their osmotic pressure act back on that."""
 
+from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from operator import or_
@@ -7,28 +8,28 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 from petsctools import flatten_parameters
 
 from ...algebra.assembly import Assembly
-from ...algebra.blocks import Vector, norm
-from ...algebra.krylov.failures import name_of, python_errors
+from ...algebra.blocks import Vector
 from ...algebra.krylov.options import SolverOptions
 from ...models.core.data import largest
 from ...models.porous.biot_shell import NORMAL_FLUX, TANGENTIAL_FLUX
 from ...models.solutes.solute import Solute
+from ...warning_classes import ResolutionWarning, SolverWarning
 from ..presets.user_choice import Choice, SolverParameters, full_prefix
 from ..voice import Voice
+from .bounds import Range
 from .carriers import FluidCarrier, Past, WallCarrier
 from .doubts import filling_pores, lost_solute, require_supply, unknown_inflows, unresolved_layers, unsteadiness
 from .linear import CONVECTION, POTENTIAL, LinearSolver
+from .osmosis import FIXED_POINT, OsmoticBalance
 from .species import Carried, Species
 
 PREFIX = "solute_"
 DIRECT_UP_TO = 10_000
 """Vertices of tetrahedra."""
-FIXED_POINT = {"snes_type": "anderson", "snes_anderson_m": 50, "snes_max_it": 100, "snes_rtol": 1e-6}
 
 
 def without_solute_options(solver_parameters: SolverParameters) -> SolverParameters:
@@ -57,7 +58,10 @@ class Transport:
         self._carriers = {p: FluidCarrier(c, self._wall, self._potential_solver) for p, c in medium.currents.items()}
         own = {key: value for key, value in self._options.items() if not key.startswith(("potential_", "snes_"))}
         solvers = [LinearSolver(self._comm, CONVECTION[self.preset], own, self._prefix) for _ in solutes]
-        self._species = [Species(s, self._carriers, self._wall, lin) for s, lin in zip(solutes, solvers, strict=True)]
+        self._species = [
+            Species(s, self._carriers, self._wall, lin, assembly.model.cover)
+            for s, lin in zip(solutes, solvers, strict=True)
+        ]
         self.linear, self._doubts, self._solves = solvers[-1], Voice(), 0
         self._frozen: Vector | None = None
         self._steady: Vector = {}
@@ -162,7 +166,7 @@ class Transport:
         result = self._with_osmosis(carry, last) if any(s.solute.osmosis for s in self._species) else carry()
         self._steady, self._solves = {} if pasts else result.values, self._solves + 1
         for species in self._species:
-            self._doubts.voice(f"balance of {species.solute.name}", lost_solute(species))
+            self._doubts.voice(f"balance of {species.solute.name}", lost_solute(species), SolverWarning)
         # In a run, the flow and the layers take some steps to form.
         if not pasts or self._solves in (1, 3) or self._solves % 20 == 10:
             self._judge(result.values)
@@ -173,50 +177,29 @@ class Transport:
             species.forget_marks()
 
     def _with_osmosis(self, carry: Callable[[], Carried], start: Vector) -> Carried:
-        """Find the osmotic pressures whose flow gives them back. Plain repeats diverge when they are strong."""
         laws = {s.wall.name: s.solute.osmosis for s in self._species if s.wall and s.solute.osmosis}
-        latest: dict[str, Any] = {}
+        ends, results = np.cumsum([len(start[name]) for name in laws])[:-1], deque[Carried](maxlen=1)
 
         def pressures(values: Vector) -> np.ndarray:
             return np.concatenate([law.pressure(values[name]) for name, law in laws.items()])
 
-        def mismatch(_: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
-            ends = np.cumsum([len(start[name]) for name in laws])[:-1]
-            for law, pressure in zip(laws.values(), np.split(x.array_r, ends), strict=True):
+        def respond(tried: np.ndarray) -> np.ndarray:
+            for law, pressure in zip(laws.values(), np.split(tried, ends), strict=True):
                 law.pull_with(pressure)
-            latest["result"] = result = carry()
-            f.array_w[:] = x.array_r - (found := pressures(result.values))
-            latest["miss"], latest["size"] = norm(self._comm, f.array_r), norm(self._comm, found)
+            results.append(carry())
+            return pressures(results[0].values)
 
-        def has_settled(snes: PETSc.SNES, step: int, _: object) -> int:
-            reasons, (tolerance, _, _, most) = PETSc.SNES.ConvergedReason, snes.getTolerances()
-            if latest["miss"] <= tolerance * latest["size"]:
-                return int(reasons.CONVERGED_FNORM_RELATIVE)
-            return int(reasons.DIVERGED_MAX_IT if step >= most else reasons.CONVERGED_ITERATING)
-
-        x = PETSc.Vec().createWithArray(guess := pressures(start), size=(len(guess), None), comm=self._comm)
-        snes = PETSc.SNES().create(self._comm)
-        snes.setOptionsPrefix(self._prefix)
-        snes.setFunction(mismatch, x.duplicate())
-        snes.setConvergenceTest(has_settled)
+        fed = [s.solute.osmosis.pressure(np.array([s.largest_datum])) for s in self._species if s.solute.osmosis]
+        scale = float(np.abs(fed).max()) or Range.of(self._comm, pressures(start)).size or 1.0
         given = {key: value for key, value in self._options.items() if key.startswith("snes_")}
-        with SolverOptions(FIXED_POINT, given, self._prefix).inserted(), python_errors():
-            snes.setFromOptions()
-            snes.solve(None, x)
-        reason = snes.getConvergedReason()
-        snes.destroy()
-        if reason < 0:
-            raise ConvergenceError(
-                f"The osmotic pressure and the seepage did not settle ({name_of(reason, PETSc.SNES.ConvergedReason)}): "
-                f"they differ by {latest['miss'] / (latest['size'] or 1):.2g}. Raise {self._prefix}snes_max_it, raise "
-                "the pressure over several solves, or take shorter time steps."
-            )
-        return latest["result"]
+        balance = OsmoticBalance(respond, self._forget_marks, scale, self._comm)
+        balance.solve(pressures(start), SolverOptions(FIXED_POINT, given, self._prefix))
+        return results[0]
 
     def _judge(self, values: Vector) -> None:
         for species in self._species:
             if not self._doubts.has_voiced(topic := f"layer of {species.solute.name}"):
-                self._doubts.voice(topic, unresolved_layers(species, values))
+                self._doubts.voice(topic, unresolved_layers(species, values), ResolutionWarning)
         if self._medium.frozen is not None and self._solves == 1:
             for fluid in self._species[0].fluids:
                 diffusivity = largest(fluid.fluid.diffusivity, fluid.carrier.current.mesh)

@@ -103,6 +103,22 @@ def test_a_layer_that_the_mesh_cannot_resolve(tube_flow):
         ps.StaticSolver(ps.Solute(tube_flow, 1e-3, bcs=bcs)).solve()
 
 
+def test_a_source_keeps_the_bounds():
+    """The age of the fluid in a channel with a bulge.
+
+    On the axis it is at least the distance over the greatest speed. This mesh leaks old fluid from the bulge into it.
+    """
+    mesh = fd.RectangleMesh(48, 14, 4, 1)
+    x = mesh.coordinates.dat.data
+    x[:, 1] *= 1 + 1.5 * np.exp(-(((x[:, 0] - 2) / 0.4) ** 2))
+    bcs = [ps.FlowRate(LEFT, 1.0), ps.Pressure(RIGHT, 0), ps.NoSlip([BOTTOM, TOP])]
+    flow = ps.StaticSolver(ps.NavierStokes(mesh, 0.01, bcs, density=1.0)).solve()
+    for sign in (1, -1):
+        state = ps.StaticSolver(ps.Solute(flow, 1e-3, bcs=[ps.Concentration(LEFT, 0.0)], source=sign)).solve()
+        assert (sign * state.concentration.dat.data_ro).min() > -0.02
+        assert 2 < sign * state.probe("concentration", (3, 0.5)) < 4
+
+
 def test_bad_input(tube_flow):
     flow, inlet = tube_flow.model, [ps.Concentration("inlet", 1.0)]
     for arguments, error, words in [

@@ -103,7 +103,7 @@ def test_osmosis_across_the_wall(law):
 
 def test_osmosis_along_the_wall():
     state = solved(*along(1e3), reflection=0.7, osmosis=RT)
-    assert state.seepage(2) == pytest.approx(THICKNESS * MOBILITY * (1e3 - 0.7 * RT), rel=1e-5)
+    assert state.seepage(2) == pytest.approx(THICKNESS * MOBILITY * (1e3 - 0.7 * RT), rel=1e-5, abs=0)
 
 
 @pytest.mark.parametrize("scheme", ["backward_euler", "fixed_stress", "splitting"])
