@@ -2,6 +2,7 @@ import os
 import subprocess
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 # PETSc reads pytest's command line too, and would list its flags as unused.
@@ -11,6 +12,19 @@ os.environ.setdefault("PETSC_OPTIONS", "-options_left 0")
 # pytest-xdist find them in `os.environ` too, so the first process leaves word of which were there before.
 MPI_PREFIXES = ("OMPI_", "ORTE_", "OPAL_", "PMIX_", "PRTE_")
 OWN_VARIABLES = os.environ.setdefault("POROSHELL_TEST_VARIABLES", " ".join(os.environ)).split()
+
+
+def approx(expected, rel=None, abs=None, plain=pytest.approx):
+    """pytest's own allows 1e-12 by default, which passes anything that is small in SI units."""
+    if abs is None:
+        values = np.abs(np.asarray(list(expected.values()) if isinstance(expected, dict) else expected, dtype=complex))
+        if values.size and not values.any():
+            raise TypeError("A comparison with zero needs abs=, on the scale of the problem.")
+        rel, abs = 1e-6 if rel is None else rel, 1e-12 * values[np.isfinite(values)].max(initial=0)
+    return plain(expected, rel=rel, abs=abs)
+
+
+pytest.approx = approx
 
 
 def pytest_configure(config):

@@ -79,7 +79,7 @@ def test_tutorial():
 
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_filters():
-    shape = {"around": 10, "inside": [0.08, 0.2], "outside": [0.15], "casing": 1.7}
+    shape = {"around": 10, "inside": [0.08, 0.2], "outside": [0.1, 0.22, 0.42], "casing": 1.7}
     write_fibres(Path("fibre.msh"), np.linspace(0, 2e-3, 12), 1e-4, **shape)
     names = run("filters.md")
     state = names["state"]
@@ -96,11 +96,9 @@ def test_adaptivity():
     assert run("adaptivity.md", plane=diamond(8))["state"].contact_force == pytest.approx(2184.2, rel=0.01)
 
 
-def test_blood_flow(monkeypatch):
+def test_blood_flow():
     vessel_meshes.write(Path("artery.msh"), vessel_meshes.tube(1, 4), 0.8, order=1, scale=3e-3)
     Path("inflow.csv").write_text("time,flow\n0,4e-6\n0.2,12e-6\n0.4,4e-6\n1,4e-6\n")
-    # Two beats of a hundred steps would take a minute.
-    monkeypatch.setattr(ps.TimeStepper, "_step_length", lambda stepper: 10 * stepper.dt)
     state = run("blood-flow.md")["state"]
     assert 0.75 < state.mean_pressure("inlet") / (5.6e-6 * 2.15e9) < 0.95
     assert state.probe("tawss", (3e-3, 0, 6e-3)) == pytest.approx(4 * 3.5e-3 * 5.6e-6 / (np.pi * 2.9e-3**3), rel=0.2)
@@ -211,7 +209,9 @@ def shape_of(function):
 def test_the_api_page_has_the_signature_of_every_export():
     text = PAGES["api.md"].read_text(encoding="utf-8")
     for name, function in public_names().items():
-        if name not in ("State", "KoiterShell") and not name.startswith("Midsurface"):
+        if name.endswith("Warning"):
+            assert f"| `{name}` |" in text
+        elif name not in ("State", "KoiterShell") and not name.startswith("Midsurface"):
             (signature,) = re.findall(rf"^\| `{name}\((.*?)\)` \|", text, flags=re.MULTILINE)
             assert shape_of(eval(f"lambda {signature}: None", {"COMM_WORLD": fd.COMM_WORLD})) == shape_of(function), (
                 name

@@ -1,21 +1,20 @@
 """The state in which a prestressed shell has the shape of its mesh: at rest, under its given pressure."""
 
-import warnings
 from collections.abc import Callable
 
 import firedrake as fd
 
 from ..algebra.assembly import Assembly
-from ..algebra.blocks import BlockMatrix, Vector, only, weighted_sum, zeros
+from ..algebra.blocks import BlockMatrix, Vector, weighted_sum, zeros
 from ..algebra.cached_forms import CachedForm, fill, vector_of
 from ..models.core.data import Data, Watch
 from ..models.core.descriptions import OUTER, FluidBlocks, PoreBlocks, Preload
 from ..models.core.model import Model
 from .presets.condensed_wall import CondensedWall
+from .stability import factorised, place_of_instability, unstable_modes
 from .subproblem import Subproblem
 
 PREFIX = "prestress_"
-NEGATIVE_PIVOTS = 12
 
 
 def edited_flow(model: Model, flow: Vector, edit: Callable[[dict[str, fd.Function]], None]) -> Vector:
@@ -26,9 +25,9 @@ def edited_flow(model: Model, flow: Vector, edit: Callable[[dict[str, fd.Functio
     return {name: function.dat.data_ro.ravel() for name, function in functions.items()}
 
 
-def uniform_pressure(assembly: Assembly, pressure: Data) -> Vector:
-    """Those fields at rest, with every pressure at this value."""
-    return edited_flow(assembly.model, {}, lambda functions: assembly.model.set_pressure(functions, pressure))
+def uniform_pressure(assembly: Assembly, pressure: Data, flow: Vector | None = None) -> Vector:
+    """Those fields at rest or with a given flow, and with every pressure at this value."""
+    return edited_flow(assembly.model, flow or {}, lambda functions: assembly.model.set_pressure(functions, pressure))
 
 
 def inner_pressure(assembly: Assembly, pressure: Data) -> Vector:
@@ -66,20 +65,26 @@ class Prestress:
         flow: The fields other than the displacements, in that state.
     """
 
-    def __init__(self, assembly: Assembly) -> None:
+    def __init__(self, assembly: Assembly, clock: fd.Constant | None = None) -> None:
         self._assembly, self._preload = assembly, assembly.model.preload
         self.flow: Vector = {}
         if self._preload is not None:
-            self._watch = Watch([self._preload.pressure, *self._preload.stiffness.values()], assembly.model.comm)
+            model = assembly.model
+            walls = [part for part in model.walk() if isinstance(part.own_blocks(), PoreBlocks)]
+            self._watches = [
+                Watch([self._preload.pressure, *self._preload.stiffness.values()], model.comm),
+                Watch([datum.expression for wall in walls for datum in wall.parameters], model.comm, clock),
+            ]
 
     def refresh(self) -> None:
         """Refresh the assembly, and the prestress with it."""
         self._assembly.refresh()
-        if self._preload is not None and self._watch.changed():
+        if self._preload is not None and any([watch.changed() for watch in self._watches]):
             self._find(self._preload)
             self._assembly.refresh()
-            self._judge_stability()
-            self._watch.settle()
+            self._require_stability(self._preload)
+            for watch in self._watches:
+                watch.settle()
 
     def _find(self, preload: Preload) -> None:
         assembly, model = self._assembly, self._assembly.model
@@ -98,22 +103,16 @@ class Prestress:
             )
         fill(preload.reference, assembly.reconstruct(zeros(model.spaces) | bare.solve(loads, {})))
 
-    def _judge_stability(self) -> None:
-        """Count the negative pivots of the stiffened shell."""
+    def _require_stability(self, preload: Preload) -> None:
         assembly, model = self._assembly, self._assembly.model
         if set(model.displacements) & set(model.multipliers):
             return
-        # MUMPS counts them only if it keeps the last block of its factors to itself.
-        options = {"preset": "direct", "mat_mumps_icntl_13": 1}
-        shell = Subproblem(assembly, model.displacements, lambda _: assembly.stiffness, options, PREFIX, None)
-        shell.solve([only(zeros(model.spaces), model.displacements)], {})
-        pc = shell.krylov.ksp.pc
-        if shell.krylov.parameters["pc_type"] == "cholesky" and (
-            count := pc.getFactorMatrix().getMumpsInfog(NEGATIVE_PIVOTS)
-        ):
-            warnings.warn(
-                f"Under its prestress the shell is unstable in {count} mode(s): it would buckle or balloon, so the "
-                "results mean nothing. Look at the sign and the units of prestress, or make the shell thicker or "
-                "stiffer, or add a Foundation.",
-                stacklevel=5,
+        if count := unstable_modes(shell := factorised(assembly, assembly.stiffness)):
+            bare = assembly.bilinear(preload.stiffness.items())
+            bare.refresh()
+            place = place_of_instability(model, shell, bare.matrix)
+            raise ValueError(
+                f"Under its prestress the shell is unstable in {count} mode(s), most of all near {place}: it would "
+                "buckle or balloon there. Look at the sign and the units of prestress, or make the shell thicker or "
+                "stiffer there, or add a Foundation."
             )

@@ -1,5 +1,6 @@
 """The result of a solve."""
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property, wraps
 from typing import Any, TypeVar, cast
@@ -13,14 +14,15 @@ from ..algebra.blocks import BlockMatrix, Vector, only
 from ..algebra.cached_forms import assembler_of
 from ..compiler import compiling
 from ..geometry.names import Where
-from ..geometry.nearest import evaluate, nearest_point
+from ..geometry.nearest import evaluate, place_of
 from ..models.core.data import FINITE, Expr, inputs_of
 from ..models.core.descriptions import OUTER, FluidTraction
 from ..models.core.fluid_places import fluid_places
 from ..models.core.model import Output
 from ..models.core.terms import Unprefixed
 from ..parallel import anywhere
-from .transport.results import SoluteResults, solute_of
+from ..warning_classes import ModelWarning
+from .transport.results import SoluteResults, solute_names, solute_of
 
 SHEAR = "wall_shear_stress"
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -78,7 +80,8 @@ class State(Mapping[str, fd.Function]):
         self.model = model = assembly.model
         self.time, self.iterations, self._content = time, iterations, content or {}
         self.is_of_a_run = assembly.is_in_time
-        self._make_mean: Callable[[], State] | None = None
+        self._mean: State | None = None
+        self._mean_advected: Vector | None = None
         self._flow: Mapping[str, fd.Function] = {} if model.frozen_flow is None else model.frozen_flow
         self.unknowns = sum(space.dim() for space in model.spaces.values())
         self._values, self._residual = assembly.reconstruct(values), residual
@@ -91,7 +94,9 @@ class State(Mapping[str, fd.Function]):
         self.energy = (
             self.strain_energy - half_work(assembly.storage, values) + half_work(assembly.inertia, rates or {})
         )
-        materials = [p.expression for part in model.walk() for p in part.parameters if p.bounds is not FINITE]
+        materials = [p.expression for p in model.data if p.bounds is not FINITE]
+        # Loads that are Functions would be dear to copy in each step, and no result reads them.
+        materials += [c for c in inputs_of(p.expression for p in model.data) if isinstance(c, fd.Constant)]
         materials += model.preload.reference.values() if model.preload else []
         self._frozen = {item: _copy(item) for item in inputs_of(materials)}
         self._spaces = model.spaces | {name: item.space for name, item in model.reconstructions.items()}
@@ -140,6 +145,9 @@ class State(Mapping[str, fd.Function]):
 
     def _derived(self, name: str) -> fd.Function:
         output: Output = self._outputs[name]
+        if name == "von_mises" and self._mean_advected is not None:
+            message = "The von_mises of a period_mean is that of the mean stress, which may be less than its own mean."
+            warnings.warn(message, ModelWarning, stacklevel=3)
         expression = self.as_it_was(output.expression(self._unknowns))
         element = output.element or fd.FiniteElement("DG", output.mesh.ufl_cell(), output.degree)
         shape = expression.ufl_shape
@@ -158,6 +166,11 @@ class State(Mapping[str, fd.Function]):
     def fields(self) -> Mapping[str, fd.Function]:
         return self
 
+    @property
+    def vectors(self) -> Vector:
+        """The owned values of the unknowns and of the reconstructed fields, for the solvers."""
+        return self._values
+
     @cached_property
     def solution(self) -> fd.Function:
         """All the unknowns, in the model's mixed space."""
@@ -169,7 +182,7 @@ class State(Mapping[str, fd.Function]):
     def probe(self, name: str, point: Sequence[float]) -> np.ndarray:
         """A field's value at the nearest point of its domain, the same on every rank."""
         function = self[name]
-        return evaluate(function, nearest_point(function.function_space().mesh(), self.model.position(point)))
+        return evaluate(function, place_of(function.function_space().mesh(), self.model.position(point)))
 
     @_of_flow
     def flux(self, where: Where, *, outer: bool = False) -> float:
@@ -228,7 +241,8 @@ class State(Mapping[str, fd.Function]):
         return float(self._assemble(self.model.transmembrane_pressure(self._unknowns) * dx) / fd.assemble(1 * dx))
 
     def _solute(self, species: str | None) -> SoluteResults:
-        return SoluteResults(solute_of(self.model, species), self, self._residual, self._content, self.as_it_was)
+        vectors = self._residual, self._content, self._mean_advected or {}
+        return SoluteResults(solute_of(self.model, species), self, *vectors, self.as_it_was)
 
     def solute_flux(self, where: Where, *, outer: bool = False, species: str | None = None) -> float:
         """The solute that leaves the free fluid through a boundary in unit time, carried and diffusing.
@@ -258,15 +272,26 @@ class State(Mapping[str, fd.Function]):
         """Distances from the midsurface, from the inner face to the outer one, and the concentrations there."""
         return self._solute(species).profile(point)
 
-    def add_period_mean(self, make: Callable[[], "State"]) -> None:
-        self._make_mean = make
+    @property
+    def advected(self) -> Vector:
+        """For each solute that an unfrozen fluid carries, each vertex's share of its u·n c through the openings."""
+        names = [name for name in solute_names(self.model) if self.model.frozen_flow is None]
+        return {field: shares for name in names for field, shares in self._solute(name).advected().items()}
 
-    @cached_property
+    def take_as_mean(self, energies: Mapping[str, float], advected: Vector) -> None:
+        """Give a state of mean fields the means of the results that are not linear in them."""
+        vars(self).update(energies)
+        self._mean_advected = advected
+
+    def add_period_mean(self, mean: "State") -> None:
+        self._mean = mean
+
+    @property
     def period_mean(self) -> "State":
         """The mean over the last whole period, which a `Solute` can take as its frozen flow."""
-        if self._make_mean is None:
+        if self._mean is None:
             raise ValueError("No whole period has passed. Make the TimeStepper with period=, and run through one.")
-        return self._make_mean()
+        return self._mean
 
     def add_on_walls(self, averages: Mapping[str, np.ndarray]) -> None:
         """Add fields on the walls, given at the vertices of the fluid."""
@@ -289,6 +314,8 @@ class State(Mapping[str, fd.Function]):
 
     def reaction_moment(self, where: Where, about: Sequence[float] = (0, 0, 0)) -> np.ndarray:
         """The total moment that the supports at `where` exert about a point."""
+        if np.shape(about) not in ((2,), (3,)) or not np.isfinite(about).all():
+            raise ValueError(f"about must be a point with finite coordinates, but is {about!r}.")
         force, moment = self._reaction(where)
         return moment - np.cross(about, np.pad(force, (0, 3 - len(force))))
 

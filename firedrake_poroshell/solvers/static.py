@@ -89,7 +89,9 @@ class StaticSolver:
         else:
             values, residual, content = self._transport.solve(self._balance)
             state = State(assembly, values, residual, self._first.iterations, content=content)
-        self._doubts.judge(state)
+        shell = self._elastic.linear if self._elastic else None
+        is_plain = shell is not None and shell.is_factorised and not assembly.links(shell.spaces, shell.spaces)
+        self._doubts.judge(state, shell if is_plain else None)
         return state
 
     def _balance(self) -> tuple[Vector, Vector]:
@@ -122,6 +124,8 @@ class StaticSolver:
 
         levels = [flowing.system.unknowns(mode) for mode in flowing.levels.basis.T]
         steady = flow | equilibrium(elastic, load, flow, is_checked=False)
+        # A prestressed wall holds its pore fluid in the shape that it was given.
+        steady = weighted_sum((1, steady), (-1, self._prestress.flow))
         added, drift = level_that_keeps_the_fluid(assembly, levels, steady, elastic.linear.system, respond)
         if share := imbalance(assembly, drift, [assembly.content(elastic.linear.prescribed())]):
             raise ValueError(

@@ -28,6 +28,7 @@ from ..memory import release_memory
 from ..models.core.descriptions import OUTER, VELOCITIES
 from ..parallel import anywhere
 from ..preconditioners.core import fields as field_keys
+from ..warning_classes import ModelWarning
 from .balance import ENCLOSED, UNSUPPORTED, imbalance
 from .presets.costs import FIRST_STEPS, free_memory
 from .presets.recipe import HARMLESS, Preconditioning
@@ -279,7 +280,7 @@ class Subproblem:
     def _warn_once(self, topic: str, message: str) -> None:
         if topic not in self._has_warned:
             self._has_warned.add(topic)
-            warnings.warn(message, stacklevel=3)
+            warnings.warn(message, ModelWarning, stacklevel=3)
 
     def _accuracy(self) -> FieldAccuracy:
         own, fluxes = self._preconditioning, self._preconditioning.fluxes

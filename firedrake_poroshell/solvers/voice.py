@@ -2,6 +2,8 @@
 
 import warnings
 
+from ..warning_classes import ModelWarning
+
 
 class Voice:
     """Warns of each topic once."""
@@ -12,7 +14,7 @@ class Voice:
     def has_voiced(self, topic: str) -> bool:
         return topic in self._voiced
 
-    def voice(self, topic: str, doubts: list[str], category: type[Warning] = UserWarning) -> None:
+    def voice(self, topic: str, doubts: list[str], category: type[Warning] = ModelWarning) -> None:
         if doubts and topic not in self._voiced:
             self._voiced.add(topic)
             for doubt in doubts:

@@ -50,8 +50,7 @@ def test_the_demo_on_a_mesh_file_gives_poiseuille_flow_and_resumes(tmp_path):
     flags += ["--permeability", "1e-14", "--dt", "0.25", "--output", str(tmp_path / "out")]
     demo.main([*flags, "--until", "0.25"])
     figures = demo.main([*flags, "--until", "0.5", "--resume"])
-    # Ends that are free of shear let a few per cent more through than a section of a longer tube would.
-    assert figures["outflow"] == pytest.approx(1.03 * 3.14159 * 2 / (8 * 0.035 * 12), rel=0.03)
+    assert figures["outflow"] == pytest.approx(3.14159 * 2 / (8 * 0.035 * 12), rel=0.005)
     with (tmp_path / "out" / "steps.csv").open() as file:
         assert [float(row["time"]) for row in csv.DictReader(file)] == [0, 0.25, 0.5]
     with pytest.raises(ValueError, match="The facet names are: 'inlet', 'outlet', 'wall'"):

@@ -55,6 +55,6 @@ def test_a_plate_that_bends_far(edges, deflection, quiet, loud, message):
 
 def test_a_wall_that_moves_far_beside_its_channel():
     mesh = fd.BoxMesh(4, 4, 1, 1, 1, 0.01)
-    bcs = [ps.Pressure([1, 2], 4), ps.NoSlip([3, 4, 5])]
+    bcs = [ps.Pressure([1, 2], 1), ps.NoSlip([3, 4, 5])]
     with pytest.warns(UserWarning, match="changes the fluid's volume by"):
-        ps.StaticSolver(vessel(mesh, bcs, wall=6)).solve()
+        ps.StaticSolver(vessel(mesh, bcs, wall=6, permeability=1e-10)).solve()

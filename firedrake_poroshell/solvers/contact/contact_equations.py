@@ -63,6 +63,9 @@ class ContactEquations(Equations):
             unsupported = Equations(assembly, body, symmetric, *options, rates=rates).linear
         self.iteration = ContactIteration(self.linear, unsupported, Settings())
 
+    def closed(self, values: Vector) -> Vector:
+        return closed_constraints(self._contact, self.iteration.weights, values)
+
     def solve(
         self,
         loads: Sequence[Vector],
@@ -85,14 +88,14 @@ class ContactEquations(Equations):
             gaps,
             weighted_sum((-1, assembly.other_forces(known))),
         ]
-        touching, steps = None if guess is None else closed_constraints(contact, iteration.weights, guess), 0
+        touching, steps = None if guess is None else self.closed(guess), 0
         for _ in range(1 + contact.has_seals):
             if contact.has_seals and touching is not None:
                 if not contact.seal(touching) and steps:
                     break
                 assembly.refresh()
             solution = iteration.solve(loads, prescribed, step, touching)
-            touching, steps = closed_constraints(contact, iteration.weights, solution), steps + len(iteration.history)
+            touching, steps = self.closed(solution), steps + len(iteration.history)
         self.linear.iterations = steps
         self.linear.require_kept_fluid(solution, loads, prescribed)
         return solution

@@ -179,7 +179,9 @@ class FluidPreconditioning(Preconditioning):
         )
 
     def _compliance(self, system: ScaledSystem, step: float) -> np.ndarray:
-        return np.full(len(self._nodes.is_wetted), COMPLIANCE)
+        """The wall's single pressures reach the shortest scales, which yield less. So do a boundary layer's lines."""
+        inside = COMPLIANCE / 2 if self._pores is not None else COMPLIANCE
+        return np.where(np.diff(self._nodes.lines.indptr) > 0, 1.0, inside)
 
     def _along_lines(self, system: ScaledSystem, in_line: np.ndarray, interface: np.ndarray) -> PETSc.Mat:
         """The nodes inside the lines as they follow the ends, in scaled unknowns."""

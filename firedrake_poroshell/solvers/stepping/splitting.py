@@ -14,6 +14,7 @@ from ...algebra.assembly import Assembly
 from ...algebra.blocks import Vector, only, weighted_sum
 from ...models.core.data import NON_NEGATIVE, Data, Parameter, checked, moved_to
 from ...models.core.descriptions import FluidBlocks, PoreBlocks
+from ...warning_classes import SchemeWarning
 from ..equilibrium import elastic_equations
 from ..presets.user_choice import SolverParameters
 from ..subproblem import Subproblem
@@ -162,7 +163,7 @@ class SplittingScheme:
             warnings.warn(
                 "The splitting is unsafe here: the storage is below α²/K, with K the drained bulk modulus. It may "
                 f"blow up, or be far from accurate if its stabilisation is strong enough to stop that. {ALTERNATIVES}",
-                RuntimeWarning,
+                SchemeWarning,
                 stacklevel=5,
             )
 

@@ -10,10 +10,11 @@ import firedrake as fd
 from firedrake.petsc import PETSc
 
 from ...algebra.assembly import Assembly
-from ...algebra.blocks import Vector, only
-from ...models.core.data import Data
+from ...algebra.blocks import Vector, only, weighted_sum
+from ...models.core.data import Data, Watch
 from ...models.core.model import Model, Output
-from ..clock import lend_clock
+from ...warning_classes import ResolutionWarning, SchemeWarning
+from ..clock import doubts_about_period, doubts_about_sampling, lend_clock
 from ..contact.in_time import Obstructed
 from ..doubts import Doubts
 from ..equilibrium import reactions
@@ -23,10 +24,11 @@ from ..state import State
 from .carrying import Carrying
 from .cycles import CycleRecord, Cycles
 from .fixed_stress import FixedStress
+from .periodicity import period_ends
 from .projection.scheme import Projection
 from .schemes import BDF2, BackwardEuler, Level, Outcome
 from .splitting import Splitting
-from .start import initial_outcome, set_moving
+from .start import start_of
 
 SCHEMES: dict[str, Callable[..., Any]] = {
     "backward_euler": BackwardEuler,
@@ -91,6 +93,8 @@ class TimeStepper:
     ) -> None:
         if not isinstance(time, fd.Constant | None):
             raise TypeError(f"time must be a Firedrake Constant, so that it can be updated, but is {time!r}.")
+        if time is not None and not math.isfinite(float(time)):
+            raise ValueError(f"time must be finite, but is {float(time)}.")
         make_scheme = SCHEMES.get(scheme) if isinstance(scheme, str) else scheme
         if not callable(make_scheme):
             raise ValueError(f"Unknown scheme {scheme!r}. Choose from {', '.join(map(repr, SCHEMES))}.")
@@ -104,18 +108,32 @@ class TimeStepper:
         self._step_length()
         self._scheme_name, self._assembly = scheme, Assembly(model, is_in_time=True)
         self._waveforms = lend_clock(model, self.time)
-        self._cycles = None if period is None else Cycles(self._assembly, float(self.time), period)
+        self._data = Watch([datum.expression for datum in model.data], model.comm, self.time)
+        self._cycles = None if period is None else Cycles(self._assembly, self.time, period, self._data)
         make_scheme = partial(Carrying, make_scheme) if model.carried else make_scheme
         self._scheme: Any = make_scheme(self._assembly, solver_parameters, options_prefix, appctx)
-        self._prestress = Prestress(self._assembly)
+        self._prestress = Prestress(self._assembly, self.time)
         self._prestress.refresh()
         self._doubts = Doubts(self._assembly)
         self._history: list[Level] = []
         self._outputs: dict[tuple[int, float], dict[str, Output]] = {}
         self._judged_for: tuple[int, float] | None = None
-        options = self.preset, self._scheme.main.krylov.prefix
-        start = initial_outcome(self._assembly, self._prestress, self.time, initial_pressure, period, *options)
-        start = set_moving(self._assembly, start, initial_velocity)
+        self._given_start: tuple[Data, Data] = initial_pressure, initial_velocity
+        self._is_restored = False
+        if self._period is not None:
+            self._doubts.voice("period", doubts_about_period(model, self._period))
+        self._begin()
+
+    def _begin(self) -> None:
+        options = self._period, self.preset, self._scheme.main.krylov.prefix
+        pressure, velocity = self._given_start
+        start, self._relaxation_time = start_of(
+            self._assembly, self._prestress, self.time, pressure, velocity, *options
+        )
+        self._data.settle()
+        self._history = []
+        if self._cycles is not None:
+            self._cycles.begin(float(self.time))
         if isinstance(self._scheme, Carrying):
             start.amounts = self._scheme.transport.amounts(start.values)
         self._accept(float(self.time), start)
@@ -154,7 +172,7 @@ class TimeStepper:
 
     def restore(self, memory: Memory) -> None:
         """Go back to an earlier `memory`, for instance to try a step again with another length."""
-        *earlier, newest = memory.history
+        (*earlier, newest), self._is_restored = memory.history, True
         self._set_time(newest.time)
         residual = memory.residual
         if "velocity" in newest.values and "velocity" not in residual:
@@ -164,7 +182,8 @@ class TimeStepper:
         # The levels may come from another stepper, whose matrices are counted differently.
         self._history, self.steps = [replace(level, version=-1) for level in earlier], memory.steps
         amounts = only(newest.content, self.model.carried)
-        self._accept(newest.time, Outcome(newest.values, residual, memory.iterations, newest.rates, amounts))
+        outcome = Outcome(newest.values, residual, memory.iterations, newest.rates, amounts)
+        self._accept(newest.time, replace(outcome, load=newest.load, lagged=newest.lagged))
         if newest.content:
             self._history[-1] = replace(newest, version=-1)
         if self._scheme_name == "projection" and not self._history[-1].load:
@@ -188,7 +207,9 @@ class TimeStepper:
 
     def _accept(self, time: float, outcome: Outcome) -> None:
         content = self._assembly.content(outcome.values) | outcome.amounts
-        level = Level(time, outcome.values, content, outcome.rates, self._assembly.version, outcome.load)
+        level = Level(
+            time, outcome.values, content, outcome.rates, self._assembly.version, outcome.load, outcome.lagged
+        )
         self._history = [*self._history, level][-self._scheme.levels :]
         self._residual = outcome.residual
         if (setting := (self._assembly.version, self._step_length())) not in self._outputs:
@@ -204,7 +225,11 @@ class TimeStepper:
     def _judge_step(self) -> None:
         """A last, shorter step is not judged: it only carries on what the others began."""
         if (setting := (self._assembly.version, self._step_length())) != self._judged_for:
-            self._doubts.voice("step", self.model.doubts_about_step(setting[1]))
+            self._doubts.voice("step", self.model.doubts_about_step(setting[1]), ResolutionWarning)
+            if self._judged_for is None or self._judged_for[1] != setting[1]:
+                self._doubts.voice(
+                    "skip", doubts_about_sampling(self.model, setting[1], self._period), ResolutionWarning
+                )
             self._judged_for = setting
 
     def _judge_scheme(self, limit: float) -> None:
@@ -214,10 +239,14 @@ class TimeStepper:
                 f"{error:.2g} times its largest value, so the result is wrong. Take shorter steps or a smaller "
                 "stabilisation, or use 'backward_euler', 'bdf2' or 'fixed_stress', which have no such error."
             )
-            self._doubts.voice("scheme", [message], RuntimeWarning)
+            self._doubts.voice("scheme", [message], SchemeWarning)
 
     def _advance(self, step: float, end: float, is_early: bool = False) -> State:
         try:
+            # A start that the user gave stays. One that comes from the data follows them, until the first step.
+            if not (self.steps or self._is_restored) and self._given_start[0] is None and self._data.changed():
+                self._set_time(self._history[-1].time)
+                self._begin()
             self._set_time(end)
             self._judge_step()
             outcome = self._scheme.advance(self._history, step)
@@ -272,19 +301,38 @@ class TimeStepper:
                 callback(self.state)
 
     def run_until_periodic(
-        self, tolerance: float = 0.01, max_periods: int = 20, *, callback: Callable[[State], object] | None = None
+        self,
+        tolerance: float = 0.01,
+        max_periods: int = 20,
+        *,
+        callback: Callable[[State], object] | None = None,
+        flow_only: bool = False,
     ) -> State:
-        """Run whole periods, until the velocity, pressure and displacement are within a share of their periodic state.
+        """Run whole periods, until the flow, the wall, its pores and any solutes are within a share of their cycle.
 
         Args:
             max_periods: A run that is not periodic after this many, counted from its start, raises an error.
+                If the flow repeats, and only pores or solutes do not, it ends with a warning.
+            flow_only: Watch only the velocity, the pressure and the displacement.
         """
-        for end in self.period_ends(tolerance, max_periods):
+        for end in self.period_ends(tolerance, max_periods, flow_only):
             self.run(end, callback=callback)
         return self.state
 
-    def period_ends(self, tolerance: float, max_periods: int) -> Iterator[float]:
+    def period_ends(self, tolerance: float, max_periods: int, flow_only: bool = False) -> Iterator[float]:
         """The times to run to, one after another, until the run is periodic."""
         if self._cycles is None:
             raise ValueError("The stepper does not know the period. Make it with TimeStepper(..., period=).")
-        return self._cycles.ends(tolerance, max_periods)
+        run = self._assembly, self._cycles, self._relaxation_time, self._shift
+        return period_ends(*run, tolerance, max_periods, flow_only)
+
+    def _shift(self, change: Vector) -> None:
+        gained = self._assembly.content(change)
+        self._history = [
+            replace(
+                level,
+                values=weighted_sum((1, level.values), (1, change)),
+                content=weighted_sum((1, level.content), (1, gained)),
+            )
+            for level in self._history
+        ]

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import shell_benchmarks as demo
 import vessel_meshes
+from tubes import flat_tube
 
 import firedrake_poroshell as ps
 
@@ -78,3 +79,14 @@ def test_the_benchmarks_are_within_3_per_cent_wherever_curved_cells_are_within_1
             errors[name] = on_flat_cells(name, theory, cells) / reference - 1
     assert errors
     assert {name: error for name, error in errors.items() if abs(error) > 0.03} == {}
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("is_volume", [True, False])
+def test_the_levels_of_a_hierarchy_keep_the_smooth_surface(shared_folder, is_volume):
+    coarse = ps.read_mesh(flat_tube(shared_folder, 0.6, 2)) if is_volume else fd.UnitIcosahedralSphereMesh(1)
+    for mesh in fd.MeshHierarchy(coarse, 2):
+        surface = ps.Midsurface.from_boundary(mesh, "wall") if is_volume else ps.Midsurface.from_mesh(mesh)
+        points = (surface.mesh.coordinates if is_volume else surface.shape).dat.data_ro
+        # The flat facets are up to 0.05 off.
+        assert np.linalg.norm(points[:, : 3 - is_volume], axis=1) == pytest.approx(1, abs=3e-3)

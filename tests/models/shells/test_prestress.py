@@ -52,10 +52,37 @@ def test_a_porous_vessel_stays_as_it_was_scanned():
         assert state.probe("pore_pressure", (1, 0, 0.2)) == pytest.approx(300, rel=1e-4)
 
 
+def porous_ring(mesh, outer, storage=1e-7):
+    return ps.BiotShell(ring(mesh, prestress=500), ps.Pores(0.8, storage, 1e-9, 1e-3), outer=outer)
+
+
+def test_the_prestress_follows_the_data_of_the_pores():
+    mesh, outside = quarter_tube(1, 0.4, 8, 2), fd.Constant(100.0)
+    fluid = ps.Stokes(mesh, 1e-3, [ps.Pressure(ENDS, 500), *mirrors()])
+    solver = ps.StaticSolver(ps.FluidShell(fluid, porous_ring(mesh, ps.Drained(outside))))
+    solver.solve()
+    outside.assign(400)
+    assert np.abs(solver.solve().displacement.dat.data_ro).max() < 1e-6
+
+
+def test_a_closed_vessel_keeps_its_prestress():
+    mesh = quarter_tube(1, 0.4, 8, 2)
+    model = ps.FluidShell(ps.Stokes(mesh, 1e-3, [ps.NoSlip(ENDS), *mirrors()]), porous_ring(mesh, ps.Sealed(), 1e-2))
+    assert ps.StaticSolver(model).solve().mean_pressure("inlet") == pytest.approx(500, rel=1e-5)
+
+
+def test_a_checkpoint_refuses_another_prestress(tmp_path):
+    mesh = quarter_tube(1, 0.4, 8, 2)
+    first, second = (ps.TimeStepper(ring(mesh, pressure=500, prestress=value), 1) for value in (500, 250))
+    ps.save_checkpoint(first, tmp_path / "run.h5")
+    with pytest.raises(ValueError, match="prestress"):
+        ps.load_checkpoint(second, tmp_path / "run.h5")
+
+
 def test_bad_prestress_and_incompressible_skeletons():
     mesh = quarter_tube(1, 0.4, 8, 2)
     buckling = 3 * YOUNG * THICKNESS**3 / (12 * (1 - 0.3**2))
-    with pytest.warns(UserWarning, match="unstable in 1 mode"):
+    with pytest.raises(ValueError, match=r"unstable in 1 mode.*near \((1, 0|0, 1|[-.e\d]+, 1|1, [-.e\d]+),"):
         ps.StaticSolver(ring(mesh, prestress=-1.1 * buckling)).solve()
     with pytest.raises(ValueError, match="must be held, but its supports leave 1 rigid"):
         ps.StaticSolver(ring(mesh, mirrors(), prestress=1)).solve()

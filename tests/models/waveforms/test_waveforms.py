@@ -47,6 +47,7 @@ def test_a_table_however_it_was_saved(tmp_path, name):
         ("ms;Pa\n0;950\n1.200;10.930\n", r"line 3 has 1\.200, whose point is ambiguous"),
         ("t,q\n0,1.5,start\n0.5,2\n1,1.5\n", "line 2 has 'start'"),
         ("t,q\n0,missing\n0.5,2\n1,1.5\n", "line 2 has 'missing'"),
+        ("t,q\nabout 0,1\n0.5,2\n1,1.5\n", "line 2 has 'about 0'"),
         ("t,q\nnull,1\n0.5,2\n1,1.5\n", "line 2 has 'null'"),
         ("t,q\n#REF!,1\n0.5,2\n1,1.5\n", "line 2 has '#REF!'"),
         ("0,1\n#N/A,9\n1,1\n", "line 2 has '#N/A'"),

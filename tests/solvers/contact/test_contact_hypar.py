@@ -133,4 +133,4 @@ def test_a_shell_that_never_touches_takes_one_solve(load, depth, method):
     shell = hypar(4, load=(0, 0, load))
     state = ps.ContactSolver(shell, ps.Plane((0, 0, depth), (0, 0, 1)), method=method).solve()
     assert (state.contact_force, state.contact_area, state.iterations) == (0, 0, 1)
-    assert state.strain_energy == pytest.approx(ps.StaticSolver(shell).solve().strain_energy, rel=1e-9)
+    assert state.strain_energy == pytest.approx(ps.StaticSolver(shell).solve().strain_energy, rel=1e-9, abs=0)

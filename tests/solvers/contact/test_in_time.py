@@ -219,3 +219,25 @@ def test_an_artery_with_inertia_and_a_solute(tmp_path):
         dyed = ps.StaticSolver(ps.Solute(state, 1e-9, 1e-10, bcs=inlet, name="dye")).solve()
     assert abs(dyed.solute_flux("on_boundary")) < 1e-8 * dyed.solute_flux("outlet")
     assert dyed.solute_flux("outlet") == pytest.approx(state.flux("outlet"), rel=0.01)
+
+
+@pytest.mark.parametrize("dt", [0.01, 0.0031])
+def test_a_plate_that_is_dropped_flat_stays_down(dt):
+    surface = ps.Midsurface.from_chart(fd.UnitSquareMesh(2, 2), lambda x, y: (x, y, 0.01 + 0 * x))
+    falling = ps.NaghdiShell(surface, 0.02, ps.Elastic(YOUNG, POISSON, density=2), load=(0, 0, -0.4))
+    stepper, heights = ps.TimeStepper(falling, dt, scheme="bdf2", obstacles=ps.Plane((0, 0, -0.05), (0, 0, 1))), []
+    assert stepper.run(28 * 0.0031).probe("displacement", (0.5, 0.5))[2] == pytest.approx(-5 * 0.0868**2, rel=0.03)
+    stepper.run(0.11)
+    stepper.run(0.18, callback=lambda state: heights.append(state.probe("displacement", (0.5, 0.5))[2]))
+    assert heights == pytest.approx([-0.05] * len(heights), rel=1e-3)
+
+
+@pytest.mark.parametrize("seals", [False, True])
+def test_a_seal_stops_a_solute(seals):
+    shell = plate(cells=(2, 2), load=(0, 0, -1), bcs=[ps.Foundation(stiffness=1.0)])
+    wall = ps.BiotShell(shell, ps.Pores(BIOT, 1e-7, 1e-8, 0.01), inner=ps.Drained(), outer=ps.Drained())
+    model = ps.Solute(wall, 1e-3, bcs=[ps.Concentration("outer", 1.0)])
+    state = ps.TimeStepper(model, 100.0, obstacles=ps.Plane((0, 0, 0), (0, 0, 1), seals=seals)).run(400.0)
+    assert state.solute_seepage("inner") == pytest.approx(0 if seals else 1e-3 / 0.02, abs=1e-6)
+    # The covered face itself keeps its given value, and counts for 0.5% of the mean.
+    assert state.probe("concentration", (0.5, 0.5)) == pytest.approx(1 if seals else 0.5, rel=0.01 if seals else 1e-4)

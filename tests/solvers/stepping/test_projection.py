@@ -95,7 +95,7 @@ def test_it_follows_a_change_of_step_and_of_viscosity_with_one_set_up_each():
     y = fd.SpatialCoordinate(mesh)[1]
     bcs = [ps.Velocity([1, 2], (y * (1 - y), 0)), ps.NoSlip([3, 4])]
     stepper = ps.TimeStepper(ps.NavierStokes(mesh, viscosity, bcs, density=1), 0.02, scheme="projection")
-    for end, value, step in ((2, 1, 0.02), (4, 3, 0.02), (5, 3, 0.01)):
+    for end, value, step in ((2, 1, 0.02), (7, 3, 0.02), (8, 3, 0.01)):
         viscosity.assign(value)
         stepper.dt = step
         state = stepper.run(end)

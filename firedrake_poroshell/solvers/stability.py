@@ -1,0 +1,69 @@
+"""Whether a shell's stiffness has lost its definiteness, and where the shell would then buckle."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+
+from ..algebra.assembly import Assembly
+from ..algebra.blocks import BlockMatrix, Vector, only, weighted_sum, zeros
+from ..geometry.interpolation import resampled
+from ..mesh_files.contents import format_point
+from ..models.core.model import Model
+from .subproblem import Subproblem
+
+PREFIX = "stability_"
+NEGATIVE_PIVOTS = 12
+
+
+def factorised(assembly: Assembly, stiffness: BlockMatrix) -> Subproblem:
+    # MUMPS counts negative pivots only if it keeps the last block of its factors to itself.
+    options, fields = {"preset": "direct", "mat_mumps_icntl_13": 1}, assembly.model.displacements
+    shell = Subproblem(assembly, fields, lambda _: stiffness, options, PREFIX, None)
+    shell.solve([only(zeros(assembly.model.spaces), fields)], {})
+    return shell
+
+
+def unstable_modes(shell: Subproblem) -> int:
+    if shell.krylov.parameters["pc_type"] != "cholesky":
+        return 0
+    return int(shell.krylov.ksp.pc.getFactorMatrix().getMumpsInfog(NEGATIVE_PIVOTS))
+
+
+def ritz_pairs(
+    shell: Subproblem, push: BlockMatrix, energy: BlockMatrix, metric: BlockMatrix, count: int
+) -> tuple[np.ndarray, Callable[[int], Vector]]:
+    """Ascending ratios of an `energy` to a `metric` among repeated responses to a `push`, and their motions."""
+    system, random = shell.system, np.random.default_rng(0)
+
+    def dot(a: Vector, b: Vector) -> float:
+        return float(system.comm.allreduce(sum(a[name] @ b[name] for name in a if name in b)))
+
+    def response(force: Vector) -> Vector:
+        return system.unknowns(shell.without_null_modes(shell.krylov.precondition(shell.balanced([force], False))))
+
+    motion = response({name: random.normal(size=len(scale)) / scale for name, scale in system.scale.items()})
+    basis: list[Vector] = []
+    forces: list[Vector] = []
+    for _ in range(count):
+        motion = response(push @ motion)
+        whole = dot(motion, metric @ motion)
+        for _ in range(2):
+            motion = weighted_sum((1, motion), *((-dot(motion, f), b) for b, f in zip(basis, forces, strict=True)))
+        if (rest := dot(motion, force := metric @ motion)) <= 1e-14 * abs(whole):
+            break
+        basis.append(motion := weighted_sum((rest**-0.5, motion)))
+        forces.append(weighted_sum((rest**-0.5, force)))
+    if not basis:
+        return np.zeros(1), lambda _: motion
+    ratios, amounts = scipy.linalg.eigh([[dot(a, pushed) for a in basis] for pushed in (energy @ b for b in basis)])
+    return ratios, lambda i: weighted_sum(*zip(amounts[:, i], basis, strict=True))
+
+
+def place_of_instability(model: Model, shell: Subproblem, elastic: BlockMatrix) -> str:
+    """Where the motion of least energy, over that in the `elastic` stiffness alone, is largest."""
+    motion, space = ritz_pairs(shell, elastic, shell.matrix, elastic, 30)[1](0), model.spaces["displacement"]
+    sizes = np.linalg.norm(motion["displacement"].reshape(-1, space.block_size), axis=1)
+    points = resampled(space.mesh().coordinates, space).dat.data_ro
+    here = (float(sizes.max()), format_point(points[sizes.argmax()])) if len(sizes) else (0.0, "")
+    return str(max(model.comm.allgather(here))[1])
