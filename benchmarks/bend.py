@@ -3,8 +3,8 @@
     scripts/run python benchmarks/bend.py
 
 Each code climbs a ladder of meshes and steps, and counts with its quickest run that meets the error. The reference is
-this package on a finer mesh, which OpenFOAM's finest confirms. Times are processor seconds on one core, with kernels
-compiled, and leave out the meshing.
+this package on a finer mesh, which OpenFOAM's finest meets to about 1%. Times are processor seconds on one core,
+with kernels compiled, and leave out the meshing.
 """
 
 import time
@@ -65,14 +65,13 @@ def quickest(name, run, settings, reference):
 
 
 def main():
-    for order in (1, 2):
-        ours(2, 6, order, 20)
+    ours(2, 6, 2, 60)
     reference = ours(7, 40, 2, 200)[0]
     print("| Code | Cells across, along; order or correctors; steps | Unknowns or cells | Error | Seconds |")
     print("| --- " * 5 + "|")
-    ladder = product([(3, 12), (3, 18), (4, 12), (4, 18), (5, 24)], [1, 2], [30, 50])
+    ladder = product([(3, 24), (4, 20), (4, 24)], [2], [60, 75])
     here = quickest("This package", ours, [(*cells, *rest) for cells, *rest in ladder], reference)
-    ladder = [*product([(9, 24), (12, 24), (12, 36), (18, 36), (18, 54)], [1, 2], [50, 100, 200]), ((30, 90), 2, 400)]
+    ladder = [*product([(12, 24), (12, 36), (12, 48), (15, 36)], [1, 2], [100, 150]), ((18, 36), 1, 200)]
     there = quickest("pimpleFoam", bend_openfoam.tawss, [(*cells, *rest) for cells, *rest in ladder], reference)
     print(f"This package takes {here:.2f} s, and pimpleFoam {there:.2f} s: {there / here:.2f} times as long.")
 

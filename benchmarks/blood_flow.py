@@ -82,13 +82,13 @@ def harmonic(times, values, omega):
     return 2 * np.tensordot(np.exp(-1j * omega * np.array(times)), values, 1) / len(times)
 
 
-def elastic_tube(steps=60, along=100, scheme="bdf2"):
+def elastic_tube(steps=60, along=100, scheme="bdf2", across=4):
     """Womersley's wave speed, from the pressure along the axis.
 
     The wall carries a second, faster wave, and both are reflected. So the pressure is fitted by two pairs of waves.
     """
     length, omega = 200, 2 * np.pi / 1.1
-    mesh, t = quarter_tube(0.3, length, 4, along, 0.5), fd.Constant(0.0)
+    mesh, t = quarter_tube(0.3, length, across, along, 0.5), fd.Constant(0.0)
     bcs = [ps.Pressure("inlet", 1e3 * fd.sin(omega * t)), ps.Resistance("outlet", 4 * 623 / (np.pi * 0.3**2))]
     surface, material = ps.Midsurface.from_boundary(mesh, "wall"), ps.Elastic(9_863_400, 0.5, density=1)
     wall = ps.NaghdiShell(surface, 0.03, material, bcs=mirrors(), degree=3)

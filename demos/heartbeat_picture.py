@@ -107,7 +107,7 @@ def streamlines(nodes, velocity, inlet, radius):
     grid.GetPointData().SetVectors(vectors)
 
     random, centres = np.random.default_rng(0), nodes.mean(axis=1)
-    near = KDTree(centres).query_ball_point(inlet, 1.5 * radius) or [0]
+    near = KDTree(centres, balanced_tree=False).query_ball_point(inlet, 1.5 * radius) or [0]
     chosen = np.r_[random.choice(near, 3 * SEEDS // 4), random.choice(len(nodes), SEEDS // 4)]
     seeds, starts = vtkCommonDataModel.vtkPolyData(), vtkCommonCore.vtkPoints()
     places = np.einsum("cn,cnx->cx", random.dirichlet([2] * 4, len(chosen)), nodes[chosen, :4])

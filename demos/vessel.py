@@ -195,7 +195,10 @@ def main(argv=None):
         if beat:
             beat.add(state)
 
-    state = job.run_until_periodic(0.05, callback=keep) if args.until is None else job.run(args.until, callback=keep)
+    if args.until is None:
+        state = job.run_until_periodic(0.05, callback=keep, flow_only=True)
+    else:
+        state = job.run(args.until, callback=keep)
 
     figures = {name: column(state) for name, column in columns.items()}
     if "displacement" in state:

@@ -18,6 +18,8 @@ RISE = 0.05
 """The share of the first beat over which the inflow rises from nothing."""
 FRAMES, LEAST_STEPS = 20, 160
 """ParaView's frames in a beat, and the steps that the pulse itself needs."""
+SHORT = 22
+"""The volume of a vessel that needs no shorter steps, over that of one radius of its inlet."""
 WHOLE_SYSTEM = ("pc_", "mat_", "fieldsplit_", "strip_", "ksp_type")
 """PETSc's options that choose a solver for all the fields at once, as "bdf2" has."""
 
@@ -67,15 +69,21 @@ def heartbeat(mesh, faces, args):
 
     is_tuned = args.solver or any(name.startswith(WHOLE_SYSTEM) for name in PETSc.Options().getAll())
     fill_in(args, scheme="bdf2" if is_tuned else args.earlier.get("scheme", "projection"))
-    fill_in(args, dt=args.earlier.get("dt", step_for(args.period, radius * section / np.abs(samples).max())))
+    length = fd.assemble(1 * fd.dx(domain=mesh)) / (section * radius)
+    step = step_for(args.period, radius * section / np.abs(samples).max(), length)
+    fill_in(args, dt=args.earlier.get("dt", step))
     options = {"ksp_rtol": 1e-7} if args.scheme == "bdf2" else {}
     options |= {"preset": args.solver} if args.solver else {}
     return ps.TimeStepper(model, args.dt, t, scheme=args.scheme, period=args.period, solver_parameters=options)
 
 
-def step_for(period, crossing):
-    """About the time in which the peak flow goes one radius, as that is how fast its eddies turn."""
-    return period / (FRAMES * (max(period / crossing, LEAST_STEPS) // FRAMES))
+def step_for(period, crossing, length):
+    """About the time in which the peak flow goes one radius, as that is how fast its eddies turn.
+
+    Their error of second order adds up along the vessel, so it is shorter if the `length` is many radii.
+    """
+    steps = period / crossing * max(length / SHORT, 1) ** 0.5
+    return period / (FRAMES * (max(steps, LEAST_STEPS) // FRAMES))
 
 
 def artery_wall(surface, radius, density, args):
@@ -130,7 +138,8 @@ def creeping_pulse(mesh, faces, args):
     fill_in(args, period=1.0, dt=0.05, until=1.25)
     pulse = fd.Constant(args.pressure) * fd.sin(fd.pi * t / fd.Constant(args.period)) ** 2
     # The outlets follow the inlet, as if more vessels lay downstream. The difference drives the flow.
-    bcs = [ps.Pressure(inlet, pulse), *(ps.Pressure(outlet, 0.8 * pulse) for outlet in outlets)]
+    ends = [(inlet, pulse), *((outlet, 0.8 * pulse) for outlet in outlets)]
+    bcs = [ps.Pressure(where, pressure, developed=True) for where, pressure in ends]
     surface, material = ps.Midsurface.from_boundary(mesh, wall_faces), ps.Elastic(args.young, 0.3)
     shell = ps.NaghdiShell(surface, args.thickness, material, bcs=[ps.Clamped("on_boundary")])
     wall = ps.BiotShell(shell, ps.Pores(0.8, 1e-5, args.permeability, args.viscosity), outer=ps.Drained())
