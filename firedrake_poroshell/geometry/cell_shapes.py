@@ -65,10 +65,15 @@ def facet_areas(corners: np.ndarray) -> np.ndarray:
     return np.concatenate([gradients.sum(axis=1, keepdims=True), -gradients], axis=1) * scale[:, None, None]
 
 
-def volume_and_area(mesh: fd.MeshGeometry, facets: np.ndarray) -> tuple[float, float]:
-    """The volume of a mesh, and the area of a set of its boundary's facets, as if the cells were flat. Collective."""
+def volume_of(mesh: fd.MeshGeometry) -> float:
+    """As if the cells were flat. Collective."""
+    cells = cell_corners(mesh)[: mesh.cell_set.size]
+    total = mesh.comm.allreduce(np.abs(np.linalg.det(cells[:, 1:] - cells[:, :1])).sum())
+    return float(total) / math.factorial(mesh.topological_dimension)
+
+
+def area_of(mesh: fd.MeshGeometry, facets: np.ndarray) -> float:
+    """That of a set of the boundary's facets, as if they were flat. Collective."""
     top, corners = mesh.topological_dimension, cell_corners(mesh)[: mesh.cell_set.size]
     areas = np.linalg.norm(facet_areas(corners)[facets[cell_entities(mesh, top - 1)[: len(corners)]]], axis=1)
-    volumes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / math.factorial(top)
-    volume, area = mesh.comm.allreduce(np.array([volumes.sum(), areas.sum()]))
-    return float(volume), float(area)
+    return float(mesh.comm.allreduce(areas.sum()))

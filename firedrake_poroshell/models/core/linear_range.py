@@ -82,8 +82,3 @@ def moved_domain(displacement: fd.Function, wall: Midsurface, volume: float) -> 
     if (share := abs(change) / volume) <= VOLUME_CHANGE:
         return []
     return [f"{BEYOND}the wall changes the fluid's volume by {share:.0%}, but the fluid's domain is fixed.{ADVICE}"]
-
-
-def volume_of(mesh: fd.MeshGeometry) -> float:
-    cells = cell_corners(mesh)[: mesh.cell_set.size]
-    return float(mesh.comm.allreduce(np.abs(np.linalg.det(cells[:, 1:] - cells[:, :1])).sum())) / 6

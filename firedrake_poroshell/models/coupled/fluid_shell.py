@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 
 from ...compiler import compiled_with
+from ...geometry.cell_shapes import volume_of
 from ...geometry.entities import closure, nodes_on, nothing, union_over_ranks
 from ...geometry.names import Where, facet_nodes, select
 from ...geometry.shared_facets import far_side
@@ -16,7 +17,7 @@ from ...geometry.submeshes import same_points
 from ..core.boundary_data import require_apart
 from ..core.data import NON_NEGATIVE, Data, Expr, as_expression, inputs_of, moved_to
 from ..core.descriptions import OUTER, Description, InterfaceBlocks
-from ..core.linear_range import moved_domain, volume_of
+from ..core.linear_range import moved_domain
 from ..core.supports import Clamped, SimplySupported
 from ..core.terms import Fields, Linear, combine
 from ..fluids.second_fluid import SecondFluid

@@ -4,13 +4,12 @@ import firedrake as fd
 import numpy as np
 import scipy.linalg
 
-from ...geometry.cell_shapes import sides
+from ...geometry.cell_shapes import sides, volume_of
 from ...geometry.entities import cell_corners, cell_values
 from ...geometry.midsurface import Midsurface
 from ...geometry.orientation import pieces
 from ...geometry.submeshes import parent_cells
 from ..core.data import Expr, largest, moved_to
-from ..core.linear_range import volume_of
 from ..core.rigid import rigid_motions
 from ..fluids.stokes import Stokes
 

@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ...geometry.cell_shapes import volume_and_area
+from ...geometry.cell_shapes import area_of, volume_of
 from ...geometry.entities import cells_per_facet
 from ...geometry.names import boundary_facets, id_of_facets
 from ...geometry.quadrature import cell_measure
@@ -112,8 +112,8 @@ class NavierStokes(Stokes):
     def _hydraulic_diameter(self) -> float | None:
         """None if the fluid has no boundary but mirrors."""
         mesh, mirrors = self.mesh, [c.where for c in self.bcs if isinstance(c, Symmetry)]
-        volume, area = volume_and_area(mesh, (cells_per_facet(mesh) == 1) & ~boundary_facets(mesh, mirrors))
-        return 4 * volume / area if area else None
+        area = area_of(mesh, (cells_per_facet(mesh) == 1) & ~boundary_facets(mesh, mirrors))
+        return 4 * volume_of(mesh) / area if area else None
 
     def _crossing_time(self, w: Expr) -> Expr:
         return crossing_time(w, self.viscosity / self.density, self.mesh)

@@ -47,10 +47,11 @@ class LinearSolver:
     """
 
     def __init__(self, comm: MPI.Comm, defaults: Mapping[str, Any], given: Mapping[str, Any], prefix: str) -> None:
-        pc_type = (dict(given) | command_line(prefix)).get("pc_type", defaults["pc_type"])
+        chosen = dict(given) | command_line(prefix)
+        pc_type = chosen.get("pc_type", defaults["pc_type"])
         if pc_type != defaults["pc_type"]:
             defaults = CONVECTION["direct"] if pc_type in FACTORISATIONS else KRYLOV
-        if (dict(given) | command_line(prefix)).get("ksp_type") == "preonly":
+        if chosen.get("ksp_type") == "preonly":
             defaults = {**defaults, "ksp_initial_guess_nonzero": False}
         self.options, self._comm, self.prefix = SolverOptions(defaults, given, prefix), comm, prefix
         self.options.expected = {key for key in self.options.expected if not key.startswith(("potential_", "snes_"))}

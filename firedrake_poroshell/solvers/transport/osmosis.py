@@ -14,6 +14,7 @@ from mpi4py import MPI
 from ...algebra.blocks import norm
 from ...algebra.krylov.failures import name_of, python_errors
 from ...algebra.krylov.options import SolverOptions
+from ...parallel import anywhere
 
 FIXED_POINT = {"snes_type": "anderson", "snes_anderson_m": 50, "snes_max_it": 100, "snes_rtol": 1e-6}
 NEAR, SEARCHES, MOVES = 0.1, 4, 80
@@ -40,7 +41,7 @@ class OsmoticBalance:
         self._latest: tuple[np.ndarray, np.ndarray] | None = None
 
     def _mismatch(self, logarithms: np.ndarray) -> np.ndarray:
-        if self._latest is None or self._comm.allreduce(not np.array_equal(self._latest[0], logarithms), MPI.LOR):
+        if self._latest is None or anywhere(self._comm, not np.array_equal(self._latest[0], logarithms)):
             found = self._respond(tried := self._scale * np.sinh(logarithms))
             self._miss = norm(self._comm, found - tried) / (norm(self._comm, found) or self._scale)
             self._latest = logarithms.copy(), logarithms - np.arcsinh(found / self._scale)
