@@ -30,8 +30,10 @@ from .models.solutes.solute import Solute
 from .models.waveforms.waveform import read_waveform
 from .output.checkpoint import load_checkpoint, save_checkpoint
 from .output.job import Job
+from .output.linear_system import linear_system
 from .output.paraview import write_vtk
 from .output.plots import plot_shell
+from .output.saved_mesh import save_mesh
 from .solvers.contact.contact_solver import ContactSolver
 from .solvers.state import State
 from .solvers.static import StaticSolver
@@ -109,6 +111,7 @@ __all__ = [
     "estimate_error",
     "facet_ids",
     "find_caps",
+    "linear_system",
     "load_checkpoint",
     "mixed_forms",
     "plot_shell",
@@ -116,6 +119,7 @@ __all__ = [
     "read_waveform",
     "refine",
     "save_checkpoint",
+    "save_mesh",
     "subdomain",
     "write_vtk",
 ]

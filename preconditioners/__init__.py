@@ -4,6 +4,7 @@ from .augmented_lagrangian import AugmentedLagrangian
 from .block_factorization import BlockDiagonal, BlockTriangular
 from .core.fields import set_fields
 from .fixed_stress import FixedStress
+from .multilevel import Multilevel
 from .presets import fieldsplit_preset
 from .strip import Strip
 from .surrogate import SurrogateSchur
@@ -15,6 +16,7 @@ __all__ = [
     "BlockDiagonal",
     "BlockTriangular",
     "FixedStress",
+    "Multilevel",
     "NestedUzawa",
     "Strip",
     "SurrogateSchur",

@@ -29,14 +29,13 @@ class AugmentedLagrangian(BlockPreconditioner):
         if len(self.groups) == 3:
             first, second, third = self.groups
             self.groups = [first + third, second] if self.ordering == "tridiagonal" else [first, second + third]
-        self.gamma = self.options.positive("gamma", 1e4)
+        self.gamma = self.options.positive("gamma", schur.GAMMA)
         self.stand_in = self.read_stand_in(1, "selfp", schur.SPARSE_STAND_INS)
         self.create_block_solver(pc, 0)
 
     def update(self, pc: PETSc.PC) -> None:
         blocks = self.cut(pc)
-        self.penalty = schur.stand_in(self.stand_in, blocks, 1, -1, 0, blocks[0, 0]).getDiagonal()
-        self.penalty.aypx(1 / self.gamma, schur.signed_diagonal_block(blocks, 1, -1).getDiagonal())
+        self.penalty = schur.penalty(blocks, 1, self.stand_in, self.gamma)
         if not self.penalty.min()[1] > 0:
             raise ValueError(
                 f"AugmentedLagrangian needs positive weights on the constraints (fields "
@@ -44,12 +43,7 @@ class AugmentedLagrangian(BlockPreconditioner):
                 f"Check the grouping and the signs of the blocks, or choose another -{self.options.prefix}1_operator"
             )
         self.penalty.reciprocal()
-        weighted = blocks[1, 0].copy()
-        weighted.diagonalScale(L=self.penalty)
-        augmented = blocks[0, 1].matMult(weighted)
-        augmented.axpy(1, blocks[0, 0], PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-        blocks.annotate(0, augmented)
-        self.set_block_operators(0, augmented)
+        self.set_block_operators(0, schur.augmented(blocks, {1: self.penalty}))
 
     def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         loads, parts = self.loads, self.parts

@@ -1,13 +1,22 @@
 """What the preconditioners for two or three blocks share: grouping fields, and a solver for each block."""
 
+import warnings
 from collections.abc import Mapping, Sequence
+from functools import partial
 from itertools import chain, zip_longest
 
+import firedrake
+import numpy as np
+import ufl
+from firedrake import dmhooks
 from firedrake.petsc import PETSc
 
-from .core.base import DIRECT, Preconditioner
+from ..warning_classes import SolverWarning
+from .core.base import Preconditioner
 from .core.blocks import Blocks
-from .core.fields import APPCTX_KEY, find_fields
+from .core.fields import APPCTX_KEY, find_fields, form_and_bcs
+from .core.inner import DIRECT, InnerSolver
+from .core.schur_terms import summed
 from .schur import STAND_INS
 from .surrogate import solve_last_rows, surrogate
 
@@ -49,8 +58,42 @@ class BlockPreconditioner(Preconditioner):
             )
         if kind == "surrogate" and any(field in self.fields.coarse_spaces for field in self.groups[i]):
             raise ValueError(f"A surrogate cannot stand in for block {i}, {self.fields.labels(self.groups[i])}")
+        if kind == "model" and not self.fields.terms:
+            raise ValueError(f"-{self.options.prefix}{i}_operator model needs a fluid, in this package's own solvers")
         self.stand_ins[i] = kind
         return kind
+
+    @property
+    def is_supplied(self) -> bool:
+        """Whether the model's terms stand in for the Schur complements."""
+        return "model" in self.stand_ins.values()
+
+    def create_term_solvers(self, pc: PETSc.PC) -> None:
+        if set(self.stand_ins.values()) != {"model"}:
+            raise ValueError(f"-{self.options.prefix}<block>_operator must be model for every block, or for none")
+        self._term_solvers: list[tuple[int, InnerSolver]] = []
+        for term in self.fields.terms:
+            i = next((i for i, group in enumerate(self.groups) if term.field in group), len(self.groups) - 1)
+            label = term.name if str(i) in self.solvers else str(i)
+            self._term_solvers.append((i, self.inner_solver(pc, label, term.options, is_coarse=term.is_coarse)))
+
+    def set_term_operators(self) -> None:
+        for term, (_, solver) in zip(self.fields.terms, self._term_solvers, strict=True):
+            solver.set_operators(term.matrix)
+
+    def solve_terms(self, steps: Sequence[float]) -> np.ndarray:
+        """From the loads of all blocks but the first to their parts, with a weight for the terms of each.
+
+        Returns the response of block 0 to those parts, so far as the terms have found it on their way.
+        """
+        rows, load = self.blocks.rows[1:], np.zeros(self.blocks.whole.local_size[0])
+        for own, part in zip(rows, self.loads[1:], strict=True):
+            load[own] = part.array_r
+        pairs = zip(self.fields.terms, self._term_solvers, strict=True)
+        result = summed([(steps[i - 1], term, solver) for term, (i, solver) in pairs], load)
+        for own, part in zip(rows, self.parts[1:], strict=True):
+            part.array_w[:] = result[own]
+        return result[self.blocks.rows[0]]
 
     def create_block_solver(self, pc: PETSc.PC, i: int, defaults: Mapping[str, object] = DIRECT) -> None:
         ksp = self.inner_solver(pc, str(i), defaults).ksp
@@ -58,6 +101,23 @@ class BlockPreconditioner(Preconditioner):
             # With the block's function space, Firedrake's multigrid and Python preconditioners work inside.
             ksp.setDM(self.fields.dm.createSubDM(self.groups[i])[1])
             ksp.setDMActive(PETSc.KSP.DMActive.ALL, False)
+            if i and PETSc.Options(ksp.getOptionsPrefix()).getString("pc_type", "") == "mg":
+                self._rediscretise(i)
+
+    def _rediscretise(self, i: int) -> None:
+        """Geometric multigrid would build its coarse levels from the system's own block, which has the other sign."""
+        solver, (field, *others) = self.solvers[str(i)], self.groups[i]
+        form, bcs = form_and_bcs(self.fields.operators.get(field))
+        if others or self.stand_ins.get(i) != "user" or not isinstance(form, ufl.Form):
+            warnings.warn(
+                f"The coarse levels of -{solver.prefix}pc_type mg hold the system's own block, and not what stands in "
+                f"for its Schur complement. Give that as a form in appctx[{APPCTX_KEY!r}], or take pc_type gamg.",
+                SolverWarning,
+                stacklevel=1,
+            )
+            return
+        context = firedrake.PCBase.new_snes_ctx(solver.ksp.pc, form, bcs, "aij", options_prefix=solver.prefix)
+        solver.set_up_within = partial(dmhooks.add_hooks, solver.ksp.getDM(), context, appctx=context, save=False)
 
     def set_block_operators(self, i: int, matrix: PETSc.Mat, approximation: PETSc.Mat | None = None) -> None:
         solver = self.solvers[str(i)]

@@ -9,12 +9,13 @@ The arrow's pivots leave out the coupling B₂A⁻¹B₁ᵀ. To keep it, put bot
 """
 
 from functools import partial
+from itertools import product
 
 from firedrake.petsc import PETSc
 
 from . import schur
 from .block_base import JACOBI, BlockPreconditioner
-from .core.base import DIRECT
+from .core.inner import DIRECT
 
 EXACT = {"ksp_type": "fgmres", "ksp_rtol": 1e-12, "ksp_gmres_restart": 100}
 
@@ -26,13 +27,18 @@ class BlockFactorization(BlockPreconditioner):
         self.read_groups(pc)
         self.ordering = self.read_ordering(pc)
         tridiagonal = self.ordering == "tridiagonal"
-        self.parents = {1: 0, 2: 1 if tridiagonal else 0}
-        self.signs = (1, -1, 1 if tridiagonal else -1)
         self.stand_ins = {i: self.read_stand_in(i, "selfp") for i in range(1, len(self.groups))}
         self.exact = {i: self.options.flag(f"{i}_exact") for i in self.stand_ins}
-        if any(self.exact[i] for i, kind in self.stand_ins.items() if kind == "surrogate"):
-            raise ValueError(f"-{self.options.prefix}<block>_exact needs a sparse stand-in, not the surrogate")
+        # The other stand-ins take their sign from the matrix.
+        is_given = tridiagonal and self.stand_ins.get(2) in ("user", "identity") and not self.exact[2]
+        self.parents = {1: 0, 2: 1 if tridiagonal else 0}
+        self.signs = (1, -1, 1 if tridiagonal and not (is_given and self.cut(pc).is_negative(2)) else -1)
+        if any(self.exact[i] for i, kind in self.stand_ins.items() if kind not in schur.SPARSE_STAND_INS):
+            raise ValueError(f"-{self.options.prefix}<block>_exact needs a sparse stand-in, not the surrogate or model")
         self.create_block_solver(pc, 0)
+        if self.is_supplied:
+            self.create_term_solvers(pc)
+            return
         for i, kind in self.stand_ins.items():
             defaults = JACOBI if kind == "identity" else DIRECT
             self.create_block_solver(pc, i, {**defaults, **EXACT} if self.exact[i] else defaults)
@@ -41,6 +47,9 @@ class BlockFactorization(BlockPreconditioner):
         blocks = self.cut(pc)
         pivots = [blocks[0, 0]]
         self.set_block_operators(0, pivots[0])
+        if self.is_supplied:
+            self.set_term_operators()
+            return
         for i, kind in self.stand_ins.items():
             parent, sign = self.parents[i], self.signs[i]
             # A later block's selfp takes this one's diagonal from a sparse stand-in.
@@ -67,7 +76,7 @@ class BlockDiagonal(BlockFactorization):
 
     -pc_diagonal_<i>_fields 0,1   the fields of block i = 0, 1, 2 (default: field i)
     -pc_diagonal_ordering         arrow, tridiagonal or auto (default: auto, from which blocks are zero)
-    -pc_diagonal_<i>_operator     selfp, identity, surrogate or user, for S_i (default: user if given, else selfp)
+    -pc_diagonal_<i>_operator     selfp, identity, surrogate, model or user (default: user if given, else selfp)
     -pc_diagonal_<i>_exact        solve with S_i itself, preconditioned by its stand-in (default: false)
     -diagonal_<i>_*               the solver for S_i (default: LU, inside FGMRES to 1e-12 if exact)
     """
@@ -76,8 +85,10 @@ class BlockDiagonal(BlockFactorization):
 
     def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.blocks.split(x, self.loads)
-        for i in range(len(self.blocks)):
+        for i in range(1 if self.is_supplied else len(self.blocks)):
             self.solve_block(i, self.loads[i], self.parts[i])
+        if self.is_supplied:
+            self.solve_terms([-1, -1])
         self.blocks.join(self.parts, y)
         self.blocks.solve_fixed(x, y, definite=True)
 
@@ -90,7 +101,7 @@ class BlockTriangular(BlockFactorization):
     -pc_triangular_<i>_fields 0,1   the fields of block i = 0, 1, 2 (default: field i)
     -pc_triangular_ordering         arrow, tridiagonal or auto (default: auto, from which blocks are zero)
     -pc_triangular_part             lower or upper (default: lower)
-    -pc_triangular_<i>_operator     selfp, identity, surrogate or user, for S_i (default: user if given, else selfp)
+    -pc_triangular_<i>_operator     selfp, identity, surrogate, model or user (default: user if given, else selfp)
     -pc_triangular_<i>_exact        solve with S_i itself, preconditioned by its stand-in (default: false)
     -triangular_<i>_*               the solver for S_i (default: LU, inside FGMRES to 1e-12 if exact)
     """
@@ -103,12 +114,18 @@ class BlockTriangular(BlockFactorization):
 
     def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.blocks.split(x, self.loads)
-        order = sorted(range(len(self.blocks)), reverse=self.part == "upper")
-        for done, i in enumerate(order):
-            for j in order[:done]:
+        every, done = list(range(len(self.blocks))), list[int]()
+        # A model's terms solve for all the multipliers at once.
+        stages = [every[:1], every[1:]] if self.is_supplied else [[i] for i in every]
+        for stage in sorted(stages, reverse=self.part == "upper"):
+            for i, j in product(stage, done):
                 self.subtract(i, j)
-            self.solve_block(i, self.loads[i], self.parts[i])
-            self.parts[i].scale(self.signs[i])
+            if (i := stage[0]) and self.is_supplied:
+                self.solve_terms([1, 1])
+            else:
+                self.solve_block(i, self.loads[i], self.parts[i])
+                self.parts[i].scale(self.signs[i])
+            done += stage
         self.blocks.join(self.parts, y)
         self.blocks.solve_fixed(x, y)
 

@@ -6,8 +6,9 @@ from typing import Any
 from firedrake import dmhooks
 from firedrake.petsc import PETSc
 
-from .core.base import DIRECT, Preconditioner
-from .core.blocks import as_aij
+from .core.base import Preconditioner
+from .core.formats import as_aij
+from .core.inner import DIRECT
 
 APPCTX_KEY = "fixed_stress"
 

@@ -1,10 +1,12 @@
 """Solver options for the block preconditioners that PETSc's fieldsplit provides."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 import firedrake as fd
 
-from .core.base import DIRECT, UNBOUNDED_MINRES
+from .core.base import UNBOUNDED_MINRES
+from .core.inner import DIRECT
 
 PRESETS: dict[str, dict[str, object]] = {
     "diagonal": {"ksp_type": "minres", "pc_fieldsplit_type": "additive", **UNBOUNDED_MINRES},
@@ -19,7 +21,7 @@ PRESETS: dict[str, dict[str, object]] = {
 
 
 def fieldsplit_preset(
-    name: str, space: fd.FunctionSpace, blocks: Sequence[Sequence[int]] | None = None
+    name: str, space: fd.FunctionSpace, blocks: Sequence[Sequence[int | str]] | None = None
 ) -> dict[str, object]:
     """Firedrake solver parameters for a fieldsplit on groups of a mixed space's fields, with LU on each.
 
@@ -27,14 +29,16 @@ def fieldsplit_preset(
     blocks must be invertible, and for "diagonal" positive definite. "schur" (FGMRES) needs no `Jp`. It takes two
     blocks: the primal fields, then all the multipliers.
 
-    By default each field is a block. Block i's solver has the prefix `fieldsplit_<i>_`, or `fieldsplit_<name>_` if
-    the block is one field with a name.
+    Fields go by number or by name. By default each is a block. Block i's solver has the prefix `fieldsplit_<i>_`,
+    or `fieldsplit_<name>_` if the block is one field with a name.
     """
     if name not in PRESETS:
         raise ValueError(f"Unknown preset {name!r}. The presets are: {', '.join(PRESETS)}")
     if blocks is None:
         blocks = [[field] for field in range(len(space))]
-    if sorted(field for group in blocks for field in group) != list(range(len(space))) or not all(blocks):
+    numbers = {part.name: field for field, part in enumerate(space)}
+    blocks = [[numbers.get(field, field) for field in group] for group in blocks]
+    if Counter(field for group in blocks for field in group) != Counter(range(len(space))) or not all(blocks):
         raise ValueError(f"Each of the {len(space)} fields must be in exactly one block, but the blocks are {blocks}")
     if name == "schur" and len(blocks) != 2:
         raise ValueError(f"The preset 'schur' takes two blocks, such as [[0], [1, 2]], not {len(blocks)}")

@@ -3,19 +3,21 @@
 Each has the sign that makes it positive: S_i = sign K_ii + K_ip S_p⁻¹ K_pi, where block p is eliminated first.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from .core.base import InnerSolver
-from .core.blocks import Blocks, as_aij
+from .core.blocks import Blocks
+from .core.formats import as_aij
 from .core.garbage import OwnedByPETSc
+from .core.inner import InnerSolver
 
 Action = Callable[[PETSc.Vec, PETSc.Vec], None]
 
 SPARSE_STAND_INS = ("identity", "selfp", "user")
-STAND_INS = (*SPARSE_STAND_INS, "surrogate")
+STAND_INS = (*SPARSE_STAND_INS, "surrogate", "model")
+GAMMA = 1e4
 
 # CG is the Lanczos process. The unpreconditioned norm would depend on the units of each block.
 ESTIMATOR = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_rtol": 1e-10, "ksp_max_it": 40, "pc_type": "mat"}
@@ -79,6 +81,26 @@ def stand_in(kind: str, blocks: Blocks, i: int, sign: int, parent: int, parent_m
         matrix = blocks[i, parent].matMult(upper)
         matrix.axpy(1, signed_diagonal_block(blocks, i, sign), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
     blocks.annotate(i, matrix)
+    return matrix
+
+
+def penalty(blocks: Blocks, i: int, kind: str, gamma: float) -> PETSc.Vec:
+    """D = diag(C + W/γ) for block i, with one of the `SPARSE_STAND_INS` as W."""
+    diagonal = stand_in(kind, blocks, i, -1, 0, blocks[0, 0]).getDiagonal()
+    diagonal.aypx(1 / gamma, signed_diagonal_block(blocks, i, -1).getDiagonal())
+    return diagonal
+
+
+def augmented(blocks: Blocks, weights: Mapping[int, PETSc.Vec]) -> PETSc.Mat:
+    """A plus BᵀD⁻¹B for some blocks, given each one's D⁻¹."""
+    matrix = blocks[0, 0]
+    for i, weight in weights.items():
+        weighted = blocks[i, 0].copy()
+        weighted.diagonalScale(L=weight)
+        term = blocks[0, i].matMult(weighted)
+        term.axpy(1, matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        matrix = term
+    blocks.annotate(0, matrix)
     return matrix
 
 

@@ -9,8 +9,8 @@ from firedrake import dmhooks
 from firedrake.petsc import PETSc
 
 from .core.arrays import applied, multiply
-from .core.base import DIRECT, Preconditioner
-from .core.blocks import as_aij
+from .core.base import Preconditioner
+from .core.inner import DIRECT, improved
 from .core.recall import Recall
 from .core.relaxation import Relaxation, Solve
 from .two_level import SMOOTHER as TWO_SWEEPS
@@ -152,7 +152,7 @@ class Strip(Preconditioner):
 
     def initialize(self, pc: PETSc.PC) -> None:
         for label, defaults in INNER.items():
-            self.inner_solver(pc, label, defaults)
+            self.inner_solver(pc, label, defaults, is_coarse=label == "coarse")
 
     def update(self, pc: PETSc.PC) -> None:
         context = dmhooks.get_appctx(pc.getDM())
@@ -160,7 +160,7 @@ class Strip(Preconditioner):
             raise ValueError(f"Strip needs appctx[{APPCTX_KEY!r}], which the preset 'iterative' supplies.")
         self.given: StripOperators = context.appctx[APPCTX_KEY]
         given, smoother, coarse = self.given, self.solvers["smoother"], self.solvers["coarse"]
-        coarse.set_operators(as_aij(given.coarse) if coarse.overrides("pc_type") else given.coarse)
+        coarse.set_operators(given.coarse)
         self.recall = Recall(pc.comm.tompi4py())
         self._transported: PETSc.Mat | None = None
         self._sweeps: list[tuple[str, np.ndarray]] = []
@@ -222,28 +222,13 @@ class Strip(Preconditioner):
         v += self._solve("middle", middle_force - multiply(given.middle, v))
         u += multiply(given.middle_space, v)
         if given.viscous.size[0]:
-            u = self._smoothed(u, force - reaction)
+            smoother = self.solvers["smoother"].ksp.pc.getFieldSplitSubKSP()[0]
+            u = improved(smoother, u, force - reaction, smoother.solve)
 
         result = np.empty_like(load)
         result[given.velocity], result[given.pressure] = u, p + smooth_pressure
         result[given.interface], result[given.structure] = interface, structure
         return result
-
-    def _smoothed(self, velocity: np.ndarray, force: np.ndarray) -> np.ndarray:
-        smoother, viscous = self.solvers["smoother"].ksp.pc.getFieldSplitSubKSP()[0], self.given.viscous
-        if smoother.getType() != "richardson":
-            return velocity + applied(smoother.solve, viscous, force - multiply(viscous, velocity))
-
-        def sweep(source: PETSc.Vec, target: PETSc.Vec) -> None:
-            """From a guess, Gauss–Seidel needs no product for the residual."""
-            target.array_w[:] = velocity
-            smoother.setInitialGuessNonzero(True)
-            try:
-                smoother.solve(source, target)
-            finally:
-                smoother.setInitialGuessNonzero(False)
-
-        return applied(sweep, viscous, force)
 
     def _commute(self, transport: Transport, load: np.ndarray) -> np.ndarray:
         """The least-squares commutator of Elman et al. (2006), with the coarse system as its Laplacian.

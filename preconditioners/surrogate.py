@@ -11,14 +11,15 @@ on every scale, and whatever the coefficients. A field with no coarse space is k
 from collections.abc import Sequence
 
 import numpy as np
-from firedrake import dmhooks
 from firedrake.petsc import PETSc
 
 from .core.arrays import applied
-from .core.base import InnerSolver, Preconditioner
-from .core.blocks import as_aij
+from .core.base import Preconditioner, supplied
 from .core.fields import Fields
+from .core.formats import as_aij
 from .core.galerkin import INDEPENDENCE
+from .core.inner import InnerSolver
+from .core.schur_terms import summed
 
 APPCTX_KEY = "surrogate_split"
 COMPLIANCE = 0.7
@@ -85,19 +86,30 @@ class SurrogateSchur(Preconditioner):
 
     Inner solvers:
         surrogate_system_: The smaller system. LU by default.
+        surrogate_<name>_: In its place, each of the terms that a model has supplied.
     """
 
     name = "surrogate"
 
     def initialize(self, pc: PETSc.PC) -> None:
-        self.inner_solver(pc, "system")
+        for term in supplied(pc, APPCTX_KEY)[1].terms:
+            self.inner_solver(pc, term.name, term.options, is_coarse=term.is_coarse)
+        if not self.solvers:
+            self.inner_solver(pc, "system")
 
     def update(self, pc: PETSc.PC) -> None:
-        context = dmhooks.get_appctx(pc.getDM())
-        if context is None or APPCTX_KEY not in context.appctx:
-            raise ValueError(f"SurrogateSchur needs appctx[{APPCTX_KEY!r}], which this package's solvers supply.")
-        matrix, fields, groups = context.appctx[APPCTX_KEY]
-        self.solvers["system"].set_operators(surrogate(as_aij(matrix), fields, [*groups[0], *groups[1]]))
+        matrix, fields, groups = supplied(pc, APPCTX_KEY)
+        self._terms = [(1.0, term, self.solvers[term.name]) for term in fields.terms]
+        self._size, self._rows = matrix.local_size[0], fields.index_set(groups[1]).indices - matrix.owner_range[0]
+        for _, term, solver in self._terms:
+            solver.set_operators(term.matrix)
+        if not self._terms:
+            self.solvers["system"].set_operators(surrogate(as_aij(matrix), fields, [*groups[0], *groups[1]]))
 
     def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = solve_last_rows(self.solvers["system"], x.array_r)
+        if self._terms:
+            load = np.zeros(self._size)
+            load[self._rows] = x.array_r
+            y.array_w[:] = summed(self._terms, load)[self._rows]
+        else:
+            y.array_w[:] = solve_last_rows(self.solvers["system"], x.array_r)

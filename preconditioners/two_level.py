@@ -3,9 +3,10 @@
 import numpy as np
 from firedrake.petsc import PETSc
 
-from .core.base import DIRECT, Preconditioner
-from .core.blocks import as_aij
+from .core.base import Preconditioner
+from .core.formats import as_aij
 from .core.galerkin import CoarseSpace, galerkin
+from .core.inner import DIRECT
 
 ATTRIBUTE = "firedrake_poroshell_two_level"
 SMOOTHER = {
@@ -29,7 +30,7 @@ class TwoLevel(Preconditioner):
 
     def initialize(self, pc: PETSc.PC) -> None:
         self.inner_solver(pc, "smoother", SMOOTHER)
-        self.inner_solver(pc, "coarse", {**DIRECT, "pc_type": "cholesky"})
+        self.inner_solver(pc, "coarse", {**DIRECT, "pc_type": "cholesky"}, is_coarse=True)
 
     def update(self, pc: PETSc.PC) -> None:
         given: CoarseSpace | None = pc.getOperators()[1].getAttr(ATTRIBUTE)

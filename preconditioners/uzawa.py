@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 
 from . import schur
 from .block_base import JACOBI, BlockPreconditioner
-from .core.base import DIRECT
+from .core.inner import DIRECT
 
 
 class Uzawa(BlockPreconditioner):
@@ -20,7 +20,10 @@ class Uzawa(BlockPreconditioner):
     Options, after the outer solver's prefix:
 
     -pc_uzawa_<i>_fields 0,1    the fields of block i = 0, 1, 2 (default: field i)
-    -pc_uzawa_<i>_operator      Q_i: identity, selfp, surrogate or user (default: user if given, else identity)
+    -pc_uzawa_<i>_operator      Q_i: identity, selfp, surrogate, model, penalty or user
+                                (default: user if given, else identity)
+    -pc_uzawa_gamma             γ of a penalty, which also augments A₁ (default: 1e4)
+    -pc_uzawa_distributive      with a model's terms, add the response that they find to block 0 (default: true)
     -pc_uzawa_steps α,β         one step for each block but the first (default: from estimated eigenvalues)
     -uzawa_0_*                  the solver for A₁ (default: LU)
     -uzawa_<i>_*                the solver for Q_i (default: LU)
@@ -38,7 +41,7 @@ class Uzawa(BlockPreconditioner):
     def initialize(self, pc: PETSc.PC) -> None:
         self.read_groups(pc)
         self.multipliers = range(1, len(self.groups))
-        self.stand_ins = {i: self.read_stand_in(i, "identity") for i in self.multipliers}
+        self.stand_ins = {i: self.read_stand_in(i, "identity", (*schur.STAND_INS, "penalty")) for i in self.multipliers}
         self.steps = self.options.positives("steps")
         if self.steps and len(self.steps) != len(self.multipliers):
             raise ValueError(
@@ -46,8 +49,15 @@ class Uzawa(BlockPreconditioner):
                 f"{len(self.multipliers)}, not {len(self.steps)}"
             )
         self.create_block_solver(pc, 0)
-        for i, kind in self.stand_ins.items():
-            self.create_block_solver(pc, i, JACOBI if kind == "identity" else DIRECT)
+        if self.is_supplied:
+            self.create_term_solvers(pc)
+            self.is_distributive = self.options.flag("distributive", True)
+        else:
+            for i, kind in self.stand_ins.items():
+                self.create_block_solver(pc, i, JACOBI if kind in ("identity", "penalty") else DIRECT)
+        self.gamma = self.options.positive("gamma", schur.GAMMA) if "penalty" in self.stand_ins.values() else 0
+        if not self.steps and (self.is_supplied or self.gamma):
+            self.steps = [1.0] * len(self.multipliers)
         if not self.steps and set(self.stand_ins.values()) == {"surrogate"} and not self.fields.coarse_spaces:
             # Each Q is its Schur complement itself, so the steps need only sum to less than 2.
             self.steps = [1.0] if len(self.multipliers) == 1 else [0.9, 0.9]
@@ -56,27 +66,43 @@ class Uzawa(BlockPreconditioner):
 
     def update(self, pc: PETSc.PC) -> None:
         blocks = self.cut(pc)
-        if blocks.is_tridiagonal():
+        if blocks.is_tridiagonal() and not blocks.is_negative(2):
             raise ValueError(
                 "Uzawa needs every block coupled to block 0, but the matrix is tridiagonal. "
                 f"Reorder or group the fields with -{self.options.prefix}<block>_fields"
             )
-        self.set_block_operators(0, blocks[0, 0])
+        self._weights: dict[int, PETSc.Vec] = {}
+        if self.is_supplied:
+            self.set_term_operators()
         for i, kind in self.stand_ins.items():
             if kind == "surrogate":
                 self.set_surrogate(i, [0], -1)
-            else:
+            elif kind == "penalty":
+                self._weights[i] = schur.penalty(blocks, i, "selfp", self.gamma)
+                self.set_block_operators(i, schur.diagonal_matrix(self._weights[i]))
+                self._weights[i].reciprocal()
+            elif kind != "model":
                 self.set_block_operators(i, schur.stand_in(kind, blocks, i, -1, 0, blocks[0, 0]))
+        self.set_block_operators(0, schur.augmented(blocks, self._weights) if self._weights else blocks[0, 0])
         if "estimate" in self.solvers:
             self.steps = self._fastest_steps()
 
     def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.blocks.split(x, self.loads)
+        for i, weights in self._weights.items():
+            self.parts[i].pointwiseMult(weights, self.loads[i])
+            self.blocks[0, i].multAdd(self.parts[i], self.loads[0], self.loads[0])
         self.solve_block(0, self.loads[0], self.parts[0])
-        for i, step in zip(self.multipliers, self.steps, strict=True):
+        for i in self.multipliers:
             self.subtract(i, 0)
-            self.solve_block(i, self.loads[i], self.parts[i])
-            self.parts[i].scale(-step)
+        if self.is_supplied:
+            response = self.solve_terms(self.steps)
+            if self.is_distributive:
+                self.parts[0].array[:] += response
+        else:
+            for i, step in zip(self.multipliers, self.steps, strict=True):
+                self.solve_block(i, self.loads[i], self.parts[i])
+                self.parts[i].scale(-step)
         self.blocks.join(self.parts, y)
         self.blocks.solve_fixed(x, y)
 

@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..preconditioners.core.arrays import multiply
-from ..preconditioners.core.blocks import as_aij
+from ..preconditioners.core.formats import as_aij
 from .matrices import transposed
 
 Vector: TypeAlias = dict[str, np.ndarray]

@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from ..parallel import anywhere
 from ..preconditioners.core.arrays import multiply
+from ..preconditioners.core.formats import as_aij
 
 
 def transposed(matrix: PETSc.Mat) -> PETSc.Mat:
@@ -64,9 +65,12 @@ def keep_one_triangle(matrix: PETSc.Mat) -> PETSc.Mat:
 
 
 def nested(blocks: Mapping[tuple[str, str], PETSc.Mat], mirror: bool = True) -> PETSc.Mat:
-    """A nest in the order of its diagonal blocks. With `mirror`, the others stand for their transposes too."""
+    """A nest in the order of its diagonal blocks. With `mirror`, one that is missing is its opposite's transpose."""
     names = [row for row, column in blocks if row == column]
-    both = {**blocks, **{(j, i): transposed(block) for (i, j), block in blocks.items() if mirror and i != j}}
+    both = {
+        **blocks,
+        **{(j, i): transposed(block) for (i, j), block in blocks.items() if mirror and (j, i) not in blocks},
+    }
     rows = [[both.get((row, column)) for column in names] for row in names]
     return PETSc.Mat().createNest(rows, comm=blocks[names[0], names[0]].comm)
 
@@ -74,7 +78,7 @@ def nested(blocks: Mapping[tuple[str, str], PETSc.Mat], mirror: bool = True) -> 
 def merged(blocks: Mapping[tuple[str, str], PETSc.Mat], mirror: bool = True) -> PETSc.Mat:
     """The same as one matrix. The blocks are destroyed, to make room."""
     nest = nested(blocks, mirror)
-    whole = nest.convert("aij", PETSc.Mat())
+    whole = as_aij(nest)
     for matrix in (nest, *blocks.values()):
         matrix.destroy()
     return whole
@@ -91,7 +95,7 @@ def joined(rows: Sequence[Sequence[PETSc.Mat | None]]) -> PETSc.Mat:
     blocks = [block for row in rows for block in row if block is not None]
     if len(rows) == len(rows[0]) == 1:
         return blocks[0]
-    return PETSc.Mat().createNest(rows, comm=blocks[0].comm).convert("aij", PETSc.Mat())
+    return as_aij(PETSc.Mat().createNest(rows, comm=blocks[0].comm))
 
 
 def along_diagonal(blocks: Sequence[PETSc.Mat]) -> PETSc.Mat:

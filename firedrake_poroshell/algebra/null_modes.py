@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import firedrake as fd
 import numpy as np
 import scipy.linalg
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..models.core.model import Mode
@@ -61,6 +62,27 @@ def springs_against(modes: np.ndarray, system: ScaledSystem) -> np.ndarray:
         row = comm.bcast(remaining[sizes.argmax()] if comm.rank == owner else None, root=owner)
         remaining -= np.outer(remaining @ row, row) / (row @ row)
     return np.where(system.diagonal() > 0, springs, -springs) if modes.shape[1] else springs
+
+
+def near_null_space(modes: Sequence[np.ndarray], comm: MPI.Comm) -> PETSc.NullSpace:
+    """For algebraic multigrid, from some modes' owned values. Those that depend on the others are left out."""
+    columns = np.column_stack(modes)
+    sizes = np.sqrt(comm.allreduce((columns**2).sum(axis=0)))
+    columns = columns / np.where(sizes > 0, sizes, 1)
+    _, strengths, combinations = np.linalg.svd(triangular_factor(columns, comm))
+    is_independent = strengths > 1e-8
+    basis = (combinations[is_independent] / strengths[is_independent, None]) @ columns.T
+    vectors = [PETSc.Vec().createWithArray(values.copy(), (len(values), None), comm=comm) for values in basis]
+    return PETSc.NullSpace().create(vectors=vectors, comm=comm)
+
+
+def rigid_near_null_spaces(system: ScaledSystem, motions: list[Mode]) -> dict[int, PETSc.NullSpace]:
+    """For each field that has rigid motions, by its number."""
+    spaces = {}
+    for field, name in enumerate(system.spaces):
+        if modes := [mode[name].ravel() / system.scale[name] for mode in motions if name in mode]:
+            spaces[field] = near_null_space(modes, system.comm)
+    return spaces
 
 
 class NullModes:

@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 
 from ..parallel import anywhere
 from ..preconditioners.core.garbage import OwnedByPETSc
-from .blocks import BlockMatrix, Vector, is_list_of_modes, only, zeros
+from .blocks import BlockMatrix, Vector, is_list_of_modes, zeros
 from .constraints import FieldConstraints
 from .matrices import add, along_diagonal, block_diagonal, joined, local_matrix, merged, nested, product
 
@@ -106,6 +106,17 @@ class ScaledSystem:
         parts = [self.slices[name] for name in fields]
         return np.concatenate([np.zeros(0, dtype=int), *(np.arange(part.start, part.stop) for part in parts)])
 
+    @property
+    def local_size(self) -> int:
+        return len(self._added)
+
+    def fields_among(self, rows: np.ndarray) -> list[str]:
+        """Those that have any of some owned rows, on any rank."""
+        counts = self.comm.allreduce(
+            np.array([((p.start <= rows) & (rows < p.stop)).sum() for p in self.slices.values()])
+        )
+        return [name for name, count in zip(self.slices, counts, strict=True) if count]
+
     def scales(self, fields: Sequence[str]) -> np.ndarray:
         return np.concatenate([self.scale[name] for name in fields])
 
@@ -126,7 +137,13 @@ class ScaledSystem:
 
     def share(self, values: np.ndarray, rows: Collection[str], columns: Collection[str]) -> np.ndarray:
         """The product of only some blocks, in the rows that are free."""
-        return self.scaled_load(self._operator.times(only(self.unknowns(values), columns), rows))
+        given = {
+            name: self.scale[name] * self.constraints[name].free_part(values[self.slices[name]]) for name in columns
+        }
+        result = np.zeros(self.local_size)
+        for name, forces in self._operator.times(given, rows).items():
+            result[self.slices[name]] = self.constraints[name].free_part(self.scale[name] * forces)
+        return result
 
     def without(self, terms: BlockMatrix) -> "ScaledSystem":
         """The other terms, in the same scaled unknowns. Its blocks are its own, but its `matrix` is not."""
@@ -229,6 +246,26 @@ class _Product(OwnedByPETSc):
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array_w[:] = self._system.times(x.array_r)
+
+    def createSubMatrix(self, matrix: PETSc.Mat, rows: PETSc.IS, columns: PETSc.IS, _: PETSc.Mat | None) -> PETSc.Mat:
+        block = _Block(self._system, *(chosen.indices - matrix.owner_range[0] for chosen in (rows, columns)))
+        return PETSc.Mat().createPython([rows.sizes, columns.sizes], block, comm=matrix.comm).setUp()
+
+
+class _Block(OwnedByPETSc):
+    """The same for some owned rows and columns."""
+
+    def __init__(self, system: ScaledSystem, rows: np.ndarray, columns: np.ndarray) -> None:
+        self._system, self._rows, self._columns = system, rows, columns
+        self._row_fields, self._column_fields = map(system.fields_among, (rows, columns))
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        values = np.zeros(self._system.local_size)
+        values[self._columns] = x.array_r
+        if set(self._row_fields) & set(self._column_fields):
+            y.array_w[:] = self._system.times(values)[self._rows]
+        else:
+            y.array_w[:] = self._system.share(values, self._row_fields, self._column_fields)[self._rows]
 
 
 def _add_to_diagonal(matrix: PETSc.Mat, values: np.ndarray) -> None:

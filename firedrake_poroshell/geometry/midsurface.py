@@ -12,13 +12,13 @@ from mpi4py import MPI
 from ..compiler import avoid_avx512
 from ..parallel import anywhere
 from . import cell_shapes
-from .entities import cell_corners
+from .entities import cell_corners, cell_entities, combine, nothing
 from .names import Where, facet_nodes
 from .nearest import evaluate, place_of
 from .orientation import orient
-from .smoothing.levels import Surface, smooth_level
+from .smoothing.levels import Surface, is_refined, lifted, smooth_level, vertex_positions
 from .snapshots import Snapshot, note_origin
-from .submeshes import boundary_part, outward_signs, with_coordinates
+from .submeshes import boundary_part, outward_signs, parent_points, with_coordinates
 
 
 class Midsurface:
@@ -140,6 +140,19 @@ class Midsurface:
     def _chart(self) -> fd.Function:
         coordinates = self.mesh.coordinates
         return fd.Function(fd.FunctionSpace(self.plane, coordinates.ufl_element()), val=coordinates.dat)
+
+
+def lifts_of(mesh: fd.MeshGeometry) -> np.ndarray | None:
+    """For each point of a refined mesh, how far it lies from the coarser levels' smooth surface. None if nowhere."""
+    if mesh.geometric_dimension != 3 or not is_refined(mesh):
+        return None
+    is_volume = mesh.topological_dimension == 3
+    flat = boundary_part(mesh, "on_boundary") if is_volume else mesh
+    if (places := lifted(flat, mesh, _whole_boundary if is_volume else _oriented)) is None:
+        return None
+    lifts, vertices = np.full((3, len(nothing(mesh))), -np.inf), np.unique(cell_entities(flat, 0))
+    lifts[:, parent_points(flat)[vertices] if is_volume else vertices] = (places - vertex_positions(flat))[vertices].T
+    return np.nan_to_num(np.column_stack([combine(mesh, axis, MPI.MAX) for axis in lifts]), neginf=0.0)
 
 
 def _oriented(mesh: fd.MeshGeometry) -> Surface:

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Sequence
+from numbers import Integral
 from pathlib import Path
 
 import firedrake as fd
@@ -16,7 +17,8 @@ from ..mesh_files.loading import load
 from ..mesh_files.simplices import Simplices, cell_edges
 from ..parallel import errors_on_all_ranks
 from ..warning_classes import FileWarning
-from .entities import cell_entities, nothing, scalar_element
+from .distribution.partition import WALL_WEIGHT, curved, distributed, migrated
+from .distribution.saved import header_of, load_saved
 from .groups import catalogue, label_name, set_stratum
 
 File = str | os.PathLike[str]
@@ -28,22 +30,31 @@ def read_mesh(
     comm: MPI.Comm = fd.COMM_WORLD,
     ids: str | Sequence[str] | None = None,
     facets: File | Sequence[File] | None = None,
+    wall_weight: int = WALL_WEIGHT,
 ) -> fd.MeshGeometry:
     """Read a mesh file, or a SimVascular folder, into an ordinary Firedrake mesh. docs/meshes.md lists the formats.
 
     Tetrahedra, prisms and pyramids give a volume mesh. Triangles and quadrilaterals give a plane mesh if every z is 0,
     and otherwise a surface in space. A second-order file gives quadratic coordinates. The names of the file's groups
-    then work wherever this package takes an id. Only rank 0 opens the file.
+    then work wherever this package takes an id. Only rank 0 opens the file, unless `save_mesh` wrote it.
 
     Args:
         ids: The name of the cell array that holds the ids, if several could. Cells and facets may each have their own.
         facets: Files that hold the mesh's faces. By default they are sought beside it, and an empty list reads none.
+        wall_weight: What a facet on the boundary or in a group counts for in the partition, in tetrahedra. Take 0 if
+            no wall is a shell.
     """
     path = Path(path)
     arrays = [ids] if isinstance(ids, str) else list(ids or ())
     if not all(isinstance(name, str) for name in arrays):
         raise TypeError(f"ids must be the name of a cell array, or a list of names, but is {ids!r}.")
     files = None if facets is None else list(map(Path, [facets] if isinstance(facets, str | os.PathLike) else facets))
+    if not isinstance(wall_weight, Integral) or not 0 <= wall_weight <= 100:
+        raise ValueError(f"wall_weight must be a whole number from 0 to 100, but is {wall_weight!r}.")
+    if (header := header_of(path, comm)) is not None:
+        if arrays or files:
+            raise ValueError(f"{path} is a saved mesh, with its groups in it. So it takes no ids and no facets.")
+        return load_saved(path, header, comm, wall_weight)
     serial, summary, remarks = None, None, []
     with errors_on_all_ranks(comm):
         if comm.rank == 0:
@@ -51,7 +62,7 @@ def read_mesh(
             summary = serial.dimension, serial.midpoints is not None, contents.names, contents.unused_arrays
             remarks = contents.remarks
             del contents
-    dimension, curved, names, unused_arrays = comm.bcast(summary)
+    dimension, is_curved, names, unused_arrays = comm.bcast(summary)
 
     cells, vertices = (serial.cells, serial.vertices) if serial else (None, None)
     plex = plex_from_cell_list(dimension, cells, vertices, comm, name=f"{fd.DEFAULT_MESH_NAME}_topology")
@@ -66,11 +77,9 @@ def read_mesh(
     for remark in comm.bcast(remarks):
         warnings.warn(f"{path}: {remark}", FileWarning, stacklevel=2)
 
-    # Interior-facet integrals on a boundary part, and patch smoothers, need every cell around a vertex.
-    overlap = (fd.DistributedMeshOverlapType.VERTEX, 1)
-    mesh = fd.Mesh(plex, comm=comm, distribution_parameters={"overlap_type": overlap})
-    if curved:
-        mesh = _curve(mesh, midpoints)
+    mesh = distributed(plex, comm, wall_weight)
+    if is_curved:
+        mesh = curved(mesh, migrated(mesh, midpoints))
     for group_dimension, group, name in names:
         catalogue(mesh, group_dimension).add(name, group)
     for group_dimension, unused in unused_arrays.items():
@@ -110,23 +119,3 @@ def _midpoints_by_point(plex: PETSc.DMPlex, mesh: Simplices, midpoints: np.ndarr
     positions = np.zeros((plex.getChart()[1], midpoints.shape[2]))
     positions[start + first[index[end - start :]]] = midpoints.reshape(-1, midpoints.shape[2])
     return positions
-
-
-def _curve(flat: fd.MeshGeometry, midpoints: np.ndarray) -> fd.MeshGeometry:
-    if flat.comm.size > 1:
-        # This star forest takes the points of the undistributed DMPlex to the distributed ones, halo included.
-        migration, columns = flat.topology.sfBC, np.zeros((midpoints.shape[1], len(nothing(flat))))
-        for source, target in zip(np.ascontiguousarray(midpoints.T), columns, strict=True):
-            migration.bcastBegin(MPI.DOUBLE, source, target, MPI.REPLACE)
-            migration.bcastEnd(MPI.DOUBLE, source, target, MPI.REPLACE)
-        midpoints = columns.T
-    space = fd.VectorFunctionSpace(flat, "CG", 2)
-    coordinates = fd.Function(space, name=f"{flat.name}_coordinates")
-    entity_nodes, cell_nodes = scalar_element(space).entity_dofs(), space.cell_node_map().values_with_halo
-    corners = flat.coordinates.dat.data_ro_with_halos[flat.coordinates.cell_node_map().values_with_halo]
-    values = coordinates.dat.data_wo_with_halos
-    for vertex, (node,) in entity_nodes[0].items():
-        values[cell_nodes[:, node]] = corners[:, vertex]
-    for edge, (node,) in entity_nodes[1].items():
-        values[cell_nodes[:, node]] = midpoints[cell_entities(flat, 1)[:, edge]]
-    return fd.Mesh(coordinates, name=flat.name)

@@ -27,7 +27,7 @@ from ..solvers.stepping.schemes import Level
 from ..solvers.stepping.time_stepper import Memory, TimeStepper
 from ..warning_classes import FileWarning
 from .cell_records import Matching, cell_places, from_records, to_records
-from .files import refuse_to_overwrite, replacing
+from .files import refuse_to_overwrite, replacing, try_room
 from .migrations import from_version_1
 
 FORMAT_VERSION = 3
@@ -149,7 +149,7 @@ def save_checkpoint(stepper: TimeStepper, path: str | os.PathLike[str], *, overw
         # HDF5 cannot back out of a full disk cleanly, so ask for the room first.
         with errors_on_all_ranks(comm):
             if comm.rank == 0:
-                _try_room(scratch, size + 2**17)
+                try_room(scratch, size + 2**17, "a checkpoint")
         # Open MPI overruns a buffer on a long path, and ROMIO takes what precedes a colon for a file system.
         with chdir(scratch.parent), fd.CheckpointFile(scratch.name, "w", comm=comm) as file:
             group = file.h5pyfile.create_group(GROUP)
@@ -172,16 +172,6 @@ def _is_first_on_mesh(model: Model, field: str) -> bool:
 def _first_on_mesh(model: Model, field: str) -> str:
     """A mesh is stored once, under the name of the first field that lives on it."""
     return next(name for name, mesh in _meshes(model).items() if mesh is model.spaces[field].mesh())
-
-
-def _try_room(path: Path, size: int) -> None:
-    try:
-        with path.open("wb") as file:
-            os.posix_fallocate(file.fileno(), 0, size) if hasattr(os, "posix_fallocate") else file.truncate(size)
-    except OSError as error:
-        raise OSError(
-            error.errno, f"Cannot write a checkpoint of {size} bytes to {path.parent}: {error.strerror}"
-        ) from None
 
 
 @contextmanager

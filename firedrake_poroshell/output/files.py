@@ -69,3 +69,12 @@ def write_text(path: Path, text: str) -> None:
 def refuse_to_overwrite(path: Path, comm: MPI.Comm) -> None:
     if comm.bcast(path.exists()):
         raise FileExistsError(f"{path} exists already. Pass overwrite=True to replace it.")
+
+
+def try_room(path: Path, size: int, what: str) -> None:
+    """Make a file of a size, from one rank. Parallel writers cannot back out of a full disk cleanly."""
+    try:
+        with path.open("wb") as file:
+            os.posix_fallocate(file.fileno(), 0, size) if hasattr(os, "posix_fallocate") else file.truncate(size)
+    except OSError as error:
+        raise OSError(error.errno, f"Cannot write {what} of {size} bytes: {error.strerror}", str(path)) from None

@@ -53,6 +53,7 @@ class Job:
         overwrite: Delete the folder's earlier results.
         new_materials: With `resume`, carry on although material constants differ from the saved ones.
         progress: Whether to report progress.
+        pieces: Whether each rank writes ParaView files of its own, under a .pvtu. By default all write one together.
     """
 
     def __init__(
@@ -68,6 +69,7 @@ class Job:
         overwrite: bool = False,
         new_materials: bool = False,
         progress: bool = True,
+        pieces: bool = False,
     ) -> None:
         if resume and overwrite:
             raise ValueError("Choose either resume or overwrite.")
@@ -86,7 +88,7 @@ class Job:
         self.stepper, self.folder, self._comm = stepper, Path(folder), stepper.model.comm
         self._write_every, self._checkpoint_every = write_every, checkpoint_every
         self._columns, self._reports = dict(columns or {}), progress
-        self._fields, self._series = field_names(fields), Series(self.folder, self._comm)
+        self._fields, self._series = field_names(fields), Series(self.folder, self._comm, pieces)
         self._table = StepTable(self.folder / TABLE, [*COLUMNS, *self._columns])
         self._lock, self._signals = FolderLock(self.folder / LOCK, self._comm), Signals(self._comm)
         self._saved: Position | None = None

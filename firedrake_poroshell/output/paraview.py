@@ -13,8 +13,8 @@ from ..models.solutes.solute import Solute
 from ..parallel import errors_on_all_ranks
 from ..solvers.state import SHEAR, State
 from ..solvers.stepping.cycles import AVERAGES
-from .frames import Frames, pieces_of
-from .oriented_vtk import OrientedVTKFile
+from .vtk.frames import Frames, pieces_of
+from .vtk.oriented import OrientedVTKFile
 
 USUAL_FIELDS = (
     "velocity",
@@ -85,8 +85,8 @@ class Series:
     The folder must have no files of the series to be written, or else `cut` must be called first.
     """
 
-    def __init__(self, folder: Path, comm: MPI.Comm) -> None:
-        self._comm = comm
+    def __init__(self, folder: Path, comm: MPI.Comm, pieces: bool) -> None:
+        self._comm, self._pieces = comm, pieces
         self._frames = {kind: Frames(folder / f"{kind}.pvd") for kind in SERIES}
         self._writers: dict[tuple[str, ...], OrientedVTKFile] = {}
 
@@ -121,14 +121,23 @@ class Series:
         if (key := tuple(names)) not in self._writers:
             signs = {part.mesh: part.surface.signs for part in _parts(state) if isinstance(part, Shell)}
             mesh = state[names[0]].function_space().mesh()
-            self._writers[key] = OrientedVTKFile(str(index), mesh, signs.get(mesh))
+            self._writers[key] = OrientedVTKFile(str(index), mesh, signs.get(mesh), self._pieces)
         return self._writers[key]
 
 
 def write_vtk(
-    state: State, folder: str | os.PathLike[str], fields: Sequence[str] | None = None, *, overwrite: bool = False
+    state: State,
+    folder: str | os.PathLike[str],
+    fields: Sequence[str] | None = None,
+    *,
+    overwrite: bool = False,
+    pieces: bool = False,
 ) -> list[Path]:
-    """Write one state for ParaView, and return the files' paths. By default it writes the usual fields."""
+    """Write one state for ParaView, and return the files' paths. By default it writes the usual fields.
+
+    Args:
+        pieces: Whether each rank writes a file of its own, under a .pvtu. By default all write one together.
+    """
     folder, comm, fields = Path(folder), state.model.comm, field_names(fields)
     kinds = by_series(state, fields)
     with errors_on_all_ranks(comm):
@@ -136,5 +145,5 @@ def write_vtk(
             if not overwrite:
                 raise FileExistsError(f"{path} exists already. Pass overwrite=True to replace it.")
             path.unlink()
-    Series(folder, comm).write(state, fields)
+    Series(folder, comm, pieces).write(state, fields)
     return [folder / f"{kind}.pvd" for kind in kinds]

@@ -69,7 +69,8 @@ class StaticSolver:
             self._elastic = elastic_equations(assembly, solver_parameters, options_prefix, appctx)
 
     @property
-    def _first(self) -> Any:
+    def linear(self) -> Any:
+        """The solver that has the `ksp`. It is not public."""
         first = self._flow or self._elastic or self._transport
         assert first is not None
         return first.linear
@@ -77,7 +78,7 @@ class StaticSolver:
     @property
     def ksp(self) -> PETSc.KSP:
         """The PETSc solver of the flow if it is solved for, else of the displacement or the solute."""
-        return self._first.ksp
+        return self.linear.ksp
 
     def solve(self) -> State:
         """Solve with the data's present values. Matrices and factors are reused unless those values alter them."""
@@ -85,10 +86,10 @@ class StaticSolver:
         self._prestress.refresh()
         if self._transport is None:
             values, residual = self._balance()
-            state = State(assembly, values, residual, self._first.iterations)
+            state = State(assembly, values, residual, self.linear.iterations)
         else:
             values, residual, content = self._transport.solve(self._balance)
-            state = State(assembly, values, residual, self._first.iterations, content=content)
+            state = State(assembly, values, residual, self.linear.iterations, content=content)
         shell = self._elastic.linear if self._elastic else None
         is_plain = shell is not None and shell.is_factorised and not assembly.links(shell.spaces, shell.spaces)
         self._doubts.judge(state, shell if is_plain else None)
@@ -101,7 +102,7 @@ class StaticSolver:
             return {}, {}
         self._solves += 1
         # A script that has solved many times will probably go on for as long again.
-        self._first.expect(1 if self._first.newton_options else self._solves)
+        self.linear.expect(1 if self.linear.newton_options else self._solves)
         self.model.begin_step({}, math.inf)
         load = assembly.load()
         flow = self._flow.solve([load], self._flow.linear.prescribed(), {}) if self._flow else {}

@@ -16,12 +16,12 @@ from ..algebra.assembly import Assembly
 from ..algebra.blocks import BlockMatrix, Vector, only, weighted_sum
 from ..algebra.constraints import FieldConstraints
 from ..algebra.krylov.ageing import Ageing
-from ..algebra.krylov.block_methods import BlockMethod
+from ..algebra.krylov.block_methods import BlockMethod, Offer
 from ..algebra.krylov.default_options import FACTORISATIONS, NEWTON
 from ..algebra.krylov.guesses import EarlierSolutions
 from ..algebra.krylov.options import SolverOptions, command_line
-from ..algebra.krylov.solver import FieldAccuracy, KrylovSolver
-from ..algebra.null_modes import NullModes, springs_against, unresisted
+from ..algebra.krylov.solver import FieldAccuracy, KrylovSolver, Solved
+from ..algebra.null_modes import NullModes, rigid_near_null_spaces, springs_against, unresisted
 from ..algebra.scaling import ScaledSystem
 from ..algebra.singularity import undetermined_field
 from ..memory import release_memory
@@ -51,7 +51,7 @@ class Subproblem:
 
     Attributes:
         newton_options: Those of the SNES, or None if the equations of these fields are linear in them.
-        preset: "direct" or "iterative", or None if the user's options stand alone.
+        preset: "direct", "iterative" or "uzawa", or None if the user's options stand alone.
         is_factorised: Whether the preconditioner is a factorisation of the whole matrix.
         motions: After `set_up`, the rigid motions that nothing resists.
         levels: The same for the levels of pressure.
@@ -92,8 +92,14 @@ class Subproblem:
         self._appctx = {**(appctx or {}), field_keys.NAMES_KEY: list(fields)}
         has_operators = field_keys.APPCTX_KEY in self._appctx
         stood_in_for = set(fields) - set(preconditioning.coarsened) if preconditioning.has_surrogate else set()
-        method = BlockMethod(options, model, fields, stood_in_for, has_operators)
-        self.preset = None if method.name else choice.preset
+        if (is_uzawa := choice.preset == "uzawa") and not preconditioning.has_surrogate:
+            raise ValueError(
+                "The preset 'uzawa' is for fluids, shells and contact. For a porous solid, take 'iterative'."
+            )
+        offer = Offer(stood_in_for, preconditioning.pressures, preconditioning.is_large)
+        method = BlockMethod(options, model, fields, offer, has_operators, is_uzawa)
+        self.preset = None if method.name and not is_uzawa else choice.preset
+        self._has_multigrid = "gamg" in options.chosen.values()
         self._is_own = self.preset == "iterative" and preconditioning.is_chosen_by(options.values)
         self.is_factorised = options.values.get("pc_type") in FACTORISATIONS
         self._supplied: list[str] = []
@@ -137,7 +143,7 @@ class Subproblem:
     @property
     def description(self) -> str:
         """The solver that the options really choose."""
-        is_preset = self._is_own or (self.preset == "direct" and self.is_factorised)
+        is_preset = self._is_own or self.preset == "uzawa" or (self.preset == "direct" and self.is_factorised)
         return f"{self.preset} solver: " * is_preset + self.krylov.method.description
 
     def prescribed(self) -> Vector:
@@ -157,8 +163,11 @@ class Subproblem:
         self._built_for = UNBUILT
         self._release()
         self.matrix, parameters = self._operator(step), self.krylov.parameters
-        is_formed = self.preset != "iterative" or "mat_type" in parameters
-        is_formed |= self._preconditioning.needs_entries(parameters)
+        method = self.krylov.method
+        is_formed = (
+            self._preconditioning.needs_entries(parameters) if self.preset == "iterative" else method.needs_entries
+        )
+        is_formed |= "mat_type" in parameters
         mat_type = self.krylov.mat_type if is_formed else None
         self.system = system = ScaledSystem(self.spaces, self.matrix, self.constraints, mat_type)
         self.assembly.require_finite({name: 1 / scale for name, scale in system.scale.items()}, "matrix")
@@ -171,7 +180,16 @@ class Subproblem:
         if (held := np.hstack([self.motions.basis, self._sealed.free, *weak])).shape[1]:
             system.add_to_diagonal(springs_against(held, system))
         operators = self._preconditioning.operators(system, step) if self.preset == "iterative" else {}
-        if self.krylov.method.needs_surrogate:
+        if method.is_inexact:
+            leading = [list(self.spaces)[field] for field in method.groups[0]]
+            operators = self._preconditioning.block_solvers(system, step, leading)
+            if not method.has_terms:
+                del operators[field_keys.TERMS_KEY]
+        if field_keys.APPCTX_KEY in self._appctx:
+            operators[field_keys.SCALES_KEY] = dict(enumerate(system.scale[name] for name in self.spaces))
+        if self._has_multigrid:
+            self.krylov.near_null_spaces = rigid_near_null_spaces(system, self._motions)
+        if method.needs_surrogate:
             spaces = self._preconditioning.coarse_spaces(system)
             operators[field_keys.COARSE_KEY] = {list(self.spaces).index(name): spaces[name] for name in spaces}
         self._appctx.update(operators)
@@ -252,6 +270,7 @@ class Subproblem:
         solution = self._sealed.corrected(solution, loads, partial(self.krylov.solve, accuracy=accuracy))
         if not self._is_probed and anywhere(self.system.comm, right.any()):
             self._look_for_singularity()
+        self.krylov.last = Solved(right, solution, prescribed)
         return weighted_sum((1, self.system.unknowns(self.without_null_modes(solution))), (1, prescribed))
 
     def require_kept_fluid(self, solution: Vector, loads: Sequence[Vector], prescribed: Vector) -> None:
@@ -290,7 +309,7 @@ class Subproblem:
         )
         harmless[[i for i, name in enumerate(self.spaces) if name in self.assembly.model.auxiliaries]] = np.inf
         is_tailored = own.follows or (not self.system.asymmetric.terms and "inertia" not in self.assembly.kinds)
-        is_good = self.is_factorised or (self._is_own and is_tailored)
+        is_good = self.is_factorised or self.krylov.method.has_terms or (self._is_own and is_tailored)
         return FieldAccuracy([*self.spaces, *fluxes], self._norms, harmless, is_good)
 
     def without_null_modes(self, values: np.ndarray) -> np.ndarray:

@@ -5,73 +5,28 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import ClassVar
+from typing import Any, ClassVar
 
+from firedrake import dmhooks
 from firedrake.petsc import PETSc
 
 from ...warning_classes import InnerSolverWarning
 from .garbage import OwnedByPETSc, collect, set_aside
-from .options import Options, default_options, names_under
+from .inner import DIRECT, CoarseSolver, InnerSolver, InnerSolverError
+from .options import Options, names_under
 
-# Pivoting in a saddle-point matrix outgrows MUMPS's default workspace.
-DIRECT: Mapping[str, object] = {
-    "ksp_type": "preonly",
-    "pc_type": "lu",
-    "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_icntl_14": 200,
-}
 RADIUS = "ksp_minres_radius"
 UNBOUNDED_MINRES = {RADIUS: 1e300}
 """By default PETSc's MINRES stops, and calls that convergence, once the solution's norm passes 6.7e7."""
 
 
-class InnerSolverError(RuntimeError):
-    """An inner solve broke down. It is raised on every rank."""
-
-
-class InnerSolver:
-    """A KSP whose defaults give way to the options under its prefix, and whose failure raises."""
-
-    def __init__(self, pc: PETSc.PC, prefix: str, defaults: Mapping[str, object]) -> None:
-        self.prefix = prefix
-        self.ksp = PETSc.KSP().create(comm=pc.comm)
-        self.ksp.setOptionsPrefix(prefix)
-        self.ksp.incrementTabLevel(1, parent=pc)
-        self.ksp.pc.incrementTabLevel(1, parent=pc)
-        self.defaults = dict(defaults)
-        if PETSc.Options(prefix).getString("pc_type", "lu") not in ("lu", "cholesky"):
-            # MUMPS has no incomplete factorisations.
-            self.defaults.pop("pc_factor_mat_solver_type", None)
-        self._configured = False
-        self._fresh = True
-
-    def overrides(self, name: str) -> bool:
-        """Whether the user has changed one of the defaults."""
-        default = str(self.defaults[name])
-        return bool(PETSc.Options(self.prefix).getString(name, default) != default)
-
-    def set_operators(self, matrix: PETSc.Mat, approximation: PETSc.Mat | None = None) -> None:
-        """Solve with `matrix` from now on, preconditioned from `approximation` if there is one."""
-        self.ksp.setOperators(matrix, matrix if approximation is None else approximation)
-        self._fresh = True
-        if not self._configured:
-            with default_options(self.prefix, self.defaults):
-                self.ksp.setFromOptions()
-            self._configured = True
-
-    def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        if self._fresh:
-            # Factorisations and multigrid levels read their options only when they are built, in the first solve.
-            with default_options(self.prefix, self.defaults):
-                self.ksp.solve(b, x)
-            self._fresh = False
-        else:
-            self.ksp.solve(b, x)
-        reason = self.ksp.getConvergedReason()
-        # As in PETSc's own nested solvers, a cap on the iterations asks for an inexact solve.
-        if reason < 0 and reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
-            name = next(name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == reason)
-            raise InnerSolverError(f"The inner solver -{self.prefix} failed with {name}")
+def supplied(pc: PETSc.PC, key: str) -> Any:
+    """An entry of `appctx` that only this package's solvers make."""
+    context = dmhooks.get_appctx(pc.getDM()) if pc.getDM() else None
+    if context is None or context.appctx.get(key) is None:
+        name = type(pc.getPythonContext()).__name__
+        raise ValueError(f"{name} needs appctx[{key!r}], which the presets of this package's solvers supply.")
+    return context.appctx[key]
 
 
 class Preconditioner(OwnedByPETSc, ABC):
@@ -109,9 +64,12 @@ class Preconditioner(OwnedByPETSc, ABC):
         """Lines for `view` to print above the inner solvers."""
         return []
 
-    def inner_solver(self, pc: PETSc.PC, label: str, defaults: Mapping[str, object] = DIRECT) -> InnerSolver:
-        """Create the solver with the prefix `<name>_<label>_`."""
-        self.solvers[label] = InnerSolver(pc, f"{self.prefix}{label}_", defaults)
+    def inner_solver(
+        self, pc: PETSc.PC, label: str, defaults: Mapping[str, object] = DIRECT, *, is_coarse: bool = False
+    ) -> InnerSolver:
+        """Create the solver with the prefix `<name>_<label>_`, whose log event is `<Class>_<label>`."""
+        kind, event = CoarseSolver if is_coarse else InnerSolver, f"{type(self).__name__}_{label}"
+        self.solvers[label] = kind(pc, f"{self.prefix}{label}_", defaults, event)
         return self.solvers[label]
 
     # PETSc calls the methods below.

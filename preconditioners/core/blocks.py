@@ -6,6 +6,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from .fields import ATTRIBUTE, Fields
+from .formats import as_aij
 
 
 class Blocks:
@@ -16,22 +17,22 @@ class Blocks:
     """
 
     def __init__(self, matrix: PETSc.Mat, fields: Fields, groups: Sequence[Sequence[int]]) -> None:
-        self.whole = as_aij(matrix)
+        # A model that supplies the stand-ins need not form its matrix. Its blocks then only multiply.
+        self._is_formed = is_formed = not fields.terms or matrix.getType() != "python"
+        self.whole = as_aij(matrix) if is_formed else matrix
         self.fields = fields
         self.groups = groups
         self.index_sets = [fields.index_set(group) for group in groups]
         start = self.whole.getOwnershipRange()[0]
-        self._rows = [rows.indices - start for rows in self.index_sets]
+        self.rows = [rows.indices - start for rows in self.index_sets]
         self._matrices: dict[tuple[int, int], PETSc.Mat] = {}
 
-        diagonal = self.whole.getDiagonal().array
-        pointers, _, values = self.whole.getValuesCSR()
-        entries = np.diff(np.concatenate([[0], np.cumsum(values != 0)])[pointers])
-        fixed = (entries == 1) & (diagonal != 0)
+        diagonal = _lone_diagonal(self.whole) if is_formed else np.zeros(matrix.local_size[0])
+        fixed = diagonal != 0
         # The leading block is solved as it stands.
-        fixed[self._rows[0]] = False
-        self.fixed = [np.flatnonzero(fixed[rows]) for rows in self._rows]
-        self.fixed_diagonal = [diagonal[rows][where] for rows, where in zip(self._rows, self.fixed, strict=True)]
+        fixed[self.rows[0]] = False
+        self.fixed = [np.flatnonzero(fixed[rows]) for rows in self.rows]
+        self.fixed_diagonal = [diagonal[rows][where] for rows, where in zip(self.rows, self.fixed, strict=True)]
 
     def __len__(self) -> int:
         return len(self.groups)
@@ -48,7 +49,13 @@ class Blocks:
         return bool(self[i, j].norm(PETSc.NormType.FROBENIUS) > 0)
 
     def is_tridiagonal(self) -> bool:
-        return len(self) == 3 and self.couples(2, 1) and not self.couples(2, 0)
+        return self._is_formed and len(self) == 3 and self.couples(2, 1) and not self.couples(2, 0)
+
+    def is_negative(self, i: int) -> bool:
+        """Whether a block's diagonal is, outside the fixed rows. So is the last one of Biot's three fields."""
+        diagonal = np.delete(self[i, i].getDiagonal().array_r, self.fixed[i])
+        below, count = self.whole.comm.tompi4py().allreduce(np.array([(diagonal < 0).sum(), len(diagonal)]))
+        return bool(0 < below == count)
 
     def annotate(self, i: int, matrix: PETSc.Mat) -> None:
         """Give a matrix on block i what its solver may need: its fields, and their null spaces."""
@@ -72,29 +79,25 @@ class Blocks:
     def split(self, whole: PETSc.Vec, parts: Sequence[PETSc.Vec]) -> None:
         """Copy a vector into its blocks, with zero in the fixed rows."""
         values = whole.array_r
-        for part, rows, fixed in zip(parts, self._rows, self.fixed, strict=True):
+        for part, rows, fixed in zip(parts, self.rows, self.fixed, strict=True):
             local = values[rows]
             local[fixed] = 0
             part.array_w[:] = local
 
     def join(self, parts: Sequence[PETSc.Vec], whole: PETSc.Vec) -> None:
         values = whole.array_w
-        for part, rows in zip(parts, self._rows, strict=True):
+        for part, rows in zip(parts, self.rows, strict=True):
             values[rows] = part.array_r
 
     def solve_fixed(self, x: PETSc.Vec, y: PETSc.Vec, definite: bool = False) -> None:
         """Overwrite y's fixed rows with their solution, or with that for a positive diagonal if `definite`."""
         given, values = x.array_r, y.array
-        for rows, fixed, diagonal in zip(self._rows, self.fixed, self.fixed_diagonal, strict=True):
+        for rows, fixed, diagonal in zip(self.rows, self.fixed, self.fixed_diagonal, strict=True):
             values[rows[fixed]] = given[rows[fixed]] / (abs(diagonal) if definite else diagonal)
 
 
-def as_aij(matrix: PETSc.Mat) -> PETSc.Mat:
-    """The matrix itself if it is AIJ, or else a copy that is."""
-    kind = matrix.getType()
-    if kind in ("seqaij", "mpiaij"):
-        return matrix
-    if kind in ("python", "shell"):
-        raise ValueError("Block preconditioners need an assembled matrix: in Firedrake, set pmat_type to aij or nest")
-    # A nest can give only blocks of adjacent fields, and those would still be nests, which no factorisation takes.
-    return matrix.convert("aij", PETSc.Mat())
+def _lone_diagonal(matrix: PETSc.Mat) -> np.ndarray:
+    """The diagonal in the rows that have no other entry, and zero elsewhere."""
+    pointers, _, values = matrix.getValuesCSR()
+    entries = np.diff(np.concatenate([[0], np.cumsum(values != 0)])[pointers])
+    return np.asarray(matrix.getDiagonal().array * (entries == 1))

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake
 import numpy as np
@@ -10,30 +10,39 @@ import ufl
 from firedrake import dmhooks
 from firedrake.petsc import PETSc
 
+from .formats import as_aij
 from .galerkin import CoarseSpace
 from .garbage import OwnedByPETSc
+from .schur_terms import APPCTX_KEY as TERMS_KEY
+from .schur_terms import SchurTerm
 
 ATTRIBUTE = "firedrake_poroshell_fields"
-APPCTX_KEY, NAMES_KEY, COARSE_KEY = "schur_operators", "field_names", "coarse_spaces"
+APPCTX_KEY, NAMES_KEY, COARSE_KEY, SCALES_KEY = "schur_operators", "field_names", "coarse_spaces", "field_scales"
+Rows: TypeAlias = PETSc.IS | Sequence[int] | np.ndarray
 
 
 @dataclass
 class Fields(OwnedByPETSc):
     """Index sets that partition each rank's rows, the user's operators by field, and Firedrake's DM if there is one.
 
-    Fields may also have names, and some may have coarse spaces for a surrogate.
+    Fields may also have names, and some may have coarse spaces for a surrogate. A model may supply `terms` that stand
+    in for the Schur complement of all its multipliers. If it has scaled the unknowns, so do the `scales` the operators.
     """
 
     index_sets: list[PETSc.IS]
-    operators: dict[int, Any] = field(default_factory=dict)
+    operators: dict[Any, Any] = field(default_factory=dict)
     dm: PETSc.DM | None = None
     names: Sequence[str | None] = ()
     coarse_spaces: dict[int, CoarseSpace] = field(default_factory=dict)
+    terms: Sequence[SchurTerm] = ()
+    scales: dict[int, np.ndarray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        self.operators = {self.names.index(k) if k in self.names else k: v for k, v in self.operators.items()}
         for key in self.operators:
             if key not in range(len(self.index_sets)):
-                raise ValueError(f"An operator is given for field {key!r}, but the fields are 0 to {len(self) - 1}")
+                known = f"0 to {len(self) - 1}" + f": {self.labels(range(len(self)))}" * any(self.names)
+                raise ValueError(f"An operator is given for field {key!r}, but the fields are {known}")
 
     def __len__(self) -> int:
         return len(self.index_sets)
@@ -69,7 +78,8 @@ class Fields(OwnedByPETSc):
             return {new: by_field[i] for new, i in enumerate(group) if i in by_field}
 
         names = [self.names[i] for i in group] if self.names else ()
-        return Fields(index_sets, renumbered(self.operators), None, names, renumbered(self.coarse_spaces))
+        operators, coarse_spaces, scales = map(renumbered, (self.operators, self.coarse_spaces, self.scales))
+        return Fields(index_sets, operators, None, names, coarse_spaces, scales=scales)
 
     def operator(self, i: int) -> PETSc.Mat:
         """The user's operator for a field. A form is assembled anew, so that it follows its coefficients."""
@@ -83,19 +93,26 @@ class Fields(OwnedByPETSc):
                 f"The operator for field {i} must be square and distributed like the field's {rows.getSize()} rows; "
                 f"its size is {operator.getSize()}"
             )
+        if i in self.scales:
+            operator, scale = as_aij(operator).copy(), operator.createVecLeft()
+            scale.array_w[:] = self.scales[i]
+            operator.diagonalScale(scale, scale)
         return operator
 
 
 def set_fields(
     matrix: PETSc.Mat,
-    index_sets: Sequence[PETSc.IS | Sequence[int] | np.ndarray],
-    schur_operators: Mapping[int, PETSc.Mat] | None = None,
+    index_sets: Sequence[Rows] | Mapping[str, Rows],
+    schur_operators: Mapping[Any, PETSc.Mat] | None = None,
 ) -> None:
     """Tell the preconditioners which rows of a petsc4py matrix belong to each field. Collective.
 
-    `index_sets` holds, for each field, the global numbers of this rank's rows. `schur_operators` maps a field's
-    number to a positive definite matrix that stands in for its Schur complement, such as its mass matrix.
+    `index_sets` holds, for each field, the global numbers of this rank's rows. A dict gives the fields names too.
+    `schur_operators` maps a field's number or name to a positive definite matrix that stands in for its Schur
+    complement, such as its mass matrix.
     """
+    names = list(index_sets) if isinstance(index_sets, Mapping) else []
+    index_sets = list(index_sets.values()) if isinstance(index_sets, Mapping) else index_sets
     comm = matrix.comm.tompi4py()
     if len(set(comm.allgather(len(index_sets)))) > 1:
         raise ValueError("Every rank must give the same number of fields, with no rows for those it does not own")
@@ -112,7 +129,7 @@ def set_fields(
     ]
     if any(rows.comm.size != comm.size for rows in sets):
         raise ValueError("The index sets must be on the matrix's communicator")
-    matrix.setAttr(ATTRIBUTE, Fields(sets, dict(schur_operators or {})))
+    matrix.setAttr(ATTRIBUTE, Fields(sets, dict(schur_operators or {}), names=names))
 
 
 def find_fields(pc: PETSc.PC) -> Fields:
@@ -136,13 +153,18 @@ def fields_of(dm: PETSc.DM, appctx: Mapping[str, Any]) -> Fields:
     is_whole = len(appctx.get(NAMES_KEY, names)) == len(names)
     given = appctx if is_whole else {}
     operators, coarse_spaces = dict(appctx.get(APPCTX_KEY, {})), dict(given.get(COARSE_KEY) or {})
-    return Fields(list(space.dof_dset.field_ises), operators, dm, given.get(NAMES_KEY, names), coarse_spaces)
+    names, terms, scales = given.get(NAMES_KEY, names), given.get(TERMS_KEY) or (), given.get(SCALES_KEY) or {}
+    return Fields(list(space.dof_dset.field_ises), operators, dm, names, coarse_spaces, terms, scales)
+
+
+def form_and_bcs(operator: Any) -> tuple[Any, Any]:
+    return operator if isinstance(operator, tuple) and len(operator) == 2 else (operator, None)
 
 
 def _assembled(operator: Any, i: int) -> PETSc.Mat:
     if isinstance(operator, firedrake.MatrixBase):
         return operator.petscmat
-    form, bcs = operator if isinstance(operator, tuple) and len(operator) == 2 else (operator, None)
+    form, bcs = form_and_bcs(operator)
     if not isinstance(form, ufl.BaseForm) or len(form.arguments()) != 2:
         raise TypeError(f"The operator for field {i} must be a matrix, a bilinear form, or a pair (form, bcs)")
     return firedrake.assemble(form, bcs=bcs, mat_type="aij").petscmat

@@ -1,13 +1,15 @@
 """Completes the options of a block method from the model: the groups of fields, and a solver for each block."""
 
 import re
+import warnings
 from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 from ...models.core.model import Model
-from .default_options import DIRECT, FACTORISATIONS, WORKSPACE
+from ...warning_classes import SolverWarning
+from .default_options import DIRECT, FACTORISATIONS, PACKAGE, WORKSPACE
 from .options import SolverOptions, listed
 
-PACKAGE = "firedrake_poroshell.preconditioners"
 PREFIXES = {
     "Uzawa": "uzawa",
     "NestedUzawa": "nested_uzawa",
@@ -17,7 +19,25 @@ PREFIXES = {
 }
 FIELDS_OPTION = re.compile(rf"(.*?)pc_(fieldsplit|{'|'.join(PREFIXES.values())})_(\d+)_fields")
 SYMMETRIC = {**DIRECT, WORKSPACE: 200}
+WRAPPERS = ("ksp", "telescope", "redundant")
+"""The `pc_type`s that hand their matrix on to another solver, which may be a factorisation."""
+SUITS_INEXACT = r"pc_(fieldsplit_(schur_fact_)?type|.*_(part|distributive))|.*_(multilevel|mass|laplacian|coarse)_.*"
+"""Of a block method's options, those that were not written for factorisations."""
 Groups = list[list[int]]
+
+
+class Offer(NamedTuple):
+    """What a system has for a block method.
+
+    Attributes:
+        stood_in_for: The fields for whose Schur complement it has a surrogate.
+        pressures: Those of its fluids. If there are any, it has inexact solvers for every block.
+        is_large: Whether those are the default.
+    """
+
+    stood_in_for: Collection[str]
+    pressures: Collection[str]
+    is_large: bool
 
 
 class BlockMethod:
@@ -25,12 +45,15 @@ class BlockMethod:
 
     Args:
         fields: The system's, which may be only some of the model's.
-        stood_in_for: The fields for whose Schur complement the system has a surrogate.
         has_operators: Whether the user has given stand-ins in `appctx`.
+        is_preset: Whether the options lie over the preset "uzawa".
 
     Attributes:
         name: "fieldsplit", a value of `PREFIXES`, or None if the preconditioner takes no blocks.
         groups: The fields of each block, if they are known.
+        is_inexact: Whether the blocks have the system's inexact solvers, unless the user has chosen others.
+        has_terms: Whether its terms stand in for the Schur complements.
+        needs_entries: Whether any block's solver reads the system's matrix.
     """
 
     def __init__(
@@ -38,11 +61,13 @@ class BlockMethod:
         options: SolverOptions,
         model: Model,
         fields: Sequence[str],
-        stood_in_for: Collection[str],
+        offer: Offer,
         has_operators: bool,
+        is_preset: bool,
     ) -> None:
         self._options, self._model, self._fields = options, model, list(fields)
-        self._stood_in_for, self._has_operators = stood_in_for, has_operators
+        self._offer, self._has_operators, self._is_preset = offer, has_operators, is_preset
+        self.is_inexact, self.has_terms, self.needs_entries = False, False, True
         kind, python_type = options.values.get("pc_type"), _python_type(options)
         self.name = "fieldsplit" if kind == "fieldsplit" else None
         if kind == "python" and python_type.startswith(PACKAGE):
@@ -131,9 +156,9 @@ class BlockMethod:
                     options.expected.add(renamed)
 
     def _complete(self) -> None:
-        name = str(self.name)
+        name, self.is_inexact = str(self.name), self._wants_inexact()
         if not self.groups:
-            self.groups = self._default_groups()
+            self.groups = self._three_groups() or self._default_groups()
             self._number_inside("", name, self._fields, self.groups)
         if len(self.groups) == 1:
             self._factorise()
@@ -141,6 +166,8 @@ class BlockMethod:
         if self._options.values["ksp_type"] == "gmres" and not self._options.has_any("ksp_(pc_side|norm_type)"):
             # It watches the true residual, and bears inner Krylov solves and nearly singular blocks.
             self._options.suggest({"ksp_type": "fgmres"})
+        if self.is_inexact:
+            self._complete_inexact()
         self._set_groups("", name, self.groups)
         if self.is_schur:
             self._name_splits(self.groups)
@@ -148,6 +175,55 @@ class BlockMethod:
         elif name != "augmented":
             for i in range(len(self.groups)):
                 self._complete_block(i)
+
+    def _wants_inexact(self) -> bool:
+        if not self._offer.pressures or self.name == "augmented":
+            return False
+        own = {key: value for key, value in self._options.chosen.items() if re.match(rf"(pc_)?{self.name}_", key)}
+        is_tuned = self._has_operators or not all(re.fullmatch(SUITS_INEXACT, key) for key in own)
+        return self._is_preset or "model" in own.values() or (self._offer.is_large and not is_tuned)
+
+    def _three_groups(self) -> Groups:
+        """The double saddle point: what is positive, the fluid's pressure or a shell's own constraint, and the rest."""
+        model, names = self._model, self._fields
+        multipliers = [name for name in names if name in model.multipliers]
+        if self.is_inexact and not self.is_schur:
+            middle = [name for name in multipliers if name in self._offer.pressures]
+            blocks = [middle] if self.name == "nested_uzawa" else [middle, [n for n in multipliers if n not in middle]]
+        elif self._is_preset and self.name == "uzawa" and any(map(self._is_constraint, multipliers)):
+            blocks = [
+                [name for name in multipliers if name in kind] for kind in (model.displacements, model.unilateral)
+            ]
+        elif self.is_inexact:
+            blocks = [multipliers]
+        else:
+            return []
+        blocks.insert(0, [name for name in names if not any(name in block for block in blocks)])
+        return [[names.index(name) for name in block] for block in blocks if block]
+
+    def _is_constraint(self, multiplier: str) -> bool:
+        """Whether a penalty suits it, as it does not a pore pressure."""
+        return multiplier in (*self._model.displacements, *self._model.unilateral)
+
+    def _complete_inexact(self) -> None:
+        options, name, self.groups = self._options, self.name, [sorted(group) for group in self.groups]
+        leading = {self._fields[field] for field in self.groups[0]}
+        if leading & set(self._offer.pressures) or set(self._fields) - leading - set(self._model.multipliers):
+            raise ValueError(
+                "The inexact inner solvers need the fluid's pressure outside block 0, and only multipliers with it. "
+                f"But the blocks are {self.fields}."
+            )
+        self._name_splits(self.groups if self.is_schur else [])
+        has_levels = not options.has_any(rf"{name}_(0_)?pc_type")
+        if has_levels:
+            levels = {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": f"{PACKAGE}.Multilevel"}
+            options.suggest({f"{name}_0_{key}": value for key, value in levels.items()})
+        choice = rf"pc_{name}_(\d_(operator|exact)|schur_precondition)|fieldsplit_(1_)?pc_type"
+        chosen = {value for key, value in options.chosen.items() if re.fullmatch(choice, key)}
+        self.has_terms = chosen <= {"model"} and not self._has_operators
+        if self.has_terms and not self.is_schur:
+            options.suggest({f"pc_{name}_{i}_operator": "model" for i in range(1, len(self.groups))})
+        self.needs_entries = not (has_levels and self.has_terms)
 
     def _default_groups(self) -> Groups:
         """Everything positive, and then all the multipliers, whose coupling three blocks would leave out."""
@@ -180,28 +256,48 @@ class BlockMethod:
 
     def _complete_block(self, i: int) -> None:
         options, name = self._options, self.name
-        is_factorised = options.chosen.get(f"{name}_{i}_pc_type", "lu") in FACTORISATIONS
-        stand_in = f"pc_{name}_{i}_operator"
+        stand_in, solver = f"pc_{name}_{i}_operator", f"{name}_{i}_pc_type"
+        kind = options.chosen.get(solver, options.values.get(solver, "lu"))
+        if i and self.has_terms:
+            return
+        is_factorised = kind in FACTORISATIONS
         # Given steps belong to the identity, and an exact solve needs a sparse matrix on the block itself.
         is_chosen = self._has_operators or options.has_any(rf"{stand_in}|pc_{name}_({i}_exact|steps)")
-        if i and is_factorised and not is_chosen:
-            if self._can_stand_in(i):
+        is_penalised = self._is_preset and name == "uzawa" and not (self._has_operators or self.is_inexact)
+        if i and is_penalised and all(self._is_constraint(self._fields[field]) for field in self.groups[i]):
+            options.suggest({stand_in: "penalty"})
+        elif i and not is_chosen:
+            if self._can_stand_in(i) and (is_factorised or kind in WRAPPERS):
                 options.suggest({stand_in: "surrogate"})
-            elif not self._stood_in_for:
+            elif self._can_stand_in(i):
+                self._warn_of_stand_in(i, kind)
+            elif is_factorised and not self._offer.stood_in_for:
                 options.suggest({stand_in: "selfp"})
         if is_factorised and (not i or options.values.get(stand_in) == "surrogate"):
             options.suggest({f"{name}_{i}_{key}": SYMMETRIC[key] for key in ("pc_type", WORKSPACE)})
 
+    def _warn_of_stand_in(self, i: int, kind: str) -> None:
+        prefix, other = self._options.prefix, "the identity" if "uzawa" in str(self.name) else "selfp"
+        warnings.warn(
+            f"The surrogate is indefinite, so -{prefix}{self.name}_{i}_pc_type {kind} gets {other} in its place as the "
+            f"Schur complement, which may take many more steps. Choose one with -{prefix}pc_{self.name}_{i}_operator"
+            + ": 'model' suits multigrid."
+            * bool(self._offer.pressures),
+            SolverWarning,
+            stacklevel=2,
+        )
+
     def _can_stand_in(self, i: int) -> bool:
-        return all(self._fields[field] in self._stood_in_for for field in self.groups[i])
+        return all(self._fields[field] in self._offer.stood_in_for for field in self.groups[i])
 
     def _complete_schur(self) -> None:
         options = self._options
         first, second = (not options.has_any(rf"fieldsplit_({i}_)?pc_type") for i in (0, 1))
-        inner: list[dict[str, object]] = [dict(SYMMETRIC) if first else {}, {}]
+        inner: list[dict[str, object]] = [dict(SYMMETRIC) if first and not self.is_inexact else {}, {}]
         if second and self._can_stand_in(1) and not options.has_any("pc_fieldsplit_schur_precondition"):
             inner[1] = {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": f"{PACKAGE}.SurrogateSchur"}
-            inner[1] |= {f"surrogate_system_{key}": SYMMETRIC[key] for key in ("pc_type", WORKSPACE)}
+            if not self.has_terms:
+                inner[1] |= {f"surrogate_system_{key}": SYMMETRIC[key] for key in ("pc_type", WORKSPACE)}
         elif second:
             options.suggest({"pc_fieldsplit_schur_precondition": "selfp"})
             inner[1] = {**SYMMETRIC, "pc_type": "lu"}
@@ -212,7 +308,7 @@ class BlockMethod:
 
     @property
     def needs_surrogate(self) -> bool:
-        return any(
+        return not self.has_terms and any(
             value in ("surrogate", f"{PACKAGE}.SurrogateSchur") for value in map(str, self._options.values.values())
         )
 

@@ -20,4 +20,6 @@ ANY_PRECONDITIONER = GMRES | {
 """With a poor one, a single Gram–Schmidt pass loses orthogonality, and GMRES stalls or reports a false residual."""
 REUSED_FACTORS = GMRES | FACTORISATION | {"ksp_type": "fgmres", "ksp_rtol": 1e-10, "ksp_max_it": 100}
 """The direct preset for a matrix that changes in every step. The factors of an earlier step precondition it."""
+PACKAGE = "firedrake_poroshell.preconditioners"
+UZAWA = GMRES | {"ksp_type": "fgmres", "ksp_rtol": 1e-7, "pc_type": "python", "pc_python_type": f"{PACKAGE}.Uzawa"}
 NEWTON = {"snes_type": "newtonls", "snes_rtol": 1e-10, "snes_stol": 1e-9, "snes_max_it": 50}

@@ -17,6 +17,7 @@ from ...preconditioners.core.fields import fields_of
 from ...preconditioners.core.garbage import collect
 from ...preconditioners.core.recall import Recall
 from ...warning_classes import SolverWarning
+from ..blocks import Vector
 from .block_methods import BlockMethod
 from .default_options import WORKSPACE
 from .failures import failure_of, name_of, python_errors
@@ -52,6 +53,14 @@ class FieldAccuracy(NamedTuple):
     can_estimate: bool
 
 
+class Solved(NamedTuple):
+    """A scaled load and solution, and the values of the constrained unknowns, which both leave out."""
+
+    load: np.ndarray
+    solution: np.ndarray
+    prescribed: Vector
+
+
 def _residual(matrix: PETSc.Mat, right: PETSc.Vec, solution: PETSc.Vec) -> PETSc.Vec:
     residual = right.duplicate()
     matrix.mult(solution, residual)
@@ -85,6 +94,8 @@ class KrylovSolver:
 
     Attributes:
         residual: That of the last solve.
+        last: That solve, while its matrix stands.
+        near_null_spaces: Those of some fields, by number, for algebraic multigrid.
     """
 
     def __init__(
@@ -102,11 +113,29 @@ class KrylovSolver:
         self.ksp.setDM(space.dm)
         self.ksp.setDMActive(PETSc.KSP.DMActive.ALL, False)
         self._is_configured = self._has_preconditioner = self._takes_guess = False
+        self.near_null_spaces: dict[int, PETSc.NullSpace] = {}
+        self.last: Solved | None = None
 
     @contextmanager
     def _environment(self) -> Iterator[None]:
-        with self._options.inserted(), dmhooks.add_hooks(self._space.dm, self, appctx=self._context):
+        hooks = dmhooks.add_hooks(self._space.dm, self, appctx=self._context)
+        with self._options.inserted(), hooks, self._near_null_spaces_in_place():
             yield
+
+    @contextmanager
+    def _near_null_spaces_in_place(self) -> Iterator[None]:
+        """A block gets its own from its index set, which other solvers on the same spaces share."""
+        given, marked = self.near_null_spaces, []
+        for group in [range(len(self._space)), *self.method.groups] if given else []:
+            index_sets = fd.MixedFunctionSpace([self._space[field] for field in group]).dof_dset.field_ises
+            marked += [(rows, given[field]) for field, rows in zip(group, index_sets, strict=True) if field in given]
+        for rows, space in marked:
+            rows.compose("nearnullspace", space)
+        try:
+            yield
+        finally:
+            for rows, _ in marked:
+                rows.compose("nearnullspace", None)
 
     def expect_asymmetry(self) -> None:
         """A symmetric factorisation would read only one triangle."""
@@ -120,6 +149,7 @@ class KrylovSolver:
     def reset(self) -> None:
         """Drop the matrix and its preconditioner. The KSP keeps its monitors and tolerances."""
         self._context.appctx.pop(surrogate.APPCTX_KEY, None)
+        self.last = None
         if self._has_preconditioner:
             self.ksp.pc.reset()
             self._has_preconditioner = False
@@ -141,6 +171,7 @@ class KrylovSolver:
         """Take a new matrix that is close to the last one."""
         matrix.setOptionsPrefix(self.prefix)
         self.ksp.setOperators(matrix, self.ksp.getOperators()[1])
+        self.last = None
 
     def solve(self, load: np.ndarray, guess: Guess | None = None, accuracy: FieldAccuracy | None = None) -> np.ndarray:
         """The solution. Given `accuracy`, each field is made accurate relative to itself, however small it is."""
@@ -160,7 +191,8 @@ class KrylovSolver:
         self._require_small_residual(right, residual, accuracy)
         self.residual = residual.array_r.copy()
         collect(self._space.comm)
-        return solution.array_r.copy()
+        self.last = Solved(load, solution.array_r.copy(), {})
+        return self.last.solution
 
     def _solve_afresh(self, right: PETSc.Vec, solution: PETSc.Vec, guess: Guess | None) -> None:
         for _ in range(4):

@@ -50,7 +50,8 @@ class ContactEquations(Equations):
             )
         self._contact = contact
         prefix, choice = full_prefix(options_prefix), Choice.of(solver_parameters, "direct")
-        if choice.preset and (choice.overrides | command_line(prefix)).get("pc_type", "lu") in FACTORISATIONS:
+        kind = (choice.overrides | command_line(prefix)).get("pc_type", "python" if choice.preset == "uzawa" else "lu")
+        if choice.preset and kind in FACTORISATIONS:
             # The matrix changes with the contact zone, so no earlier factors can serve.
             solver_parameters = {"preset": choice.preset, "ksp_type": "preonly", **choice.overrides}
         options = solver_parameters, options_prefix, appctx, Preconditioning()

@@ -125,7 +125,12 @@ class ContactSolver:
     @property
     def ksp(self) -> PETSc.KSP:
         """The PETSc solver of each step."""
-        return (self._leading or self._whole).krylov.ksp
+        return self.linear.krylov.ksp
+
+    @property
+    def linear(self) -> Subproblem:
+        """The solver that has the `ksp`. It is not public."""
+        return self._leading or self._whole
 
     def solve(self, *, warm_start: bool = True, start: ContactState | None = None) -> ContactState:
         """Solve with the data's present values.

@@ -5,7 +5,7 @@ import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
 
-from ...algebra.matrices import from_rows, local_matrix, product, submatrix, transposed
+from ...algebra.matrices import from_rows, local_matrix, product, side_by_side, submatrix, transposed, unit_columns
 from ...geometry.entities import cell_corners
 from ...models.core.rigid import rigid_motions
 from ...preconditioners.core.arrays import multiply
@@ -14,6 +14,8 @@ from ...preconditioners.core.options import default_options
 
 ROOM = 4
 """The radius, in edges, of a channel that is several clusters across."""
+FEW = 8
+"""So many clusters are not worth merging."""
 
 
 def nodes_in_flat_cells(space: fd.FunctionSpace, flatness: float) -> np.ndarray:
@@ -41,15 +43,15 @@ def linear_interpolation(space: fd.FunctionSpace) -> PETSc.Mat:
     return from_rows(vector, size * linear.dof_dset.size, space.comm)
 
 
-def aggregates(matrix: PETSc.Mat, prefix: str) -> PETSc.Mat:
-    """Indicators of clusters of neighbouring nodes, about four cells across."""
+def aggregates(matrix: PETSc.Mat, prefix: str, is_aggressive: bool = True) -> PETSc.Mat:
+    """Indicators of clusters of neighbouring nodes, about four cells across, or else two."""
     multigrid = PETSc.PC().create(comm=matrix.comm)
     multigrid.setOptionsPrefix(prefix)
     multigrid.setOperators(matrix)
     options = {
         "pc_type": "gamg",
         "pc_gamg_agg_nsmooths": 0,
-        "pc_gamg_aggressive_coarsening": 1,
+        "pc_gamg_aggressive_coarsening": int(is_aggressive),
         "pc_gamg_coarse_eq_limit": 1,
         "pc_gamg_parallel_coarse_grid_solver": True,
         "mg_coarse_pc_type": "none",
@@ -82,6 +84,34 @@ def cluster_weights(indicators: PETSc.Mat, mass: PETSc.Mat, overlaps: np.ndarray
     rows.eliminate_zeros()
     average = from_rows(rows, len(overlaps), mass.comm)
     return _with_unit_row_sums(product(average, _with_unit_row_sums(indicators)))
+
+
+def graded(weights: PETSc.Mat, indicators: PETSc.Mat, mass: PETSc.Mat, on_boundary: np.ndarray) -> PETSc.Mat:
+    """The weights of clusters that grow with their depth, so that their number is in proportion to the boundary's size.
+
+    Those on the boundary are kept and the others are merged, then those beside the kept ones, and so on.
+    """
+    comm, graph = mass.comm.tompi4py(), product(transposed(indicators), mass, indicators)
+    is_kept = multiply(indicators, on_boundary, transpose=True) > 0
+    while comm.allreduce(int((~is_kept).sum())) > FEW:
+        inner = unit_columns(~is_kept, comm)
+        merging = product(inner, aggregates(submatrix(graph, ~is_kept, ~is_kept), "pressure_aggregates_", False))
+        # A cluster with no neighbour to merge with is in no aggregate.
+        is_kept = multiply(merging, np.ones(merging.local_size[1])) == 0
+        merging = _with_unit_row_sums(side_by_side(unit_columns(is_kept, comm), merging))
+        weights = product(weights, cluster_weights(merging, graph, ~is_kept))
+        graph = product(transposed(merging), graph, merging)
+        is_kept = multiply(graph, np.arange(graph.local_size[0]) < is_kept.sum()) > 0
+    return weights
+
+
+def coarse_pressures(weights: PETSc.Mat, scale: np.ndarray, is_apart: np.ndarray) -> PETSc.Mat:
+    """The clusters, and singly each pressure that pushes no smoothed velocity, or that pushes the wall.
+
+    The smoother does not know how far a soft wall yields to those.
+    """
+    clusters = in_scaled_unknowns(weights, scale, ~is_apart)
+    return side_by_side(clusters, unit_columns(is_apart, weights.comm.tompi4py()))
 
 
 def _with_unit_row_sums(matrix: PETSc.Mat) -> PETSc.Mat:

@@ -15,7 +15,6 @@ from ...algebra.scaling import ScaledSystem
 from ...models.core.descriptions import VELOCITY, FluidBlocks, PoreBlocks
 from ...preconditioners.core.arrays import applied, multiply
 from ...preconditioners.core.base import Preconditioner
-from ...preconditioners.core.blocks import as_aij
 from ...preconditioners.core.relaxation import Relaxation
 from ...preconditioners.strip import COARSE, CellSolver
 from .recipe import Preconditioning
@@ -39,12 +38,11 @@ class Condensed(Preconditioner):
     name = KEY
 
     def initialize(self, pc: PETSc.PC) -> None:
-        self.inner_solver(pc, "factors", COARSE)
+        self.inner_solver(pc, "factors", COARSE, is_coarse=True)
 
     def update(self, pc: PETSc.PC) -> None:
         self.given: Condensation = dmhooks.get_appctx(pc.getDM()).appctx[KEY]
-        solver, matrix = self.solvers["factors"], self.given.matrix
-        solver.set_operators(as_aij(matrix) if solver.overrides("pc_type") else matrix)
+        self.solvers["factors"].set_operators(self.given.matrix)
 
     def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         cells = self.given.cells

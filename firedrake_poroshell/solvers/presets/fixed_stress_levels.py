@@ -14,7 +14,7 @@ from ...algebra.matrices import local_matrix, transposed, unit_columns
 from ...algebra.scaling import ScaledSystem
 from ...geometry.names import facet_nodes
 from ...models.core.descriptions import OUTLETS, FluidBlocks, InterfaceBlocks, PoreBlocks
-from ...preconditioners.core.blocks import as_aij
+from ...preconditioners.core.formats import as_aij
 from ...preconditioners.core.galerkin import CoarseSpace
 from ...preconditioners.fixed_stress import APPCTX_KEY, FixedStressOperators
 from ...preconditioners.two_level import ATTRIBUTE
@@ -43,7 +43,7 @@ def rows_of(system: ScaledSystem, fields: Sequence[str]) -> PETSc.IS:
 def joined(system: ScaledSystem, rows: Sequence[str], columns: Sequence[tuple[str, PETSc.Mat]]) -> PETSc.Mat:
     """One matrix over some fields, from blocks of columns that each lie in one field. Every field needs one."""
     nest = [[block if name == row else None for name, block in columns] for row in rows]
-    return PETSc.Mat().createNest(nest, comm=system.comm).convert("aij", PETSc.Mat())
+    return as_aij(PETSc.Mat().createNest(nest, comm=system.comm))
 
 
 class AlternatingSolves(Preconditioning):

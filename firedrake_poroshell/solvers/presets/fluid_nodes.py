@@ -13,7 +13,7 @@ from ...geometry.interpolation import resampled
 from ...geometry.names import facet_nodes
 from ...models.core.descriptions import FluidBlocks, InterfaceBlocks
 from .boundary_layers import line_interpolation
-from .coarse_spaces import linear_interpolation, nodes_in_flat_cells
+from .coarse_spaces import aggregates, cluster_weights, graded, is_roomy, linear_interpolation, nodes_in_flat_cells
 
 FLATNESS = 8
 """Gmsh's scattered slivers stay below this, and do no harm."""
@@ -73,3 +73,18 @@ class FluidNodes:
     def vertices_on_boundary(self) -> np.ndarray:
         spaces = [self._spaces[name] for name in self.pressures]
         return np.concatenate([np.isin(np.arange(s.dof_dset.size), facet_nodes(s, "on_boundary")) for s in spaces])
+
+    def vertices_on_interface(self) -> np.ndarray:
+        """On the wall or on an outlet."""
+        marks = []
+        for fluid in self._fluids:
+            space, places = self._spaces[fluid.pressure], [*fluid.outlets]
+            places += [self._wetted[fluid.velocity]] if fluid.velocity in self._wetted else []
+            marks.append(np.isin(np.arange(space.dof_dset.size), facet_nodes(space, places) if places else []))
+        return np.concatenate(marks)
+
+    def cluster_weights(self, mass: PETSc.Mat, *, is_graded: bool = False) -> PETSc.Mat:
+        """Clusters must overlap to bend with a narrow channel. Elsewhere that would only fill the factors."""
+        on_boundary, clusters = self.vertices_on_boundary(), aggregates(mass, "pressure_aggregates_")
+        weights = cluster_weights(clusters, mass, ~is_roomy(mass, on_boundary))
+        return graded(weights, clusters, mass, on_boundary) if is_graded else weights

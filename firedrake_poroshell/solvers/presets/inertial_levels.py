@@ -19,10 +19,8 @@ from ...algebra.matrices import unit_columns
 from ...algebra.scaling import ScaledSystem
 from ...models.core.descriptions import FluidBlocks
 from ...preconditioners.strip import APPCTX_KEY, Transport
-from .strip_levels import COMPLIANCE, FluidPreconditioning
-
-HEAVINESS = 2
-"""What a quadratic velocity's mass is to a smooth force, over its diagonal. The steps hardly depend on it."""
+from .fluid_levels import COMPLIANCE, HEAVINESS
+from .strip_levels import FluidPreconditioning
 
 
 class InertialPreconditioning(FluidPreconditioning):
@@ -32,7 +30,6 @@ class InertialPreconditioning(FluidPreconditioning):
         self, assembly: Assembly, spaces: Mapping[str, fd.FunctionSpace], fluids: Sequence[FluidBlocks]
     ) -> None:
         super().__init__(assembly, spaces, fluids)
-        self._assembly = assembly
         self._transport: weakref.ref[Transport] | None = None
 
     def operators(self, system: ScaledSystem, step: float) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """What an iterative preset is made of. `selection` picks one for each kind of system."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ...algebra.krylov.default_options import FACTORISATION, FACTORISATIONS
@@ -29,6 +29,10 @@ class Preconditioning:
     """Whether a factorisation can stand in for Schur complements: on a surface, or with `coarse_spaces`."""
     coarsened: tuple[str, ...] = ()
     """The fields that have `coarse_spaces`."""
+    pressures: tuple[str, ...] = ()
+    """Those of the fluids. If there are any, `block_solvers` serves the block methods."""
+    is_large = False
+    """Whether a block method takes those solvers unasked."""
     fluxes: Mapping[str, tuple[str, str]] = {}
     """Blocks of the matrix that take a field to a flux which may be tiny beside it, by that flux's name."""
 
@@ -49,6 +53,10 @@ class Preconditioning:
 
     def operators(self, system: ScaledSystem, step: float) -> dict[str, Any]:
         """Entries for `appctx`, in the system's scaled unknowns."""
+        return {}
+
+    def block_solvers(self, system: ScaledSystem, step: float, leading: Sequence[str]) -> dict[str, Any]:
+        """Entries for `appctx`: levels for the block that has the `leading` fields, and for its Schur complement."""
         return {}
 
     def follow(self, system: ScaledSystem) -> None:

@@ -14,6 +14,7 @@ from ...algebra.krylov.default_options import (
     FACTORISATIONS,
     GMRES,
     REUSED_FACTORS,
+    UZAWA,
 )
 
 SolverParameters: TypeAlias = str | Mapping[str, Any] | None
@@ -39,17 +40,18 @@ class Choice:
             del overrides["snes_type"]
         factorises = overrides.get("pc_type") in FACTORISATIONS
         preset = overrides.pop("preset", "direct" if factorises else None if "pc_type" in overrides else default)
-        if preset not in ("direct", "iterative", None):
-            raise ValueError(f"Unknown preset {preset!r}. Choose 'direct' or 'iterative'.")
+        if preset not in ("direct", "iterative", "uzawa", None):
+            raise ValueError(f"Unknown preset {preset!r}. Choose 'direct', 'iterative' or 'uzawa'.")
         return cls(preset, overrides)
 
     def defaults(self, iterative: Mapping[str, Any], prefix: str, is_drifting: bool = False) -> dict[str, Any]:
         """The options to lay the user's over. Another `pc_type` among those gets what suits it."""
         own = GMRES | flatten_parameters(dict(iterative))
-        base = {"direct": REUSED_FACTORS if is_drifting else DIRECT, "iterative": own, None: ANY_PRECONDITIONER}[
-            self.preset
-        ]
+        direct = REUSED_FACTORS if is_drifting else DIRECT
+        base = {"direct": direct, "iterative": own, "uzawa": UZAWA, None: ANY_PRECONDITIONER}[self.preset]
         pc_type = PETSc.Options().getString(f"{prefix}pc_type", "") or self.overrides.get("pc_type")
+        if self.preset == "uzawa" and pc_type and pc_type != "python":
+            base = {key: value for key, value in base.items() if key != "pc_python_type"}
         if pc_type in FACTORISATIONS:
             base = base | FACTORISATION
         elif pc_type and base.get("pc_type") in FACTORISATIONS:

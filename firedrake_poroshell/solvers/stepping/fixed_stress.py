@@ -42,9 +42,9 @@ class FixedStress:
         appctx: dict[str, Any] | None,
     ) -> BackwardEuler:
         pores, choice = require_porous(assembly, "fixed_stress"), Choice.of(solver_parameters, "direct")
-        if "pc_type" in choice.overrides:
+        if "pc_type" in choice.overrides or choice.preset == "uzawa":
             raise ValueError(
-                "The scheme 'fixed_stress' is itself the preconditioner, so it takes no pc_type. "
+                "The scheme 'fixed_stress' is itself the preconditioner, so it takes no pc_type, nor 'uzawa'. "
                 "Its two solvers have the prefixes fixed_stress_flow_ and fixed_stress_mechanics_."
             )
         is_plain = choice.preset == "direct"

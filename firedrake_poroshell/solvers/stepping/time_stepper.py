@@ -141,7 +141,12 @@ class TimeStepper:
     @property
     def ksp(self) -> PETSc.KSP:
         """The PETSc solver."""
-        return self._scheme.main.ksp
+        return self.linear.ksp
+
+    @property
+    def linear(self) -> Any:
+        """The solver that has the `ksp`. It is not public."""
+        return self._scheme.main
 
     @property
     def preset(self) -> str | None:

@@ -74,7 +74,7 @@ class Transport:
         self._prefix = prefix + PREFIX
         size = sum(c.space.dim() for c in self._medium.currents.values() if c.mesh.topological_dimension == 3)
         named = self._options.pop("preset", choice.preset) or ("direct" if size <= DIRECT_UP_TO else "iterative")
-        self.preset = str(Choice.of(named, None).preset)
+        self.preset = "direct" if Choice.of(named, None).preset == "direct" else "iterative"
 
     def _potential_solver(self) -> LinearSolver:
         given = _under("potential_", self._options)

@@ -12,7 +12,7 @@ from ....geometry.entities import closure, nodes_on
 from ....geometry.names import boundary_facets, facet_nodes
 from ....models.core.descriptions import VELOCITY, FluidBlocks, Inertia, InterfaceBlocks, PoreBlocks
 from ....models.core.model import Constraint, Model
-from ....preconditioners.core.blocks import as_aij
+from ....preconditioners.core.formats import as_aij
 from .components import scalar_times
 
 

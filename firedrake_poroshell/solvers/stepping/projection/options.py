@@ -25,6 +25,8 @@ class ProjectionOptions:
         choice, self.prefix = Choice.of(solver_parameters, "iterative"), full_prefix(options_prefix)
         given, self.preset = dict(choice.overrides), choice.preset or "iterative"
         self.of_correction = {key.removeprefix(PREFIX): given.pop(key) for key in list(given) if key.startswith(PREFIX)}
+        if self.preset == "uzawa":
+            raise ValueError("The preset 'uzawa' solves the whole system, which 'projection' never does. Use 'bdf2'.")
         self.options = SolverOptions(KRYLOV | COMPONENT[self.preset], given, self.prefix)
         if self.options.has_any(OF_THE_WHOLE):
             raise ValueError(

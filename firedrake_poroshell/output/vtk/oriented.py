@@ -9,21 +9,24 @@ import firedrake as fd
 import numpy as np
 from firedrake.output.paraview_reordering import vtk_tet_local_to_cart, vtk_triangle_local_to_cart
 
-from ..geometry.cell_shapes import sides
-from ..geometry.entities import cell_values
-from ..parallel import errors_on_all_ranks
-from .files import naming
+from ...geometry.cell_shapes import sides
+from ...geometry.entities import cell_values
+from ...parallel import errors_on_all_ranks
+from ..files import naming
+from .joined import write_joined
 
 
 class OrientedVTKFile(fd.VTKFile):
     """Writes the frames of a series whose index exists, and leaves the index to the caller.
 
-    On a surface, `signs` are those of a `Midsurface`, whose normal the triangles then have.
+    On a surface, `signs` are those of a `Midsurface`, whose normal the triangles then have. With `pieces`, each rank
+    writes a file of its own.
     """
 
-    def __init__(self, path: str, mesh: fd.MeshGeometry, signs: fd.Function | None) -> None:
+    def __init__(self, path: str, mesh: fd.MeshGeometry, signs: fd.Function | None, pieces: bool) -> None:
         super().__init__(path, comm=mesh.comm, mode="a")
         self._dimension, self._is_oriented = mesh.topological_dimension, False
+        self._is_joined = mesh.comm.size > 1 and not pieces
         self._normals = np.tile([0.0, 0.0, 1.0], (mesh.cell_set.size, 1))
         if signs is not None:
             edges = sides(mesh)
@@ -42,10 +45,18 @@ class OrientedVTKFile(fd.VTKFile):
             is_inverted = np.einsum("cx,cx->c", np.cross(edges[:, 0], edges[:, 1]), upward) < 0
             mirrored = _mirrored(self._dimension, coordinates.function.ufl_element().degree())
             cells[is_inverted], self._is_oriented = cells[is_inverted][:, mirrored], True
+        if self._is_joined:
+            connectivity, _, types = (item.array for item in self._topology)
+            fields = {output.name: output.array for output in map(_in_ascii, functions)}
+            space = coordinates.function.function_space()
+            write_joined(path := Path(f"{basename}.vtu"), space, coordinates.array, connectivity, types, fields)
+            return str(path)
         with errors_on_all_ranks(self.comm), naming(Path(f"{basename}.vtu")):
             return str(super()._write_single_vtu(basename, coordinates, *map(_in_ascii, functions)))
 
     def _write_single_pvtu(self, basename: str, coordinates: Any, *functions: Any) -> str:
+        if self._is_joined:
+            return f"{basename}.vtu"
         with errors_on_all_ranks(self.comm), naming(path := Path(f"{basename}.pvtu")):
             if self.comm.rank == 0:
                 super()._write_single_pvtu(basename, coordinates, *map(_in_ascii, functions))

@@ -11,8 +11,8 @@ from collections import defaultdict
 from contextlib import suppress
 from pathlib import Path
 
-from ..mesh_files.sources import without_editor_marks
-from .files import naming, write_text
+from ...mesh_files.sources import without_editor_marks
+from ..files import naming, write_text
 
 HEADER = '<?xml version="1.0" ?>\n<VTKFile type="Collection" version="0.1" byte_order="LittleEndian">\n<Collection>\n'
 FOOTER = "</Collection>\n</VTKFile>\n"

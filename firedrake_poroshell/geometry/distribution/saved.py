@@ -1,0 +1,136 @@
+"""The file of `save_mesh`, of which each rank reads only a share. docs/meshes.md gives its format."""
+
+import json
+from collections.abc import Iterator
+from contextlib import chdir, contextmanager, suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import h5py
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from ...parallel import errors_on_all_ranks
+from ...preconditioners.core.options import default_options
+from ..entities import cell_entities, cell_values, nothing, scalar_element
+from ..groups import Catalogue, catalogue
+from ..smoothing.levels import note_lifts
+from .partition import curved, distributed, migrated
+
+FORMAT_VERSION = 1
+HEADER, TOPOLOGY, TABLE = "poroshell_mesh", "topology", "points"
+GROUPS = ("Cell Sets", "Face Sets", "Edge Sets", "Vertex Sets", "depth", "celltype")
+
+
+@contextmanager
+def _viewer(path: Path, mode: str, comm: MPI.Comm) -> Iterator[PETSc.Viewer]:
+    # Only from version 3 on does PETSc read a topology in parallel.
+    with chdir(path.parent), default_options("", {"dm_plex_view_hdf5_storage_version": "3.0.0"}):
+        viewer = PETSc.ViewerHDF5().create(path.name, mode=mode, comm=comm)
+        viewer.pushFormat(PETSc.Viewer.Format.HDF5_PETSC)
+        try:
+            yield viewer
+        finally:
+            viewer.popFormat()
+            viewer.destroy()
+
+
+def _keep_only_groups(plex: PETSc.DMPlex) -> None:
+    for label in [plex.getLabelName(i) for i in range(plex.getNumLabels())]:
+        if label not in GROUPS:
+            plex.removeLabel(label)
+
+
+def _holder(plex: PETSc.DMPlex, section: PETSc.Section) -> PETSc.DM:
+    holder = PETSc.DMShell().create(comm=plex.comm)
+    holder.setName(TABLE)
+    holder.setPointSF(plex.getPointSF())
+    holder.setLocalSection(section)
+    return holder
+
+
+def write_saved(path: Path, mesh: fd.MeshGeometry, lifts: np.ndarray | None) -> None:
+    """Args: `lifts` take each point that is a vertex to the smooth surface of a coarser mesh."""
+    element = scalar_element(mesh.coordinates.function_space())
+    table, values = np.zeros((len(nothing(mesh)), mesh.geometric_dimension)), cell_values(mesh.coordinates)
+    for dimension in range(element.degree()):
+        for local, (node,) in element.entity_dofs()[dimension].items():
+            table[cell_entities(mesh, dimension)[:, local]] = values[:, node]
+    table = table if lifts is None else np.hstack([table, lifts])
+
+    plex, section = mesh.topology_dm.clone(), PETSc.Section().create(comm=mesh.comm)
+    plex.setName(TOPOLOGY)
+    _keep_only_groups(plex)
+    points = _points(plex, element.degree())
+    section.setChart(*plex.getChart())
+    for point in points:
+        section.setDof(point, table.shape[1])
+    section.setUp()
+    holder, rows = _holder(plex, section), PETSc.Vec().createWithArray(table[points].ravel(), comm=PETSc.COMM_SELF)
+    rows.setName(TABLE)
+    with _viewer(path, "w", mesh.comm) as viewer:
+        plex.topologyView(viewer)
+        plex.labelsView(viewer)
+        plex.coordinatesView(viewer)
+        plex.sectionView(viewer, holder)
+        plex.localVectorView(viewer, holder, rows)
+
+    catalogues = [asdict(catalogue(mesh, dimension)) for dimension in range(mesh.topological_dimension + 1)]
+    header = {"format_version": FORMAT_VERSION, "degree": element.degree(), "columns": table.shape[1]}
+    with errors_on_all_ranks(mesh.comm):
+        if mesh.comm.rank == 0:
+            with h5py.File(path, "r+") as file:
+                file[HEADER] = np.frombuffer(json.dumps(header | {"groups": catalogues}).encode(), dtype=np.uint8)
+
+
+def _points(plex: PETSc.DMPlex, degree: int) -> np.ndarray:
+    """Those that have a node, in ascending order."""
+    return np.sort(np.concatenate([np.arange(*plex.getDepthStratum(dimension)) for dimension in range(degree)]))
+
+
+def header_of(path: Path, comm: MPI.Comm) -> dict[str, Any] | None:
+    """None for any other file, whose own reader then tells what is wrong with it."""
+    header = None
+    if comm.rank == 0 and path.suffix.lower() in (".h5", ".hdf5"):
+        with suppress(OSError, KeyError, ValueError, TypeError, RuntimeError), h5py.File(path, "r") as file:
+            header = dict(json.loads(file[HEADER][:].tobytes()))
+    if (header := comm.bcast(header)) is not None and header.get("format_version") != FORMAT_VERSION:
+        raise ValueError(f"{path} is a saved mesh of version {header.get('format_version')}. Upgrade to read it.")
+    return header
+
+
+def load_saved(path: Path, header: dict[str, Any], comm: MPI.Comm, wall_weight: int) -> fd.MeshGeometry:
+    plex = PETSc.DMPlex().create(comm=comm)
+    plex.setName(TOPOLOGY)
+    with _viewer(path, "r", comm) as viewer:
+        from_file = plex.topologyLoad(viewer)
+        plex.labelsLoad(viewer, from_file)
+        plex.coordinatesLoad(viewer, from_file)
+        holder = _holder(plex, PETSc.Section().create(comm=comm))
+        _, to_local = plex.sectionLoad(viewer, holder, from_file)
+        points = _points(plex, header["degree"])
+        rows = PETSc.Vec().createSeq(len(points) * header["columns"], comm=PETSc.COMM_SELF)
+        rows.setName(TABLE)
+        plex.localVectorLoad(viewer, holder, to_local, rows)
+    table, size = np.zeros((plex.getChart()[1], header["columns"])), plex.getCoordinateDim()
+    table[points] = rows.array_r.reshape(len(points), header["columns"])
+    # The DMPlex's own coordinates miss what the user has done to the mesh's.
+    vertices = plex.getCoordinatesLocal()
+    vertices.array_w[:] = table[slice(*plex.getDepthStratum(0)), :size].ravel()
+    plex.setCoordinatesLocal(vertices.copy())
+    plex.setName(f"{fd.DEFAULT_MESH_NAME}_topology")
+
+    mesh = distributed(plex, comm, wall_weight)
+    table = migrated(mesh, table)
+    if header["degree"] == 2:
+        mesh = curved(mesh, table[:, :size])
+    if header["columns"] > size:
+        note_lifts(mesh, table[:, :size], table[:, size:])
+    for dimension, saved in enumerate(header["groups"]):
+        names, ambiguous = saved["names"].items(), saved["ambiguous"].items()
+        own = Catalogue({k: tuple(v) for k, v in names}, {int(k): v for k, v in ambiguous}, saved["unused_arrays"])
+        vars(catalogue(mesh, dimension)).update(vars(own))
+    return mesh

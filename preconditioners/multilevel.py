@@ -1,0 +1,133 @@
+"""A V-cycle for a block that holds a fluid's velocity and a thin structure."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from .core.arrays import applied, multiply
+from .core.base import Preconditioner, supplied
+from .core.inner import DIRECT
+from .core.relaxation import Relaxation
+from .strip import CHEBYSHEV, COARSE, MIDDLE, SWEEPS, TRANSPORT, CellSolver
+
+APPCTX_KEY = "multilevel"
+MULTIGRID = {
+    "ksp_type": "preonly",
+    "pc_type": "gamg",
+    "pc_gamg_agg_nsmooths": 1,
+    **{f"mg_levels_{name}": value for name, value in SWEEPS.items()},
+}
+INCOMPLETE = {"ksp_type": "preonly", "pc_type": "bjacobi", "sub_pc_type": "ilu"}
+
+
+@dataclass
+class Levels:
+    """What `Multilevel` finds in `appctx["multilevel"]`. Rows count in the whole system, as in `StripOperators`.
+
+    Attributes:
+        size: The system's number of owned rows.
+        rows: The block's.
+        pull: The block of the interface with the velocity, if it is not the transpose of `drag`.
+        coarse: The block on the motions, the interface and the structure, in that order on each rank.
+        apart: Rows that meet no others, and whose matrix is a mass.
+    """
+
+    size: int
+    rows: np.ndarray
+    velocity: np.ndarray
+    interface: np.ndarray
+    structure: np.ndarray
+    viscous: PETSc.Mat
+    drag: PETSc.Mat
+    pull: PETSc.Mat | None
+    middle_space: PETSc.Mat
+    middle: PETSc.Mat
+    motions: PETSc.Mat
+    coarse: PETSc.Mat
+    lines: Relaxation | None = None
+    cells: tuple[Relaxation, CellSolver] | None = None
+    seepage: Relaxation | None = None
+    apart: tuple[np.ndarray, PETSc.Mat] | None = None
+
+
+class Multilevel(Preconditioner):
+    """Smooths the velocity, and then its linear part. The structure is on the coarsest level, with the fluid beside it.
+
+    It reads no entry of its own matrix. It is symmetric if that matrix is.
+
+    Inner solvers:
+        multilevel_down_, multilevel_up_: The velocity, before and after. Gauss–Seidel, or with convection ILU.
+        multilevel_middle_: The linear velocity. One cycle of GAMG, with the rigid motions.
+        multilevel_coarse_: The structure. A factorisation.
+        multilevel_lines_, multilevel_seepage_: As in `Strip`.
+        multilevel_flux_: The mass matrix of the Darcy flux. ILU.
+    """
+
+    name = APPCTX_KEY
+
+    def initialize(self, pc: PETSc.PC) -> None:
+        inner: dict[str, Mapping[str, object]]
+        if supplied(pc, APPCTX_KEY).pull is None:
+            down, up = ({**SWEEPS, f"pc_sor_local_{way}": True} for way in ("forward", "backward"))
+            inner = {"down": down, "up": up, "middle": MULTIGRID, "coarse": COARSE}
+        else:
+            inner = {"down": TRANSPORT, "middle": MULTIGRID | {"mg_levels_pc_type": "bjacobi"}, "coarse": DIRECT}
+        inner |= {"lines": CHEBYSHEV, "seepage": MIDDLE, "flux": INCOMPLETE}
+        for label, defaults in inner.items():
+            self.inner_solver(pc, label, defaults, is_coarse=label == "coarse")
+
+    def update(self, pc: PETSc.PC) -> None:
+        self.given: Levels = supplied(pc, APPCTX_KEY)
+        given = self.given
+        matrices = {"down": given.viscous, "up": given.viscous, "middle": given.middle, "coarse": given.coarse}
+        matrices["lines"], matrices["seepage"] = (part and part.block for part in (given.lines, given.seepage))
+        matrices["flux"] = given.apart and given.apart[1]
+        for label, solver in self.solvers.items():
+            if matrices[label] is not None:
+                solver.set_operators(matrices[label])
+
+    def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        given, solve, load = self.given, self._cycle, np.zeros(self.given.size)
+        load[given.rows] = x.array_r
+        for label, part in (("lines", given.lines), ("seepage", given.seepage)):
+            if part is not None:
+                solve = partial(part.around, partial(self._solve, label), solve)
+        result = solve(load) if given.cells is None else given.cells[0].around(given.cells[1], solve, load)
+        if given.apart is not None:
+            result[given.apart[0]] = self._solve("flux", load[given.apart[0]])
+        y.array_w[:] = result[given.rows]
+
+    def _cycle(self, load: np.ndarray) -> np.ndarray:
+        given, force = self.given, load[self.given.velocity]
+        u = self._solve("down", force)
+        middle_force = multiply(given.middle_space, force - multiply(given.viscous, u), transpose=True)
+        v = self._solve("middle", middle_force)
+
+        smoothed = u + multiply(given.middle_space, v)
+        pull = multiply(given.drag, smoothed, transpose=True) if given.pull is None else multiply(given.pull, smoothed)
+        moments = multiply(given.motions, middle_force - multiply(given.middle, v), transpose=True)
+        coarse = self._solve("coarse", np.concatenate([moments, load[given.interface] - pull, load[given.structure]]))
+        motions, interface, structure = np.split(coarse, np.cumsum([len(moments), len(pull)]))
+
+        reaction = multiply(given.drag, interface)
+        middle_force -= multiply(given.middle_space, reaction, transpose=True)
+        v += multiply(given.motions, motions)
+        v += self._solve("middle", middle_force - multiply(given.middle, v))
+        u += multiply(given.middle_space, v)
+        if given.viscous.size[0]:
+            u = self.solvers.get("up", self.solvers["down"]).improved(u, force - reaction)
+
+        result = np.empty_like(load)
+        result[given.velocity], result[given.interface], result[given.structure] = u, interface, structure
+        return result
+
+    def _solve(self, label: str, load: np.ndarray) -> np.ndarray:
+        matrix = self.solvers[label].ksp.getOperators()[0]
+        return applied(self.solvers[label].solve, matrix, load) if matrix.size[0] else np.zeros(0)
+
+    def describe(self) -> list[str]:
+        sizes = (matrix.size[0] for matrix in (self.given.viscous, self.given.middle, self.given.coarse))
+        return ["Multilevel: {} velocities smoothed, {} on the middle level, and {} coarse unknowns".format(*sizes)]
