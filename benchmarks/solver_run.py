@@ -46,18 +46,32 @@ def cost(case, solver, later=0, clock="process_time", fields=None, has_traffic=F
     return result | (traffic(stepper) if has_traffic else {})
 
 
-def box(case, samples, seed):
+def box(case, samples, seed, solver="iterative"):
     random, rows = np.random.default_rng(seed), []
     for _ in range(samples):
         parameters = sample(random)
-        state, exact = (case.stepper(parameters, preset).step() for preset in ("iterative", "direct"))
+        state, exact = (case.stepper(parameters, preset).step() for preset in (solver, "direct"))
         rows.append(
             {"unknowns": state.unknowns, "steps": state.iterations, "error": max(differences(state, exact).values())}
         )
     return rows
 
 
-def measured(folder, task, shape, size, **arguments):
+def on_ranks(case, solver, repeats):
+    """The first step, the shares of the ranks, and then the work of so many more Krylov steps."""
+    stepper, comm = case.stepper(ARTERY, solver), fd.COMM_WORLD
+    state, matrix = stepper.step(), stepper.ksp.getOperators()[0]
+    x, y = matrix.createVecs()
+    x.set(1)
+    for _ in range(repeats):
+        stepper.ksp.pc.apply(x, y)
+        matrix.mult(y, x)
+        x.normalize()
+    shares = np.array(comm.allgather([x.local_size, case.model.mesh.cell_set.size]))
+    return {"unknowns": state.unknowns, "steps": state.iterations, "shares": list(shares.max(0) / shares.mean(0))}
+
+
+def measured(folder, task, shape, size, density=None, **arguments):
     if task == "solid":
         return typical_step(shape, size, **arguments)
     if task == "peers":
@@ -65,9 +79,8 @@ def measured(folder, task, shape, size, **arguments):
     path = mesh_file(folder, shape, size)
     if task == "heartbeat":
         return flow_speed.heartbeat(path, size, **arguments)
-    return (
-        None if task == "mesh" else {"cost": cost, "box": box}[task](Case(path, shape, thickness_degree=3), **arguments)
-    )
+    tasks = {"cost": cost, "box": box, "ranks": on_ranks}
+    return None if task == "mesh" else tasks[task](Case(path, shape, 3, density), **arguments)
 
 
 if __name__ == "__main__":

@@ -70,7 +70,7 @@ class Bench:
         self.folder, self.quick = str(folder), quick
 
     def run(self, task, size, shape="tube", ranks=1, environment=None, **arguments):
-        if task in ("box", "cost", "heartbeat") and not (Path(self.folder) / f"{shape}-{size}.msh").exists():
+        if task in ("box", "cost", "heartbeat", "ranks") and not (Path(self.folder) / f"{shape}-{size}.msh").exists():
             self.run("mesh", size, shape)
         request = json.dumps({"folder": self.folder, "task": task, "size": size, "shape": shape, **arguments})
         command = [

@@ -112,7 +112,7 @@ def sample(random):
 class Case:
     """A model whose parameters are Constants, so that one assembly of the fluid serves every point of the box."""
 
-    def __init__(self, path, shape, thickness_degree=None):
+    def __init__(self, path, shape, thickness_degree=None, density=None):
         mesh, self.constants = ps.read_mesh(path), {name: fd.Constant(value) for name, value in ARTERY.items()}
         c, surface = self.constants, ps.Midsurface.from_boundary(mesh, "wall")
         supports, bcs, squeeze = [ps.Clamped("on_boundary")], [ps.FlowRate("inlet", inflow=1e-6)], None
@@ -127,7 +127,7 @@ class Case:
         shell = ps.NaghdiShell(surface, thickness, material, pressure=squeeze, bcs=supports)
         pores = ps.Pores(0.8, c["storage"], c["permeability"], VISCOSITY)
         wall = ps.BiotShell(shell, pores, outer=ps.Drained(), thickness_degree=thickness_degree)
-        self.model = ps.StokesBiotShell(ps.Stokes(mesh, VISCOSITY, bcs), wall, slip=c["slip"])
+        self.model = ps.StokesBiotShell(ps.Stokes(mesh, VISCOSITY, bcs, density=density), wall, slip=c["slip"])
 
     def stepper(self, parameters, solver_parameters, time=None):
         for name, value in parameters.items():

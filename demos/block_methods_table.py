@@ -35,7 +35,10 @@ METHODS = {
     "Uzawa": (python_pc("Uzawa"), {"pc_uzawa_1_operator": "surrogate"}),
     "NestedUzawa": (python_pc("NestedUzawa"), {"pc_nested_uzawa_1_operator": "surrogate"}),
     "BlockTriangular": (python_pc("BlockTriangular"), {"pc_triangular_1_operator": "surrogate"}),
-    "Schur fieldsplit": ({"pc_type": "fieldsplit", "pc_fieldsplit_type": "schur"}, {"fieldsplit_0_pc_type": "cholesky"}),
+    "Schur fieldsplit": (
+        {"pc_type": "fieldsplit", "pc_fieldsplit_type": "schur"},
+        {"fieldsplit_0_pc_type": "cholesky"},
+    ),
 }
 
 
@@ -56,13 +59,16 @@ def first_step(model, dt, options):
 
 def variants(method):
     options, exact = METHODS[method]
-    return {"exact": options | exact | {"ksp_rtol": 1e-7}, "inexact": options | {"preset": "uzawa"}}
+    found = {"exact": options | exact | {"ksp_rtol": 1e-7}, "inexact": options | {"preset": "uzawa"}}
+    if method == "Uzawa":
+        found |= {"inexact": found["inexact"] | {"pc_uzawa_distributive": False}, "distributive": found["inexact"]}
+    return found
 
 
 def draw(model, dt, count, path):
     figure = Figure(figsize=(3.2 * len(METHODS), 3.2), layout="constrained")
     for axes, method in zip(figure.subplots(1, len(METHODS), sharex=True, sharey=True), METHODS, strict=True):
-        for (label, options), marker in zip(variants(method).items(), "ox", strict=True):
+        for (label, options), marker in zip(variants(method).items(), "ox+", strict=False):
             values = ps.linear_system(first_step(model, dt, options)[0]).spectrum(count, tolerance=0.02)
             axes.plot(values.real, values.imag, marker, fillstyle="none", label=label)
         axes.set(title=method, xlabel="real part", xscale="log")

@@ -75,7 +75,7 @@ def arguments():
     add("--until", type=float, help="end time (until the beats repeat to 5%%; with no units, 1.25)")
     add("--wall-model", choices=["porous", "dry", "rigid"], help="of a heartbeat (porous)")
     add("--scheme", choices=["projection", "bdf2"], help="of a heartbeat (projection, unless the solver is chosen)")
-    add("--solver", choices=["direct", "iterative"], help="of the whole system (chosen by size)")
+    add("--solver", choices=["direct", "iterative", "uzawa"], help="of the whole system (chosen by size)")
     add("--output", type=Path, help="folder for the results (results/vessel, numbered if that is taken)")
     add("--resume", action="store_true", help="carry on from the checkpoint in --output")
     add("--overwrite", action="store_true", help="replace the results in --output")

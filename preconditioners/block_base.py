@@ -81,19 +81,19 @@ class BlockPreconditioner(Preconditioner):
         for term, (_, solver) in zip(self.fields.terms, self._term_solvers, strict=True):
             solver.set_operators(term.matrix)
 
-    def solve_terms(self, steps: Sequence[float]) -> np.ndarray:
-        """From the loads of all blocks but the first to their parts, with a weight for the terms of each.
+    def sum_terms(self, steps: Sequence[float], load: np.ndarray) -> np.ndarray:
+        """For a whole vector, with a weight for the terms of each block but the first."""
+        pairs = zip(self.fields.terms, self._term_solvers, strict=True)
+        return summed([(steps[i - 1], term, solver) for term, (i, solver) in pairs], load)
 
-        Returns the response of block 0 to those parts, so far as the terms have found it on their way.
-        """
+    def solve_terms(self, steps: Sequence[float]) -> None:
+        """The same from the loads of those blocks to their parts."""
         rows, load = self.blocks.rows[1:], np.zeros(self.blocks.whole.local_size[0])
         for own, part in zip(rows, self.loads[1:], strict=True):
             load[own] = part.array_r
-        pairs = zip(self.fields.terms, self._term_solvers, strict=True)
-        result = summed([(steps[i - 1], term, solver) for term, (i, solver) in pairs], load)
+        result = self.sum_terms(steps, load)
         for own, part in zip(rows, self.parts[1:], strict=True):
             part.array_w[:] = result[own]
-        return result[self.blocks.rows[0]]
 
     def create_block_solver(self, pc: PETSc.PC, i: int, defaults: Mapping[str, object] = DIRECT) -> None:
         ksp = self.inner_solver(pc, str(i), defaults).ksp

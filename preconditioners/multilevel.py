@@ -20,7 +20,7 @@ MULTIGRID = {
     "pc_gamg_agg_nsmooths": 1,
     **{f"mg_levels_{name}": value for name, value in SWEEPS.items()},
 }
-INCOMPLETE = {"ksp_type": "preonly", "pc_type": "bjacobi", "sub_pc_type": "ilu"}
+INCOMPLETE = {"ksp_type": "preonly", "pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_levels": 1}
 
 
 @dataclass
@@ -31,7 +31,8 @@ class Levels:
         size: The system's number of owned rows.
         rows: The block's.
         pull: The block of the interface with the velocity, if it is not the transpose of `drag`.
-        coarse: The block on the motions, the interface and the structure, in that order on each rank.
+        coarse: The block on the motions, the interface and the structure, in that order on each rank. With None they
+            are left at zero, for a later solve to find.
         apart: Rows that meet no others, and whose matrix is a mass.
     """
 
@@ -46,7 +47,7 @@ class Levels:
     middle_space: PETSc.Mat
     middle: PETSc.Mat
     motions: PETSc.Mat
-    coarse: PETSc.Mat
+    coarse: PETSc.Mat | None
     lines: Relaxation | None = None
     cells: tuple[Relaxation, CellSolver] | None = None
     seepage: Relaxation | None = None
@@ -104,30 +105,35 @@ class Multilevel(Preconditioner):
         given, force = self.given, load[self.given.velocity]
         u = self._solve("down", force)
         middle_force = multiply(given.middle_space, force - multiply(given.viscous, u), transpose=True)
-        v = self._solve("middle", middle_force)
+        v, result = self._solve("middle", middle_force), np.zeros_like(load)
+        if given.coarse is not None:
+            result[given.interface], result[given.structure] = self._correct(load, u, v, middle_force)
+            reaction = multiply(given.drag, result[given.interface])
+            force = force - reaction
+            middle_force -= multiply(given.middle_space, reaction, transpose=True)
+            v += self._solve("middle", middle_force - multiply(given.middle, v))
+        u += multiply(given.middle_space, v)
+        if given.viscous.size[0]:
+            result[given.velocity] = self.solvers.get("up", self.solvers["down"]).improved(u, force)
+        return result
 
+    def _correct(self, load: np.ndarray, u: np.ndarray, v: np.ndarray, middle_force: np.ndarray) -> list[np.ndarray]:
+        """The interface and the structure. The coarse motions are added to v."""
+        given = self.given
         smoothed = u + multiply(given.middle_space, v)
         pull = multiply(given.drag, smoothed, transpose=True) if given.pull is None else multiply(given.pull, smoothed)
         moments = multiply(given.motions, middle_force - multiply(given.middle, v), transpose=True)
         coarse = self._solve("coarse", np.concatenate([moments, load[given.interface] - pull, load[given.structure]]))
-        motions, interface, structure = np.split(coarse, np.cumsum([len(moments), len(pull)]))
-
-        reaction = multiply(given.drag, interface)
-        middle_force -= multiply(given.middle_space, reaction, transpose=True)
+        motions, *others = np.split(coarse, np.cumsum([len(moments), len(pull)]))
         v += multiply(given.motions, motions)
-        v += self._solve("middle", middle_force - multiply(given.middle, v))
-        u += multiply(given.middle_space, v)
-        if given.viscous.size[0]:
-            u = self.solvers.get("up", self.solvers["down"]).improved(u, force - reaction)
-
-        result = np.empty_like(load)
-        result[given.velocity], result[given.interface], result[given.structure] = u, interface, structure
-        return result
+        return others
 
     def _solve(self, label: str, load: np.ndarray) -> np.ndarray:
         matrix = self.solvers[label].ksp.getOperators()[0]
         return applied(self.solvers[label].solve, matrix, load) if matrix.size[0] else np.zeros(0)
 
     def describe(self) -> list[str]:
-        sizes = (matrix.size[0] for matrix in (self.given.viscous, self.given.middle, self.given.coarse))
+        sizes = (
+            matrix.size[0] if matrix else 0 for matrix in (self.given.viscous, self.given.middle, self.given.coarse)
+        )
         return ["Multilevel: {} velocities smoothed, {} on the middle level, and {} coarse unknowns".format(*sizes)]

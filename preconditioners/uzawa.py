@@ -11,6 +11,7 @@ from firedrake.petsc import PETSc
 
 from . import schur
 from .block_base import JACOBI, BlockPreconditioner
+from .core.arrays import multiply
 from .core.inner import DIRECT
 
 
@@ -23,7 +24,7 @@ class Uzawa(BlockPreconditioner):
     -pc_uzawa_<i>_operator      Q_i: identity, selfp, surrogate, model, penalty or user
                                 (default: user if given, else identity)
     -pc_uzawa_gamma             γ of a penalty, which also augments A₁ (default: 1e4)
-    -pc_uzawa_distributive      with a model's terms, add the response that they find to block 0 (default: true)
+    -pc_uzawa_distributive      let a model's terms take block 0's residual too, and correct it (default: false)
     -pc_uzawa_steps α,β         one step for each block but the first (default: from estimated eigenvalues)
     -uzawa_0_*                  the solver for A₁ (default: LU)
     -uzawa_<i>_*                the solver for Q_i (default: LU)
@@ -51,10 +52,10 @@ class Uzawa(BlockPreconditioner):
         self.create_block_solver(pc, 0)
         if self.is_supplied:
             self.create_term_solvers(pc)
-            self.is_distributive = self.options.flag("distributive", True)
         else:
             for i, kind in self.stand_ins.items():
                 self.create_block_solver(pc, i, JACOBI if kind in ("identity", "penalty") else DIRECT)
+        self.is_distributive = self.is_supplied and self.options.flag("distributive")
         self.gamma = self.options.positive("gamma", schur.GAMMA) if "penalty" in self.stand_ins.values() else 0
         if not self.steps and (self.is_supplied or self.gamma):
             self.steps = [1.0] * len(self.multipliers)
@@ -93,12 +94,15 @@ class Uzawa(BlockPreconditioner):
             self.parts[i].pointwiseMult(weights, self.loads[i])
             self.blocks[0, i].multAdd(self.parts[i], self.loads[0], self.loads[0])
         self.solve_block(0, self.loads[0], self.parts[0])
+        if self.is_distributive:
+            result = np.zeros(x.local_size)
+            result[self.blocks.rows[0]] = self.parts[0].array_r
+            y.array_w[:] = result + self.sum_terms(self.steps, x.array_r - multiply(self.blocks.whole, result))
+            return
         for i in self.multipliers:
             self.subtract(i, 0)
         if self.is_supplied:
-            response = self.solve_terms(self.steps)
-            if self.is_distributive:
-                self.parts[0].array[:] += response
+            self.solve_terms(self.steps)
         else:
             for i, step in zip(self.multipliers, self.steps, strict=True):
                 self.solve_block(i, self.loads[i], self.parts[i])
@@ -109,7 +113,12 @@ class Uzawa(BlockPreconditioner):
     def describe(self) -> list[str]:
         source = "estimated" if "estimate" in self.solvers else "given"
         steps = ", ".join(f"{step:g}" for step in self.steps)
-        return [*super().describe(), f"Operators: {', '.join(self.stand_ins.values())}", f"Steps ({source}): {steps}"]
+        kinds = ", ".join(self.stand_ins.values()) + ", distributive" * self.is_distributive
+        return [
+            *super().describe(),
+            f"Operators: {kinds}" + f", gamma {self.gamma:g}" * bool(self.gamma),
+            f"Steps ({source}): {steps}",
+        ]
 
     def _fastest_steps(self) -> list[float]:
         """Scale each Schur complement to a greatest eigenvalue of 1, then take the optimal step for all together."""

@@ -182,7 +182,7 @@ class Subproblem:
         operators = self._preconditioning.operators(system, step) if self.preset == "iterative" else {}
         if method.is_inexact:
             leading = [list(self.spaces)[field] for field in method.groups[0]]
-            operators = self._preconditioning.block_solvers(system, step, leading)
+            operators = self._preconditioning.block_solvers(system, step, leading, method.is_distributive)
             if not method.has_terms:
                 del operators[field_keys.TERMS_KEY]
         if field_keys.APPCTX_KEY in self._appctx:

@@ -10,6 +10,7 @@ from tubes import largest_difference, pressures, tube_file, vessel
 from vessel_cases import ARTERY, FILTER, Case, mesh_file
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.solvers.presets import strip_levels
 
 pytestmark = pytest.mark.filterwarnings("error:PETSc did not use", "error:The linear solve", "error:The system is")
 TIGHT = ARTERY | {"permeability": 1e-19, "young": 1e9, "storage": 0.0, "dt": 0.25}
@@ -38,7 +39,9 @@ def test_the_manual_has_these_commands():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("parameters", [ARTERY, FILTER], ids=["artery", "filter"])
-def test_the_steps_hardly_grow_with_the_mesh(tmp_path, parameters):
+def test_the_steps_hardly_grow_with_the_mesh(tmp_path, parameters, monkeypatch):
+    """With factorisations of the blocks, which the finer mesh would not get unasked."""
+    monkeypatch.setattr(strip_levels, "SMALL", 10**6)
     cases = [Case(mesh_file(tmp_path, "tube", size), "tube") for size in (0.42, 0.155)]
     for name in set(METHODS) - {"BlockDiagonal"}:
         coarse, fine = (vessel_step(case, parameters, METHODS[name])[0].iterations for case in cases)
@@ -62,6 +65,34 @@ def test_a_poor_preconditioner_does_not_stop_early(tube):
     reference, _ = vessel_step(tube, ARTERY, DIRECT)
     state, _ = vessel_step(tube, ARTERY, METHODS["Schur"] + " -pc_fieldsplit_schur_precondition selfp")
     assert vessel_error(state, reference) < 1e-5
+
+
+def test_another_solver_of_a_block_keeps_its_schur_complement_or_says_not(tube):
+    plain = vessel_step(tube, ARTERY, METHODS["BlockTriangular"])[0].iterations
+    wrapped = (
+        " -triangular_1_pc_type ksp -triangular_1_ksp_pc_type lu -triangular_1_ksp_pc_factor_mat_solver_type mumps"
+    )
+    assert vessel_step(tube, ARTERY, METHODS["BlockTriangular"] + wrapped)[0].iterations <= plain + 3
+    options = {"pc_type": "python", "pc_python_type": "firedrake_poroshell.preconditioners.BlockTriangular"}
+    with pytest.warns(ps.SolverWarning, match="gamg gets selfp in its place"):
+        tube.stepper(ARTERY, options | {"triangular_1_pc_type": "gamg"})
+
+
+@pytest.mark.parametrize("kind", ["rigid", "split", "fieldsplit"])
+def test_algebraic_multigrid_on_the_velocity_gets_its_rigid_motions(tube, kind):
+    fluid, options = tube.model.fluid, {"preset": "uzawa", "uzawa_0_pc_type": "gamg"}
+    model = ps.Stokes(fluid.mesh, 3.5e-3, [*fluid.bcs, ps.NoSlip("wall")]) if kind != "split" else tube.model
+    if kind == "split":
+        options |= {"uzawa_0_pc_type": "fieldsplit", "uzawa_0_pc_fieldsplit_0_fields": "velocity"}
+        options |= {"uzawa_0_fieldsplit_0_pc_type": "gamg", "uzawa_0_fieldsplit_1_pc_type": "lu"}
+    elif kind == "fieldsplit":
+        options = {"pc_type": "fieldsplit", "pc_fieldsplit_type": "schur", "fieldsplit_velocity_pc_type": "gamg"}
+        options["fieldsplit_velocity_ksp_type"] = "preonly"
+    stepper = ps.TimeStepper(model, 0.01, solver_parameters=options)
+    assert stepper.step().iterations <= 60
+    pc = stepper.ksp.pc if kind == "fieldsplit" else stepper.ksp.pc.getPythonContext().solvers["0"].ksp.pc
+    block = (pc if kind == "rigid" else pc.getFieldSplitSubKSP()[0]).getOperators()[1]
+    assert (block.block_size, len(block.getNearNullSpace().getVecs())) == (3, 6)
 
 
 def test_an_absolute_tolerance_above_the_load_does_not_stop_it(tube):

@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 from xml.etree import ElementTree
 
+import firedrake as fd
 import numpy as np
 import pytest
 import vtk
@@ -158,3 +159,34 @@ if fd.COMM_WORLD.rank == 0:
     vector.destroy()
 """
     assert subprocess.run(["mpiexec", "-n", "2", sys.executable, "-c", script], timeout=120).returncode == 0
+
+
+@pytest.mark.parallel(3)
+def test_all_ranks_write_one_file_with_what_one_rank_would(shared_folder):
+    def totals(path):
+        reader, sums = vtk.vtkXMLGenericDataObjectReader(), vtk.vtkIntegrateAttributes()
+        reader.SetFileName(str(path))
+        sums.SetInputConnection(reader.GetOutputPort())
+        sums.Update()
+        arrays = sums.GetOutput().GetPointData()
+        found = {arrays.GetArrayName(i): arrays.GetArray(i).GetTuple(0) for i in range(arrays.GetNumberOfArrays())}
+        return reader.GetOutput().GetNumberOfPoints(), found
+
+    source, folder, rank = (
+        tube_file(shared_folder, 0.7, length=2),
+        shared_folder / f"09:30 {'x' * 245}",
+        fd.COMM_WORLD.rank,
+    )
+    state = ps.StaticSolver(vessel(ps.read_mesh(source), pressures(1, 0))).solve()
+    ps.write_vtk(state, folder)
+    ps.write_vtk(state, shared_folder / "pieces", pieces=True)
+    assert sorted(path.name for path in folder.rglob("*.*")) == ["fluid.pvd", "fluid_0.vtu", "wall.pvd", "wall_0.vtu"]
+    for kind in ("fluid", "wall") if rank == 0 else ():
+        (points, joined), (_, pieces) = (
+            totals(folder / kind / f"{kind}_0.vtu"),
+            totals(shared_folder / "pieces" / kind / f"{kind}_0.pvtu"),
+        )
+        assert joined.keys() == pieces.keys() != set()
+        for name, values in pieces.items():
+            assert joined[name] == pytest.approx(values, rel=1e-9, abs=1e-9 * max(map(abs, values))), name
+        assert kind == "wall" or points == state.velocity.function_space().dim() // 3

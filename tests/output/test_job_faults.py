@@ -198,14 +198,15 @@ def test_a_signal_while_a_job_is_made_or_idle(tmp_path):
 
 
 @pytest.mark.parallel(2)
-def test_what_stops_one_rank_stops_all(shared_folder):
-    comm, running = MPI.COMM_WORLD, job(shared_folder)
+@pytest.mark.parametrize(("pieces", "name"), [(False, "fluid_1.vtu"), (True, "fluid_1_1.vtu")])
+def test_what_stops_one_rank_stops_all(shared_folder, pieces, name):
+    comm, running = MPI.COMM_WORLD, job(shared_folder, pieces=pieces)
     if comm.rank == 0:
-        (shared_folder / "fluid" / "fluid_1_1.vtu").mkdir()
-    with pytest.raises(OSError, match=r"fluid_1_1\.vtu"):
+        (shared_folder / "fluid" / name).mkdir()
+    with pytest.raises(OSError, match=name):
         running.run(0.2)
     if comm.rank == 0:
-        (shared_folder / "fluid" / "fluid_1_1.vtu").rmdir()
+        (shared_folder / "fluid" / name).rmdir()
     running.run(0.2)
     with pytest.raises(SystemExit, match="Enough"):
         running.run(0.4, callback=lambda state: comm.rank == 1 and sys.exit("Enough."))
@@ -213,7 +214,7 @@ def test_what_stops_one_rank_stops_all(shared_folder):
         (shared_folder / "fluid.pvd").unlink()
     job(shared_folder)
     assert_is_whole(shared_folder, 2)
-    assert len(list((shared_folder / "fluid").iterdir())) == 3 * 3
+    assert len(list((shared_folder / "fluid").iterdir())) == 3 * (3 if pieces else 1)
 
 
 @pytest.mark.parametrize(

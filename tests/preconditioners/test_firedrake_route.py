@@ -1,11 +1,14 @@
 """The preconditioners inside Firedrake's solvers, on Stokes flow with a second, regularised multiplier."""
 
+from contextlib import suppress
+
 import firedrake as fd
 import numpy as np
 import pytest
 from firedrake.petsc import PETSc
 from saddle_points import CLASSES, PACKAGE
 
+from firedrake_poroshell import SolverWarning
 from firedrake_poroshell.preconditioners import fieldsplit_preset
 
 
@@ -130,6 +133,13 @@ def test_inner_solvers_get_their_function_space_and_near_null_space():
     flow.iterations(solver)
     block = solver.snes.ksp.pc.getPythonContext().solvers["0"].ksp.getOperators()[1]
     assert (block.getBlockSize(), len(block.getNearNullSpace().getVecs())) == (2, 2)
+
+
+def test_geometric_multigrid_says_if_it_has_no_form_for_a_schur_complement():
+    flow = Flow(fd.MeshHierarchy(fd.UnitSquareMesh(2, 2), 1)[-1])
+    options = parameters("BlockTriangular", pc_triangular_2_operator="selfp", triangular_2_pc_type="mg")
+    with pytest.warns(SolverWarning, match="hold the system's own block"), suppress(fd.ConvergenceError):
+        flow.solver(options).solve()
 
 
 def test_fieldsplit_presets():

@@ -261,3 +261,14 @@ def test_ranks_that_own_little_or_nothing_agree_with_one_rank():
         with pytest.warns(RuntimeWarning, match="_0_ failed"):
             solve(ksp, load_for(system))
         assert ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED
+
+
+def test_fields_may_have_names():
+    system, results = arrow(), []
+    for fields, key in [(system.rows, 2), (dict(zip("upq", system.rows, strict=True)), "q")]:
+        set_fields(matrix := aij(system.matrix), fields, {key: aij(system.schur(2, 0))})
+        results.append(dense_preconditioner(matrix, "Uzawa", pc_uzawa_2_fields=key, pc_uzawa_steps="1,1")[0])
+    assert results[1][-3:, -3:] == pytest.approx(-np.linalg.inv(system.schur(2, 0)), rel=1e-9)
+    assert results[1] == pytest.approx(results[0], rel=1e-12)
+    with pytest.raises(ValueError, match=r"field 'r', but the fields are 0 to 2: \[0 u, 1 p, 2 q\]"):
+        set_fields(matrix, fields, {"r": matrix})

@@ -146,3 +146,15 @@ def test_a_short_estimate_keeps_the_step_stable():
     greatest = np.linalg.eigvalsh(system.schur(2, [0, 1]))[-1]
     _, context = dense_preconditioner(with_fields(system), "NestedUzawa", nested_uzawa_estimate_ksp_max_it=10)
     assert 1.8 / UNCONVERGED_MARGIN < context.steps[0] * greatest < 2
+
+
+@seeded
+@given(arrows, st.floats(0.1, 100))
+def test_a_penalty_gives_uzawas_method_on_the_augmented_lagrangian(system, gamma):
+    multipliers, nearby = np.concatenate(system.rows[1:]), system.matrix.copy()
+    constraints, stabilisation = system[[1, 2], 0], -system[[1, 2], [1, 2]].diagonal()
+    weights = constraints**2 @ (1 / system[0, 0].diagonal()) + stabilisation
+    nearby[np.ix_(multipliers, multipliers)] = -np.diag(stabilisation + weights / gamma)
+    options = {"pc_uzawa_1_operator": "penalty", "pc_uzawa_2_operator": "penalty", "pc_uzawa_gamma": gamma}
+    inverse, _ = dense_preconditioner(with_fields(system), "Uzawa", **options)
+    np.testing.assert_allclose(inverse @ nearby, np.eye(len(inverse)), atol=1e-9)

@@ -18,7 +18,7 @@ FEATURES = {
     "outlet": ["pressure", "developed", "windkessel"],
     "inlet": ["pressure", "poiseuille", "womersley", "plug"],
     "scheme": ["backward_euler", "bdf2", "projection"],
-    "solver": ["direct", "iterative"],
+    "solver": ["direct", "iterative", "uzawa"],
     "prestress": [False, True],
     "solute": [False, True],
     "period": [None, 0.16],
@@ -79,6 +79,8 @@ def test_any_sequence_of_actions(shared_folder, seed):
         name: [*np.random.default_rng([seed // len(c), i]).permutation(np.array(c, object))][seed % len(c)]
         for i, (name, c) in enumerate(FEATURES.items())
     }
+    if (chosen["solver"], chosen["scheme"]) == ("uzawa", "projection"):
+        chosen["scheme"] = "bdf2"
     print(chosen)
     case, path, seen = Case(mesh, chosen, DATA, 0.02), shared_folder / "run.h5", []
     case.stepper.run(0.04)

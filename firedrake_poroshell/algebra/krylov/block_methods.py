@@ -6,24 +6,17 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from ...models.core.model import Model
+from ...preconditioners.core.options import FLAGS
 from ...warning_classes import SolverWarning
 from .default_options import DIRECT, FACTORISATIONS, PACKAGE, WORKSPACE
-from .options import SolverOptions, listed
+from .field_names import FIELDS_OPTION, PREFIXES, FieldNames, Groups
+from .options import SolverOptions
 
-PREFIXES = {
-    "Uzawa": "uzawa",
-    "NestedUzawa": "nested_uzawa",
-    "BlockTriangular": "triangular",
-    "BlockDiagonal": "diagonal",
-    "AugmentedLagrangian": "augmented",
-}
-FIELDS_OPTION = re.compile(rf"(.*?)pc_(fieldsplit|{'|'.join(PREFIXES.values())})_(\d+)_fields")
 SYMMETRIC = {**DIRECT, WORKSPACE: 200}
 WRAPPERS = ("ksp", "telescope", "redundant")
 """The `pc_type`s that hand their matrix on to another solver, which may be a factorisation."""
 SUITS_INEXACT = r"pc_(fieldsplit_(schur_fact_)?type|.*_(part|distributive))|.*_(multilevel|mass|laplacian|coarse)_.*"
 """Of a block method's options, those that were not written for factorisations."""
-Groups = list[list[int]]
 
 
 class Offer(NamedTuple):
@@ -53,6 +46,7 @@ class BlockMethod:
         groups: The fields of each block, if they are known.
         is_inexact: Whether the blocks have the system's inexact solvers, unless the user has chosen others.
         has_terms: Whether its terms stand in for the Schur complements.
+        is_distributive: Whether they also correct block 0.
         needs_entries: Whether any block's solver reads the system's matrix.
     """
 
@@ -68,18 +62,19 @@ class BlockMethod:
         self._options, self._model, self._fields = options, model, list(fields)
         self._offer, self._has_operators, self._is_preset = offer, has_operators, is_preset
         self.is_inexact, self.has_terms, self.needs_entries = False, False, True
+        self.is_distributive, self._names = False, FieldNames(options, fields, list(model.spaces))
         kind, python_type = options.values.get("pc_type"), _python_type(options)
         self.name = "fieldsplit" if kind == "fieldsplit" else None
         if kind == "python" and python_type.startswith(PACKAGE):
             self.name = PREFIXES.get(python_type.rpartition(".")[2])
         self.is_schur = self.name == "fieldsplit" and options.values.get("pc_fieldsplit_type") == "schur"
-        self.groups = self._numbered("", self.name, self._fields) if self.name else []
+        self.groups = self._names.numbered("", self.name, self._fields) if self.name else []
         if self.name is None:
             return
         if self.is_schur or self.name != "fieldsplit":
             self._complete()
         elif not self.groups:
-            self._name_splits([[field] for field in range(len(fields))])
+            self._names.name_splits([[field] for field in range(len(fields))])
         is_in_order = [field for group in self.groups for field in group] == list(range(len(fields)))
         if self.name == "fieldsplit" and self.groups and not is_in_order and options.values.get("mat_type") == "nest":
             # A nest can give only blocks of adjacent fields, in their own order.
@@ -102,64 +97,11 @@ class BlockMethod:
         groups = self.groups or [list(range(len(self._fields)))]
         return " | ".join(", ".join(f"{field} {self._fields[field]}" for field in group) for group in groups)
 
-    def _numbered(self, prefix: str, name: str, fields: list[str]) -> Groups:
-        """The user's blocks at one level. Below it, numbers count from the first field of each block."""
-        options, groups = self._options, []
-        keys = [m for key in options.chosen if (m := FIELDS_OPTION.fullmatch(key)) and m.group(1, 2) == (prefix, name)]
-        for match in sorted(keys, key=lambda match: int(match[3])):
-            words = re.findall(r"[^\s,()\[\]'\"]+", str(options.chosen[match[0]]))
-            groups.append([number for word in words if (number := self._number(match[0], word, fields)) is not None])
-            options.overrule(match[0], None)
-        rest = [field for field in range(len(fields)) if not any(field in group for group in groups)]
-        if len(keys) == 1 and int(keys[0][3]) < 2:
-            groups.insert(1 - int(keys[0][3]), rest)
-        elif keys and name == "fieldsplit":
-            groups.append(rest)
-        groups = [group for group in groups if group]
-        if len(groups) > 1:
-            self._set_groups(prefix, name, groups)
-        if name == "fieldsplit" and not prefix:
-            self._name_splits(groups)
-        self._number_inside(prefix, name, fields, groups)
-        return groups
-
-    def _number_inside(self, prefix: str, name: str, fields: list[str], groups: Groups) -> None:
-        # Within one field, the numbers are those of its components.
-        for i, group in (item for item in enumerate(groups) if len(item[1]) > 1):
-            inner, chosen = f"{prefix}{name}_{i}_", self._options.chosen
-            for kind in {m[2] for key in chosen if (m := FIELDS_OPTION.fullmatch(key)) and m[1] == inner}:
-                self._numbered(inner, kind, [fields[field] for field in group])
-
-    def _number(self, option: str, word: str, fields: list[str]) -> int | None:
-        """None for a field of the model that this system leaves out, so that one command serves all of its solves."""
-        every = list(self._model.spaces)
-        known = every if fields == every[: len(fields)] else fields
-        name = known[int(word)] if word.isdecimal() and int(word) < len(known) else word
-        if name not in every:
-            raise ValueError(
-                f"-{self._options.prefix}{option} has {word!r}, which is no field. The fields are: {listed(fields)}."
-            )
-        return fields.index(name) if name in fields else None
-
-    def _set_groups(self, prefix: str, name: str, groups: Groups) -> None:
-        for i, group in enumerate(groups):
-            self._options.overrule(f"{prefix}pc_{name}_{i}_fields", ",".join(map(str, group)))
-
-    def _name_splits(self, groups: Groups) -> None:
-        """The prefix fieldsplit_velocity_ stands for that of the split which holds the velocity."""
-        options = self._options
-        for i, group in enumerate(groups):
-            for prefix in (f"fieldsplit_{self._fields[field]}_" for field in group):
-                for key, value in [item for item in options.chosen.items() if item[0].startswith(prefix)]:
-                    options.overrule(key, None)
-                    options.overrule(renamed := f"fieldsplit_{i}_{key.removeprefix(prefix)}", value or "")
-                    options.expected.add(renamed)
-
     def _complete(self) -> None:
         name, self.is_inexact = str(self.name), self._wants_inexact()
         if not self.groups:
             self.groups = self._three_groups() or self._default_groups()
-            self._number_inside("", name, self._fields, self.groups)
+            self._names.number_inside("", name, self._fields, self.groups)
         if len(self.groups) == 1:
             self._factorise()
             return
@@ -168,9 +110,9 @@ class BlockMethod:
             self._options.suggest({"ksp_type": "fgmres"})
         if self.is_inexact:
             self._complete_inexact()
-        self._set_groups("", name, self.groups)
+        self._names.set_groups("", name, self.groups)
         if self.is_schur:
-            self._name_splits(self.groups)
+            self._names.name_splits(self.groups)
             self._complete_schur()
         elif name != "augmented":
             for i in range(len(self.groups)):
@@ -213,7 +155,7 @@ class BlockMethod:
                 "The inexact inner solvers need the fluid's pressure outside block 0, and only multipliers with it. "
                 f"But the blocks are {self.fields}."
             )
-        self._name_splits(self.groups if self.is_schur else [])
+        self._names.name_splits(self.groups if self.is_schur else [])
         has_levels = not options.has_any(rf"{name}_(0_)?pc_type")
         if has_levels:
             levels = {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": f"{PACKAGE}.Multilevel"}
@@ -223,6 +165,10 @@ class BlockMethod:
         self.has_terms = chosen <= {"model"} and not self._has_operators
         if self.has_terms and not self.is_schur:
             options.suggest({f"pc_{name}_{i}_operator": "model" for i in range(1, len(self.groups))})
+        if self.has_terms and "uzawa" in str(name):
+            options.suggest({(key := f"pc_{name}_distributive"): name == "uzawa"})
+            flag = options.chosen.get(key, options.values.get(key))
+            self.is_distributive = flag is None or FLAGS.get(str(flag).lower(), False)
         self.needs_entries = not (has_levels and self.has_terms)
 
     def _default_groups(self) -> Groups:

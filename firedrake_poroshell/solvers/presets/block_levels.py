@@ -41,11 +41,18 @@ def block_levels(
     pores: PoreBlocks | None,
     multipliers: Collection[str],
     leading: Sequence[str],
+    is_distributive: bool,
     pressure_mass: PETSc.Mat,
     scaled_mass: PETSc.Mat,
     inertia: Vector,
 ) -> dict[str, Any]:
-    """Args: `leading` are the fields of block 0, and `inertia` is the diagonal of those terms."""
+    """Entries for `appctx`.
+
+    Args:
+        leading: The fields of block 0.
+        is_distributive: Whether the coarse term corrects that block, which then needs no coarse solve of its own.
+        inertia: The diagonal of those terms.
+    """
     weights = nodes.cluster_weights(pressure_mass, is_graded=True)
     velocity = VelocityLevels(system, nodes, weights, has_lines=not system.asymmetric.terms)
     masses = system.scaled_forces(inertia)[velocity.rows] * system.scales(nodes.velocities)
@@ -68,7 +75,8 @@ def block_levels(
     matrix, around = _merged(coarse.blocks, system), _CoarseSchur(velocity, coarse)
     options = DIRECT if system.asymmetric.terms else COARSE
     terms.append(SchurTerm("coarse", None, matrix, options, around, is_coarse=True))
-    return {schur_terms.APPCTX_KEY: terms, multilevel.APPCTX_KEY: _leading(velocity, pores, multipliers, leading)}
+    levels = _leading(velocity, pores, leading, not set(leading) & set(multipliers), is_distributive)
+    return {schur_terms.APPCTX_KEY: terms, multilevel.APPCTX_KEY: levels}
 
 
 def _compliance(velocity: VelocityLevels, weights: PETSc.Mat, masses: np.ndarray) -> np.ndarray:
@@ -86,14 +94,16 @@ def _merged(blocks: CoarseBlocks, system: ScaledSystem) -> PETSc.Mat:
 
 
 def _leading(
-    velocity: VelocityLevels, pores: PoreBlocks | None, multipliers: Collection[str], fields: Sequence[str]
+    velocity: VelocityLevels, pores: PoreBlocks | None, fields: Sequence[str], is_positive: bool, is_distributive: bool
 ) -> Levels:
     system, wall_fields = velocity.system, [name for name in fields if name not in velocity.nodes.velocities]
-    # Only a pressure ties the Darcy flux to the rest.
-    fluxes = [] if pores is None or set(fields) & set(multipliers) else [*pores.in_cells, *pores.along]
-    fluxes = [name for name in wall_fields if name in fluxes]
+    # Only a pressure ties the Darcy flux to the rest. The coarse term finds all of it but a weak flow along the wall.
+    darcy: tuple[str, ...] = ()
+    if pores is not None:
+        darcy = pores.along if is_distributive else (*pores.in_cells, *pores.along) * is_positive
+    fluxes = [name for name in wall_fields if name in darcy]
     wall_fields = [name for name in system.spaces if name in wall_fields and name not in fluxes]
-    blocks, wall = velocity.coarse_blocks(wall_fields, pores)
+    blocks, wall = ({}, None) if is_distributive else velocity.coarse_blocks(wall_fields, pores)
     _give_rigid_motions(velocity)
     return Levels(
         size=system.matrix.local_size[0],
@@ -107,7 +117,7 @@ def _leading(
         middle_space=velocity.middle_space,
         middle=velocity.middle,
         motions=velocity.motions,
-        coarse=_merged(blocks, system),
+        coarse=_merged(blocks, system) if blocks else None,
         lines=velocity.lines,
         cells=wall.cells if wall else None,
         seepage=wall.seepage if wall else None,
@@ -147,7 +157,7 @@ def _thicken(mass: PETSc.Mat, velocity: VelocityLevels, masses: np.ndarray) -> N
 
 
 class _CoarseSchur:
-    """Solves the coarse system under a load on the multipliers, and spreads the result over all the fields."""
+    """Solves the coarse system under a load on all but the smoothed velocity, and spreads the result over that too."""
 
     def __init__(self, velocity: VelocityLevels, coarse: CoarseSystem) -> None:
         self._pressure, self._clusters, self._structure = coarse.pressure, coarse.clusters, coarse.structure
@@ -161,7 +171,10 @@ class _CoarseSchur:
 
     def _kept(self, solve: Solve, load: np.ndarray) -> np.ndarray:
         sources, result = multiply(self._clusters, load[self._pressure], transpose=True), np.zeros_like(load)
-        loads = [np.zeros(self._motions.local_size[1]), sources, load[self._interface], load[self._structure]]
+        traction = load[self._interface]
+        if self._lines is not None:
+            traction += multiply(self._lines.extension, load[self._lines.rows], transpose=True)
+        loads = [np.zeros(self._motions.local_size[1]), sources, traction, load[self._structure]]
         parts = np.split(solve(np.concatenate(loads)), np.cumsum([len(part) for part in loads[:-1]]))
         motions, clusters, result[self._interface], result[self._structure] = parts
         result[self._inside] = multiply(self._middle_space, multiply(self._motions, motions))

@@ -75,12 +75,13 @@ class FluidNodes:
         return np.concatenate([np.isin(np.arange(s.dof_dset.size), facet_nodes(s, "on_boundary")) for s in spaces])
 
     def vertices_on_interface(self) -> np.ndarray:
-        """On the wall or on an outlet."""
+        """On the wall, on an outlet, or in a flat cell, across which a pressure hardly varies."""
         marks = []
         for fluid in self._fluids:
             space, places = self._spaces[fluid.pressure], [*fluid.outlets]
             places += [self._wetted[fluid.velocity]] if fluid.velocity in self._wetted else []
-            marks.append(np.isin(np.arange(space.dof_dset.size), facet_nodes(space, places) if places else []))
+            chosen = np.r_[facet_nodes(space, places) if places else [], nodes_in_flat_cells(space, FLATNESS).ravel()]
+            marks.append(np.isin(np.arange(space.dof_dset.size), chosen))
         return np.concatenate(marks)
 
     def cluster_weights(self, mass: PETSc.Mat, *, is_graded: bool = False) -> PETSc.Mat:

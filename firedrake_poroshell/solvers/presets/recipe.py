@@ -55,7 +55,9 @@ class Preconditioning:
         """Entries for `appctx`, in the system's scaled unknowns."""
         return {}
 
-    def block_solvers(self, system: ScaledSystem, step: float, leading: Sequence[str]) -> dict[str, Any]:
+    def block_solvers(
+        self, system: ScaledSystem, step: float, leading: Sequence[str], is_distributive: bool
+    ) -> dict[str, Any]:
         """Entries for `appctx`: levels for the block that has the `leading` fields, and for its Schur complement."""
         return {}
 

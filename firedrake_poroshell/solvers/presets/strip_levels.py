@@ -106,10 +106,14 @@ class FluidPreconditioning(Preconditioning):
         scaled.diagonalScale(scales, scales)
         return mass, scaled
 
-    def block_solvers(self, system: ScaledSystem, step: float, leading: Sequence[str]) -> dict[str, Any]:
+    def block_solvers(
+        self, system: ScaledSystem, step: float, leading: Sequence[str], is_distributive: bool
+    ) -> dict[str, Any]:
         inertia = self._assembly.inertia.diagonal() if self._assembly.is_in_time else {}
         masses = *self._pressure_masses(system), weighted_sum((1 / step, inertia))
-        return block_levels(system, self._nodes, self._pores, self._assembly.model.multipliers, leading, *masses)
+        return block_levels(
+            system, self._nodes, self._pores, self._assembly.model.multipliers, leading, is_distributive, *masses
+        )
 
     def _compliance(self, system: ScaledSystem, step: float) -> np.ndarray:
         """The wall's single pressures reach the shortest scales, which yield less. So do a boundary layer's lines."""
