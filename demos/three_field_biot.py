@@ -6,7 +6,7 @@ This is one time step of Biot's equations, in the displacement u, the total pres
 
     −div(2 ε(u) − t I) = f        div u + (t − p)/λ = 0        (2p − t)/λ − κ Δp = g
 
-The stand-ins for the Schur complements are those of Lee, Mardal and Winther (SIAM J. Sci. Comput. 39, 2017).
+The stand-ins for the Schur complements follow Lee, Mardal and Winther (arXiv:1507.03199).
 """
 
 import firedrake as fd

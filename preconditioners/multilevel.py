@@ -57,7 +57,7 @@ class Levels:
 class Multilevel(Preconditioner):
     """Smooths the velocity, and then its linear part. The structure is on the coarsest level, with the fluid beside it.
 
-    It reads no entry of its own matrix. It is symmetric if that matrix is.
+    It reads no entry of its own matrix. With a coarse solve, it is symmetric if that matrix is.
 
     Inner solvers:
         multilevel_down_, multilevel_up_: The velocity, before and after. Gauss–Seidel, or with convection ILU.
@@ -71,8 +71,10 @@ class Multilevel(Preconditioner):
 
     def initialize(self, pc: PETSc.PC) -> None:
         inner: dict[str, Mapping[str, object]]
-        if supplied(pc, APPCTX_KEY).pull is None:
+        if (given := supplied(pc, APPCTX_KEY)).pull is None:
             down, up = ({**SWEEPS, f"pc_sor_local_{way}": True} for way in ("forward", "backward"))
+            # One sweep loses steps on many ranks. With no coarse solve the cycle need not be symmetric, and takes two.
+            up["ksp_max_it"] = 2 if given.coarse is None else 1
             inner = {"down": down, "up": up, "middle": MULTIGRID, "coarse": COARSE}
         else:
             inner = {"down": TRANSPORT, "middle": MULTIGRID | {"mg_levels_pc_type": "bjacobi"}, "coarse": DIRECT}

@@ -31,7 +31,7 @@ class StaticSolver:
 
     Args:
         model: A shell, a poroelastic model, a fluid, or a coupled model.
-        solver_parameters: "direct", "iterative", or a dict of PETSc options, which may hold a "preset" to start from.
+        solver_parameters: "direct", "iterative", "uzawa", or a dict of PETSc options, which may name a "preset".
         options_prefix: The prefix of this solver's command-line options. There is none by default.
         appctx: Data for the user's own Python preconditioners.
     """

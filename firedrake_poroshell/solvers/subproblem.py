@@ -96,7 +96,7 @@ class Subproblem:
             raise ValueError(
                 "The preset 'uzawa' is for fluids, shells and contact. For a porous solid, take 'iterative'."
             )
-        offer = Offer(stood_in_for, preconditioning.pressures, preconditioning.is_large)
+        offer = Offer(stood_in_for, preconditioning.constraints, preconditioning.pressures, preconditioning.is_large)
         method = BlockMethod(options, model, fields, offer, has_operators, is_uzawa)
         self.preset = None if method.name and not is_uzawa else choice.preset
         self._has_multigrid = "gamg" in options.chosen.values()
@@ -187,6 +187,8 @@ class Subproblem:
                 del operators[field_keys.TERMS_KEY]
         if field_keys.APPCTX_KEY in self._appctx:
             operators[field_keys.SCALES_KEY] = dict(enumerate(system.scale[name] for name in self.spaces))
+        elif self.preset == "uzawa":
+            operators[field_keys.OWN_KEY] = self._preconditioning.schur_operators(system)
         if self._has_multigrid:
             self.krylov.near_null_spaces = rigid_near_null_spaces(system, self._motions)
         if method.needs_surrogate:

@@ -18,6 +18,7 @@ from .schur_terms import SchurTerm
 
 ATTRIBUTE = "firedrake_poroshell_fields"
 APPCTX_KEY, NAMES_KEY, COARSE_KEY, SCALES_KEY = "schur_operators", "field_names", "coarse_spaces", "field_scales"
+OWN_KEY = "model_schur_operators"
 Rows: TypeAlias = PETSc.IS | Sequence[int] | np.ndarray
 
 
@@ -152,7 +153,10 @@ def fields_of(dm: PETSc.DM, appctx: Mapping[str, Any]) -> Fields:
     # Inside a fieldsplit, the DM has only some of the fields that the context speaks of.
     is_whole = len(appctx.get(NAMES_KEY, names)) == len(names)
     given = appctx if is_whole else {}
-    operators, coarse_spaces = dict(appctx.get(APPCTX_KEY, {})), dict(given.get(COARSE_KEY) or {})
+    operators, coarse_spaces = (
+        dict(appctx.get(APPCTX_KEY) or given.get(OWN_KEY) or {}),
+        dict(given.get(COARSE_KEY) or {}),
+    )
     names, terms, scales = given.get(NAMES_KEY, names), given.get(TERMS_KEY) or (), given.get(SCALES_KEY) or {}
     return Fields(list(space.dof_dset.field_ises), operators, dm, names, coarse_spaces, terms, scales)
 

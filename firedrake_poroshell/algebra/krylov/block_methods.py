@@ -24,11 +24,13 @@ class Offer(NamedTuple):
 
     Attributes:
         stood_in_for: The fields for whose Schur complement it has a surrogate.
+        constraints: Those for which the preset has a sparse matrix.
         pressures: Those of its fluids. If there are any, it has inexact solvers for every block.
         is_large: Whether those are the default.
     """
 
     stood_in_for: Collection[str]
+    constraints: Collection[str]
     pressures: Collection[str]
     is_large: bool
 
@@ -211,7 +213,8 @@ class BlockMethod:
         is_chosen = self._has_operators or options.has_any(rf"{stand_in}|pc_{name}_({i}_exact|steps)")
         is_penalised = self._is_preset and name == "uzawa" and not (self._has_operators or self.is_inexact)
         if i and is_penalised and all(self._is_constraint(self._fields[field]) for field in self.groups[i]):
-            options.suggest({stand_in: "penalty"})
+            is_known = all(self._fields[field] in self._offer.constraints for field in self.groups[i])
+            options.suggest({stand_in: "user" if is_known else "penalty"})
         elif i and not is_chosen:
             if self._can_stand_in(i) and (is_factorised or kind in WRAPPERS):
                 options.suggest({stand_in: "surrogate"})
@@ -224,11 +227,11 @@ class BlockMethod:
 
     def _warn_of_stand_in(self, i: int, kind: str) -> None:
         prefix, other = self._options.prefix, "the identity" if "uzawa" in str(self.name) else "selfp"
+        hint = ": 'model' suits multigrid." if self._offer.pressures else "."
         warnings.warn(
             f"The surrogate is indefinite, so -{prefix}{self.name}_{i}_pc_type {kind} gets {other} in its place as the "
-            f"Schur complement, which may take many more steps. Choose one with -{prefix}pc_{self.name}_{i}_operator"
-            + ": 'model' suits multigrid."
-            * bool(self._offer.pressures),
+            f"Schur complement, which may take many more steps. Choose one with "
+            f"-{prefix}pc_{self.name}_{i}_operator{hint}",
             SolverWarning,
             stacklevel=2,
         )

@@ -125,6 +125,14 @@ class InterfaceBlocks:
 
 
 @dataclass
+class ConstraintBlocks:
+    """A multiplier on a surface, and a positive definite block that is close to its Schur complement."""
+
+    multiplier: str
+    schur: Blocks
+
+
+@dataclass
 class Preload:
     """The pressure that a shell bears in the shape that its mesh has.
 
@@ -176,5 +184,5 @@ class FluidTraction(Protocol):
         """The integrals of the pressure and of 1."""
 
 
-Description: TypeAlias = FluidBlocks | PoreBlocks | InterfaceBlocks
-D = TypeVar("D", FluidBlocks, PoreBlocks, InterfaceBlocks)
+Description: TypeAlias = FluidBlocks | PoreBlocks | InterfaceBlocks | ConstraintBlocks
+D = TypeVar("D", FluidBlocks, PoreBlocks, InterfaceBlocks, ConstraintBlocks)

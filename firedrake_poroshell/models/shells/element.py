@@ -9,6 +9,7 @@ from ...geometry.interpolation import resampled
 from ...geometry.midsurface import Midsurface
 from ...geometry.names import Where, facet_nodes
 from ..core.data import Expr
+from ..core.descriptions import ConstraintBlocks
 from ..core.model import Constraint, Interpolant, Mode, Model
 from ..core.terms import Fields, Linear
 
@@ -36,6 +37,9 @@ class ShellElement(ABC):
     def area_normal(self) -> Expr:
         """The force of a unit pressure, per area of the mesh."""
         return self.surface.normal
+
+    def constraint_blocks(self, bending_stiffness: Expr) -> ConstraintBlocks | None:
+        return None
 
     @abstractmethod
     def rotation(self, fields: Fields) -> Linear:

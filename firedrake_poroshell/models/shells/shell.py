@@ -18,6 +18,7 @@ from ...geometry.orientation import pieces
 from ...geometry.snapshots import Snapshot
 from ...parallel import anywhere
 from ..core.data import NON_NEGATIVE, POSITIVE, Data, Expr, is_uniform
+from ..core.descriptions import ConstraintBlocks
 from ..core.linear_range import large_gradients, stretched
 from ..core.materials import Elastic
 from ..core.model import Mode, Model, NodalLoad, as_list, require_degree
@@ -273,6 +274,9 @@ class Shell(Model):
         for motion, axis in zip(motions[3:], np.eye(3), strict=True):
             motion.update(self.element.rigid_rotation(axis))
         return motions
+
+    def own_blocks(self) -> ConstraintBlocks | None:
+        return self.element.constraint_blocks(self.material.young * self.thickness**3 / 12)
 
     def doubts(self, covered: Sequence[Where] = ()) -> list[str]:
         doubts = needle_cells(self.surface) if self.element.degree == 2 and self.surface.volume is not None else []

@@ -7,9 +7,10 @@ import numpy as np
 
 from ...geometry.midsurface import Midsurface
 from ...geometry.names import Where, facet_ids, facet_nodes
-from ..core.data import NON_NEGATIVE, Data, Expr, moved_to
+from ..core.data import NON_NEGATIVE, Data, Expr, largest, moved_to
+from ..core.descriptions import ConstraintBlocks
 from ..core.model import Constraint, Mode, Model
-from ..core.terms import Fields, Linear, combine
+from ..core.terms import Blocks, Fields, Linear, combine
 from .element import ShellElement
 
 
@@ -110,13 +111,21 @@ class KhenferElement(NodalRotationElement):
             "tangency_multiplier", fd.FunctionSpace(surface.mesh, enriched), displacement=True, multiplier=True
         )
 
-        def chart_product(f: Expr, g: Expr) -> fd.Form:
-            return fd.dot(self.basis.T * fd.grad(f), self.basis.T * fd.grad(g)) * self.per_chart_area * self.dx
+        def chart_product(f: Expr, g: Expr, weight: Expr = 1) -> fd.Form:
+            return weight * fd.dot(self.basis.T * fd.grad(f), self.basis.T * fd.grad(g)) * self.per_chart_area * self.dx
 
         r, s = (fd.dot(arguments[self.field], surface.normal) for arguments in (shell.trial, shell.test))
         penalty = shell.datum("penalty", penalty, bounds=NON_NEGATIVE)
         shell.stiffness[self.field, self.field] += penalty * chart_product(r, s)
         shell.stiffness["tangency_multiplier", self.field] += chart_product(r, shell.test["tangency_multiplier"])
+        self._penalty, name = penalty, "tangency_multiplier"
+        schur = chart_product(shell.trial[name], shell.test[name], 1 / penalty)
+        self._constraint = ConstraintBlocks(name, Blocks({(name, name): schur}))
+
+    def constraint_blocks(self, bending_stiffness: Expr) -> ConstraintBlocks | None:
+        """The penalty alone resists what ψ pushes, unless it is so weak that bending through the curvature counts."""
+        is_weak = largest(bending_stiffness - 10 * self._penalty, self.surface.mesh) > 0
+        return None if is_weak else self._constraint
 
     def rotation(self, fields: Fields) -> Linear:
         return {self.field: fields[self.field]}

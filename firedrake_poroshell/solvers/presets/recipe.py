@@ -3,8 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from firedrake.petsc import PETSc
+
+from ...algebra.assembly import Assembly
 from ...algebra.krylov.default_options import FACTORISATION, FACTORISATIONS
 from ...algebra.scaling import ScaledSystem
+from ...models.core.descriptions import ConstraintBlocks
 from ...preconditioners.core.galerkin import CoarseSpace
 from .costs import Costs
 
@@ -33,6 +37,8 @@ class Preconditioning:
     """Those of the fluids. If there are any, `block_solvers` serves the block methods."""
     is_large = False
     """Whether a block method takes those solvers unasked."""
+    constraints: tuple[str, ...] = ()
+    """The multipliers that have `schur_operators`."""
     fluxes: Mapping[str, tuple[str, str]] = {}
     """Blocks of the matrix that take a field to a flux which may be tiny beside it, by that flux's name."""
 
@@ -61,9 +67,24 @@ class Preconditioning:
         """Entries for `appctx`: levels for the block that has the `leading` fields, and for its Schur complement."""
         return {}
 
+    def schur_operators(self, system: ScaledSystem) -> dict[str, PETSc.Mat]:
+        return {}
+
     def follow(self, system: ScaledSystem) -> None:
         """Bring the cheap parts of the `operators` up to date, after the system has taken a nearby matrix."""
 
     def coarse_spaces(self, system: ScaledSystem) -> dict[str, CoarseSpace]:
         """Those of the fields that a surrogate of the system need not keep whole."""
         return {}
+
+
+class ConstrainedSurface(Preconditioning):
+    """The same, with a multiplier whose Schur complement the model knows."""
+
+    def __init__(self, assembly: Assembly, blocks: ConstraintBlocks) -> None:
+        self._assembly, self._blocks, self.constraints = assembly, blocks, (blocks.multiplier,)
+
+    def schur_operators(self, system: ScaledSystem) -> dict[str, PETSc.Mat]:
+        form, name = self._assembly.bilinear(self._blocks.schur.items()), self._blocks.multiplier
+        form.refresh()
+        return {name: system.transform(name, name, form.matrix.block(name, name))}

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import firedrake as fd
 
 from ...algebra.assembly import Assembly
-from ...models.core.descriptions import FluidBlocks, PoreBlocks
+from ...models.core.descriptions import ConstraintBlocks, FluidBlocks, PoreBlocks
 from .fixed_stress_levels import SolidPreconditioning
 from .inertial_levels import InertialPreconditioning
-from .recipe import Preconditioning
+from .recipe import ConstrainedSurface, Preconditioning
 from .strip_levels import FluidPreconditioning
 
 
@@ -19,4 +19,6 @@ def preconditioning_for(assembly: Assembly, spaces: Mapping[str, fd.FunctionSpac
     if fluids and "velocity" in spaces:
         is_creeping = not (assembly.is_in_time and "inertia" in assembly.kinds) and not assembly.links(spaces, spaces)
         return (FluidPreconditioning if is_creeping else InertialPreconditioning)(assembly, spaces, fluids)
+    if (constraint := assembly.model.blocks_of(ConstraintBlocks)) is not None and constraint.multiplier in spaces:
+        return ConstrainedSurface(assembly, constraint)
     return Preconditioning()

@@ -67,7 +67,7 @@ class TimeStepper:
             states have its "tawss", "osi" and `period_mean`.
         obstacles: A `Plane`, `Sphere` or `Obstacle` that the model's shell may touch, or a list of them.
             `model` is then the given one with their multipliers.
-        solver_parameters: "direct", "iterative", or a dict of PETSc options, which may hold a "preset" to start from.
+        solver_parameters: "direct", "iterative", "uzawa", or a dict of PETSc options, which may name a "preset".
         options_prefix: The prefix of this solver's command-line options. There is none by default.
         appctx: Data for the user's own Python preconditioners.
 

@@ -166,19 +166,22 @@ def test_an_enclosed_fluid_on_fewer_cells_than_ranks():
     assert fd.errornorm(exact, state.velocity) < 1e-6
 
 
-@pytest.mark.parametrize(("element", "blocks"), [("khenfer", 3), ("hybrid", 2)])
+@pytest.mark.parametrize(
+    ("element", "penalty", "solvers"),
+    [("khenfer", None, ["lu", "jacobi"]), ("khenfer", 0, ["jacobi", "jacobi"]), ("hybrid", None, ["jacobi"])],
+)
 @pytest.mark.parametrize(("cells", "thickness"), [(16, 0.08), (64, 0.8)], ids=["thin", "fine"])
 @pytest.mark.slow_for("fine")
 @pytest.mark.filterwarnings("ignore::firedrake_poroshell.PoroshellWarning")
-def test_contact_has_diagonal_schur_complements(element, blocks, cells, thickness):
-    shell = hypar(cells, thickness, element=element)
+def test_contact_has_sparse_schur_complements(element, penalty, solvers, cells, thickness):
+    shell = hypar(cells, thickness, element=element, penalty=penalty)
     solver, steps = ps.ContactSolver(shell, table(), solver_parameters="uzawa"), []
     solver.ksp.setMonitor(lambda _, step, __: steps.append(step))
     force = solver.solve().contact_force
     assert force == pytest.approx(ps.ContactSolver(shell, table()).solve().contact_force, rel=1e-7)
-    assert max(steps) <= 15
+    assert max(steps) <= 20
     inner = solver.ksp.pc.getPythonContext().solvers
-    assert [inner[str(i)].ksp.pc.type for i in range(blocks)] == ["cholesky", "jacobi", "jacobi"][:blocks]
+    assert [item.ksp.pc.type for item in inner.values()] == ["cholesky", *solvers]
 
 
 @pytest.mark.filterwarnings("ignore::firedrake_poroshell.ResolutionWarning", "ignore:Between its constraints")
