@@ -138,6 +138,12 @@ def test_solvers(pulsed):
     assert 0 < names["state"].iterations <= 45
 
 
+def test_uzawa(pulsed):
+    names = run("uzawa.md", **pulsed)
+    assert (names["stepper"].preset, names["system"].fields[0]) == ("uzawa", "pressure")
+    assert 0 < names["state"].iterations <= 45
+
+
 def test_time_schemes(pulsed):
     assert run("time-schemes.md", **pulsed)["stepper"].steps == 100 + 200
 

@@ -1,6 +1,7 @@
 """XML and HDF5, opened so that a file can neither swell without limit nor draw in anything from elsewhere."""
 
 import re
+import zlib
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -81,6 +82,18 @@ class Hdf5File:
         return self._dataset(name).attrs.get(key)
 
     def read(self, name: str) -> np.ndarray:
+        return np.asarray(self._checked(name)[()])
+
+    def checksum(self, left_out: str) -> int:
+        """CRC-32 of the other datasets' names and values, which are read a little at a time."""
+        total = 0
+        for name in sorted(set(self.names) - {left_out}):
+            dataset, total = self._checked(name), zlib.crc32(name.encode(), total)
+            for start in range(0, len(dataset) if dataset.shape else 0, 2**18):
+                total = zlib.crc32(dataset[start : start + 2**18].tobytes(), total)
+        return total
+
+    def _checked(self, name: str) -> h5py.Dataset:
         dataset = self._dataset(name)
         settings = dataset.id.get_create_plist()
         filters = {settings.get_filter(i)[0] for i in range(settings.get_nfilters())}
@@ -96,7 +109,7 @@ class Hdf5File:
             raise too_large(f"its dataset {name[:80]!r}")
         if dataset.size and dataset.dtype.kind != "S" and not dataset.id.get_storage_size():
             raise MeshFileError(f"its dataset {name[:80]!r} was never written. The program that made it stopped early.")
-        return np.asarray(dataset[()])
+        return dataset
 
 
 @contextmanager

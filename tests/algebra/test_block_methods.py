@@ -33,7 +33,7 @@ def test_each_method_alone_gives_the_direct_solution(tube):
 
 
 def test_the_manual_has_these_commands():
-    page = (Path(__file__).parents[2] / "docs/solvers.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/uzawa.md").read_text(encoding="utf-8")
     assert sorted(re.findall(r"^\| `(-pc_type .*?)` \|", page, flags=re.MULTILINE)) == sorted(METHODS.values())
 
 

@@ -42,6 +42,7 @@ def test_dropped_solvers_give_their_memory_back(rounds):
         for _ in range(count):
             ps.StaticSolver(fluid, solver_parameters="iterative").solve()
             ps.TimeStepper(solid, 1, solver_parameters="iterative").step()
+            ps.StaticSolver(fluid, solver_parameters="uzawa").solve()
             for name in ("Schur", "Uzawa"):
                 with command_line(METHODS[name]):
                     ps.StaticSolver(fluid).solve()

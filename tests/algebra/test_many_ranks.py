@@ -104,3 +104,12 @@ def test_a_coarse_solve_moves_to_fewer_ranks_with_its_settings(shared_folder, mo
     shown = " ".join(view.read_text().split())
     assert f"({prefix}{label}_telescope_) 1 MPI process type: cholesky" in shown
     assert "INFOG(7) (ordering option effectively used after analysis): 2" in shown
+
+
+@pytest.mark.parallel(2)
+def test_a_failure_on_the_fewer_ranks_reaches_them_all(shared_folder):
+    model = vessel(ps.read_mesh(tube_file(shared_folder, 0.7)), pressures(1, 0))
+    # This allows MUMPS 1 MB.
+    options = {"preset": "uzawa", "uzawa_2_pc_telescope_reduction_factor": 2, "uzawa_2_mat_mumps_icntl_23": 1}
+    with pytest.warns(ps.InnerSolverWarning), pytest.raises(fd.ConvergenceError, match="reduction_factor 1"):
+        ps.TimeStepper(model, 0.01, solver_parameters=options).step()

@@ -89,6 +89,10 @@ def test_what_cannot_be_saved_or_read_is_refused(tmp_path):
     with pytest.raises(ValueError, match="Cannot read the mesh"):
         ps.read_mesh(cut)
     with h5py.File(path, "r+") as file:
+        file["topologies/topology/topology/strata/2/cones"][3] += 1000
+    with pytest.raises(ValueError, match="has changed since save_mesh"):
+        ps.read_mesh(path)
+    with h5py.File(path, "r+") as file:
         del file["poroshell_mesh"]
         file["poroshell_mesh"] = np.frombuffer(json.dumps({"format_version": 99}).encode(), np.uint8)
     with pytest.raises(ValueError, match="version 99"):

@@ -171,6 +171,12 @@ class BlockMethod:
             options.suggest({(key := f"pc_{name}_distributive"): name == "uzawa"})
             flag = options.chosen.get(key, options.values.get(key))
             self.is_distributive = flag is None or FLAGS.get(str(flag).lower(), False)
+        # These are named so that the workspace can grow.
+        coarse = [
+            "1_surrogate_coarse" if self.is_schur else "2" if len(self.groups) == 3 else "coarse"
+        ] * self.has_terms
+        coarse += ["0_multilevel_coarse"] * has_levels
+        options.suggest({f"{name}_{label}_{WORKSPACE}": SYMMETRIC[WORKSPACE] for label in coarse})
         self.needs_entries = not (has_levels and self.has_terms)
 
     def _default_groups(self) -> Groups:

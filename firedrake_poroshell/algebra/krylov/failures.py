@@ -12,6 +12,8 @@ NO_WORKSPACE = (-8, -9, -11, -12, -14, -15, -17, -20)
 NO_MEMORY = (-5, -7, -13, -19)
 SINGULAR = (-6, -10)
 """Values of MUMPS's INFOG(1). Asking for more workspace mends the first kind, and makes the second worse."""
+HIDDEN = 1
+"""Stands for the value inside a telescope, which petsc4py cannot reach."""
 
 
 class Failure(NamedTuple):
@@ -36,6 +38,12 @@ def python_errors() -> Iterator[None]:
 
 def failure_of(pc: PETSc.PC) -> Failure:
     codes = list(_mumps_codes(pc))
+    if HIDDEN in codes:
+        return Failure(
+            True,
+            "A factorisation on a few of the ranks failed, for lack of workspace or at a zero pivot. "
+            "To learn which, give it pc_telescope_reduction_factor 1.",
+        )
     if code := next((code for code in codes if code in NO_MEMORY), None):
         return Failure(
             False,
@@ -62,6 +70,8 @@ def _mumps_codes(pc: PETSc.PC) -> Iterator[int]:
         if kind in FACTORISATIONS and pc.getFactorSolverType() == "mumps":
             # PETSc would follow a null pointer for a factorisation that never began.
             yield pc.getFactorMatrix().getMumpsInfog(1) if pc.getFailedReason() else 0
+        elif kind == "telescope":
+            yield HIDDEN * bool(pc.getFailedReason())
         elif kind == "fieldsplit":
             for ksp in pc.getFieldSplitSubKSP():
                 yield from _mumps_codes(ksp.pc)

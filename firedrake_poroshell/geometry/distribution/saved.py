@@ -13,6 +13,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ...mesh_files.containers import hdf5_file
+from ...mesh_files.contents import MeshFileError
 from ...parallel import errors_on_all_ranks
 from ...preconditioners.core.options import default_options
 from ..entities import cell_entities, cell_values, nothing, scalar_element
@@ -82,6 +84,8 @@ def write_saved(path: Path, mesh: fd.MeshGeometry, lifts: np.ndarray | None) -> 
     header = {"format_version": FORMAT_VERSION, "degree": element.degree(), "columns": table.shape[1]}
     with errors_on_all_ranks(mesh.comm):
         if mesh.comm.rank == 0:
+            with hdf5_file(path) as written:
+                header["checksum"] = written.checksum(HEADER)
             with h5py.File(path, "r+") as file:
                 file[HEADER] = np.frombuffer(json.dumps(header | {"groups": catalogues}).encode(), dtype=np.uint8)
 
@@ -93,12 +97,18 @@ def _points(plex: PETSc.DMPlex, degree: int) -> np.ndarray:
 
 def header_of(path: Path, comm: MPI.Comm) -> dict[str, Any] | None:
     """None for any other file, whose own reader then tells what is wrong with it."""
-    header = None
+    header, checksum = None, None
     if comm.rank == 0 and path.suffix.lower() in (".h5", ".hdf5"):
-        with suppress(OSError, KeyError, ValueError, TypeError, RuntimeError), h5py.File(path, "r") as file:
-            header = dict(json.loads(file[HEADER][:].tobytes()))
-    if (header := comm.bcast(header)) is not None and header.get("format_version") != FORMAT_VERSION:
+        with suppress(OSError, MeshFileError), hdf5_file(path) as file:
+            header = {} if HEADER in file.names else None
+            header = dict(json.loads(file.read(HEADER).tobytes()))
+            checksum = file.checksum(HEADER)
+    header, checksum = comm.bcast((header, checksum))
+    if header and header.get("format_version") != FORMAT_VERSION:
         raise ValueError(f"{path} is a saved mesh of version {header.get('format_version')}. Upgrade to read it.")
+    # PETSc trusts what it reads.
+    if header is not None and (checksum is None or header.get("checksum") != checksum):
+        raise ValueError(f"Cannot read the mesh {path}: it has changed since save_mesh wrote it. Save it again.")
     return header
 
 

@@ -186,8 +186,8 @@ def test_contact_has_sparse_schur_complements(element, penalty, solvers, cells, 
 
 @pytest.mark.filterwarnings("ignore::firedrake_poroshell.ResolutionWarning", "ignore:Between its constraints")
 def test_a_vessel_against_an_obstacle(tmp_path):
-    model = vessel(ps.read_mesh(tube_file(tmp_path, 0.7, length=2)), pressures(5, 5), thickness=0.04)
-    plate = ps.Plane((1.025, 0, 0), (-1, 0, 0))
+    model = vessel(ps.read_mesh(tube_file(tmp_path, 0.7, length=2)), pressures(30, 30))
+    plate = ps.Plane((1.04, 0, 0), (-1, 0, 0))
     state, direct = (ps.TimeStepper(model, 1, obstacles=plate, solver_parameters=p).step() for p in ("uzawa", "direct"))
     assert state.contact_force == pytest.approx(direct.contact_force, rel=1e-5)
     assert direct.contact_force > 0
