@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import firedrake as fd
-import loopy
 import ufl
-from pyop2.configuration import configuration
+
+from .internals import COMPILER_FLAGS, loopy_caching
 
 NO_AVX512 = "-mno-avx512f"
 
@@ -22,9 +22,9 @@ def avoid_avx512() -> None:
     if platform.machine() != "x86_64":
         return
     # The last flag wins, and the linker's come last on the one command that compiles and links.
-    for name in ("cflags", "cxxflags", *["ldflags"] * ("avx512" in configuration["ldflags"])):
-        if not configuration[name].endswith(NO_AVX512):
-            configuration[name] = f"{configuration[name]} {NO_AVX512}".strip()
+    for name in ("cflags", "cxxflags", *["ldflags"] * ("avx512" in COMPILER_FLAGS["ldflags"])):
+        if not COMPILER_FLAGS[name].endswith(NO_AVX512):
+            COMPILER_FLAGS[name] = f"{COMPILER_FLAGS[name]} {NO_AVX512}".strip()
 
 
 @contextmanager
@@ -32,13 +32,13 @@ def compiling() -> Iterator[None]:
     """A block, or a decorated function, in which kernels may be compiled. It restores what it changes.
 
     The form compilers make millions of objects, which the garbage collector would scan again and again. And loopy would
-    hash and store each stage of a kernel, although PyOP2 keeps the finished code and so never asks for it twice.
+    hash and store each stage of a kernel, although Firedrake keeps the finished code and so never asks for it twice.
     """
     avoid_avx512()
     was_collecting = gc.isenabled()
     gc.disable()
     try:
-        with loopy.CacheMode(False):
+        with loopy_caching(False):
             yield
     finally:
         if was_collecting:

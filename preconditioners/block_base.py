@@ -8,7 +8,6 @@ from itertools import chain, zip_longest
 import firedrake
 import numpy as np
 import ufl
-from firedrake import dmhooks
 from firedrake.petsc import PETSc
 
 from ..warning_classes import SolverWarning
@@ -16,6 +15,7 @@ from .core.base import Preconditioner
 from .core.blocks import Blocks
 from .core.fields import APPCTX_KEY, find_fields, form_and_bcs
 from .core.inner import DIRECT, InnerSolver
+from .core.internals import with_context
 from .core.schur_terms import summed
 from .schur import STAND_INS
 from .surrogate import solve_last_rows, surrogate
@@ -117,7 +117,7 @@ class BlockPreconditioner(Preconditioner):
             )
             return
         context = firedrake.PCBase.new_snes_ctx(solver.ksp.pc, form, bcs, "aij", options_prefix=solver.prefix)
-        solver.set_up_within = partial(dmhooks.add_hooks, solver.ksp.getDM(), context, appctx=context, save=False)
+        solver.set_up_within = partial(with_context, solver.ksp.getDM(), context, context, save=False)
 
     def set_block_operators(self, i: int, matrix: PETSc.Mat, approximation: PETSc.Mat | None = None) -> None:
         solver = self.solvers[str(i)]

@@ -3,10 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from firedrake import dmhooks
 from firedrake.petsc import PETSc
 
-from .core.base import Preconditioner
+from .core.base import Preconditioner, supplied
 from .core.formats import as_aij
 from .core.inner import DIRECT
 
@@ -48,10 +47,7 @@ class FixedStress(Preconditioner):
             self.inner_solver(pc, label, {**DIRECT, "pc_type": "cholesky"})
 
     def update(self, pc: PETSc.PC) -> None:
-        context = dmhooks.get_appctx(pc.getDM()) if pc.getDM() else None
-        if context is None or APPCTX_KEY not in context.appctx:
-            raise ValueError(f"FixedStress needs appctx[{APPCTX_KEY!r}], which the preset 'iterative' supplies.")
-        given: FixedStressOperators = context.appctx[APPCTX_KEY]
+        given: FixedStressOperators = supplied(pc, APPCTX_KEY)
         matrix = as_aij(pc.getOperators()[1])
         flow = matrix.createSubMatrix(given.flow, given.flow)
         if given.revisits_flow:

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from firedrake import dmhooks
 from firedrake.petsc import PETSc
 
 from .core.arrays import applied, multiply
-from .core.base import Preconditioner
+from .core.base import Preconditioner, supplied
 from .core.inner import DIRECT, improved
 from .core.recall import Recall
 from .core.relaxation import Relaxation, Solve
@@ -155,10 +154,7 @@ class Strip(Preconditioner):
             self.inner_solver(pc, label, defaults, is_coarse=label == "coarse")
 
     def update(self, pc: PETSc.PC) -> None:
-        context = dmhooks.get_appctx(pc.getDM())
-        if context is None or APPCTX_KEY not in context.appctx:
-            raise ValueError(f"Strip needs appctx[{APPCTX_KEY!r}], which the preset 'iterative' supplies.")
-        self.given: StripOperators = context.appctx[APPCTX_KEY]
+        self.given: StripOperators = supplied(pc, APPCTX_KEY)
         given, smoother, coarse = self.given, self.solvers["smoother"], self.solvers["coarse"]
         coarse.set_operators(given.coarse)
         self.recall = Recall(pc.comm.tompi4py())

@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 from ..geometry.entities import Parents, cell_entities, is_periodic, note_parents, nothing
 from ..geometry.groups import catalogue
+from ..internals import cell_points, coarse_points, copy_overlap, local_cell_nodes, update_ghosts
 from ..models.shells.membrane import Membrane
 from ..parallel import anywhere
 from ..solvers.state import State
@@ -37,21 +38,24 @@ def refine(state: State, share: float = 0.5, indicators: fd.Function | None = No
     marks = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
     if indicators is None:
         indicators = marks if share == 1 else estimate_error(state)
-    if indicators.function_space().mesh().topology is not mesh.topology or indicators.dat.shape != marks.dat.shape:
+    if (
+        indicators.function_space().mesh().topology is not mesh.topology
+        or indicators.dat.data_ro.shape != marks.dat.data_ro.shape
+    ):
         raise ValueError("indicators must be a Function with one value for each cell of the state's shell or membrane.")
     marks.dat.data_wo[:] = _largest(indicators.dat.data_ro, share, mesh.comm)
     flat = mesh.refine_marked_elements(marks)
     for dimension in range(3):
         vars(catalogue(flat, dimension)).update(deepcopy(vars(catalogue(mesh, dimension))))
     cell_of_point = np.zeros(len(nothing(mesh)), dtype=int)
-    cell_of_point[mesh.cell_closure[:, -1]] = np.arange(len(mesh.cell_closure))
-    cells = cell_of_point[flat._adaptive_fine_to_coarse_points[flat.cell_closure[:, -1]]]
+    cell_of_point[cell_points(mesh)[:, -1]] = np.arange(len(cell_points(mesh)))
+    cells = cell_of_point[coarse_points(flat)[cell_points(flat)[:, -1]]]
     corners = _flat_corners(mesh)[cells]
     inverse = np.linalg.pinv(corners[:, 1:] - corners[:, :1])
     parents = Parents(cells, (_flat_corners(flat) - corners[:, :1]) @ inverse)
     note_parents(mesh, flat, parents)
     fine = fd.Mesh(_coordinates(flat, mesh, shape, parents))
-    fine._distribution_parameters = mesh._distribution_parameters
+    copy_overlap(mesh, fine)
     return fine
 
 
@@ -80,7 +84,7 @@ def _coordinates(flat: fd.MeshGeometry, coarse: fd.MeshGeometry, shape: fd.Funct
     space = fd.FunctionSpace(flat, coarse.ufl_coordinate_element())
     coordinates = fd.Function(space, name=f"{coarse.name}_coordinates")
     values, samples = coordinates.dat.data_wo_with_halos, parents.sample(shape, space)
-    values[space.cell_node_map().values_with_halo] = samples
+    values[local_cell_nodes(space)] = samples
     # Ghosts take their owners' values, so that all ranks agree to the last digit.
-    coordinates.dat.halo_valid = False
+    update_ghosts(coordinates)
     return coordinates

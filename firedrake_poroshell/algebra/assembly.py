@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 
+from ..internals import global_nodes
 from ..models.core.data import FINITE, Watch, uniform_value
 from ..models.core.descriptions import VELOCITIES
 from ..models.core.model import Model
@@ -220,7 +221,7 @@ def _require_linear(model: Model) -> None:
 def _add_across_ranks(target: fd.Cofunction, nodes: np.ndarray, values: np.ndarray) -> None:
     """Add values at local nodes, some of which another rank may own."""
     space = target.function_space()
-    rows = space.dof_dset.lgmap.applyBlock(np.asarray(nodes, dtype=PETSc.IntType))
+    rows = global_nodes(space)[np.asarray(nodes, dtype=int)]
     indices = (space.block_size * rows[:, None] + np.arange(space.block_size)).ravel().astype(PETSc.IntType)
     with target.dat.vec as vec:
         vec.setValues(indices, values.ravel(), addv=True)

@@ -9,6 +9,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ..internals import owned_nodes
 from ..preconditioners.core.arrays import multiply
 from ..preconditioners.core.formats import as_aij
 from .matrices import transposed
@@ -23,7 +24,7 @@ def is_list_of_modes(space: fd.FunctionSpace) -> bool:
 
 
 def zeros(spaces: Mapping[str, fd.FunctionSpace]) -> Vector:
-    return {name: np.zeros(space.dof_dset.size * space.block_size) for name, space in spaces.items()}
+    return {name: np.zeros(owned_nodes(space) * space.block_size) for name, space in spaces.items()}
 
 
 def weighted_sum(*terms: tuple[float, Vector]) -> Vector:

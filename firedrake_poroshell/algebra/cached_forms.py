@@ -1,17 +1,17 @@
 """Forms with their assembled values, which are assembled again only when their data change."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 
 from ..compiler import compiling
+from ..internals import assembler_of
 from ..models.core.data import Watch
 from ..models.core.terms import Table, is_void
 from ..preconditioners.core.arrays import multiply
@@ -20,13 +20,6 @@ from .matrices import is_symmetric, keep_one_triangle, product, transposed, with
 
 Terms: TypeAlias = Iterable[tuple[tuple[str, str], ufl.Form]]
 Reconstructions: TypeAlias = Mapping[str, Mapping[str, PETSc.Mat]]
-
-
-def assembler_of(form: ufl.Form, mat_type: str = "aij") -> Any:
-    # Firedrake would expand the derivatives before it looks for the compiled kernel, which takes longer than
-    # assembling a small shell. The form compiler expands them anyway.
-    matrix_options = {"mat_type": mat_type} if len(form.arguments()) == 2 else {}
-    return get_assembler(form, is_base_form_preprocessed=True, **matrix_options)
 
 
 def _is_mostly_idle(space: fd.FunctionSpace, form: ufl.Form) -> bool:

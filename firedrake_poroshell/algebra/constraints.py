@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ..internals import owned_nodes
 from ..models.core.model import Constraint
 from ..parallel import anywhere
 from .matrices import block_diagonal
@@ -20,7 +21,7 @@ class FieldConstraints:
     """
 
     def __init__(self, space: fd.FunctionSpace, constraints: Sequence[Constraint]) -> None:
-        self._count, self._size = count, size = space.dof_dset.size, space.block_size
+        self._count, self._size = count, size = owned_nodes(space), space.block_size
         self.comm, self._items = space.comm, []
         for constraint in constraints:
             rows = np.eye(size) if constraint.directions is None else constraint.directions

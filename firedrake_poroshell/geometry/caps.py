@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from ..internals import cell_points, owned_cells
 from ..parallel import anywhere
 from .entities import cell_entities, cells_per_facet, nothing, union_over_ranks
 from .groups import Groups
@@ -34,13 +35,13 @@ def find_caps(mesh: fd.MeshGeometry) -> tuple[int | str, list[int | str]]:
     if not isinstance(mesh, fd.MeshGeometry) or mesh.ufl_cell() != fd.tetrahedron:
         raise ValueError("find_caps needs a Firedrake mesh of tetrahedra.")
     skin = boundary_part(mesh, "on_boundary")
-    patch, owned = surrounding_patch(skin, outward_signs(skin), 1), skin.cell_set.size
+    patch, owned = surrounding_patch(skin, outward_signs(skin), 1), owned_cells(skin)
     caps, is_taken = [], np.zeros(owned, dtype=bool)
     for is_bevelled, level in product((False, True), LEVELS):
         for key, cells in _flat_faces(skin, patch, level, is_taken, is_bevelled):
             caps.append((key, cells))
             is_taken |= cells
-    facets = parent_points(skin)[skin.cell_closure[:owned, -1]]
+    facets = parent_points(skin)[cell_points(skin)[:owned, -1]]
     faces, wall = [], cells_per_facet(mesh) == 1
     for _, cells in sorted(caps, key=lambda cap: cap[0]):
         faces.append(union_over_ranks(mesh, np.isin(np.arange(len(nothing(mesh))), facets[cells])))

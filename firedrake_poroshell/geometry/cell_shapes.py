@@ -5,6 +5,7 @@ import math
 import firedrake as fd
 import numpy as np
 
+from ..internals import cell_points, local_cell_nodes, local_cells, owned_cells
 from .entities import cell_corners, cell_entities
 from .smoothing.creases import SHARP
 
@@ -12,7 +13,7 @@ from .smoothing.creases import SHARP
 def _derivatives(mesh: fd.MeshGeometry, order: int, points: np.ndarray) -> dict[tuple[int, int], np.ndarray]:
     coordinates = mesh.coordinates
     element = coordinates.function_space().finat_element.fiat_equivalent
-    nodes = coordinates.dat.data_ro_with_halos[coordinates.cell_node_map().values_with_halo]
+    nodes = coordinates.dat.data_ro_with_halos[local_cell_nodes(coordinates)]
     return {key: basis.T @ nodes for key, basis in element.tabulate(order, points).items()}
 
 
@@ -24,7 +25,7 @@ def sides(mesh: fd.MeshGeometry) -> np.ndarray:
 def curvature(mesh: fd.MeshGeometry, is_faceted: bool) -> np.ndarray:
     """The largest principal curvature, in magnitude, at the middle of each cell of a surface."""
     if is_faceted:
-        return np.full(mesh.cell_set.total_size, _typical_bend(mesh))
+        return np.full(local_cells(mesh), _typical_bend(mesh))
     d = {key: values[:, 0] for key, values in _derivatives(mesh, 2, np.array([[1 / 3, 1 / 3]])).items()}
     basis = np.stack([d[1, 0], d[0, 1]], axis=1)
     normal = np.cross(d[1, 0], d[0, 1])
@@ -42,7 +43,7 @@ def _typical_bend(mesh: fd.MeshGeometry) -> float:
         points[:, [1, 2, 0]] - points[:, [2, 0, 1]], axis=2
     )
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-    edges = mesh.cell_closure[:, 3:6].ravel()
+    edges = cell_points(mesh)[:, 3:6].ravel()
     order = np.argsort(edges)
     shared = np.flatnonzero(np.diff(edges[order]) == 0)
     one, other = order[shared], order[shared + 1]
@@ -50,7 +51,7 @@ def _typical_bend(mesh: fd.MeshGeometry) -> float:
     bends = np.where(angles < SHARP, 2 * angles / (heights.ravel()[one] + heights.ravel()[other]), 0)
     by_cell = np.zeros(len(points))
     np.maximum.at(by_cell, np.concatenate([one, other]) // 3, np.tile(bends, 2))
-    owned = by_cell[: mesh.cell_set.size]
+    owned = by_cell[: owned_cells(mesh)]
     # The median of a distributed array, to the width of a bin.
     bins = np.concatenate([[0], np.geomspace(1e-15, 1e15, 3000)])
     counts = mesh.comm.allreduce(np.histogram(owned, bins)[0]).cumsum()
@@ -67,13 +68,13 @@ def facet_areas(corners: np.ndarray) -> np.ndarray:
 
 def volume_of(mesh: fd.MeshGeometry) -> float:
     """As if the cells were flat. Collective."""
-    cells = cell_corners(mesh)[: mesh.cell_set.size]
+    cells = cell_corners(mesh)[: owned_cells(mesh)]
     total = mesh.comm.allreduce(np.abs(np.linalg.det(cells[:, 1:] - cells[:, :1])).sum())
     return float(total) / math.factorial(mesh.topological_dimension)
 
 
 def area_of(mesh: fd.MeshGeometry, facets: np.ndarray) -> float:
     """That of a set of the boundary's facets, as if they were flat. Collective."""
-    top, corners = mesh.topological_dimension, cell_corners(mesh)[: mesh.cell_set.size]
+    top, corners = mesh.topological_dimension, cell_corners(mesh)[: owned_cells(mesh)]
     areas = np.linalg.norm(facet_areas(corners)[facets[cell_entities(mesh, top - 1)[: len(corners)]]], axis=1)
     return float(mesh.comm.allreduce(areas.sum()))

@@ -14,6 +14,8 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
+from ..internals import cell_points, local_cell_nodes, local_cells, mesh_cache, owned_cells
+
 
 def require_mesh(mesh: fd.MeshGeometry) -> None:
     if not isinstance(mesh, fd.MeshGeometry):
@@ -40,7 +42,7 @@ def cell_entities(mesh: fd.MeshGeometry, dimension: int) -> np.ndarray:
     """The entities of each local cell, in the order of the reference cell. Owned cells come first."""
     counts = [len(entities) for _, entities in sorted(FIAT.ufc_cell(mesh.ufl_cell()).get_topology().items())]
     start = sum(counts[:dimension])
-    return mesh.cell_closure[:, start : start + counts[dimension]]
+    return cell_points(mesh)[:, start : start + counts[dimension]]
 
 
 def nothing(mesh: fd.MeshGeometry) -> np.ndarray:
@@ -86,13 +88,13 @@ def closure(mesh: fd.MeshGeometry, entities: np.ndarray, dimension: int) -> np.n
 
 def cells_per_facet(mesh: fd.MeshGeometry) -> np.ndarray:
     """How many cells of the whole mesh meet at each point that is a facet; zero at the other points."""
-    facets = cell_entities(mesh, mesh.topological_dimension - 1)[: mesh.cell_set.size]
+    facets = cell_entities(mesh, mesh.topological_dimension - 1)[: owned_cells(mesh)]
     return combine(mesh, np.bincount(facets.ravel(), minlength=len(nothing(mesh))), MPI.SUM)
 
 
 def nodes_on(space: fd.FunctionSpace, entities: np.ndarray) -> np.ndarray:
     """The local nodes of a function space that belong to the entities, halo included, in ascending order."""
-    mesh, cell_nodes = space.mesh(), space.cell_node_map().values_with_halo
+    mesh, cell_nodes = space.mesh(), local_cell_nodes(space)
     found = [np.empty(0, dtype=cell_nodes.dtype)]
     for dimension, nodes_of in scalar_element(space).entity_dofs().items():
         selected = entities[cell_entities(mesh, dimension)]
@@ -118,8 +120,8 @@ def snapped(weights: np.ndarray) -> np.ndarray:
 
 def cell_values(function: fd.Function) -> np.ndarray:
     """Nodal values, indexed by local cell, node and component."""
-    values = function.dat.data_ro_with_halos.reshape(-1, function.dat.cdim)
-    return values[function.cell_node_map().values_with_halo].real
+    values = function.dat.data_ro_with_halos.reshape(-1, function.function_space().block_size)
+    return values[local_cell_nodes(function)].real
 
 
 class Parents(NamedTuple):
@@ -138,7 +140,7 @@ class Parents(NamedTuple):
         places = ((1 - inwards) * np.column_stack([1 - nodes.sum(axis=1), nodes]) + inwards / 3) @ self.corners
         values = cell_values(field)[self.cells]
         if not len(places):
-            return np.zeros((0, len(nodes), field.dat.cdim))
+            return np.zeros((0, len(nodes), field.function_space().block_size))
         weights = basis_at(scalar_element(field.function_space()), places.reshape(-1, 2)).T
         return np.asarray(weights.reshape(len(places), len(nodes), -1) @ values)
 
@@ -146,14 +148,14 @@ class Parents(NamedTuple):
 def parents_in(coarse: fd.MeshGeometry, fine: fd.MeshGeometry) -> Parents | None:
     """None unless `refine` made the one mesh from the other, or they are the same."""
     if coarse.topology is fine.topology:
-        count = fine.cell_set.total_size
+        count = local_cells(fine)
         return Parents(np.arange(count), np.tile(np.eye(3, 2, -1), (count, 1, 1)))
-    origin, parents = fine.topology._shared_data_cache[__name__].get("parents", (None, None))
+    origin, parents = mesh_cache(fine, __name__).get("parents", (None, None))
     return parents if origin is not None and origin() is coarse.topology else None
 
 
 def note_parents(coarse: fd.MeshGeometry, fine: fd.MeshGeometry, parents: Parents) -> None:
-    fine.topology._shared_data_cache[__name__]["parents"] = weakref.ref(coarse.topology), parents
+    mesh_cache(fine, __name__)["parents"] = weakref.ref(coarse.topology), parents
 
 
 def cell_corners(mesh: fd.MeshGeometry) -> np.ndarray:
@@ -168,10 +170,10 @@ def _vertex_weights(element: FIAT.FiniteElement) -> np.ndarray:
 
 def cell_function(mesh: fd.MeshGeometry, owned_values: np.ndarray, name: str) -> fd.Function:
     """The piecewise constant with these values on the owned cells, and an up-to-date halo."""
-    cells = mesh.cell_closure[:, -1]
+    cells = cell_points(mesh)[:, -1]
     values = np.zeros(len(nothing(mesh)))
-    values[cells[: mesh.cell_set.size]] = owned_values
+    values[cells[: owned_cells(mesh)]] = owned_values
     function = fd.Function(fd.FunctionSpace(mesh, "DG", 0), name=name)
-    nodes = function.cell_node_map().values_with_halo[:, 0]
+    nodes = local_cell_nodes(function)[:, 0]
     function.dat.data_wo_with_halos[nodes] = combine(mesh, values, MPI.SUM)[cells]
     return function

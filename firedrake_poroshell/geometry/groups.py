@@ -9,6 +9,7 @@ import numpy as np
 from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 
+from ..internals import mesh_cache, set_facet_ids
 from ..mesh_files.contents import FIRST_PRIVATE_ID
 from ..parallel import anywhere
 from .entities import closure, nothing, of_dimension
@@ -57,8 +58,8 @@ def catalogue(mesh: fd.MeshGeometry, dimension: int) -> Catalogue:
     """The catalogue lives on the topology, which meshes that differ only in their coordinates share."""
     hierarchy, level = get_level(mesh)
     # Refinement hands the labels down, so a refined mesh answers to the names of the coarsest.
-    topology = hierarchy[0].topology if level else mesh.topology
-    return topology._shared_data_cache[__name__].setdefault(dimension, Catalogue())
+    known: Catalogue = mesh_cache(hierarchy[0] if level else mesh, __name__).setdefault(dimension, Catalogue())
+    return known
 
 
 def label_name(mesh_dimension: int, dimension: int) -> str:
@@ -137,7 +138,5 @@ class Groups:
         return group
 
     def announce(self) -> None:
-        """Bring up to date the lists of valid facet ids, which Firedrake makes once, at the first use of `ds`."""
-        for kind in ("exterior_facets", "interior_facets"):
-            if kind in vars(self.mesh.topology):
-                getattr(self.mesh.topology, kind).unique_markers = np.array(sorted(self._taken), dtype=PETSc.IntType)
+        """Make the ids valid in `ds`."""
+        set_facet_ids(self.mesh, self._taken)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import firedrake as fd
 import numpy as np
 
+from ..internals import local_cell_nodes, local_nodes
 from .entities import basis_at, cell_values, scalar_element, snapped
 
 
@@ -18,8 +19,8 @@ def node_values(space: fd.FunctionSpace, functions: Callable[[np.ndarray], np.nd
 
 def _from_cells(space: fd.FunctionSpace, values: np.ndarray) -> fd.Function:
     function = fd.Function(space)
-    local = np.zeros((space.node_set.total_size, space.block_size))
-    local[space.cell_node_map().values_with_halo] = values
+    local = np.zeros((local_nodes(space), space.block_size))
+    local[local_cell_nodes(space)] = values
     owned = function.dat.data_wo
     owned[:] = local[: len(owned)].reshape(owned.shape)
     return function

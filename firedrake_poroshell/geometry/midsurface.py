@@ -10,6 +10,7 @@ import ufl
 from mpi4py import MPI
 
 from ..compiler import avoid_avx512
+from ..internals import local_cell_nodes, owned_boundary_facets
 from ..parallel import anywhere
 from . import cell_shapes
 from .entities import cell_corners, cell_entities, combine, nothing
@@ -81,7 +82,7 @@ class Midsurface:
         _require_area(mesh)
         sides = cell_shapes.sides(plane_mesh)
         signs = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
-        cells = signs.cell_node_map().values_with_halo[:, 0]
+        cells = local_cell_nodes(signs)[:, 0]
         signs.dat.data_wo_with_halos[cells] = np.sign(np.linalg.det(sides))
         return cls(mesh, signs, plane=plane_mesh)
 
@@ -126,7 +127,7 @@ class Midsurface:
 
     def boundary_nodes(self, space: fd.FunctionSpace) -> np.ndarray:
         """The nodes of a space on the surface's boundary. A closed surface has none."""
-        if not self.mesh.comm.allreduce(self.mesh.exterior_facets.set.size):
+        if not self.mesh.comm.allreduce(owned_boundary_facets(self.mesh)):
             return np.zeros(0, dtype=int)
         return facet_nodes(space, "on_boundary")
 

@@ -9,6 +9,7 @@ import numpy as np
 from finat.physically_mapped import PhysicallyMappedElement
 from mpi4py import MPI
 
+from ..internals import local_cell_nodes, owned_cells
 from ..mesh_files.contents import format_point
 from ..warning_classes import ModelWarning
 from . import bezier
@@ -58,7 +59,7 @@ def nearest_point(mesh: fd.MeshGeometry, point: Sequence[float] | np.ndarray) ->
     comm, target = mesh.comm, _checked_point(mesh, point)
     element = scalar_element(mesh.coordinates.function_space())
     degree, vertices = element.degree(), mesh.topological_dimension + 1
-    controls = bezier.control_weights(element) @ (cell_values(mesh.coordinates)[: mesh.cell_set.size] - target)
+    controls = bezier.control_weights(element) @ (cell_values(mesh.coordinates)[: owned_cells(mesh)] - target)
 
     low, high = controls.min(axis=1), controls.max(axis=1)
     sizes = np.linalg.norm(high - low, axis=1)
@@ -114,7 +115,7 @@ def evaluate(function: fd.Function, location: Location) -> np.ndarray:
     _require_supported(space, location)
     mesh, ufl_element = space.mesh(), space.ufl_element()
     kinds = PIOLA_KINDS[ufl_element.mapping()]
-    data, cell_nodes = function.dat.data_ro_with_halos, space.cell_node_map().values_with_halo
+    data, cell_nodes = function.dat.data_ro_with_halos, local_cell_nodes(space)
     element = scalar_element(space)
     maps = _piola_maps(mesh, location, kinds)
 
@@ -135,7 +136,7 @@ def basis_values(space: fd.FunctionSpace, location: Location) -> tuple[np.ndarra
     _require_supported(space, location)
     if space.ufl_element().mapping() != "identity":
         raise ValueError("basis_values needs a space of point values, such as Lagrange, not a Piola-mapped one.")
-    cell_nodes = space.cell_node_map().values_with_halo
+    cell_nodes = local_cell_nodes(space)
     if space.mesh().comm.rank != location.rank:
         return np.empty(0, dtype=cell_nodes.dtype), np.empty(0)
     return cell_nodes[location.cell].copy(), basis_at(scalar_element(space), location.reference[None])[:, 0]

@@ -6,6 +6,7 @@ from mpi4py import MPI
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from ..internals import cell_points, mesh_cache, owned_cells
 from ..mesh_files.contents import format_point
 from .entities import (
     cell_corners,
@@ -39,8 +40,8 @@ def orient(mesh: fd.MeshGeometry) -> fd.Function:
     require_simplices(mesh)
     if (mesh.topological_dimension, mesh.geometric_dimension) != (2, 3):
         raise ValueError("Only a surface of triangles in three dimensions can be oriented.")
-    edges = cell_entities(mesh, 1)[: mesh.cell_set.size]
-    corners = cell_corners(mesh)[: mesh.cell_set.size]
+    edges = cell_entities(mesh, 1)[: owned_cells(mesh)]
+    corners = cell_corners(mesh)[: owned_cells(mesh)]
     joins_two = cells_per_facet(mesh)[edges] == 2
     front, back, count = _sides(mesh, edges, joins_two)
     places = mesh.comm.allreduce(corners[front == back].mean(axis=1)[:1].tolist(), op=MPI.SUM)
@@ -81,7 +82,7 @@ def pieces(mesh: fd.MeshGeometry, by_sheet: bool = False) -> tuple[fd.Function, 
     piece, count = _pieces(mesh, by_sheet)
     if count == 1:
         return cell_function(mesh, piece, "piece"), count
-    corners = cell_corners(mesh)[: mesh.cell_set.size]
+    corners = cell_corners(mesh)[: owned_cells(mesh)]
     lowest = np.full((count, corners.shape[2]), np.inf)
     np.minimum.at(lowest, piece, corners.min(axis=1))
     mesh.comm.Allreduce(MPI.IN_PLACE, lowest, op=MPI.MIN)
@@ -95,9 +96,9 @@ def junction_nodes(space: fd.FunctionSpace) -> np.ndarray:
 
 
 def _pieces(mesh: fd.MeshGeometry, by_sheet: bool = False) -> tuple[np.ndarray, int]:
-    known: dict[bool, tuple[np.ndarray, int]] = mesh.topology._shared_data_cache[__name__]
+    known: dict[bool, tuple[np.ndarray, int]] = mesh_cache(mesh, __name__)
     if by_sheet not in known:
-        facets = cell_entities(mesh, mesh.topological_dimension - 1)[: mesh.cell_set.size]
+        facets = cell_entities(mesh, mesh.topological_dimension - 1)[: owned_cells(mesh)]
         cells, local = np.nonzero(cells_per_facet(mesh)[facets] < 3 if by_sheet else np.ones_like(facets))
         known[by_sheet] = components(mesh, len(facets), cells, facets[cells, local], np.zeros_like(cells))
     return known[by_sheet]
@@ -158,7 +159,7 @@ def _winding(mesh: fd.MeshGeometry) -> np.ndarray:
 
     It is 0 on a surface that was lifted from a plane or cut from a volume, whose winding is an accident.
     """
-    plex, owned = mesh.topology_dm, mesh.cell_closure[: mesh.cell_set.size]
+    plex, owned = mesh.topology_dm, cell_points(mesh)[: owned_cells(mesh)]
     if plex.getCoordinateDim() != 3 or mesh.topology.submesh_ancestors[-1].topology_dm.getDimension() != 2:
         return np.zeros(len(owned))
     # A cone lists the edges in the order of the winding; edges 0, 1, 2 follow one another as vertices 0, 1, 2 do.

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
-from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ..internals import plex_from_cells
 from ..mesh_files.contents import unique_rows
 from ..mesh_files.loading import load
 from ..mesh_files.simplices import Simplices, cell_edges
@@ -65,7 +65,7 @@ def read_mesh(
     dimension, is_curved, names, unused_arrays = comm.bcast(summary)
 
     cells, vertices = (serial.cells, serial.vertices) if serial else (None, None)
-    plex = plex_from_cell_list(dimension, cells, vertices, comm, name=f"{fd.DEFAULT_MESH_NAME}_topology")
+    plex = plex_from_cells(dimension, cells, vertices, comm, name=f"{fd.DEFAULT_MESH_NAME}_topology")
     for codimension in range(3):
         plex.createLabel(label_name(dimension, dimension - codimension))
     midpoints = np.empty((0, plex.getCoordinateDim()))

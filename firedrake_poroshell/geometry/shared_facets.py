@@ -3,6 +3,7 @@
 import firedrake as fd
 import numpy as np
 
+from ..internals import cell_points, local_cells, owned_cells
 from ..parallel import anywhere
 from .entities import nothing, of_dimension, union_over_ranks
 from .groups import Groups
@@ -30,8 +31,7 @@ def shared_facets(first: fd.MeshGeometry, second: fd.MeshGeometry) -> tuple[int,
             "The fluid's and the solid's subdomains share no facet. Where they touch they must have the same nodes: "
             "in Gmsh, join them with BooleanFragments or Coherence."
         )
-    cells = parent.cell_set
-    if anywhere(parent.comm, (facets & ~(in_first & in_second)).any() and cells.total_size == cells.size):
+    if anywhere(parent.comm, (facets & ~(in_first & in_second)).any() and local_cells(parent) == owned_cells(parent)):
         raise ValueError("The mesh was distributed with no overlap, but an interface needs the cells on both sides.")
     return Groups(first, top - 1).private_id(facets[points[0]]), Groups(second, top - 1).private_id(facets[points[1]])
 
@@ -42,11 +42,11 @@ def far_side(wall: fd.MeshGeometry, beyond: fd.MeshGeometry) -> int:
     parent = near.submesh_parent
     if parent is None or beyond.submesh_parent is not parent or beyond.ufl_cell() != near.ufl_cell():
         raise ValueError(f"{problem}: each must be on a subdomain(mesh, where) of one and the same mesh.")
-    cells = [parent_points(part)[part.cell_closure[:, -1]] for part in (near, beyond)]
+    cells = [parent_points(part)[cell_points(part)[:, -1]] for part in (near, beyond)]
     if anywhere(parent.comm, np.intersect1d(*cells).size):
         raise ValueError(f"{problem} from two sides: their subdomains overlap. Each cell can belong to only one.")
-    facets = same_points(wall, beyond)[wall.cell_closure[:, -1]]
-    shared, count = parent.comm.allreduce(np.array([(facets[: wall.cell_set.size] >= 0).sum(), wall.cell_set.size]))
+    facets = same_points(wall, beyond)[cell_points(wall)[:, -1]]
+    shared, count = parent.comm.allreduce(np.array([(facets[: owned_cells(wall)] >= 0).sum(), owned_cells(wall)]))
     if shared < count:
         raise ValueError(
             f"{problem}: the outer fluid touches {shared} of its {count} facets, and must touch them all. Both need "

@@ -4,10 +4,24 @@ from typing import NoReturn
 
 import firedrake as fd
 import numpy as np
-from firedrake.mesh import DISTRIBUTION_PARAMETERS_NOOP
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ..internals import (
+    CORE,
+    GHOST,
+    OWNED,
+    cell_points,
+    copy_overlap,
+    global_nodes,
+    lacks_neighbours,
+    local_cell_nodes,
+    local_nodes,
+    owned_cells,
+    owned_nodes,
+    replace_interior_measure,
+    submesh_from_plex,
+)
 from ..parallel import anywhere
 from .entities import (
     basis_at,
@@ -70,12 +84,12 @@ def outward_signs(part: fd.MeshGeometry) -> fd.Function:
     parent = part.submesh_parent
     if parent is None or not part.topological_dimension + 1 == parent.topological_dimension == part.geometric_dimension:
         raise ValueError("Only a boundary part of a volume mesh or of a plane mesh has an outward side.")
-    if anywhere(part.comm, (cells_per_facet(parent)[parent_points(part)[part.cell_closure[:, -1]]] > 1).any()):
+    if anywhere(part.comm, (cells_per_facet(parent)[parent_points(part)[cell_points(part)[:, -1]]] > 1).any()):
         raise ValueError(
             "Some of the chosen facets have cells on both sides, so neither side is outward. "
             "Choose facets on the boundary, or use a mesh of the fluid alone."
         )
-    cells, vertices = (array[: part.cell_set.size] for array in _place_in_parent(part, parent))
+    cells, vertices = (array[: owned_cells(part)] for array in _place_in_parent(part, parent))
     corners = cell_corners(parent)[cells]
     facet = np.take_along_axis(corners, vertices[:, :, None], axis=1)
     outward = facet.mean(axis=1, keepdims=True) - corners.mean(axis=1, keepdims=True)
@@ -93,14 +107,7 @@ def _submesh(parent: fd.MeshGeometry, entities: np.ndarray, name: str) -> fd.Mes
         plex.removeLabel(label)
     if parent.comm.size > 1:
         _classify_points(plex)
-    flat = fd.Mesh(
-        plex,
-        name=name,
-        comm=parent.comm,
-        submesh_parent=parent,
-        reorder=parent._did_reordering,
-        distribution_parameters=DISTRIBUTION_PARAMETERS_NOOP,
-    )
+    flat = submesh_from_plex(plex, parent, name)
     return with_coordinates(_restricted_coordinates(flat, parent), parent)
 
 
@@ -108,21 +115,21 @@ def with_coordinates(coordinates: fd.Function, parent: fd.MeshGeometry) -> fd.Me
     """A part of a parent mesh once more, at the positions that a function on that part gives."""
     part = fd.Mesh(coordinates, name=coordinates.function_space().mesh().name)
     part.submesh_parent = parent
-    part._distribution_parameters = parent._distribution_parameters
+    copy_overlap(parent, part)
     return part
 
 
 def _classify_points(plex: PETSc.DMPlex) -> None:
-    """Sort points into PyOP2's classes, after filtering has handed some to other owners.
+    """Sort points into core, owned and ghost, after filtering has handed some to other owners.
 
     A point stays in the core only if it was in the parent's, since kernels on the part also read the parent's halo.
     """
     ghost = np.zeros(plex.getChart()[1], dtype=bool)
     ghost[plex.getPointSF().getGraph()[1]] = True
-    core = stratum(plex, "pyop2_core", 1) & ~ghost
+    core = stratum(plex, CORE, 1) & ~ghost
     for point in np.flatnonzero(ghost):
         core[plex.getTransitiveClosure(point, useCone=False)[0]] = False
-    for label, points in {"pyop2_core": core, "pyop2_owned": ~core & ~ghost, "pyop2_ghost": ghost}.items():
+    for label, points in {CORE: core, OWNED: ~core & ~ghost, GHOST: ghost}.items():
         plex.removeLabel(label)
         set_stratum(plex, label, 1, np.flatnonzero(points))
 
@@ -136,9 +143,8 @@ def _guard_interior_facets(part: fd.MeshGeometry) -> None:
             "{'overlap_type': (DistributedMeshOverlapType.VERTEX, 1)}, as read_mesh does."
         )
 
-    facets = part.interior_facets
-    if anywhere(part.comm, (facets.facet_cell[: facets.set.size] < 0).any()):
-        facets.measure_set = refuse
+    if anywhere(part.comm, lacks_neighbours(part)):
+        replace_interior_measure(part, refuse)
 
 
 def parent_points(part: fd.MeshGeometry) -> np.ndarray:
@@ -164,7 +170,7 @@ def same_points(part: fd.MeshGeometry, other: fd.MeshGeometry) -> np.ndarray:
 
 def same_nodes(space: fd.FunctionSpace, other: fd.FunctionSpace) -> np.ndarray:
     """The same for the local nodes of linear or quadratic Lagrange spaces."""
-    own, nodes = _node_of_point(space), np.full(space.node_set.total_size, -1)
+    own, nodes = _node_of_point(space), np.full(local_nodes(space), -1)
     points = same_points(space.mesh(), other.mesh())
     nodes[own[own >= 0]] = np.append(_node_of_point(other), -1)[points[own >= 0]]
     return nodes
@@ -172,15 +178,15 @@ def same_nodes(space: fd.FunctionSpace, other: fd.FunctionSpace) -> np.ndarray:
 
 def trace_matrix(space: fd.FunctionSpace, other: fd.FunctionSpace) -> PETSc.Mat:
     """It takes the values of a scalar space to the `same_nodes` of one on a part, whichever ranks own them."""
-    own, numbers = _node_of_point(space), np.append(other.dof_dset.lgmap.indices, -1)[same_nodes(space, other)]
+    own, numbers = _node_of_point(space), np.append(global_nodes(other), -1)[same_nodes(space, other)]
     at_points = combine(space.mesh(), np.append(numbers, -1)[own], MPI.MAX)
-    numbers[own[own >= 0]], count = at_points[own >= 0], space.dof_dset.size
+    numbers[own[own >= 0]], count = at_points[own >= 0], owned_nodes(space)
     csr = np.arange(count + 1, dtype=PETSc.IntType), numbers[:count].astype(PETSc.IntType), np.ones(count)
-    return PETSc.Mat().createAIJ([(count, None), (other.dof_dset.size, None)], csr=csr, comm=space.comm)
+    return PETSc.Mat().createAIJ([(count, None), (owned_nodes(other), None)], csr=csr, comm=space.comm)
 
 
 def _node_of_point(space: fd.FunctionSpace) -> np.ndarray:
-    nodes, cell_nodes = np.full(len(nothing(space.mesh())), -1), space.cell_node_map().values_with_halo
+    nodes, cell_nodes = np.full(len(nothing(space.mesh())), -1), local_cell_nodes(space)
     for dimension, nodes_of in scalar_element(space).entity_dofs().items():
         for local in (local for local in nodes_of if nodes_of[local]):
             nodes[cell_entities(space.mesh(), dimension)[:, local]] = cell_nodes[:, nodes_of[local][0]]
@@ -193,7 +199,7 @@ def _place_in_parent(part: fd.MeshGeometry, parent: fd.MeshGeometry) -> tuple[np
     entities = cell_entities(parent, part.topological_dimension)
     holder = np.zeros(len(nothing(parent)), dtype=int)
     holder[entities] = np.arange(len(entities))[:, None]
-    cells = holder[points[part.cell_closure[:, -1]]]
+    cells = holder[points[cell_points(part)[:, -1]]]
     same = points[cell_entities(part, 0)][:, :, None] == cell_entities(parent, 0)[cells][:, None, :]
     return cells, same.argmax(axis=2)
 
@@ -216,7 +222,7 @@ def _restricted_coordinates(flat: fd.MeshGeometry, parent: fd.MeshGeometry) -> f
     outer_vertices = np.array(outer_element.ref_el.get_vertices())
 
     cells, vertices = _place_in_parent(flat, parent)
-    outer_values, nodes = cell_values(parent.coordinates), space.cell_node_map().values_with_halo
+    outer_values, nodes = cell_values(parent.coordinates), local_cell_nodes(space)
     coordinates = fd.Function(space, name=f"{flat.name}_coordinates")
     values = coordinates.dat.data_wo_with_halos.reshape(-1, parent.geometric_dimension)
     for choice in np.unique(vertices, axis=0):

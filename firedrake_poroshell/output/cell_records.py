@@ -10,6 +10,7 @@ import numpy as np
 from FIAT.reference_element import make_lattice
 from mpi4py import MPI
 
+from ..internals import global_nodes, new_vector, owned_cell_nodes
 from ..mesh_files.contents import point_tree
 from ..parallel import anywhere
 from .sampling import values_at
@@ -42,7 +43,7 @@ def to_records(space: fd.FunctionSpace, values: np.ndarray) -> np.ndarray:
     function = fd.Function(space)
     function.dat.data_wo[:] = values.reshape(function.dat.data_ro.shape)
     nodes = function.dat.data_ro_with_halos.reshape(-1, space.block_size)
-    return _lattice_basis(space) @ nodes[space.cell_node_map().values]
+    return _lattice_basis(space) @ nodes[owned_cell_nodes(space)]
 
 
 def from_records(space: fd.FunctionSpace, records: np.ndarray, orders: np.ndarray) -> np.ndarray:
@@ -52,8 +53,8 @@ def from_records(space: fd.FunctionSpace, records: np.ndarray, orders: np.ndarra
         chosen = (orders == order).all(axis=1)
         coefficients[chosen] = np.linalg.pinv(_lattice_basis(space, order)) @ records[chosen]
     # A rank may own a node and none of the cells round it, so the values go through PETSc.
-    nodes = space.dof_dset.lgmap.applyBlock(space.cell_node_map().values.ravel())
-    vector = space.dof_dset.layout_vec.duplicate()
+    nodes = global_nodes(space)[owned_cell_nodes(space).ravel()]
+    vector = new_vector(space)
     vector.setValuesBlocked(nodes, coefficients.ravel())
     vector.assemble()
     return vector.array_r.copy()

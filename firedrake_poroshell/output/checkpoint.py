@@ -17,6 +17,7 @@ from mpi4py import MPI
 from ..geometry.entities import cell_corners, cell_entities
 from ..geometry.names import boundary_facets
 from ..geometry.nearest import diameter
+from ..internals import owned_cells, owned_nodes
 from ..models.core.data import FINITE, Expr, is_uniform, uniform_value
 from ..models.core.descriptions import FluidBlocks
 from ..models.core.model import Model
@@ -46,7 +47,7 @@ def _structure(model: Model) -> dict[str, Any]:
 
 def _constrained_nodes(model: Model, field: str) -> int:
     nodes = np.unique(np.concatenate([[], *(constraint.nodes for constraint in model.constraints_on(field))]))
-    return model.comm.allreduce(int((nodes < model.spaces[field].dof_dset.size).sum()))
+    return model.comm.allreduce(int((nodes < owned_nodes(model.spaces[field])).sum()))
 
 
 def _materials(model: Model) -> dict[str, list[float]]:
@@ -84,9 +85,7 @@ def _outlets(model: Model) -> list[list[float]]:
         for where in fluid.outlets:
             mesh = fluid.mesh
             cells, sides = np.nonzero(
-                boundary_facets(mesh, [where])[
-                    cell_entities(mesh, mesh.topological_dimension - 1)[: mesh.cell_set.size]
-                ]
+                boundary_facets(mesh, [where])[cell_entities(mesh, mesh.topological_dimension - 1)[: owned_cells(mesh)]]
             )
             corners = cell_corners(mesh)[cells]
             middles = (corners.sum(axis=1) - corners[np.arange(len(cells)), sides]) / mesh.topological_dimension

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..internals import owned_cells
 from ..parallel import errors_on_all_ranks
 from ..solvers.state import State
 from .sampling import triangles
@@ -38,7 +39,7 @@ def plot_shell(
         or mesh.topological_dimension != 2
     ):
         raise ValueError(f"{field!r} is not a field on a shell.")
-    divisions = 4 if mesh.comm.allreduce(mesh.cell_set.size) < 1000 else 2
+    divisions = 4 if mesh.comm.allreduce(owned_cells(mesh)) < 1000 else 2
     points, motion, values = (triangles(f, divisions) for f in (mesh.coordinates, state["displacement"], state[field]))
     with errors_on_all_ranks(mesh.comm):
         if mesh.comm.rank == 0:

@@ -3,6 +3,8 @@
 import firedrake as fd
 import numpy as np
 
+from ..internals import owned_cell_nodes
+
 
 def _lattice(divisions: int) -> np.ndarray:
     """The corners of the small triangles that tile the reference triangle."""
@@ -23,7 +25,7 @@ def values_at(function: fd.Function, points: np.ndarray) -> np.ndarray:
         space = fd.FunctionSpace(space.mesh(), fd.TensorElement(element, shape=function.ufl_shape))
         function = fd.Function(space).interpolate(function)
     basis = space.finat_element.fiat_equivalent.tabulate(0, points)[(0,) * points.shape[1]]
-    nodes = function.dat.data_ro_with_halos.reshape(-1, space.block_size)[space.cell_node_map().values]
+    nodes = function.dat.data_ro_with_halos.reshape(-1, space.block_size)[owned_cell_nodes(space)]
     return basis.T @ nodes
 
 

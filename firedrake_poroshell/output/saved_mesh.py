@@ -8,6 +8,7 @@ import firedrake as fd
 from ..geometry.distribution.saved import write_saved
 from ..geometry.entities import is_periodic, require_simplices
 from ..geometry.midsurface import lifts_of
+from ..internals import owned_cells
 from ..parallel import errors_on_all_ranks
 from .files import refuse_to_overwrite, replacing, try_room
 
@@ -36,7 +37,7 @@ def save_mesh(mesh: fd.MeshGeometry, path: str | os.PathLike[str], *, overwrite:
         raise ValueError(f"read_mesh knows a saved mesh by the suffix .h5 or .hdf5, so it cannot be named {path.name}.")
     if not overwrite:
         refuse_to_overwrite(path, comm)
-    lifts, size = lifts_of(mesh), BYTES_A_CELL * comm.allreduce(mesh.cell_set.size) + 2**18
+    lifts, size = lifts_of(mesh), BYTES_A_CELL * comm.allreduce(owned_cells(mesh)) + 2**18
     with replacing(path, comm) as scratch:
         with errors_on_all_ranks(comm):
             if comm.rank == 0:

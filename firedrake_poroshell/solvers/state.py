@@ -11,10 +11,10 @@ import ufl
 
 from ..algebra.assembly import Assembly
 from ..algebra.blocks import BlockMatrix, Vector, only
-from ..algebra.cached_forms import assembler_of
 from ..compiler import compiling
 from ..geometry.names import Where
 from ..geometry.nearest import evaluate, place_of
+from ..internals import assembler_of
 from ..models.core.data import FINITE, Expr, inputs_of
 from ..models.core.descriptions import OUTER, FluidTraction
 from ..models.core.fluid_places import fluid_places

@@ -7,12 +7,12 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, ClassVar
 
-from firedrake import dmhooks
 from firedrake.petsc import PETSc
 
 from ...warning_classes import InnerSolverWarning
 from .garbage import OwnedByPETSc, collect, set_aside
 from .inner import DIRECT, CoarseSolver, InnerSolver, InnerSolverError
+from .internals import appctx_of
 from .options import Options, names_under
 
 RADIUS = "ksp_minres_radius"
@@ -22,11 +22,10 @@ UNBOUNDED_MINRES = {RADIUS: 1e300}
 
 def supplied(pc: PETSc.PC, key: str) -> Any:
     """An entry of `appctx` that only this package's solvers make."""
-    context = dmhooks.get_appctx(pc.getDM()) if pc.getDM() else None
-    if context is None or context.appctx.get(key) is None:
+    if (entry := appctx_of(pc.getDM()).get(key)) is None:
         name = type(pc.getPythonContext()).__name__
         raise ValueError(f"{name} needs appctx[{key!r}], which the presets of this package's solvers supply.")
-    return context.appctx[key]
+    return entry
 
 
 class Preconditioner(OwnedByPETSc, ABC):

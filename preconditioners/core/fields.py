@@ -7,12 +7,12 @@ from typing import Any, TypeAlias
 import firedrake
 import numpy as np
 import ufl
-from firedrake import dmhooks
 from firedrake.petsc import PETSc
 
 from .formats import as_aij
 from .galerkin import CoarseSpace
 from .garbage import OwnedByPETSc
+from .internals import appctx_of, field_rows, space_of
 from .schur_terms import APPCTX_KEY as TERMS_KEY
 from .schur_terms import SchurTerm
 
@@ -138,17 +138,15 @@ def find_fields(pc: PETSc.PC) -> Fields:
     _, matrix = pc.getOperators()
     if (fields := matrix.getAttr(ATTRIBUTE)) is not None:
         return fields
-    dm = pc.getDM()
-    if dm and dm.getAttr("__fs_info__") is not None:
-        context = dmhooks.get_appctx(dm)
-        return fields_of(dm, {} if context is None else context.appctx)
+    if space_of(dm := pc.getDM()) is not None:
+        return fields_of(dm, appctx_of(dm))
     if matrix.getType() == PETSc.Mat.Type.NEST:
         return Fields(list(matrix.getNestISs()[0]))
     raise ValueError("The matrix has no fields: call firedrake_poroshell.preconditioners.set_fields on it")
 
 
 def fields_of(dm: PETSc.DM, appctx: Mapping[str, Any]) -> Fields:
-    space = dmhooks.get_function_space(dm)
+    space = space_of(dm)
     names = [part.name for part in space]
     # Inside a fieldsplit, the DM has only some of the fields that the context speaks of.
     is_whole = len(appctx.get(NAMES_KEY, names)) == len(names)
@@ -158,7 +156,7 @@ def fields_of(dm: PETSc.DM, appctx: Mapping[str, Any]) -> Fields:
         dict(given.get(COARSE_KEY) or {}),
     )
     names, terms, scales = given.get(NAMES_KEY, names), given.get(TERMS_KEY) or (), given.get(SCALES_KEY) or {}
-    return Fields(list(space.dof_dset.field_ises), operators, dm, names, coarse_spaces, terms, scales)
+    return Fields(field_rows(space), operators, dm, names, coarse_spaces, terms, scales)
 
 
 def form_and_bcs(operator: Any) -> tuple[Any, Any]:

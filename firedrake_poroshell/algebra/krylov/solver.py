@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, NoReturn
 
 import firedrake as fd
 import numpy as np
-from firedrake import dmhooks
 from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 
@@ -15,6 +14,7 @@ from ...preconditioners import surrogate
 from ...preconditioners.core.base import UNBOUNDED_MINRES
 from ...preconditioners.core.fields import fields_of
 from ...preconditioners.core.garbage import collect
+from ...preconditioners.core.internals import field_rows, with_context
 from ...preconditioners.core.recall import Recall
 from ...warning_classes import SolverWarning
 from ..blocks import Vector
@@ -118,7 +118,7 @@ class KrylovSolver:
 
     @contextmanager
     def _environment(self) -> Iterator[None]:
-        hooks = dmhooks.add_hooks(self._space.dm, self, appctx=self._context)
+        hooks = with_context(self._space.dm, self, self._context)
         with self._options.inserted(), hooks, self._near_null_spaces_in_place():
             yield
 
@@ -127,7 +127,7 @@ class KrylovSolver:
         """A block gets its own from its index set, which other solvers on the same spaces share."""
         given, marked = self.near_null_spaces, []
         for group in [range(len(self._space)), *self.method.groups] if given else []:
-            index_sets = fd.MixedFunctionSpace([self._space[field] for field in group]).dof_dset.field_ises
+            index_sets = field_rows(fd.MixedFunctionSpace([self._space[field] for field in group]))
             marked += [(rows, given[field]) for field, rows in zip(group, index_sets, strict=True) if field in given]
         for rows, space in marked:
             rows.compose("nearnullspace", space)

@@ -5,6 +5,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ...internals import local_cell_nodes
 from ..entities import cell_entities, nothing, scalar_element
 from ..groups import stratum
 
@@ -53,8 +54,8 @@ def curved(flat: fd.MeshGeometry, midpoints: np.ndarray) -> fd.MeshGeometry:
     """With quadratic coordinates. The `midpoints` have a row for each point, of which the edges' count."""
     space = fd.VectorFunctionSpace(flat, "CG", 2)
     coordinates = fd.Function(space, name=f"{flat.name}_coordinates")
-    entity_nodes, cell_nodes = scalar_element(space).entity_dofs(), space.cell_node_map().values_with_halo
-    corners = flat.coordinates.dat.data_ro_with_halos[flat.coordinates.cell_node_map().values_with_halo]
+    entity_nodes, cell_nodes = scalar_element(space).entity_dofs(), local_cell_nodes(space)
+    corners = flat.coordinates.dat.data_ro_with_halos[local_cell_nodes(flat.coordinates)]
     values = coordinates.dat.data_wo_with_halos
     for vertex, (node,) in entity_nodes[0].items():
         values[cell_nodes[:, node]] = corners[:, vertex]

@@ -5,6 +5,7 @@ import numpy as np
 from FIAT.reference_element import make_lattice
 from mpi4py import MPI
 
+from ...internals import local_cell_nodes, owned_cells
 from ...parallel import anywhere
 from ..entities import (
     basis_at,
@@ -44,7 +45,7 @@ def smooth_surface(mesh: fd.MeshGeometry, signs: fd.Function) -> fd.Function | N
     """Quadratic positions through the vertices of flat facets. None if the mesh is curved, or has nothing to curve."""
     if not is_faceted(mesh):
         return None
-    corners, edges, owned = cell_corners(mesh), cell_entities(mesh, 1), mesh.cell_set.size
+    corners, edges, owned = cell_corners(mesh), cell_entities(mesh, 1), owned_cells(mesh)
     patch = surrounding_patch(mesh, signs, REACH)
     rises = np.zeros((3, len(nothing(mesh))))
     if owned:
@@ -61,7 +62,7 @@ def smooth_surface(mesh: fd.MeshGeometry, signs: fd.Function) -> fd.Function | N
         return None
     shape = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2), name=f"{mesh.name}_coordinates")
     dofs = shape.function_space().finat_element.entity_dofs()
-    nodes = shape.cell_node_map().values_with_halo[:, [dofs[dimension][i][0] for dimension in (0, 1) for i in range(3)]]
+    nodes = local_cell_nodes(shape)[:, [dofs[dimension][i][0] for dimension in (0, 1) for i in range(3)]]
     shape.dat.data_wo_with_halos[nodes] = np.hstack([corners, (starts + ends) / 2 + rises[edges]])
     return shape
 

@@ -7,6 +7,7 @@ import numpy as np
 from firedrake.mg.utils import get_level
 from mpi4py import MPI
 
+from ...internals import local_cell_nodes, owned_cells
 from ...mesh_files.contents import point_tree
 from ...parallel import anywhere
 from ..entities import basis_at, cell_corners, cell_entities, cell_values, combine, nothing, scalar_element
@@ -32,7 +33,7 @@ def smooth_level(
     if (at_points := lifted(flat, whole, surface_of)) is None:
         return smooth_surface(flat, signs)
     vertices = fd.Function(fd.VectorFunctionSpace(flat, "CG", 1))
-    vertices.dat.data_wo_with_halos[vertices.cell_node_map().values_with_halo] = at_points[cell_entities(flat, 0)]
+    vertices.dat.data_wo_with_halos[local_cell_nodes(vertices)] = at_points[cell_entities(flat, 0)]
     curved = smooth_surface(fd.Mesh(vertices), signs)
     if curved is None:
         return None
@@ -72,14 +73,14 @@ def vertex_positions(mesh: fd.MeshGeometry) -> np.ndarray:
 def _as_saved(mesh: fd.MeshGeometry) -> np.ndarray:
     """If the user has since scaled or turned the mesh, the lifts follow."""
     (saved, lifts), now, corners = vars(mesh)[LIFTS], vertex_positions(mesh), cell_entities(mesh, 0)
-    old, new = ((x[corners[:, 1:]] - x[corners[:, :1]])[: mesh.cell_set.size].reshape(-1, 3) for x in (saved, now))
+    old, new = ((x[corners[:, 1:]] - x[corners[:, :1]])[: owned_cells(mesh)].reshape(-1, 3) for x in (saved, now))
     change = np.linalg.pinv(mesh.comm.allreduce(old.T @ old)) @ mesh.comm.allreduce(old.T @ new)
     return np.asarray(now + lifts @ change)
 
 
 def _onto(fine: fd.MeshGeometry, coarse: fd.MeshGeometry, shape: fd.Function) -> np.ndarray | None:
     """The fine vertices on the coarse `shape`. None if the user has moved them off the coarse facets."""
-    corners, points = cell_corners(fine)[: fine.cell_set.size], cell_entities(fine, 0)
+    corners, points = cell_corners(fine)[: owned_cells(fine)], cell_entities(fine, 0)
     lifted, is_moved = corners, False
     if len(corners):
         cells, places, misses = _located(corners, cell_corners(coarse))

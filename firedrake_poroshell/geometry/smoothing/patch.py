@@ -6,6 +6,7 @@ from mpi4py import MPI
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from ...internals import global_nodes, owned_cell_nodes, owned_cells
 from ..entities import cell_corners, cell_values
 
 
@@ -86,10 +87,10 @@ def surrounding_patch(mesh: fd.MeshGeometry, signs: fd.Function, rings: int) -> 
 
     The mesh's halo is one ring wide at most, so the cells are fetched from other ranks.
     """
-    linear, owned = fd.FunctionSpace(mesh, "CG", 1), mesh.cell_set.size
+    linear, owned = fd.FunctionSpace(mesh, "CG", 1), owned_cells(mesh)
     cells = np.zeros(owned, [("number", int), ("vertices", int, 3), ("corners", float, (3, 3)), ("sign", float)])
     cells["number"] = np.arange(owned) + (mesh.comm.exscan(owned) or 0)
-    cells["vertices"] = linear.dof_dset.lgmap.indices[linear.cell_node_map().values]
+    cells["vertices"] = global_nodes(linear)[owned_cell_nodes(linear)]
     cells["corners"], cells["sign"] = cell_corners(mesh)[:owned], cell_values(signs)[:owned, 0, 0]
     if mesh.comm.size > 1:
         cells = _widened(cells, rings, mesh.comm)

@@ -8,6 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ...geometry.nearest import diameter
+from ...internals import owned_cell_nodes, owned_nodes
 from ...parallel import anywhere
 from ..core.data import Expr
 from ..core.model import Constraint, Extension, Model, Output, as_list
@@ -58,7 +59,7 @@ class Contact(Extension):
 
     def _add(self, site: Site, obstacle: AnyObstacle) -> str:
         idle = idle_nodes(self.body, site)
-        if obstacle.where is not None and not anywhere(self.comm, len(idle) < site.space.dof_dset.size):
+        if obstacle.where is not None and not anywhere(self.comm, len(idle) < owned_nodes(site.space)):
             raise ValueError(f"A support fixes the edges {obstacle.where!r}, so they cannot come to touch an obstacle.")
         name = f"contact_multiplier_{len(self.sites)}"
         self.sites[name] = site
@@ -101,11 +102,11 @@ class Contact(Extension):
 
     def zone(self, touching: Mapping[str, np.ndarray], zone: fd.Function) -> fd.Function:
         """Fill a Function on the `cells` with the share of closed constraints, or with 1 where an edge touches."""
-        cells, shares = zone.cell_node_map().values[:, 0], zone.dat.data
+        cells, shares = owned_cell_nodes(zone)[:, 0], zone.dat.data
         for name, closed in touching.items():
             marks = fd.Function(self.sites[name].space)
             marks.dat.data_wo[:] = closed
-            nodal = marks.dat.data_ro_with_halos[marks.cell_node_map().values]
+            nodal = marks.dat.data_ro_with_halos[owned_cell_nodes(marks)]
             is_face = self.sites[name].edges is None
             shares[cells] = np.maximum(shares[cells], nodal.mean(axis=1) if is_face else nodal.max(axis=1))
         return zone

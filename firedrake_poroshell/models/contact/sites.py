@@ -13,6 +13,7 @@ from ...geometry.entities import cells_per_facet
 from ...geometry.groups import Groups
 from ...geometry.names import Where, facet_ids, facet_nodes, select
 from ...geometry.quadrature import corner_measure, custom_scheme
+from ...internals import owned_nodes
 from ...parallel import anywhere
 from ..core.data import Expr
 from ..core.model import Model
@@ -152,7 +153,7 @@ def idle_nodes(body: Shell | Membrane, site: Site) -> np.ndarray:
     for condition in body.bcs:
         if isinstance(condition, Clamped | SimplySupported):
             live = np.setdiff1d(live, facet_nodes(site.space, condition.where))
-    return np.setdiff1d(np.arange(site.space.dof_dset.size), live)
+    return np.setdiff1d(np.arange(owned_nodes(site.space)), live)
 
 
 def _at_nodes(mesh: fd.MeshGeometry, where: Where, degree: int) -> ufl.Measure:

@@ -8,6 +8,7 @@ import ufl
 from firedrake.petsc import PETSc
 
 from ...geometry.names import Where, facet_nodes
+from ...internals import owned_nodes
 from ...parallel import anywhere
 
 
@@ -17,7 +18,7 @@ class BoundaryProblem:
     def __init__(self, a: ufl.Form, nodes: np.ndarray) -> None:
         space = a.arguments()[0].function_space()
         self._solution, matrix = fd.Function(space), fd.assemble(a, mat_type="aij").petscmat
-        owned = nodes[nodes < space.dof_dset.size]
+        owned = nodes[nodes < owned_nodes(space)]
         self._values = (space.block_size * owned[:, None] + np.arange(space.block_size)).ravel()
         rows = PETSc.IS().createGeneral((matrix.owner_range[0] + self._values).astype(PETSc.IntType), comm=space.comm)
         self._inverse = PETSc.PC().create(comm=space.comm)

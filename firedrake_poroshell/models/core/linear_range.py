@@ -13,6 +13,7 @@ from mpi4py import MPI
 
 from ...geometry.entities import basis_at, cell_corners, cell_values, scalar_element
 from ...geometry.midsurface import Midsurface
+from ...internals import owned_cells
 from ...mesh_files.contents import format_point
 from .data import Expr, largest
 
@@ -32,7 +33,7 @@ def _along_edges(element: FIAT.FiniteElement) -> np.ndarray:
 def _on_edges(function: fd.Function) -> np.ndarray:
     """A field at the start, the middle and the end (first index) of the edges of the owned cells."""
     space = function.function_space()
-    values = cell_values(function)[: space.mesh().cell_set.size]
+    values = cell_values(function)[: owned_cells(space.mesh())]
     return np.tensordot(_along_edges(scalar_element(space)), values, (2, 1)).reshape(3, -1, values.shape[2])
 
 
@@ -75,7 +76,7 @@ def stretched(displacement: fd.Function, thickness: Expr) -> list[str]:
 
 def moved_domain(displacement: fd.Function, wall: Midsurface, volume: float) -> list[str]:
     """For a wall that is stiff enough itself, but moves far beside the width of the channel that it bounds."""
-    comm, owned = displacement.comm, wall.mesh.cell_set.size
+    comm, owned = displacement.comm, owned_cells(wall.mesh)
     corners = cell_corners(wall.mesh)[:owned]
     areas = cell_values(wall.signs)[:owned, 0] * np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     change = comm.allreduce(np.vdot(_on_edges(displacement)[1].reshape(3, -1, 3).mean(axis=0), areas)) / 2

@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 
 from ...geometry.orientation import pieces
+from ...internals import local_cell_nodes
 from .model import Mode
 
 
@@ -17,10 +18,10 @@ def on_each_piece(modes: list[Mode], spaces: Mapping[str, fd.FunctionSpace], by_
     labels, count = pieces(spaces[next(iter(modes[0]))].mesh(), by_sheet)
     if count == 1:
         return modes
-    label_of_cell = labels.dat.data_ro_with_halos[labels.cell_node_map().values_with_halo[:, 0]]
+    label_of_cell = labels.dat.data_ro_with_halos[local_cell_nodes(labels)[:, 0]]
 
     def within(piece: int, name: str, values: np.ndarray) -> np.ndarray:
-        nodes = spaces[name].cell_node_map().values_with_halo[label_of_cell == piece]
+        nodes = local_cell_nodes(spaces[name])[label_of_cell == piece]
         return (values.T * np.isin(np.arange(len(values)), nodes)).T
 
     return [

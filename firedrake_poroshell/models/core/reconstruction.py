@@ -13,6 +13,7 @@ from firedrake.petsc import PETSc
 
 from ...geometry.entities import basis_at, scalar_element
 from ...geometry.interpolation import node_values
+from ...internals import global_nodes, nodes_per_cell, owned_cell_nodes, owned_cells, owned_nodes
 from .data import Expr
 from .terms import Fields
 
@@ -44,12 +45,12 @@ class Reconstruction:
     @cached_property
     def multipliers(self) -> fd.FunctionSpace:
         """A constant on each cell for each of its values of ε."""
-        count = self.space.cell_node_map().arity * self.space.block_size
+        count = nodes_per_cell(self.space) * self.space.block_size
         return fd.VectorFunctionSpace(self.space.mesh(), "DG", 0, dim=count)
 
     @cached_property
     def pairing(self) -> ufl.Form:
-        identity = np.tile(np.eye(self.multipliers.block_size), (self.space.mesh().cell_set.size, 1, 1))
+        identity = np.tile(np.eye(self.multipliers.block_size), (owned_cells(self.space.mesh()), 1, 1))
         return _form_of(identity, self.multipliers, self.space)
 
     @cached_property
@@ -78,19 +79,19 @@ def _form_of(blocks: np.ndarray, rows: fd.FunctionSpace, columns: fd.FunctionSpa
     duals = np.linalg.solve(gram, at_nodes.reshape(len(at_nodes), len(gram), -1))
     blocks = blocks.reshape(len(blocks), rows.block_size, len(gram), columns.block_size)
     values = np.einsum("crnx,kna->ckrxa", blocks, duals)
-    weights.dat.data_wo[weights.cell_node_map().values] = values.reshape(*values.shape[:3], len(u))
+    weights.dat.data_wo[owned_cell_nodes(weights)] = values.reshape(*values.shape[:3], len(u))
     per_reference_area = 1 / abs(ufl.JacobianDeterminant(mesh))
     return per_reference_area * fd.dot(fd.TestFunction(rows), weights * u) * fd.dx(domain=mesh, degree=2 * degree)
 
 
 def _from_cell_matrices(blocks: np.ndarray, target: fd.FunctionSpace, source: fd.FunctionSpace) -> PETSc.Mat:
     """A matrix into a discontinuous space, each of whose rows belongs to one cell."""
-    target_map, source_map, size = target.cell_node_map(), source.cell_node_map(), source.block_size
-    order, width = np.argsort(target_map.values.ravel()), source_map.arity * size
-    nodes = source.dof_dset.lgmap.block_indices[source_map.values]
+    target_map, source_map, size = owned_cell_nodes(target), owned_cell_nodes(source), source.block_size
+    order, width = np.argsort(target_map.ravel()), source_map.shape[1] * size
+    nodes = global_nodes(source)[source_map]
     columns = (size * nodes[..., None] + np.arange(size, dtype=nodes.dtype)).reshape(-1, width)
-    cell_of_row = np.repeat(order // target_map.arity, target.block_size)
+    cell_of_row = np.repeat(order // target_map.shape[1], target.block_size)
     starts = width * np.arange(len(cell_of_row) + 1, dtype=PETSc.IntType)
     csr = (starts, columns[cell_of_row].ravel(), blocks.reshape(-1, target.block_size * width)[order].ravel())
-    sizes = [(space.dof_dset.size * space.block_size, None) for space in (target, source)]
+    sizes = [(owned_nodes(space) * space.block_size, None) for space in (target, source)]
     return PETSc.Mat().createAIJ(sizes, bsize=(1, size), csr=csr, comm=target.comm)

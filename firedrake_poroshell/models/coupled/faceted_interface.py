@@ -12,6 +12,7 @@ import ufl
 from ...geometry.cell_shapes import sides
 from ...geometry.entities import basis_at, cell_values, scalar_element
 from ...geometry.interpolation import node_values, resampled
+from ...internals import local_cell_nodes, owned_cells
 from ..core.data import Expr
 from ..core.model import Model
 from ..core.reconstruction import Reconstruction
@@ -36,7 +37,7 @@ class FacetedInterface:
         self._per_area = 1 / abs(ufl.JacobianDeterminant(mesh))
         areas, edges = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)), sides(mesh)
         vectors = cell_values(shell.surface.signs)[:, 0] * np.cross(edges[:, 0], edges[:, 1])
-        areas.dat.data_wo_with_halos[areas.cell_node_map().values_with_halo[:, 0]] = vectors
+        areas.dat.data_wo_with_halos[local_cell_nodes(areas)[:, 0]] = vectors
         self.normal, self.area_normal = areas / fd.sqrt(fd.dot(areas, areas)), self._per_area * areas
 
         self._linear = fd.VectorFunctionSpace(mesh, "DG", 1, variant="equispaced")
@@ -48,7 +49,7 @@ class FacetedInterface:
     def _cell_matrices(self) -> dict[str, np.ndarray]:
         source = scalar_element(self._shell.spaces["displacement"])
         block = np.kron(node_values(self._linear, lambda points: basis_at(source, points)), np.eye(3))
-        return {"displacement": np.tile(block, (self._mesh.cell_set.size, 1, 1))}
+        return {"displacement": np.tile(block, (owned_cells(self._mesh), 1, 1))}
 
     def swept(self, fields: Fields) -> Linear:
         """The volume that a displacement adds behind the facets, per area of the wall.

@@ -17,6 +17,7 @@ from firedrake.petsc import PETSc
 from ...geometry.entities import basis_at, scalar_element
 from ...geometry.interpolation import node_values, resampled
 from ...geometry.submeshes import trace_matrix
+from ...internals import owned_cell_nodes, owned_cells
 from ..core.data import Expr
 from ..core.model import Model
 from ..core.reconstruction import Reconstruction
@@ -54,7 +55,7 @@ class NormalStress(Reconstruction):
             self._multiplier: np.kron(self._at_nodes(self._multiplier), [[1], [0]]),
             self._pressure: np.kron(linear - linear.mean(axis=0), [[0], [1]]),
         }
-        return {name: np.tile(block, (self.space.mesh().cell_set.size, 1, 1)) for name, block in blocks.items()}
+        return {name: np.tile(block, (owned_cells(self.space.mesh()), 1, 1)) for name, block in blocks.items()}
 
     def matrices(self) -> dict[str, PETSc.Mat]:
         matrices, trace = super().matrices(), trace_matrix(self.source_spaces[self._pressure], self._pressures)
@@ -64,7 +65,7 @@ class NormalStress(Reconstruction):
         mesh = self.space.mesh()
         nodes = node_values(self._scalars, np.transpose)
         offset = fd.Function(fd.VectorFunctionSpace(mesh, self._scalars.ufl_element(), dim=nodes.shape[1]))
-        offset.dat.data_wo[offset.cell_node_map().values] = nodes - nodes.mean(axis=0)
+        offset.dat.data_wo[owned_cell_nodes(offset)] = nodes - nodes.mean(axis=0)
         tangents = fd.Jacobian(mesh)
         # The fluid's facets stay flat beside a smoothed wall.
         if self._pressures.mesh().ufl_coordinate_element().degree() < mesh.ufl_coordinate_element().degree():

@@ -9,6 +9,7 @@ from ...geometry.entities import cell_corners, cell_values
 from ...geometry.midsurface import Midsurface
 from ...geometry.orientation import pieces
 from ...geometry.submeshes import parent_cells
+from ...internals import local_cell_nodes, local_nodes, owned_cells
 from ..core.data import Expr, largest, moved_to
 from ..core.rigid import rigid_motions
 from ..fluids.stokes import Stokes
@@ -25,12 +26,12 @@ def plug_flow(fluid: Stokes, wall: Midsurface, friction: Expr) -> list[str]:
     per_length = friction / moved_to(wall.mesh, "viscosity", fluid.viscosity)[0]
     if largest(per_length, wall.mesh) * volume_of(fluid.mesh) ** (1 / 3) > FRICTIONLESS:
         return []
-    owned = wall.mesh.cell_set.size
+    owned = owned_cells(wall.mesh)
     centres, edges = cell_corners(wall.mesh)[:owned].mean(axis=1), sides(wall.mesh)[:owned]
     sizes = np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1)
     labels, count = pieces(fluid.mesh)
-    piece_of_node = np.zeros(space.node_set.total_size)
-    piece_of_node[space.cell_node_map().values_with_halo] = cell_values(labels)[:, 0]
+    piece_of_node = np.zeros(local_nodes(space))
+    piece_of_node[local_cell_nodes(space)] = cell_values(labels)[:, 0]
     held = np.concatenate([np.zeros(0, dtype=int), *(c.nodes for c in fluid.constraints_on("velocity"))])
     piece_of_facet = cell_values(labels)[parent_cells(wall.mesh)[:owned], 0, 0]
     for piece in range(count):

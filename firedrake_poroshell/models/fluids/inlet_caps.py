@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ...geometry.cell_shapes import facet_areas
 from ...geometry.entities import cell_corners, cell_entities, scalar_element
+from ...internals import global_nodes, owned_cell_nodes, owned_cells
 
 
 class Cap(NamedTuple):
@@ -22,9 +23,9 @@ def _owned_facets(space: fd.FunctionSpace, facets: np.ndarray) -> tuple[np.ndarr
     """The global numbers of each one's nodes, and its outward normal times its area."""
     mesh = space.mesh()
     side = mesh.topological_dimension - 1
-    cells, local = np.nonzero(facets[cell_entities(mesh, side)[: mesh.cell_set.size]])
+    cells, local = np.nonzero(facets[cell_entities(mesh, side)[: owned_cells(mesh)]])
     on_side = np.array([nodes for _, nodes in sorted(scalar_element(space).entity_closure_dofs()[side].items())])
-    numbers = space.dof_dset.lgmap.indices[space.cell_node_map().values[cells[:, None], on_side[local]]]
+    numbers = global_nodes(space)[owned_cell_nodes(space)[cells[:, None], on_side[local]]]
     return numbers, facet_areas(cell_corners(mesh)[cells])[np.arange(len(cells)), local]
 
 
@@ -35,7 +36,7 @@ def separate_nodes(space: fd.FunctionSpace, facets: np.ndarray) -> list[np.ndarr
     places = places.reshape(numbers.shape)
     links = np.repeat(places[:, 0], numbers.shape[1]), places.ravel()
     count, labels = connected_components(coo_array((np.ones(places.size), links), (len(every),) * 2), directed=False)
-    return [np.flatnonzero(np.isin(space.dof_dset.lgmap.indices, every[labels == piece])) for piece in range(count)]
+    return [np.flatnonzero(np.isin(global_nodes(space), every[labels == piece])) for piece in range(count)]
 
 
 def slant(space: fd.FunctionSpace, cap: Cap, walls: np.ndarray) -> float:
@@ -44,7 +45,7 @@ def slant(space: fd.FunctionSpace, cap: Cap, walls: np.ndarray) -> float:
     Along the duct's axis, the walls' normals have the same component all round, even where it tapers.
     """
     numbers, areas = _owned_facets(space, walls)
-    on_cap = np.concatenate(space.comm.allgather(space.dof_dset.lgmap.indices[cap.nodes]))
+    on_cap = np.concatenate(space.comm.allgather(global_nodes(space)[cap.nodes]))
     # These share a whole side with the cap.
     areas = areas[np.isin(numbers, on_cap).sum(axis=1) >= 2 * len(cap.normal) - 3]
     normals = np.concatenate(space.comm.allgather(areas / np.linalg.norm(areas, axis=1, keepdims=True)))

@@ -9,13 +9,14 @@ import firedrake as fd
 import ufl
 
 from ...geometry.entities import cell_entities, cell_function, cells_per_facet, closure, nothing, union_over_ranks
+from ...internals import owned_cells
 from ...parallel import anywhere
 from ..core.data import Expr
 
 
 def cells_at_lone_vertices(mesh: fd.MeshGeometry) -> fd.Function | None:
     """1 on those cells and 0 on the others, or None if the mesh has none. Collective."""
-    top, owned = mesh.topological_dimension, mesh.cell_set.size
+    top, owned = mesh.topological_dimension, owned_cells(mesh)
     on_boundary, vertices = closure(mesh, cells_per_facet(mesh) == 1, top - 1), cell_entities(mesh, 0)[:owned]
     has_inner_edge = ~on_boundary[cell_entities(mesh, 1)[:owned]].all(axis=1)
     is_reached = nothing(mesh)

@@ -15,6 +15,7 @@ from firedrake.petsc import PETSc
 from ...compiler import compiling
 from ...geometry.entities import cell_corners
 from ...geometry.names import Where, facet_ids
+from ...internals import owned_cell_nodes, owned_cells, owned_nodes
 from ..core.data import FINITE, NON_NEGATIVE, POSITIVE, Bounds, Data, Expr, is_uniform, uniform_value
 from ..core.descriptions import OUTLETS, PeriodicStart
 from ..core.flow_conditions import Resistance, Windkessel
@@ -87,8 +88,8 @@ class Outlets:
             chain.first, self._count = self._count, self._count + len(chain.resistances)
         mesh = _row_of_cells(self._count, fluid.mesh)
         space = fd.FunctionSpace(mesh, "DG", 0)
-        self._numbers = np.zeros(space.dof_dset.size, dtype=int)
-        self._numbers[space.cell_node_map().values[:, 0]] = cell_corners(mesh)[: mesh.cell_set.size, :, 0].mean(axis=1)
+        self._numbers = np.zeros(owned_nodes(space), dtype=int)
+        self._numbers[owned_cell_nodes(space)[:, 0]] = cell_corners(mesh)[: owned_cells(mesh), :, 0].mean(axis=1)
         self._order = np.concatenate(fluid.comm.allgather(self._numbers))
 
         fluid.add_field(OUTLETS, space, multiplier=True)

@@ -11,6 +11,7 @@ from ...compiler import compiled_with
 from ...geometry.interpolation import resampled
 from ...geometry.names import Where, facet_ids, facet_nodes, groups_left_out
 from ...geometry.quadrature import cell_measure
+from ...internals import owned_nodes
 from ..core.boundary_data import require_apart
 from ..core.data import (
     POSITIVE,
@@ -260,7 +261,7 @@ class Stokes(Model):
         return on_each_piece(rigid_motions("velocity", positions.dat.data_ro), self.spaces)
 
     def constant_pressures(self) -> list[Mode]:
-        return on_each_piece([{"pressure": np.ones(self.spaces["pressure"].dof_dset.size)}], self.spaces)
+        return on_each_piece([{"pressure": np.ones(owned_nodes(self.spaces["pressure"]))}], self.spaces)
 
     def set_pressure(self, fields: Mapping[str, fd.Function], pressure: Data) -> None:
         pressure = as_expression("initial_pressure", pressure)

@@ -16,6 +16,7 @@ from firedrake.petsc import PETSc
 from ...compiler import compiling
 from ...geometry.names import Where, boundary_facets, facet_ids, id_of_facets
 from ...geometry.submeshes import boundary_part, same_nodes
+from ...internals import owned_nodes
 from ...parallel import anywhere
 from ...preconditioners.core.arrays import multiply
 from ..core.data import Expr
@@ -97,7 +98,7 @@ class BoundaryTraction:
     @compiling()
     def _assembled(self, form: ufl.Form | None, assemble: Callable) -> np.ndarray:
         if form is None:
-            return np.zeros((self._vectors.dof_dset.size, self._vectors.block_size))
+            return np.zeros((owned_nodes(self._vectors), self._vectors.block_size))
         return np.array(assemble(form).dat.data_ro)
 
     def _moments(self, vector: Expr, group: int | Sequence[int] | None, assemble: Callable = fd.assemble) -> np.ndarray:

@@ -14,6 +14,7 @@ from ...geometry.groups import catalogue
 from ...geometry.interpolation import uniform
 from ...geometry.names import Where, facet_nodes, select
 from ...geometry.orientation import junction_nodes
+from ...internals import local_nodes
 from ...parallel import anywhere
 from ...warning_classes import ModelWarning
 from ..core.boundary_data import BoundaryProblem, require_apart
@@ -213,7 +214,7 @@ class BiotShell(Model):
         if isinstance(condition, Flux):
             flux = self.datum(f"The flux through the {face} face", condition.outward)
             value = Interpolant(flux * fd.Constant(outward * direction[0]), space)
-        return [Constraint(NORMAL_FLUX, np.arange(space.node_set.total_size), direction, value)]
+        return [Constraint(NORMAL_FLUX, np.arange(local_nodes(space)), direction, value)]
 
     def add_cover(self, model: Model, is_covered: Expr, side: Expr) -> None:
         """Give a model the term that shuts the open face on one side, −1 or 1, where it is covered."""

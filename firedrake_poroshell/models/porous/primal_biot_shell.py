@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 
 from ...geometry.names import Where, facet_nodes
+from ...internals import owned_nodes
 from ..core.boundary_data import require_apart
 from ..core.data import Data, Expr, as_expression, moved_to
 from ..core.descriptions import PoreBlocks
@@ -79,7 +80,7 @@ class PrimalBiotShell(Model):
         return PoreBlocks(self.mesh, PRESSURE, None, self.capacity, storage, swelling, drag, self.shell.mass)
 
     def constant_pressures(self) -> list[Mode]:
-        return on_each_piece([{PRESSURE: np.ones(self.spaces[PRESSURE].dof_dset.size)}], self.spaces)
+        return on_each_piece([{PRESSURE: np.ones(owned_nodes(self.spaces[PRESSURE]))}], self.spaces)
 
     def set_pressure(self, fields: Mapping[str, fd.Function], pressure: Data) -> None:
         pressure = as_expression("initial_pressure", pressure)

@@ -8,6 +8,7 @@ import ufl
 
 from ...geometry.names import Where, facet_ids, facet_nodes
 from ...geometry.quadrature import cell_measure
+from ...internals import owned_nodes
 from ..core.data import Data, Expr, is_uniform
 from ..core.flow_conditions import Pressure, Traction
 from ..core.linear_range import large_gradients
@@ -84,7 +85,7 @@ class Solid(Model):
             value = Interpolant(self.datum(f"The displacement on {where!r}", support.displacement, self._vector), space)
         if isinstance(support, Roller):
             self.rely_on_shape(self.mesh)
-            nodes = nodes[nodes < space.dof_dset.size]
+            nodes = nodes[nodes < owned_nodes(space)]
             directions = normal_directions(space, self.ds(where), nodes)
         if isinstance(support, Clamped) and support.rotation is not None:
             raise ValueError(f"Clamped({where!r}) cannot give a rotation to a solid, which has only a displacement.")

@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 
 from ...geometry.names import Where, facet_nodes
+from ...internals import owned_nodes
 from ..core.data import POSITIVE, Data
 from ..core.model import Constraint, Interpolant, Mode, Model, as_list
 from ..core.pieces import on_each_piece
@@ -60,7 +61,7 @@ class Membrane(Model):
             self.constraints.append(Constraint("displacement", facet_nodes(space, support.where), value=value))
 
     def rigid_motions(self) -> list[Mode]:
-        return on_each_piece([{"displacement": np.ones(self.spaces["displacement"].dof_dset.size)}], self.spaces)
+        return on_each_piece([{"displacement": np.ones(owned_nodes(self.spaces["displacement"]))}], self.spaces)
 
     def reaction(self, residual: Mode, where: Where) -> tuple[np.ndarray, np.ndarray]:
         space, forces = self.spaces["displacement"], residual["displacement"]

@@ -4,6 +4,7 @@ import numpy as np
 
 from ...geometry.entities import cell_corners
 from ...geometry.midsurface import Midsurface
+from ...internals import owned_cells
 
 ASPECT = 12
 """A pressurised tube's swelling is off by 6% on cells 17 times longer than wide, and by several times at 50."""
@@ -11,7 +12,7 @@ ASPECT = 12
 
 def needle_cells(surface: Midsurface) -> list[str]:
     """A warning if they cover over a tenth of the surface. Collective."""
-    corners = cell_corners(surface.mesh)[: surface.mesh.cell_set.size]
+    corners = cell_corners(surface.mesh)[: owned_cells(surface.mesh)]
     edges = corners - np.roll(corners, 1, axis=1)
     areas = np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1)
     is_needle = (edges**2).sum(axis=2).max(axis=1) > ASPECT * areas

@@ -16,6 +16,7 @@ from finat.quadrature import make_quadrature
 
 from ...geometry.entities import cell_values, scalar_element
 from ...geometry.quadrature import EDGE_VECTORS, rim_rule
+from ...internals import owned_cells
 
 
 class Basis:
@@ -62,7 +63,7 @@ def _rim(points_per_edge: int) -> tuple[Rule, np.ndarray]:
 
 def _cell_nodes(position: fd.Function) -> np.ndarray:
     """Each owned cell's nodes from its first one, so that a cell far from the origin loses no digits."""
-    nodes = cell_values(position)[: position.function_space().mesh().cell_set.size]
+    nodes = cell_values(position)[: owned_cells(position.function_space().mesh())]
     return nodes - nodes[:, :1]
 
 
@@ -121,7 +122,7 @@ def bending_matrices(
     """
     mesh, inside, (rim, on_edge) = rosettes.mesh(), _inside(quadrature_degree), _rim(degree + 1)
     middle, border = Frame(position, inside), Frame(position, rim)
-    sign = cell_values(signs)[: mesh.cell_set.size]
+    sign = cell_values(signs)[: owned_cells(mesh)]
     edge = on_edge.T @ EDGE_VECTORS
     tangent = np.einsum("qa,cqax->cqx", edge, border.tangents)
     conormal = sign * np.cross(tangent, border.normal)

@@ -16,6 +16,7 @@ from ...geometry.names import Where, facet_ids, facet_nodes, select
 from ...geometry.nearest import basis_values, place_of
 from ...geometry.orientation import pieces
 from ...geometry.snapshots import Snapshot
+from ...internals import local_cell_nodes
 from ...parallel import anywhere
 from ..core.data import NON_NEGATIVE, POSITIVE, Data, Expr, is_uniform
 from ..core.descriptions import ConstraintBlocks
@@ -250,7 +251,7 @@ class Shell(Model):
         marked = np.isin(
             np.arange(len(position.dat.data_ro_with_halos)), facet_nodes(position.function_space(), support.where)
         )
-        cell_nodes = position.cell_node_map().values_with_halo
+        cell_nodes = local_cell_nodes(position)
         element = position.function_space().finat_element
         slope, ends = 0.0, list(element.entity_dofs()[0].values())
         for edge in element.entity_closure_dofs()[1].values():

@@ -6,6 +6,7 @@ import numpy as np
 from ...geometry.cell_shapes import curvature
 from ...geometry.entities import cell_corners
 from ...geometry.midsurface import Midsurface
+from ...internals import local_cell_nodes
 from ..core.data import Bounds, Expr, is_uniform
 from ..core.model import Model
 
@@ -22,6 +23,6 @@ def require_thin(shell: Model, surface: Midsurface, thickness: Expr) -> None:
             shell.datum("thickness", thickness, bounds=Bounds(words, lambda e: e * sharpest < 2))
         return
     field = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
-    field.dat.data_wo_with_halos[field.cell_node_map().values_with_halo[:, 0]] = bend
+    field.dat.data_wo_with_halos[local_cell_nodes(field)[:, 0]] = bend
     below_two = Bounds("below 2 everywhere", lambda ratio: np.asarray(ratio) < 2)
     shell.datum("thickness over the radius of curvature", thickness * field, bounds=below_two)

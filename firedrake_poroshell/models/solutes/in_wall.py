@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 
 from ...geometry.names import boundary_facets, facet_nodes, id_of_facets
+from ...internals import local_nodes
 from ..core.boundary_data import require_apart
 from ..core.data import Expr
 from ..core.model import Constraint, Interpolant, Model
@@ -80,7 +81,7 @@ class InWall:
 
     def _add_conditions(self, model: Model, edges: Sequence[Concentration | Impermeable]) -> None:
         require_apart(self.shell.mesh, [c.where for c in edges], "Give each edge one condition on the solute.")
-        count, everywhere = len(self.levels), np.arange(self.space.node_set.total_size)
+        count, everywhere = len(self.levels), np.arange(local_nodes(self.space))
         places: list[tuple[Condition, np.ndarray, np.ndarray | None]] = [
             (c, facet_nodes(self.space, c.where), None) for c in edges
         ]

@@ -12,6 +12,7 @@ from firedrake.petsc import PETSc
 from ...geometry.names import Where, boundary_facets, id_of_facets
 from ...geometry.quadrature import cell_measure
 from ...geometry.submeshes import trace_matrix
+from ...internals import owned_nodes
 from ..core.data import Expr
 from ..core.flow_conditions import NoSlip, Velocity
 from ..core.model import Extension, Model
@@ -53,7 +54,7 @@ class Current:
     def moments(self, facets: np.ndarray, density: Expr = 1) -> np.ndarray:
         """Each owned vertex's share of such an integral."""
         form = self.over(facets, density * fd.TestFunction(self.space))
-        return np.zeros(self.space.dof_dset.size) if form is None else np.array(fd.assemble(form).dat.data_ro)
+        return np.zeros(owned_nodes(self.space)) if form is None else np.array(fd.assemble(form).dat.data_ro)
 
     def walls(self) -> np.ndarray:
         """The set of their facets. A given velocity is a wall's if the cells on it are flat."""

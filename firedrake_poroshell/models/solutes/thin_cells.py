@@ -11,6 +11,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from ...internals import owned_cell_nodes
 from ..core.data import Expr
 
 STEERED, FREE = 0.05, 0.3
@@ -33,7 +34,7 @@ class ThinCells:
         self._freedom = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).assign(1)
         self._jacobian = ufl.Jacobian(mesh)
         points = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)).interpolate(fd.SpatialCoordinate(mesh))
-        self._nodes = space.cell_node_map().values
+        self._nodes = owned_cell_nodes(space)
         self._corners = points.dat.data_ro_with_halos[self._nodes]
         spans = np.linalg.svd(self._corners - self._corners.mean(axis=1, keepdims=True), compute_uv=False)
         self._widths = np.sqrt(2) * spans[:, -2]
@@ -68,7 +69,7 @@ class ThinCells:
         normal = np.einsum("cij,cj->ci", inverses, gradients) / slopes[:, None]
         across = np.where(is_upright[:, None], edge / np.where(is_upright, climb, 1)[:, None], normal)
 
-        freedom, cells = np.minimum(distances / FREE, 1) ** 2, self._freedom.cell_node_map().values[:, 0]
+        freedom, cells = np.minimum(distances / FREE, 1) ** 2, owned_cell_nodes(self._freedom)[:, 0]
         self._freedom.dat.data[cells] = freedom
         self._push.dat.data[cells] = across * (np.clip(2 - distances / STEERED, 0, 1) / slopes)[:, None]
         self._column.dat.data[cells] = across * (is_upright * np.sqrt(1 - freedom))[:, None]

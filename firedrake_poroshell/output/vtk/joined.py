@@ -10,6 +10,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from ...internals import global_nodes, nodes_per_cell, owned_nodes
 from ...parallel import errors_on_all_ranks
 from ..files import naming, try_room
 
@@ -27,15 +28,15 @@ def write_joined(
     fields: Mapping[str, np.ndarray],
 ) -> None:
     """From each rank's owned cells, and values at the local nodes of a space. The footer comes last of all."""
-    comm, owned, width = space.comm, space.dof_dset.size, space.cell_node_map().arity
+    comm, owned, width = space.comm, owned_nodes(space), nodes_per_cell(space)
     ends = width * (comm.scan(len(types)) - len(types) + np.arange(1, len(types) + 1, dtype=np.int64))
-    cells = space.dof_dset.lgmap.block_indices[connectivity].astype(np.int64)
+    cells = global_nodes(space)[connectivity].astype(np.int64)
     arrays = [points[:owned], cells, ends, types, *(values[:owned] for values in fields.values())]
     own = np.array([array.nbytes for array in arrays])
     sizes, before = comm.allreduce(own), comm.scan(own) - own
     # Each array follows its size in bytes.
     offsets = np.r_[0, np.cumsum(8 + sizes)]
-    header = _header(arrays, list(fields), offsets, space.dof_dset.layout_vec.size // space.block_size, sizes[3])
+    header = _header(arrays, list(fields), offsets, space.dim() // space.block_size, sizes[3])
     starts = len(header) + offsets
     with errors_on_all_ranks(comm), naming(path):
         if comm.rank == 0:

@@ -11,6 +11,7 @@ from firedrake.output.paraview_reordering import vtk_tet_local_to_cart, vtk_tria
 
 from ...geometry.cell_shapes import sides
 from ...geometry.entities import cell_values
+from ...internals import owned_cells
 from ...parallel import errors_on_all_ranks
 from ..files import naming
 from .joined import write_joined
@@ -27,10 +28,10 @@ class OrientedVTKFile(fd.VTKFile):
         super().__init__(path, comm=mesh.comm, mode="a")
         self._dimension, self._is_oriented = mesh.topological_dimension, False
         self._is_joined = mesh.comm.size > 1 and not pieces
-        self._normals = np.tile([0.0, 0.0, 1.0], (mesh.cell_set.size, 1))
+        self._normals = np.tile([0.0, 0.0, 1.0], (owned_cells(mesh), 1))
         if signs is not None:
             edges = sides(mesh)
-            self._normals = (cell_values(signs)[:, 0] * np.cross(edges[:, 0], edges[:, 1]))[: mesh.cell_set.size]
+            self._normals = (cell_values(signs)[:, 0] * np.cross(edges[:, 0], edges[:, 1]))[: owned_cells(mesh)]
 
     def write_frame(self, number: int, functions: Sequence[fd.Function]) -> Path:
         """Returns the file that stands for the frame. A failure to write is raised on every rank."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...algebra.blocks import Vector
 from ...geometry.entities import parents_in
+from ...internals import local_cell_nodes, local_nodes, owned_nodes
 from ...models.contact.constrained_body import Contact
 from .complementarity import Complementarity
 from .contact_state import ContactState
@@ -41,10 +42,10 @@ def guess_from(coarse: ContactState, contact: Contact) -> Guess:
 
     def at_nodes(field: fd.Function, space: fd.FunctionSpace, inwards: float = 0.0) -> np.ndarray:
         """The mean of the values in the cells round each node, taken that share of the way to their middles."""
-        nodes, values = space.cell_node_map().values_with_halo, np.zeros(space.node_set.total_size)
+        nodes, values = local_cell_nodes(space), np.zeros(local_nodes(space))
         counts = np.bincount(nodes.ravel(), minlength=len(values))
         np.add.at(values, nodes, parents.sample(field, space, inwards)[..., 0])
-        return np.asarray(values / np.maximum(counts, 1))[: space.dof_dset.size]
+        return np.asarray(values / np.maximum(counts, 1))[: owned_nodes(space)]
 
     pressures = {name: at_nodes(coarse[name], site.space) for name, site in contact.sites.items()}
     # A moment against a linear function is centred three quarters of the way in.

@@ -9,7 +9,7 @@ from firedrake.petsc import PETSc
 
 from ...algebra.assembly import Assembly
 from ...algebra.blocks import BlockMatrix, Vector, weighted_sum
-from ...algebra.cached_forms import assembler_of
+from ...internals import assembler_of
 from ...memory import reusing_memory
 from ...models.contact.constrained_body import Contact
 from ..subproblem import Subproblem

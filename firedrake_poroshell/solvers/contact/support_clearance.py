@@ -5,6 +5,7 @@ import numpy as np
 
 from ...algebra.constraints import FieldConstraints
 from ...geometry.names import facet_nodes
+from ...internals import owned_nodes
 from ...models.contact.constrained_body import Contact
 from ...models.contact.sites import Site
 from ...models.core.data import Watch
@@ -23,7 +24,7 @@ class SupportClearance:
         self._expression = fd.as_vector([site.gap, *site.position, *normal])
         self._values = fd.Function(fd.VectorFunctionSpace(model.mesh, element, dim=4 + len(normal)))
         self._watch, self._comm = Watch([self._expression], model.comm), model.comm
-        self._nodes = np.arange(space.dof_dset.size)
+        self._nodes = np.arange(owned_nodes(space))
         if site.edges is not None:
             self._nodes = np.intersect1d(self._nodes, facet_nodes(space, site.edges))
         self._name = type(model.obstacles[obstacle]).__name__

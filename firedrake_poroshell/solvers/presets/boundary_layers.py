@@ -7,6 +7,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ...geometry.entities import cell_corners
 from ...geometry.interpolation import resampled
+from ...internals import local_cell_nodes, owned_nodes
 
 ABREAST = 0.2
 """Two nodes of a flat cell lie on one line if they are apart, along the cell, by less than this share of its width."""
@@ -22,8 +23,8 @@ def line_interpolation(space: fd.FunctionSpace, flatness: float, is_fixed: np.nd
     Args:
         is_fixed: The owned nodes that must keep their own unknowns.
     """
-    count, mesh = space.dof_dset.size, space.mesh()
-    corners, cell_nodes = cell_corners(mesh), space.cell_node_map().values_with_halo
+    count, mesh = owned_nodes(space), space.mesh()
+    corners, cell_nodes = cell_corners(mesh), local_cell_nodes(space)
     positions = resampled(mesh.coordinates, space).dat.data_ro_with_halos
     _, extents, axes = np.linalg.svd(corners - corners.mean(axis=1, keepdims=True), full_matrices=False)
     is_flat = extents[:, 0] > flatness * extents[:, -1]

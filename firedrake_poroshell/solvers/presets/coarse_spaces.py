@@ -7,6 +7,7 @@ from firedrake.petsc import PETSc
 
 from ...algebra.matrices import from_rows, local_matrix, product, side_by_side, submatrix, transposed, unit_columns
 from ...geometry.entities import cell_corners
+from ...internals import global_nodes, local_cell_nodes, owned_nodes
 from ...models.core.rigid import rigid_motions
 from ...preconditioners.core.arrays import multiply
 from ...preconditioners.core.galerkin import INDEPENDENCE
@@ -22,7 +23,7 @@ def nodes_in_flat_cells(space: fd.FunctionSpace, flatness: float) -> np.ndarray:
     """The nodes of cells that are over `flatness` times longer than they are thick, where smoothing fails."""
     corners = cell_corners(space.mesh())
     extents = np.linalg.svd(corners - corners.mean(axis=1, keepdims=True), compute_uv=False)
-    return np.asarray(space.cell_node_map().values_with_halo[extents[:, 0] > flatness * extents[:, -1]])
+    return np.asarray(local_cell_nodes(space)[extents[:, 0] > flatness * extents[:, -1]])
 
 
 def linear_interpolation(space: fd.FunctionSpace) -> PETSc.Mat:
@@ -31,16 +32,16 @@ def linear_interpolation(space: fd.FunctionSpace) -> PETSc.Mat:
     linear = fd.FunctionSpace(mesh, "CG", 1)
     points = [next(iter(dual.get_point_dict())) for dual in space.finat_element.fiat_equivalent.dual_basis()]
     weights = linear.finat_element.fiat_equivalent.tabulate(0, points)[(0,) * len(points[0])].T
-    nodes, first = np.unique(space.cell_node_map().values_with_halo, return_index=True)
-    cells, places = np.divmod(first[nodes < space.dof_dset.size], len(points))
-    vertices = linear.dof_dset.lgmap.indices[linear.cell_node_map().values_with_halo[cells]]
+    nodes, first = np.unique(local_cell_nodes(space), return_index=True)
+    cells, places = np.divmod(first[nodes < owned_nodes(space)], len(points))
+    vertices = global_nodes(linear)[local_cell_nodes(linear)[cells]]
     rows, columns = np.nonzero(weights[places] > 1e-10)
     scalar = scipy.sparse.csr_matrix(
         (weights[places][rows, columns], (rows, vertices[rows, columns])), shape=(len(cells), linear.dim())
     )
     vector = scipy.sparse.kron(scalar, scipy.sparse.identity(size), format="csr")
     vector.eliminate_zeros()
-    return from_rows(vector, size * linear.dof_dset.size, space.comm)
+    return from_rows(vector, size * owned_nodes(linear), space.comm)
 
 
 def aggregates(matrix: PETSc.Mat, prefix: str, is_aggressive: bool = True) -> PETSc.Mat:

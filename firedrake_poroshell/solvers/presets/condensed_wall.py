@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from firedrake import dmhooks
 from firedrake.petsc import PETSc
 
 from ...algebra.assembly import Assembly
@@ -14,7 +13,7 @@ from ...algebra.matrices import cut, keep_one_triangle, upper_triangle
 from ...algebra.scaling import ScaledSystem
 from ...models.core.descriptions import VELOCITY, FluidBlocks, PoreBlocks
 from ...preconditioners.core.arrays import applied, multiply
-from ...preconditioners.core.base import Preconditioner
+from ...preconditioners.core.base import Preconditioner, supplied
 from ...preconditioners.core.relaxation import Relaxation
 from ...preconditioners.strip import COARSE, CellSolver
 from .recipe import Preconditioning
@@ -41,7 +40,7 @@ class Condensed(Preconditioner):
         self.inner_solver(pc, "factors", COARSE, is_coarse=True)
 
     def update(self, pc: PETSc.PC) -> None:
-        self.given: Condensation = dmhooks.get_appctx(pc.getDM()).appctx[KEY]
+        self.given: Condensation = supplied(pc, KEY)
         self.solvers["factors"].set_operators(self.given.matrix)
 
     def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:

@@ -13,6 +13,7 @@ from ...algebra.blocks import BlockMatrix
 from ...algebra.matrices import local_matrix, transposed, unit_columns
 from ...algebra.scaling import ScaledSystem
 from ...geometry.names import facet_nodes
+from ...internals import local_nodes, owned_nodes
 from ...models.core.descriptions import OUTLETS, FluidBlocks, InterfaceBlocks, PoreBlocks
 from ...preconditioners.core.formats import as_aij
 from ...preconditioners.core.galerkin import CoarseSpace
@@ -148,14 +149,14 @@ class SolidPreconditioning(AlternatingSolves):
         """A field's owned values on the interface and in flat cells, which the coarse level takes whole."""
         space, interface = system.spaces[name], self._interface
         is_multiplier = name == OUTLETS or (interface is not None and name == interface.multiplier)
-        chosen = np.full((space.node_set.total_size, space.block_size), is_multiplier)
+        chosen = np.full((local_nodes(space), space.block_size), is_multiplier)
         if not is_multiplier and name != "pressure":
             chosen[nodes_in_flat_cells(space, FLATNESS)] = True
         if interface is not None and name in interface.facets:
             chosen[facet_nodes(space, interface.facets[name])] = True
         if name == "velocity" and self._outlets:
             chosen[facet_nodes(space, self._outlets)] = True
-        return chosen[: space.dof_dset.size].ravel()
+        return chosen[: owned_nodes(space)].ravel()
 
     def _coarse_space(self, system: ScaledSystem) -> CoarseSpace:
         columns, smoothed, redundant = [], [], []

@@ -11,6 +11,7 @@ from firedrake.petsc import PETSc
 from ...algebra.matrices import along_diagonal
 from ...geometry.interpolation import resampled
 from ...geometry.names import facet_nodes
+from ...internals import owned_nodes
 from ...models.core.descriptions import FluidBlocks, InterfaceBlocks
 from .boundary_layers import line_interpolation
 from .coarse_spaces import aggregates, cluster_weights, graded, is_roomy, linear_interpolation, nodes_in_flat_cells
@@ -32,7 +33,7 @@ class FluidNodes:
 
     def _mask(self, nodes_of: Callable[[FluidBlocks, fd.FunctionSpace], Sequence[int] | np.ndarray]) -> np.ndarray:
         pairs = [(fluid, self._spaces[fluid.velocity]) for fluid in self._fluids]
-        marks = [np.isin(np.arange(space.dof_dset.size), nodes_of(fluid, space)) for fluid, space in pairs]
+        marks = [np.isin(np.arange(owned_nodes(space)), nodes_of(fluid, space)) for fluid, space in pairs]
         return np.repeat(np.concatenate(marks), self.dimension)
 
     @cached_property
@@ -57,7 +58,7 @@ class FluidNodes:
     def lines(self) -> scipy.sparse.csr_matrix:
         """The `line_interpolation` of every component."""
         spaces = [self._spaces[name] for name in self.velocities]
-        fixed = np.split(self.is_coupled[:: self.dimension], np.cumsum([space.dof_dset.size for space in spaces])[:-1])
+        fixed = np.split(self.is_coupled[:: self.dimension], np.cumsum([owned_nodes(space) for space in spaces])[:-1])
         nodal = scipy.sparse.block_diag(
             [line_interpolation(s, FLATNESS, f) for s, f in zip(spaces, fixed, strict=True)]
         )
@@ -72,7 +73,7 @@ class FluidNodes:
 
     def vertices_on_boundary(self) -> np.ndarray:
         spaces = [self._spaces[name] for name in self.pressures]
-        return np.concatenate([np.isin(np.arange(s.dof_dset.size), facet_nodes(s, "on_boundary")) for s in spaces])
+        return np.concatenate([np.isin(np.arange(owned_nodes(s)), facet_nodes(s, "on_boundary")) for s in spaces])
 
     def vertices_on_interface(self) -> np.ndarray:
         """On the wall, on an outlet, or in a flat cell, across which a pressure hardly varies."""
@@ -81,7 +82,7 @@ class FluidNodes:
             space, places = self._spaces[fluid.pressure], [*fluid.outlets]
             places += [self._wetted[fluid.velocity]] if fluid.velocity in self._wetted else []
             chosen = np.r_[facet_nodes(space, places) if places else [], nodes_in_flat_cells(space, FLATNESS).ravel()]
-            marks.append(np.isin(np.arange(space.dof_dset.size), chosen))
+            marks.append(np.isin(np.arange(owned_nodes(space)), chosen))
         return np.concatenate(marks)
 
     def cluster_weights(self, mass: PETSc.Mat, *, is_graded: bool = False) -> PETSc.Mat:

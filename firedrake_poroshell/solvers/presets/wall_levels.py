@@ -13,6 +13,7 @@ from firedrake.petsc import PETSc
 
 from ...algebra.matrices import local_matrix, product, submatrix, transposed
 from ...algebra.scaling import ScaledSystem
+from ...internals import owned_cell_nodes, owned_nodes
 from ...models.core.descriptions import PoreBlocks
 from ...parallel import anywhere
 from ...preconditioners.core.relaxation import Relaxation
@@ -80,9 +81,9 @@ def _places_by_cell(system: ScaledSystem, fields: Sequence[str]) -> np.ndarray:
     """For each owned cell, where its values lie in a vector of these fields."""
     places, start = [], 0
     for space in (system.spaces[name] for name in fields):
-        nodes, size = space.cell_node_map().values, space.block_size
+        nodes, size = owned_cell_nodes(space), space.block_size
         places.append(start + (size * nodes[..., None] + np.arange(size)).reshape(len(nodes), nodes.shape[1] * size))
-        start += size * space.dof_dset.size
+        start += size * owned_nodes(space)
     return np.hstack(places)
 
 

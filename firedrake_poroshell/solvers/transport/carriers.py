@@ -11,6 +11,7 @@ from ...algebra.blocks import Vector
 from ...algebra.cached_forms import CachedForm, fill
 from ...algebra.matrices import product, transposed
 from ...geometry.orientation import pieces
+from ...internals import local_cell_nodes, local_nodes, owned_nodes
 from ...models.coupled.interface import MULTIPLIER
 from ...models.porous.biot_shell import NORMAL_FLUX, PRESSURE, TANGENTIAL_FLUX
 from ...models.solutes.medium import Current, Medium
@@ -46,7 +47,7 @@ class WallCarrier:
         self._medium, space, pores = medium, medium.wall_space, medium.pores
         cells = space if pores is None else fd.FunctionSpace(pores.mesh, pores.scalar_element)
         self._gather = transposed(fd.assemble(fd.interpolate(fd.TrialFunction(space), cells)).petscmat)
-        self.count = space.dof_dset.size
+        self.count = owned_nodes(space)
         self.areas = np.array(fd.assemble(fd.TestFunction(space) * fd.dx(degree=4)).dat.data_ro)
         if pores is not None:
             mass = fd.assemble(fd.TrialFunction(cells) * fd.TestFunction(cells) * pores.dx).petscmat
@@ -96,8 +97,8 @@ class FluidCarrier:
         self.edges, self._laplacian = Edges(laplacian), Edges.entries(laplacian)
         self.volumes = current.volumes
         index, self.piece_count = pieces(current.mesh)
-        piece = np.zeros(current.space.node_set.total_size, dtype=int)
-        piece[current.space.cell_node_map().values_with_halo] = index.dat.data_ro_with_halos[:, None]
+        piece = np.zeros(local_nodes(current.space), dtype=int)
+        piece[local_cell_nodes(current.space)] = index.dat.data_ro_with_halos[:, None]
         self.piece = piece[: self.edges.count]
         area = self.comm.allreduce(current.moments(current.wetted | current.unwetted).sum())
         self.depth = 2 * self.comm.allreduce(self.volumes.sum()) / area

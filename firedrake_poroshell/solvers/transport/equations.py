@@ -11,6 +11,7 @@ from scipy.special import exprel
 
 from ...algebra.cached_forms import CachedForm
 from ...algebra.matrices import from_rows
+from ...internals import owned_cell_nodes
 from ...models.core.data import Expr
 from ...models.solutes.conditions import Filtrate
 from ...models.solutes.in_fluid import InFluid
@@ -57,7 +58,7 @@ class FluidEquations:
 
     def _flag_cells(self) -> None:
         self._marks.dat.data_wo[:] = self.marked
-        corners = self._marks.dat.data_ro_with_halos[self._marks.cell_node_map().values]
+        corners = self._marks.dat.data_ro_with_halos[owned_cell_nodes(self._marks)]
         self.fluid.is_smooth.dat.data_wo[:] = ~corners.any(axis=1)
 
     def refresh(self, past: Past | None) -> bool:

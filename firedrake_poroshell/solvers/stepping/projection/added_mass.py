@@ -15,6 +15,7 @@ from firedrake.petsc import PETSc
 from ....algebra.assembly import Assembly
 from ....algebra.blocks import BlockMatrix, Term, Vector
 from ....algebra.matrices import local_matrix, product, transposed
+from ....internals import owned_nodes
 from ....models.core.descriptions import OUTLETS, VELOCITY
 from .fluid import FluidNodes, VelocityBlocks
 
@@ -62,7 +63,7 @@ class AddedMass:
         model, comm = self._assembly.model, self._comm
         pressures = [{"pressure": mode["pressure"]} for mode in model.constant_pressures() if "pressure" in mode]
         if OUTLETS in self.fields:
-            owned = model.spaces[OUTLETS].dof_dset.size
+            owned = owned_nodes(model.spaces[OUTLETS])
             numbers = sum(comm.allgather(owned)[: comm.rank]) + np.arange(owned)
             pressures += [{OUTLETS: 1.0 * (numbers == i)} for i in range(model.spaces[OUTLETS].dim())]
         flows = np.array([self._nodes.off_wall.free_part(self.push(p)) * (self._yielding > 0) for p in pressures])

@@ -10,6 +10,7 @@ from ....algebra.constraints import FieldConstraints
 from ....algebra.matrices import add, product, submatrix, transposed, unit_columns
 from ....geometry.entities import closure, nodes_on
 from ....geometry.names import boundary_facets, facet_nodes
+from ....internals import owned_nodes
 from ....models.core.descriptions import VELOCITY, FluidBlocks, Inertia, InterfaceBlocks, PoreBlocks
 from ....models.core.model import Constraint, Model
 from ....preconditioners.core.formats import as_aij
@@ -55,7 +56,7 @@ class FluidNodes:
         walls, self.slips = [] if wall is None else [wall.facets[VELOCITY]], wall is not None and wall.is_permeable
         wetted, owned = (
             facet_nodes(self.space, walls) if walls else np.zeros(0, int),
-            np.arange(self.space.dof_dset.size),
+            np.arange(owned_nodes(self.space)),
         )
         openings = boundary_facets(mesh, ["on_boundary"]) & ~boundary_facets(mesh, [*self.inertia.held, *walls])
         self.has_wall, self.is_wetted = bool(walls), np.isin(owned, wetted)

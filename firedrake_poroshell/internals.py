@@ -1,0 +1,173 @@
+"""Every use of PyOP2, and of what is private in Firedrake and TSFC. A new Firedrake should need changes only here.
+
+Elsewhere, the package reads a Function through `dat.data` and `dat.vec`, as Firedrake's manual does. A rank's local
+nodes and cells are those that it owns, followed by its ghosts.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias
+
+import firedrake as fd
+import loopy
+import numpy as np
+import ufl
+from firedrake import op2
+from firedrake.assemble import get_assembler
+from firedrake.mesh import DISTRIBUTION_PARAMETERS_NOOP, plex_from_cell_list
+from firedrake.petsc import PETSc
+from firedrake.tsfc_interface import KernelInfo, compile_form
+from pyop2.configuration import configuration
+from tsfc import kernel_args
+from tsfc.ufl_utils import extract_firedrake_constants
+
+Space: TypeAlias = Any
+"""A function space, or a Function in it."""
+CORE, OWNED, GHOST = "pyop2_core", "pyop2_owned", "pyop2_ghost"
+"""The labels by which a DMPlex sorts its points."""
+COMPILER_FLAGS, loopy_caching, plex_from_cells = configuration, loopy.CacheMode, plex_from_cell_list
+
+
+def owned_nodes(space: fd.FunctionSpace) -> int:
+    return int(space.dof_dset.size)
+
+
+def local_nodes(space: fd.FunctionSpace) -> int:
+    return int(space.node_set.total_size)
+
+
+def owned_cells(mesh: fd.MeshGeometry) -> int:
+    return int(mesh.cell_set.size)
+
+
+def local_cells(mesh: fd.MeshGeometry) -> int:
+    return int(mesh.cell_set.total_size)
+
+
+def owned_cell_nodes(space: Space) -> np.ndarray:
+    """The local numbers of the nodes of each owned cell."""
+    return np.asarray(space.cell_node_map().values)
+
+
+def local_cell_nodes(space: Space) -> np.ndarray:
+    return np.asarray(space.cell_node_map().values_with_halo)
+
+
+def nodes_per_cell(space: Space) -> int:
+    return int(space.cell_node_map().arity)
+
+
+def global_nodes(space: fd.FunctionSpace) -> np.ndarray:
+    """The global number of each local node."""
+    return np.asarray(space.dof_dset.lgmap.block_indices)
+
+
+def cell_points(mesh: fd.MeshGeometry) -> np.ndarray:
+    """The DMPlex points of each local cell: its vertices, edges, faces, and last itself."""
+    return np.asarray(mesh.cell_closure)
+
+
+def new_vector(space: fd.FunctionSpace) -> PETSc.Vec:
+    return space.dof_dset.layout_vec.duplicate()
+
+
+def update_ghosts(function: fd.Function) -> None:
+    """Let them take their owners' values before they are next read."""
+    function.dat.halo_valid = False
+
+
+def mesh_cache(mesh: fd.MeshGeometry, owner: str) -> dict[Any, Any]:
+    """It lives as long as the mesh's topology."""
+    cache: dict[Any, Any] = mesh.topology._shared_data_cache[owner]
+    return cache
+
+
+def submesh_from_plex(plex: PETSc.DMPlex, parent: fd.MeshGeometry, name: str) -> fd.MeshGeometry:
+    options = {"reorder": parent._did_reordering, "distribution_parameters": DISTRIBUTION_PARAMETERS_NOOP}
+    return fd.Mesh(plex, name=name, comm=parent.comm, submesh_parent=parent, **options)
+
+
+def copy_overlap(source: fd.MeshGeometry, target: fd.MeshGeometry) -> None:
+    """A mesh that is made from coordinates does not know how it was distributed."""
+    target._distribution_parameters = source._distribution_parameters
+
+
+def coarse_points(refined: fd.MeshGeometry) -> np.ndarray:
+    """For each point of a mesh from `refine_marked_elements`, the point that it came from."""
+    return np.asarray(refined._adaptive_fine_to_coarse_points)
+
+
+def owned_boundary_facets(mesh: fd.MeshGeometry) -> int:
+    return int(mesh.exterior_facets.set.size)
+
+
+def set_facet_ids(mesh: fd.MeshGeometry, ids: Iterable[int]) -> None:
+    """Firedrake lists the valid ones once, at the first use of `ds`."""
+    for kind in {"exterior_facets", "interior_facets"} & vars(mesh.topology).keys():
+        getattr(mesh.topology, kind).unique_markers = np.array(sorted(ids), dtype=PETSc.IntType)
+
+
+def lacks_neighbours(mesh: fd.MeshGeometry) -> bool:
+    """Whether an owned interior facet has a cell that is not local."""
+    return bool((mesh.interior_facets.facet_cell[: mesh.interior_facets.set.size] < 0).any())
+
+
+def replace_interior_measure(mesh: fd.MeshGeometry, refusal: Callable[..., object]) -> None:
+    """Assembling over `dS` then calls the refusal."""
+    mesh.interior_facets.measure_set = refusal
+
+
+def assembler_of(form: ufl.Form, mat_type: str = "aij") -> Any:
+    # Firedrake would expand the derivatives before it looks for the compiled kernel, which takes longer than
+    # assembling a small shell. The form compiler expands them anyway.
+    matrix_options = {"mat_type": mat_type} if len(form.arguments()) == 2 else {}
+    return get_assembler(form, is_base_form_preprocessed=True, **matrix_options)
+
+
+class ElementKernel:
+    """A bilinear form's kernel on one scalar space, over all the cells or over one group of exterior facets.
+
+    Attributes:
+        nodes: The global nodes of each owned cell or facet.
+    """
+
+    def __init__(self, form: ufl.Form, kernel: KernelInfo, group: int | str) -> None:
+        space, is_on_facets = form.arguments()[0].function_space(), kernel.integral_type == "exterior_facet"
+        mesh = space.mesh()
+        whole = mesh.exterior_facets.set if is_on_facets else mesh.cell_set
+        entities = mesh.exterior_facets.subset(group) if is_on_facets else whole
+        self._owned = entities.owned_indices if is_on_facets else slice(whole.size)
+
+        def nodes_of(item: Space) -> op2.Map:
+            return item.exterior_facet_node_map() if is_on_facets else item.cell_node_map()
+
+        self.nodes = global_nodes(space)[nodes_of(space).values[self._owned]]
+        self._matrices = op2.Dat(op2.DataSet(whole, self.nodes.shape[1:] * 2))
+        functions = (form.coefficients()[number] for number, _ in kernel.coefficient_numbers)
+        constants = (extract_firedrake_constants(form)[number] for number in kernel.constant_numbers)
+        self._inputs = [
+            {
+                kernel_args.CoordinatesKernelArg: lambda: mesh.coordinates,
+                kernel_args.CoefficientKernelArg: lambda: next(functions),
+                kernel_args.ConstantKernelArg: lambda: next(constants),
+                kernel_args.ExteriorFacetKernelArg: lambda: mesh.exterior_facets.local_facet_dat,
+            }[type(argument)]()
+            for argument in kernel.arguments[1:]
+        ]
+        self._kernel, self._entities, self._nodes_of = kernel.kernel, entities, nodes_of
+
+    def entries(self) -> np.ndarray:
+        """Those of the element matrices, one after another."""
+        self._matrices.data_wo[self._owned] = 0
+        inputs = [
+            item.dat(op2.READ, self._nodes_of(item))
+            if isinstance(item, fd.Function)
+            else getattr(item, "dat", item)(op2.READ)
+            for item in self._inputs
+        ]
+        op2.par_loop(self._kernel, self._entities, self._matrices(op2.RW), *inputs)
+        return np.asarray(self._matrices.data_ro[self._owned].ravel())
+
+
+def element_kernels(form: ufl.Form) -> list[ElementKernel]:
+    kernels = [split.kinfo for split in compile_form(form, "form")]
+    return [ElementKernel(form, kernel, group) for kernel in kernels for group in kernel.subdomain_id]
