@@ -1,5 +1,7 @@
 """The classes of the package's warnings, by which a user can filter them or make them errors."""
 
+import warnings
+
 
 class PoroshellWarning(UserWarning):
     """Any of them."""
@@ -31,3 +33,16 @@ class InnerSolverWarning(SolverWarning, RuntimeWarning):
 
 class FileWarning(PoroshellWarning):
     """Part of a mesh file, a checkpoint or a job's folder was skipped, missing or changed."""
+
+
+class WarnOnce:
+    """Gives the warnings on each of its `topics` only once."""
+
+    def __init__(self) -> None:
+        self.topics: set[str] = set()
+
+    def __call__(self, topic: str, messages: list[str], category: type[Warning] = ModelWarning) -> None:
+        if messages and topic not in self.topics:
+            self.topics.add(topic)
+            for message in messages:
+                warnings.warn(message, category, stacklevel=4)

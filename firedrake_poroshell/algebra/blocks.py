@@ -44,20 +44,28 @@ def norm(comm: MPI.Comm, *parts: np.ndarray) -> float:
     return math.sqrt(comm.allreduce(sum(float(part @ part) for part in parts)))
 
 
-class Term(NamedTuple):
-    """A weighted block. If `is_symmetric`, it stands for its transpose too, or on the diagonal it equals it."""
+def dot(comm: MPI.Comm, first: Vector, second: Vector) -> float:
+    return float(comm.allreduce(sum(first[name] @ second[name] for name in first if name in second)))
+
+
+class Block(NamedTuple):
+    """A weighted matrix. If `is_symmetric`, it stands for its transpose too, or on the diagonal it equals it.
+
+    If `is_flipped`, the matrix holds the block's transpose.
+    """
 
     row: str
     column: str
     weight: float
     block: PETSc.Mat
     is_symmetric: bool = True
+    is_flipped: bool = False
 
 
 class BlockMatrix:
     """A sum of terms. It is formed only on request, so that a new time step copies no matrix twice."""
 
-    def __init__(self, terms: list[Term] | None = None) -> None:
+    def __init__(self, terms: list[Block] | None = None) -> None:
         self.terms = terms or []
 
     def __add__(self, other: "BlockMatrix") -> "BlockMatrix":
@@ -70,13 +78,19 @@ class BlockMatrix:
         """Some columns times a factor, in a matrix that has no symmetric terms."""
         return BlockMatrix([t._replace(weight=factor * t.weight) if t.column in columns else t for t in self.terms])
 
+    def without_columns(self, columns: Collection[str]) -> "BlockMatrix":
+        terms = []
+        for term in self.terms:
+            if term.column not in columns:
+                terms.append(term._replace(is_symmetric=term.is_symmetric and term.row not in columns))
+            elif term.is_symmetric and term.row not in columns:
+                terms.append(Block(term.column, term.row, term.weight, term.block, False, True))
+        return BlockMatrix(terms)
+
     def without(self, other: "BlockMatrix") -> "BlockMatrix":
         """The terms that do not come from the other's blocks."""
         dropped = {id(term.block) for term in other.terms}
         return BlockMatrix([term for term in self.terms if id(term.block) not in dropped])
-
-    def involving(self, fields: Collection[str]) -> "BlockMatrix":
-        return BlockMatrix([term for term in self.terms if term.row in fields or term.column in fields])
 
     def among(self, fields: Collection[str]) -> "BlockMatrix":
         return BlockMatrix([term for term in self.terms if term.row in fields and term.column in fields])
@@ -91,8 +105,8 @@ class BlockMatrix:
         )
 
     def _both_triangles(self) -> Iterator[tuple[str, str, float, PETSc.Mat, bool]]:
-        for row, column, weight, block, is_symmetric in self.terms:
-            yield row, column, weight, block, False
+        for row, column, weight, block, is_symmetric, is_flipped in self.terms:
+            yield row, column, weight, block, is_flipped
             if is_symmetric and row != column:
                 yield column, row, weight, block, True
 
@@ -128,5 +142,5 @@ class BlockMatrix:
         return result
 
     def diagonal(self) -> Vector:
-        terms = [(row, weight, block) for row, column, weight, block, _ in self.terms if row == column]
+        terms = [(row, weight, block) for row, column, weight, block, *_ in self.terms if row == column]
         return weighted_sum(*((weight, {row: block.getDiagonal().array_r.copy()}) for row, weight, block in terms))

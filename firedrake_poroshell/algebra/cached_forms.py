@@ -1,6 +1,7 @@
 """Forms with their assembled values, which are assembled again only when their data change."""
 
-from collections.abc import Callable, Iterable, Mapping
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
 from typing import TypeAlias
 
 import firedrake as fd
@@ -12,13 +13,14 @@ from ufl.algorithms import expand_derivatives
 
 from ..compiler import compiling
 from ..internals import assembler_of
-from ..models.core.data import Watch
+from ..models.core.data import Watch, uniform_value
+from ..models.core.model import Model
+from ..models.core.residual import Label, Term
 from ..models.core.terms import Table, is_void
 from ..preconditioners.core.arrays import multiply
-from .blocks import BlockMatrix, Term, Vector, is_list_of_modes, weighted_sum
+from .blocks import Block, BlockMatrix, Vector, is_list_of_modes, weighted_sum
 from .matrices import is_symmetric, keep_one_triangle, product, transposed, without_zeros
 
-Terms: TypeAlias = Iterable[tuple[tuple[str, str], ufl.Form]]
 Reconstructions: TypeAlias = Mapping[str, Mapping[str, PETSc.Mat]]
 
 
@@ -33,16 +35,18 @@ class CachedForm:
 
     Args:
         is_final_diagonal: Whether the form couples a field to itself, and enters no product of matrices.
+        keeps_pattern: Whether to store even the zeros that it has today, because it depends on the solution.
     """
 
     value: PETSc.Mat | np.ndarray
 
-    def __init__(self, form: ufl.Form, is_final_diagonal: bool = False) -> None:
+    def __init__(self, form: ufl.Form, is_final_diagonal: bool = False, keeps_pattern: bool = False) -> None:
         self.form = form
         self._bilinear, space = len(form.arguments()) == 2, form.arguments()[0].function_space()
-        self._is_pruned = self._bilinear and any(_is_mostly_idle(a.function_space(), form) for a in form.arguments())
+        is_idle = self._bilinear and any(_is_mostly_idle(a.function_space(), form) for a in form.arguments())
+        self._is_pruned = is_idle and not keeps_pattern
         # With one index for each pair of nodes, a vector field's block assembles sooner and takes less memory.
-        self._is_blocked = is_final_diagonal and space.block_size > 1 and not self._is_pruned
+        self._is_blocked = is_final_diagonal and space.block_size > 1 and not is_idle
         self._assembler = assembler_of(form, "baij" if self._is_blocked else "aij")
         self._watch = Watch([form], space.comm)
         self._tensor = None
@@ -74,63 +78,55 @@ class CachedTable:
     value: PETSc.Mat
 
     def __init__(self, table: Table, comm: MPI.Comm) -> None:
-        self.form, self._watch = table, Watch(table.data, comm)
+        self.form, self._watch = table, Watch(table.factors, comm)
 
     def refresh(self) -> bool:
         if not self._watch.changed():
             return False
         with compiling():
-            self.value = self.form.make()
+            self.value = self.form.make(np.array([*map(uniform_value, self.form.factors)]))
         self._watch.settle()
         return True
 
-    def compact(self) -> None:
-        """It is small already."""
-
 
 class BilinearForm:
-    """Blocks of forms as a `BlockMatrix` on the unknowns, with the reconstructed fields eliminated.
+    """Terms as a `BlockMatrix` on the unknowns, with the reconstructed fields eliminated."""
 
-    Args:
-        mirror: Whether a block off the diagonal stands for its transpose too. One on it is examined.
-    """
-
-    def __init__(
-        self, blocks: Terms, reconstructions: Reconstructions, mirror: bool = True, tables: Iterable[CachedTable] = ()
-    ) -> None:
-        self._forms: list[tuple[str, str, CachedForm | CachedTable]] = [
-            (row, column, CachedForm(form, row == column and row not in reconstructions))
-            for (row, column), form in blocks
-            if not is_void(form)
+    def __init__(self, terms: Iterable[Term], reconstructions: Reconstructions, comm: MPI.Comm) -> None:
+        self.terms, self._reconstructions = [term for term in terms if not is_void(term.form)], reconstructions
+        self._forms = [
+            CachedTable(form, comm)
+            if isinstance(form, Table)
+            else CachedForm(form, row == column and row not in reconstructions, bool(label & Label.NONLINEAR))
+            for label, row, column, form in self.terms
         ]
-        self._forms += [(*table.form.key, table) for table in tables]
-        self._reconstructions, self._mirror = reconstructions, mirror
-        self._terms: list[list[Term]] = [[] for _ in self._forms]
+        self._blocks: list[list[Block]] = [[] for _ in self.terms]
 
     @property
     def matrix(self) -> BlockMatrix:
-        return BlockMatrix([term for terms in self._terms for term in terms])
+        return BlockMatrix([block for blocks in self._blocks for block in blocks])
 
-    def matrix_of(self, is_wanted: Callable[[object], bool]) -> BlockMatrix:
-        """The terms of only some of the forms and tables."""
-        pairs = zip(self._forms, self._terms, strict=True)
-        return BlockMatrix([term for (_, _, item), terms in pairs if is_wanted(item.form) for term in terms])
+    def matrix_of(self, labels: Label) -> BlockMatrix:
+        """That of the terms that have any of some labels."""
+        pairs = zip(self.terms, self._blocks, strict=True)
+        return BlockMatrix([block for term, blocks in pairs if term.label & labels for block in blocks])
 
     def refresh(self) -> bool:
         changed = False
-        for i, (row, column, form) in enumerate(self._forms):
+        for i, (term, form) in enumerate(zip(self.terms, self._forms, strict=True)):
             if form.refresh():
-                self._terms[i] = self._eliminate(row, column, form.value)
-                changed = True
+                self._blocks[i], changed = self._eliminate(term, form.value), True
         return changed
 
     def compact(self) -> None:
-        for (_, _, form), terms in zip(self._forms, self._terms, strict=True):
-            if terms and terms[0].is_symmetric:
+        for form, blocks in zip(self._forms, self._blocks, strict=True):
+            if blocks and blocks[0].is_symmetric and isinstance(form, CachedForm):
                 form.compact()
 
-    def _eliminate(self, row: str, column: str, block: PETSc.Mat) -> list[Term]:
-        mirror = self._mirror and (row != column or is_symmetric(block))
+    def _eliminate(self, term: Term, block: PETSc.Mat) -> list[Block]:
+        label, row, column, _ = term
+        # Users put terms that are not symmetric among those that are, so a diagonal block is examined.
+        mirror = bool(label & Label.SYMMETRIC) and (row != column or is_symmetric(block))
         lefts = self._reconstructions.get(row, {row: None})
         terms = []
         for j, right in self._reconstructions.get(column, {column: None}).items():
@@ -139,9 +135,9 @@ class BilinearForm:
                 if mirror and row == column and i > j:
                     continue
                 whole = half if left is None else product(transposed(left), half)
-                terms.append(Term(i, j, 1.0, whole, mirror))
+                terms.append(Block(i, j, 1.0, whole, mirror))
                 if mirror and row != column and i == j:
-                    terms.append(Term(i, j, 1.0, transposed(whole)))
+                    terms.append(Block(i, j, 1.0, transposed(whole)))
         return terms
 
 
@@ -159,45 +155,42 @@ def fill(functions: Mapping[str, fd.Function], fields: Vector) -> None:
         values[:] = fields[name].reshape(values.shape) if name in fields else 0
 
 
-class FrozenForm:
-    """Bilinear forms whose coefficients stand for the solution, with those held at a guess of it.
+class FrozenForm(BilinearForm):
+    """Lagged terms, with their coefficients held at a guess of the solution.
 
     Attributes:
-        carriers: The Functions that hold the guess.
+        guess: The Functions that hold it.
     """
 
-    def __init__(self, blocks: Terms, iterates: Mapping[str, fd.Function], reconstructions: Reconstructions) -> None:
-        blocks = list(blocks)
-        used = {name: f for name, f in iterates.items() if any(f in form.coefficients() for _, form in blocks)}
-        self.carriers = {name: fd.Function(function.function_space()) for name, function in used.items()}
-        swaps = {function: self.carriers[name] for name, function in used.items()}
-        self.form = BilinearForm([(key, ufl.replace(form, swaps)) for key, form in blocks], reconstructions, False)
+    def __init__(self, terms: list[Term], model: Model, reconstructions: Reconstructions) -> None:
+        read = {function for term in terms for function in term.form.coefficients()}
+        used = {name: iterate.value for name, iterate in model.iterates.items() if iterate.value in read}
+        self.guess = {name: fd.Function(function.function_space()) for name, function in used.items()}
+        swaps = {function: self.guess[name] for name, function in used.items()}
+        super().__init__([t._replace(form=ufl.replace(t.form, swaps)) for t in terms], reconstructions, model.comm)
 
 
 class NonlinearForm:
-    """Forms in some Functions that stand for the solution.
+    """Terms in the Functions that stand for the solution and its rate.
 
     Attributes:
-        links: The (test field, field) of each block of the derivative.
-        tangent: That derivative. Its `refresh` takes it at the values of the last `move_to`.
+        tangents: Their derivatives in each of those two. `refresh` takes one at the last `move_to`.
     """
 
-    def __init__(
-        self, forms: list[tuple[str, ufl.Form]], iterates: Mapping[str, fd.Function], reconstructions: Reconstructions
-    ) -> None:
-        derivatives = [
-            ((row, column), expand_derivatives(fd.derivative(form, function)))
-            for row, form in forms
-            for column, function in iterates.items()
-            if function in form.coefficients()
-        ]
-        self.links = [link for link, _ in derivatives]
-        self.tangent = BilinearForm(derivatives, reconstructions, mirror=False)
-        self._iterates = {column: iterates[column] for _, column in self.links}
-        self._forms, self._reconstructions = [(name, CachedForm(form)) for name, form in forms], reconstructions
+    def __init__(self, terms: list[Term], model: Model, reconstructions: Reconstructions) -> None:
+        self.terms, self._reconstructions, self._iterates = terms, reconstructions, model.iterates
+        self._forms = [(term.row, CachedForm(term.form)) for term in terms]
+        self.tangents = [BilinearForm(self._derivatives(order), reconstructions, model.comm) for order in (0, 1)]
 
-    def move_to(self, fields: Vector) -> None:
-        fill(self._iterates, fields)
+    def _derivatives(self, order: int) -> Iterator[Term]:
+        for term, (name, iterate) in itertools.product(self.terms, self._iterates.items()):
+            if iterate[order] in term.form.coefficients():
+                derivative = expand_derivatives(fd.derivative(term.form, iterate[order]))
+                yield Term(Label.NONLINEAR, term.row, name, derivative)
+
+    def move_to(self, values: Vector, rates: Vector) -> None:
+        for order, (tangent, fields) in enumerate(zip(self.tangents, (values, rates), strict=True)):
+            fill({term.column: self._iterates[term.column][order] for term in tangent.terms}, fields)
 
     def forces(self) -> Vector:
         return weighted_sum(*((1, vector_of(name, form, self._reconstructions)) for name, form in self._forms))

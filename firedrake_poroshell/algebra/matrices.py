@@ -151,3 +151,12 @@ def triangular_factor(columns: np.ndarray, comm: Any) -> np.ndarray:
     slices = [np.linalg.qr(columns[start : start + 2048], mode="r") for start in range(0, len(columns), 2048)]
     own = np.linalg.qr(np.vstack([*slices, np.zeros((columns.shape[1],) * 2)]), mode="r")
     return np.asarray(np.linalg.qr(np.vstack(comm.allgather(own)), mode="r"))
+
+
+def refill(matrix: PETSc.Mat, source: PETSc.Mat) -> bool:
+    """Give a matrix another's values, if both have one pattern. Its symbolic factorisation then stays valid."""
+    patterns = zip(matrix.getValuesCSR()[:2], source.getValuesCSR()[:2], strict=True)
+    if anywhere(matrix.comm.tompi4py(), not all(np.array_equal(*pair) for pair in patterns)):
+        return False
+    source.copy(matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    return True

@@ -7,9 +7,11 @@ from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ..preconditioners.core.garbage import OwnedByPETSc
-from .krylov.failures import name_of, python_errors
-from .krylov.options import SolverOptions, warn_of_unused
+from .krylov.failures import name_of
+from .krylov.options import SolverOptions
+from .krylov.solver import Callbacks
+
+NEWTON = {"type": "newtonls", "rtol": 1e-10, "stol": 1e-9}
 
 
 class NonlinearProblem(Protocol):
@@ -24,9 +26,7 @@ class NonlinearProblem(Protocol):
     def correction(self, residual: np.ndarray) -> np.ndarray: ...
 
 
-class _Callbacks(OwnedByPETSc):
-    """The function, the Jacobian and the preconditioner of the SNES. It has a problem only during a solve."""
-
+class _Callbacks(Callbacks):
     problem: NonlinearProblem
 
     def function(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
@@ -35,42 +35,35 @@ class _Callbacks(OwnedByPETSc):
     def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *_: PETSc.Mat) -> None:
         self.problem.linearise(x.array_r)
 
-    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self.problem.derivative(x.array_r)
-
-    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self.problem.correction(x.array_r)
-
 
 class Newton:
-    """A SNES for a number of values on this rank. Only the options that start with snes_ are its own."""
+    """A SNES for a number of values on this rank. It takes those of a solver's options that start with snes_."""
 
-    def __init__(self, size: int, options: SolverOptions, comm: MPI.Comm) -> None:
-        self._options, self._callbacks, self._is_configured = options, _Callbacks(), False
-        self._jacobian = PETSc.Mat().createPython([(size, None)] * 2, self._callbacks, comm=comm)
-        self._jacobian.setUp()
+    def __init__(self, size: int, options: SolverOptions, comm: MPI.Comm, most_steps: int) -> None:
+        self._options, self._callbacks, self._is_configured = options.take("snes_"), _Callbacks(), False
+        self._options.suggest(NEWTON | {"max_it": most_steps})
         self.snes = snes = PETSc.SNES().create(comm=comm)
         snes.setOptionsPrefix(options.prefix)
-        snes.setFunction(self._callbacks.function, self._jacobian.createVecLeft())
-        snes.setJacobian(self._callbacks.jacobian, self._jacobian)
         snes.ksp.setOptionsPrefix(f"{options.prefix}newton_")
         snes.ksp.setType("preonly")
-        snes.ksp.pc.setType("python")
-        snes.ksp.pc.setPythonContext(self._callbacks)
+        self._jacobian = self._callbacks.serve(snes.ksp, size)
+        snes.setFunction(self._callbacks.function, self._jacobian.createVecLeft())
+        snes.setJacobian(self._callbacks.jacobian, self._jacobian)
 
-    def solve(self, problem: NonlinearProblem, guess: np.ndarray) -> np.ndarray:
-        snes, solution = self.snes, self._jacobian.createVecRight()
-        solution.array_w[:], self._callbacks.problem = guess, problem
+    def solve(self, problem: NonlinearProblem, guess: np.ndarray, size: float = 0.0) -> np.ndarray:
+        """Args: `size` is that of a residual to which `snes_rtol` applies, beside the guess's own."""
+        snes, calls, solution = self.snes, self._callbacks, self._jacobian.createVecRight()
+        solution.array_w[:] = guess
+        calls.problem, calls.times, calls.precondition = problem, problem.derivative, problem.correction
         try:
-            with self._options.inserted(), python_errors():
+            with self._options.inserted(solution.comm.tompi4py()):
                 if not self._is_configured:
                     snes.setFromOptions()
-                    self._is_configured = True
+                    self._is_configured, self._atol = True, snes.atol
+                snes.atol = max(self._atol, snes.rtol * size)
                 snes.solve(None, solution)
-                unused = [key for key in self._options.take_unused() if key.startswith("snes_")]
         finally:
-            del self._callbacks.problem
-        warn_of_unused(unused, solution.comm.tompi4py())
+            vars(calls).clear()
         if not snes.is_converged:
             raise ConvergenceError(
                 f"The nonlinear solve did not converge: {name_of(snes.getConvergedReason(), snes.ConvergedReason)} "

@@ -1,4 +1,4 @@
-"""Finds the motions and pressure levels that nothing resists, and solves around them."""
+"""Finds the motions and constant pressures that nothing resists, and solves around them."""
 
 from collections.abc import Callable, Sequence
 

@@ -37,9 +37,9 @@ class LinearSystem:
     """
 
     def __init__(self, linear: Subproblem) -> None:
-        assert linear.krylov.last is not None
-        self._linear, self._last, system = linear, linear.krylov.last, linear.system
-        self.fields, self._comm, matrix = list(system.spaces), system.comm, linear.krylov.ksp.getOperators()[0]
+        assert linear.last is not None
+        self._linear, self._last, system = linear, linear.last, linear.system
+        self.fields, self._comm, matrix = list(system.spaces), system.comm, linear.krylov.matrix
         self.scaling = {name: self._vector(system.scale[name]) for name in self.fields}
         held = system.scaled_unknowns(self._last.prescribed)
         load, solution = self._last.load + held, self._last.solution + held
@@ -75,9 +75,9 @@ class LinearSystem:
         if not isinstance(count, Integral) or not 1 <= count <= 400:
             raise ValueError(f"count must be a whole number from 1 to 400, but is {count!r}.")
         krylov = self._linear.krylov
-        if krylov.last is not self._last:
+        if self._linear.last is not self._last:
             raise RuntimeError("The solver has moved on, and its preconditioner with it. Call linear_system again.")
-        matrix, random = krylov.ksp.getOperators()[0], np.random.default_rng(self._comm.rank)
+        matrix, random = krylov.matrix, np.random.default_rng(self._comm.rank)
         start = self._linear.system.free_part(random.normal(size=matrix.local_size[0]))
         values, residual = extreme_eigenvalues(
             lambda x: krylov.precondition(multiply(matrix, x)), start, count, tolerance, self._comm
@@ -136,11 +136,11 @@ def linear_system(solver: StaticSolver | TimeStepper | ContactSolver) -> LinearS
     if not isinstance(solver, StaticSolver | TimeStepper | ContactSolver):
         kind = type(solver).__name__
         raise TypeError(f"linear_system needs a StaticSolver, TimeStepper or ContactSolver, but got a {kind}.")
-    if not isinstance(linear := solver.linear, Subproblem):
+    if not isinstance(linear := solver._linear, Subproblem) or linear.krylov.ksp != solver.ksp:
         raise ValueError(
             "This solver has no system for the whole model. The scheme 'projection' splits it, so take 'bdf2'. "
             "A solute in a given flow has only the matrix of its ksp."
         )
-    if linear.krylov.last is None:
+    if linear.last is None:
         raise ValueError("This solver has solved no system yet. Call solve() or step() first.")
     return LinearSystem(linear)

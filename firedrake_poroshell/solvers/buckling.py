@@ -4,12 +4,13 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..algebra.assembly import Assembly
 from ..algebra.blocks import Vector, norm
 from ..algebra.cached_forms import CachedForm, fill
+from ..algebra.residual import Residual
 from ..compiler import compiled_with
 from ..models.core.data import Watch
 from ..models.core.model import Model
+from ..models.core.residual import Label, terms_of
 from .stability import factorised, place_of_instability, ritz_pairs, unstable_modes
 from .subproblem import Subproblem
 
@@ -24,31 +25,31 @@ class _Fields(dict[str, fd.Function]):
         self._iterates = model.iterates
 
     def __missing__(self, name: str) -> fd.Function:
-        return self.setdefault(name, fd.Function(self._iterates[name].function_space()))
+        return self.setdefault(name, fd.Function(self._iterates[name].value.function_space()))
 
 
 class Buckling:
     """It looks again only when the compression has outgrown the margin that it last found."""
 
-    def __init__(self, assembly: Assembly) -> None:
-        self._assembly, model, self._fields = assembly, assembly.model, _Fields(assembly.model)
-        force, self._means = model.membrane_force(self._fields), None
-        if force is not None and not set(model.displacements) & set(model.multipliers):
-            mesh = model.spaces["displacement"].mesh()
+    def __init__(self, residual: Residual) -> None:
+        self._residual, model, self._fields = residual, residual.model, _Fields(residual.model)
+        shell, self._means = model.part_with("membrane_force"), None
+        if shell is not None and not set(model.displacements) & set(model.multipliers):
+            force, mesh, name = shell.membrane_force(self._fields), shell.mesh, model.displacements[0]
             self._force = fd.Function(tensors := fd.TensorFunctionSpace(mesh, "DG", 0))
             dx = compiled_with(fd.dx(domain=mesh, degree=2), mode="vanilla")
             self._means = CachedForm(
                 2 * fd.inner(force, fd.TestFunction(tensors)) / abs(ufl.JacobianDeterminant(mesh)) * dx
             )
-            u, v = model.trial["displacement"], model.test["displacement"]
+            u, v = model.trial[name], model.test[name]
             dx = dx(degree=2 * u.ufl_element().embedded_superdegree - 2)
             work = fd.inner(fd.grad(u) * self._force, fd.grad(v)) * dx
-            self._stiffening = assembly.bilinear([(("displacement", "displacement"), work)])
-            self._watch, self._safe = Watch([form for _, form in model.terms("stiffness")], model.comm), 0.0
+            self._stiffening = residual.bilinear({(name, name): work})
+            self._watch, self._safe = Watch([term.form for term in terms_of(model, Label.ELASTIC)], model.comm), 0.0
 
-    def doubts(self, values: Vector, shell: Subproblem | None) -> list[str]:
+    def check(self, values: Vector, shell: Subproblem | None) -> list[str]:
         """`shell` holds the factors of the stiffness, if the solver has them."""
-        assembly, model = self._assembly, self._assembly.model
+        residual, model = self._residual, self._residual.model
         if self._means is None:
             return []
         fill(self._fields, values)
@@ -63,20 +64,20 @@ class Buckling:
             return []
 
         # Losing the pressure of a prestress is no buckling.
-        margin = 1.0 if model.preload else MARGIN
+        margin, stiffness = 1.0 if model.preload else MARGIN, residual.matrix(Label.ELASTIC)
         # The same compression in every direction, with no tension, gives a bound that is quick to find.
         self._stiffen(margin * squeeze[:, None, None] * np.eye(3))
-        shell, softening = shell or factorised(assembly, assembly.stiffness), self._stiffening.matrix
-        share = ritz_pairs(shell, softening, softening, assembly.stiffness, 5)[0][-1]
+        shell, softening = shell or factorised(residual, stiffness), self._stiffening.matrix
+        share = ritz_pairs(shell, softening, softening, stiffness, 5)[0][-1]
         self._safe = size * max(0.5 / max(share, 1e-12), 1.25)
         if share < 0.8:
             return []
         self._stiffen(margin * forces)
-        if not unstable_modes(shell := factorised(assembly, assembly.stiffness + self._stiffening.matrix)):
+        if not unstable_modes(shell := factorised(residual, stiffness + self._stiffening.matrix)):
             return []
         return [
             "The shell's compression is past that at which it buckles, or within a quarter of it, most of all near "
-            f"{place_of_instability(model, shell, assembly.stiffness)}. The model is linear and cannot buckle, so "
+            f"{place_of_instability(model, shell, stiffness)}. The model is linear and cannot buckle, so "
             f"the result is not to be trusted{', unless an obstacle holds the shell there' * bool(model.unilateral)}."
         ]
 

@@ -44,7 +44,7 @@ def _tables(model: Model) -> Iterator[tuple[str, Waveform, np.ndarray]]:
     return ((name, item, item.sample_times) for name, item in _waveforms(model) if item.sample_times is not None)
 
 
-def doubts_about_period(model: Model, period: float) -> list[str]:
+def check_period(model: Model, period: float) -> list[str]:
     repeats = {name: (np.ptp(times), period / np.ptp(times)) for name, _, times in _tables(model)}
     return [
         f"{name} follows a table that repeats every {length:g}, so it does not have the period {period:g}. The "
@@ -54,11 +54,11 @@ def doubts_about_period(model: Model, period: float) -> list[str]:
     ]
 
 
-def doubts_about_sampling(model: Model, step: float, period: float | None) -> list[str]:
+def check_sampling(model: Model, step: float, period: float | None) -> list[str]:
     """Whether the steps skip much of what a table or a period holds."""
-    doubts = []
+    found = []
     if period is not None and step > period / 6:
-        doubts.append(f"A step of {step:g} cannot follow a load whose period is {period:g}. Take shorter steps.")
+        found.append(f"A step of {step:g} cannot follow a load whose period is {period:g}. Take shorter steps.")
     for name, waveform, times in _tables(model):
         instants = np.linspace(times[0], times[-1], 257)
         ends = np.append(np.arange(times[0], times[-1], max(step, instants[1] - instants[0])), times[-1])
@@ -67,5 +67,5 @@ def doubts_about_sampling(model: Model, step: float, period: float | None) -> li
             np.abs(np.interp(instants, ends, seen) - true).mean()
             > SKIPPED * np.abs(true - true.mean()).mean() + 1e-9 * np.abs(true).max()
         ):
-            doubts.append(f"{name} follows a table, much of which steps of {step:g} skip. Take shorter steps.")
-    return doubts
+            found.append(f"{name} follows a table, much of which steps of {step:g} skip. Take shorter steps.")
+    return found

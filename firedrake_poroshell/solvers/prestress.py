@@ -1,15 +1,18 @@
 """The state in which a prestressed shell has the shape of its mesh: at rest, under its given pressure."""
 
 from collections.abc import Callable
+from functools import partial
 
 import firedrake as fd
 
-from ..algebra.assembly import Assembly
-from ..algebra.blocks import BlockMatrix, Vector, weighted_sum, zeros
+from ..algebra.blocks import Vector, only, weighted_sum, zeros
 from ..algebra.cached_forms import CachedForm, fill, vector_of
+from ..algebra.krylov.options import SolverOptions
+from ..algebra.residual import Residual
 from ..models.core.data import Data, Watch
-from ..models.core.descriptions import OUTER, FluidBlocks, PoreBlocks, Preload
+from ..models.core.descriptions import OUTER, PoreBlocks, Preload
 from ..models.core.model import Model
+from ..models.core.residual import Label
 from .presets.condensed_wall import CondensedWall
 from .stability import factorised, place_of_instability, unstable_modes
 from .subproblem import Subproblem
@@ -17,7 +20,7 @@ from .subproblem import Subproblem
 PREFIX = "prestress_"
 
 
-def edited_flow(model: Model, flow: Vector, edit: Callable[[dict[str, fd.Function]], None]) -> Vector:
+def edited_flow(model: Model, flow: Vector, edit: Callable[[dict[str, fd.Function]], object]) -> Vector:
     """The fields other than the displacements, after `edit` has changed them as Functions."""
     functions = {name: fd.Function(space) for name, space in model.spaces.items() if name not in model.displacements}
     fill(functions, flow)
@@ -25,14 +28,14 @@ def edited_flow(model: Model, flow: Vector, edit: Callable[[dict[str, fd.Functio
     return {name: function.dat.data_ro.ravel() for name, function in functions.items()}
 
 
-def uniform_pressure(assembly: Assembly, pressure: Data, flow: Vector | None = None) -> Vector:
+def uniform_pressure(residual: Residual, pressure: Data, flow: Vector | None = None) -> Vector:
     """Those fields at rest or with a given flow, and with every pressure at this value."""
-    return edited_flow(assembly.model, flow or {}, lambda functions: assembly.model.set_pressure(functions, pressure))
+    return edited_flow(residual.model, flow or {}, lambda functions: residual.model.set_pressure(functions, pressure))
 
 
-def inner_pressure(assembly: Assembly, pressure: Data) -> Vector:
+def inner_pressure(residual: Residual, pressure: Data) -> Vector:
     """The same, but with none in a second fluid."""
-    return {name: v * (not name.startswith(OUTER)) for name, v in uniform_pressure(assembly, pressure).items()}
+    return {name: v * (not name.startswith(OUTER)) for name, v in uniform_pressure(residual, pressure).items()}
 
 
 def pore_fields(model: Model) -> list[str]:
@@ -40,22 +43,22 @@ def pore_fields(model: Model) -> list[str]:
     return [name for wall in walls for name in wall.spaces if name not in model.displacements]
 
 
-def wall_problem(assembly: Assembly, fields: list[str], operator: Callable[[float], BlockMatrix]) -> Subproblem:
+def wall_problem(residual: Residual, fields: list[str]) -> Subproblem:
     """For some fields of a porous wall. Most of a shell's belong to one cell each, and need not be factorised."""
-    pores = assembly.model.blocks_of(PoreBlocks)
-    is_shell = pores is not None and not pores.fills_a_volume
-    return Subproblem(
-        assembly, fields, operator, None, PREFIX, None, CondensedWall(assembly, fields) if is_shell else None
-    )
+    pores, operator = residual.model.blocks_of(PoreBlocks), partial(residual.jacobian, labels=Label.SYMMETRIC)
+    condensed = CondensedWall(residual, fields) if pores is not None and not pores.fills_a_volume else None
+    return Subproblem(residual, fields, SolverOptions(None, PREFIX), operator, condensed)
 
 
-def with_steady_seepage(assembly: Assembly, flow: Vector) -> Vector:
+def with_steady_seepage(residual: Residual, flow: Vector) -> Vector:
     """The same flow, but with the pores in the steady state that its pressure and their own conditions give."""
-    if not (fields := pore_fields(assembly.model)):
+    if not (fields := pore_fields(residual.model)):
         return flow
-    pores = wall_problem(assembly, fields, lambda _: assembly.damping)
-    pushed = assembly.damping @ {name: values for name, values in flow.items() if name not in fields}
-    return flow | pores.solve([assembly.load(), weighted_sum((-1, pushed))], pores.prescribed())
+    pores, pushed = (
+        wall_problem(residual, fields),
+        residual.matrix(Label.DISSIPATIVE) @ only(flow, flow.keys() - fields),
+    )
+    return flow | pores.solve([residual.load(), weighted_sum((-1, pushed))], pores.prescribed())
 
 
 class Prestress:
@@ -65,11 +68,11 @@ class Prestress:
         flow: The fields other than the displacements, in that state.
     """
 
-    def __init__(self, assembly: Assembly, clock: fd.Constant | None = None) -> None:
-        self._assembly, self._preload = assembly, assembly.model.preload
+    def __init__(self, residual: Residual, clock: fd.Constant | None = None) -> None:
+        self._residual, self._preload = residual, residual.model.preload
         self.flow: Vector = {}
         if self._preload is not None:
-            model = assembly.model
+            model = residual.model
             walls = [part for part in model.walk() if isinstance(part.own_blocks(), PoreBlocks)]
             self._watches = [
                 Watch([self._preload.pressure, *self._preload.stiffness.values()], model.comm),
@@ -77,40 +80,43 @@ class Prestress:
             ]
 
     def refresh(self) -> None:
-        """Refresh the assembly, and the prestress with it."""
-        self._assembly.refresh()
+        """Refresh the residual, and the prestress with it."""
+        self._residual.refresh()
         if self._preload is not None and any([watch.changed() for watch in self._watches]):
             self._find(self._preload)
-            self._assembly.refresh()
+            self._residual.refresh()
             self._require_stability(self._preload)
             for watch in self._watches:
                 watch.settle()
 
     def _find(self, preload: Preload) -> None:
-        assembly, model = self._assembly, self._assembly.model
-        self.flow = with_steady_seepage(assembly, inner_pressure(assembly, preload.pressure))
-        loads = [weighted_sum((-1, assembly.damping @ self.flow))]
-        if model.blocks_of(FluidBlocks) is None:
-            loads.append(vector_of("displacement", CachedForm(preload.load), {}))
-        stiffness = assembly.bilinear(preload.stiffness.items())
-        stiffness.refresh()
-        bare = Subproblem(assembly, model.displacements, lambda _: stiffness.matrix, "direct", PREFIX, None)
-        bare.set_up(1.0)
-        if bare.motions.count and not preload.has_springs:
+        residual, model = self._residual, self._residual.model
+        self.flow = with_steady_seepage(residual, inner_pressure(residual, preload.pressure))
+        loads = [weighted_sum((-1, residual.matrix(Label.DISSIPATIVE) @ self.flow))]
+        if not residual.velocities:
+            loads.append(vector_of(model.displacements[0], CachedForm(preload.load), {}))
+        bare = self.bare_shell(preload)
+        if bare.null.motions.count and not preload.has_springs:
             raise ValueError(
-                f"A prestressed shell must be held, but its supports leave {bare.motions.count} rigid motion(s) free. "
-                "Add a support or a Foundation."
+                f"A prestressed shell must be held, but its supports leave {bare.null.motions.count} rigid motion(s) "
+                "free. Add a support or a Foundation."
             )
-        fill(preload.reference, assembly.reconstruct(zeros(model.spaces) | bare.solve(loads, {})))
+        fill(preload.reference, residual.reconstruct(zeros(model.spaces) | bare.solve(loads, {})))
+
+    def bare_shell(self, preload: Preload) -> Subproblem:
+        """It has no foundation and no stiffening."""
+        stiffness, fields = self._residual.bilinear(preload.stiffness), self._residual.model.displacements
+        stiffness.refresh()
+        bare = Subproblem(self._residual, fields, SolverOptions("direct", PREFIX), lambda _: stiffness.matrix)
+        bare.set_up()
+        return bare
 
     def _require_stability(self, preload: Preload) -> None:
-        assembly, model = self._assembly, self._assembly.model
+        residual, model = self._residual, self._residual.model
         if set(model.displacements) & set(model.multipliers):
             return
-        if count := unstable_modes(shell := factorised(assembly, assembly.stiffness)):
-            bare = assembly.bilinear(preload.stiffness.items())
-            bare.refresh()
-            place = place_of_instability(model, shell, bare.matrix)
+        if count := unstable_modes(shell := factorised(residual, residual.matrix(Label.ELASTIC))):
+            place = place_of_instability(model, shell, self.bare_shell(preload).matrix)
             raise ValueError(
                 f"Under its prestress the shell is unstable in {count} mode(s), most of all near {place}: it would "
                 "buckle or balloon there. Look at the sign and the units of prestress, or make the shell thicker or "

@@ -1,37 +1,39 @@
-"""Fluid that cannot leave. The level of its pressure is set by its volume alone.
+"""Fluid that cannot leave. The constant part of its pressure is set by its volume alone.
 
-After a long step that level is so weakly held that rounding in the Darcy terms would decide it. So the solve holds it
-by a spring, and the equation of the volume, which has no Darcy terms, then corrects it.
+After a long step that constant is so weakly held that rounding in the Darcy terms would decide it. So the solve holds
+it by a spring, and the equation of the volume, which has no Darcy terms, then corrects it.
 """
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from firedrake.exceptions import ConvergenceError
 
-from ..algebra.assembly import Assembly
 from ..algebra.blocks import BlockMatrix, Vector, only, weighted_sum
 from ..algebra.null_modes import RESISTANCE, parted, unresisted
+from ..algebra.residual import Residual
 from ..algebra.scaling import ScaledSystem
+from ..models.core.residual import Label
 
 WEAK = 1e-3
-"""A level that meets less than this in the scaled system would lose six digits or more in a plain solve."""
+"""A constant pressure that meets less than this in the scaled system would lose six digits or more in a plain solve."""
 
 
 class SealedFluid:
-    """The levels of pressure that drive no flow, as orthonormal columns in a system's scaled unknowns.
+    """The constant pressures that drive no flow, as orthonormal columns in a system's scaled unknowns.
 
     Attributes:
         free: Those that nothing resists, because neither the fluid nor its container can yield.
         weak: Those that are resisted, but only weakly.
     """
 
-    def __init__(self, assembly: Assembly, system: ScaledSystem, matrix: BlockMatrix, damping: BlockMatrix) -> None:
+    def __init__(self, residual: Residual, system: ScaledSystem, matrix: BlockMatrix, damping: BlockMatrix) -> None:
         self._system, self._damping, comm = system, damping, system.comm
-        self._moving = [name for name in system.spaces if name in assembly.model.displacements]
+        self._moving = [name for name in system.spaces if name in residual.model.displacements]
         flowing = [name for name in system.spaces if name not in self._moving]
         self._storage = matrix.without(damping)
         self._shapes: np.ndarray | None = None
-        modes = assembly.model.constant_pressures()
+        modes = residual.model.constant_pressures()
         sealed = unresisted(system, modes, lambda mode: system.scaled_load(self._pushed(mode, flowing)))
 
         def size(response: Callable[[np.ndarray], np.ndarray]) -> float:
@@ -72,7 +74,7 @@ class SealedFluid:
         return solution + self._shapes @ np.linalg.solve(comm.allreduce(uptakes.T @ self._shapes), supply)
 
     def _supply(self, uptakes: np.ndarray, solution: np.ndarray, loads: Sequence[Vector]) -> np.ndarray:
-        """The volume that each weak level has yet to take up."""
+        """The volume that each weak constant has yet to take up."""
         comm = self._system.comm
         supply = -comm.allreduce(uptakes.T @ solution)
         for load in map(self._system.scaled_load, loads):
@@ -81,46 +83,51 @@ class SealedFluid:
             supply += np.where(np.abs(net) > 1e-12 * gross, net, 0)
         return np.asarray(supply)
 
-    def leak(self, solution: np.ndarray, loads: Sequence[Vector]) -> float:
-        """The same as a share of the volumes that the solution moves."""
+    def require_kept_fluid(self, solution: np.ndarray, loads: Sequence[Vector]) -> None:
+        """For a solution that was found without the springs."""
         if not self.weak.shape[1]:
-            return 0.0
+            return
         uptakes = np.column_stack([self._uptake(mode) for mode in self.weak.T])
         sizes = self._system.comm.allreduce(np.abs(uptakes).T @ np.abs(solution))
-        return float(np.max(np.abs(self._supply(uptakes, solution, loads)) / np.where(sizes > 0, sizes, 1)))
+        if (np.abs(self._supply(uptakes, solution, loads)) > 1e-4 * np.where(sizes > 0, sizes, 1)).any():
+            raise ConvergenceError(
+                "The time step is so long that rounding decides the pressure of a sealed part. Take shorter steps."
+            )
 
 
-def level_that_keeps_the_fluid(
-    assembly: Assembly,
-    levels: list[Vector],
+def pressure_that_keeps_the_fluid(
+    residual: Residual,
+    modes: list[Vector],
     steady: Vector,
     elastic: ScaledSystem,
     respond: Callable[[Vector], Vector],
 ) -> tuple[Vector, Vector]:
     """The pressure to add to a steady state, so that each sealed part holds the fluid that it held when unloaded.
 
-    Also returns the levels that could not do so, each weighted by the volume that it gains.
+    Also returns the constants that could not do so, each weighted by the volume that it gains.
 
     Args:
         respond: Gives the displacement under a pressure.
     """
-    comm = assembly.model.comm
+    comm = residual.model.comm
 
     def volumes(state: Vector) -> np.ndarray:
-        content = assembly.content(state)
+        content = residual.content(state)
         return np.array(
-            [comm.allreduce(sum(level[k] @ v for k, v in content.items() if k in level)) for level in levels], float
+            [comm.allreduce(sum(mode[k] @ v for k, v in content.items() if k in mode)) for mode in modes], float
         )
 
-    # Beside the volume that a level would gain with no supports at all, rounding counts as nothing.
-    sizes = np.abs([volumes(level)[i] for i, level in enumerate(levels)])
-    sizes += [comm.allreduce(np.sum(elastic.scaled_forces(assembly.damping @ level) ** 2)) for level in levels]
+    # Beside the volume that a mode would gain with no supports at all, rounding counts as nothing.
+    sizes = np.abs([volumes(mode)[i] for i, mode in enumerate(modes)])
+    sizes += [
+        comm.allreduce(np.sum(elastic.scaled_forces(residual.matrix(Label.DISSIPATIVE) @ mode) ** 2)) for mode in modes
+    ]
     scale = 1 / np.sqrt(np.where(sizes > 0, sizes, 1))
-    compliance = np.column_stack([volumes(level | respond(level)) for level in levels]) * np.outer(scale, scale)
+    compliance = np.column_stack([volumes(mode | respond(mode)) for mode in modes]) * np.outer(scale, scale)
     strengths, combinations = np.linalg.eigh(compliance)
     yields = np.abs(strengths) > 1e-18 + 1e-14 * np.abs(strengths).max()
     gains = combinations.T @ (scale * volumes(steady))
     amounts = -scale * (combinations[:, yields] @ (gains[yields] / strengths[yields]))
     stuck = scale * (combinations[:, ~yields] @ gains[~yields])
-    added, drift = (weighted_sum(*zip(weights, levels, strict=True)) for weights in (amounts, stuck))
-    return added, only(drift, assembly.model.multipliers)
+    added, drift = (weighted_sum(*zip(weights, modes, strict=True)) for weights in (amounts, stuck))
+    return added, only(drift, residual.model.multipliers)

@@ -1,12 +1,15 @@
 """Whether a shell's stiffness has lost its definiteness, and where the shell would then buckle."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import scipy.linalg
 
-from ..algebra.assembly import Assembly
+from ..algebra import blocks
 from ..algebra.blocks import BlockMatrix, Vector, only, weighted_sum, zeros
+from ..algebra.krylov.options import SolverOptions
+from ..algebra.residual import Residual
 from ..geometry.interpolation import resampled
 from ..mesh_files.contents import format_point
 from ..models.core.model import Model
@@ -16,16 +19,16 @@ PREFIX = "stability_"
 NEGATIVE_PIVOTS = 12
 
 
-def factorised(assembly: Assembly, stiffness: BlockMatrix) -> Subproblem:
+def factorised(residual: Residual, stiffness: BlockMatrix) -> Subproblem:
     # MUMPS counts negative pivots only if it keeps the last block of its factors to itself.
-    options, fields = {"preset": "direct", "mat_mumps_icntl_13": 1}, assembly.model.displacements
-    shell = Subproblem(assembly, fields, lambda _: stiffness, options, PREFIX, None)
-    shell.solve([only(zeros(assembly.model.spaces), fields)], {})
+    options, fields = {"preset": "direct", "mat_mumps_icntl_13": 1}, residual.model.displacements
+    shell = Subproblem(residual, fields, SolverOptions(options, PREFIX), lambda _: stiffness)
+    shell.solve([only(zeros(residual.model.spaces), fields)], {})
     return shell
 
 
 def unstable_modes(shell: Subproblem) -> int:
-    if shell.krylov.parameters["pc_type"] != "cholesky":
+    if shell.krylov.options.values["pc_type"] != "cholesky":
         return 0
     return int(shell.krylov.ksp.pc.getFactorMatrix().getMumpsInfog(NEGATIVE_PIVOTS))
 
@@ -34,13 +37,10 @@ def ritz_pairs(
     shell: Subproblem, push: BlockMatrix, energy: BlockMatrix, metric: BlockMatrix, count: int
 ) -> tuple[np.ndarray, Callable[[int], Vector]]:
     """Ascending ratios of an `energy` to a `metric` among repeated responses to a `push`, and their motions."""
-    system, random = shell.system, np.random.default_rng(0)
-
-    def dot(a: Vector, b: Vector) -> float:
-        return float(system.comm.allreduce(sum(a[name] @ b[name] for name in a if name in b)))
+    system, random, dot = shell.system, np.random.default_rng(0), partial(blocks.dot, shell.system.comm)
 
     def response(force: Vector) -> Vector:
-        return system.unknowns(shell.without_null_modes(shell.krylov.precondition(shell.balanced([force], False))))
+        return system.unknowns(shell.null.removed(shell.krylov.precondition(shell.null.balanced([force]))))
 
     motion = response({name: random.normal(size=len(scale)) / scale for name, scale in system.scale.items()})
     basis: list[Vector] = []
@@ -62,8 +62,11 @@ def ritz_pairs(
 
 def place_of_instability(model: Model, shell: Subproblem, elastic: BlockMatrix) -> str:
     """Where the motion of least energy, over that in the `elastic` stiffness alone, is largest."""
-    motion, space = ritz_pairs(shell, elastic, shell.matrix, elastic, 30)[1](0), model.spaces["displacement"]
-    sizes = np.linalg.norm(motion["displacement"].reshape(-1, space.block_size), axis=1)
+    motion, space = (
+        ritz_pairs(shell, elastic, shell.matrix, elastic, 30)[1](0),
+        model.spaces[name := model.displacements[0]],
+    )
+    sizes = np.linalg.norm(motion[name].reshape(-1, space.block_size), axis=1)
     points = resampled(space.mesh().coordinates, space).dat.data_ro
     here = (float(sizes.max()), format_point(points[sizes.argmax()])) if len(sizes) else (0.0, "")
     return str(max(model.comm.allgather(here))[1])

@@ -9,8 +9,8 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..algebra.assembly import Assembly
-from ..algebra.blocks import BlockMatrix, Vector, only
+from ..algebra.blocks import BlockMatrix, Vector, dot, only
+from ..algebra.residual import Residual
 from ..compiler import compiling
 from ..geometry.names import Where
 from ..geometry.nearest import evaluate, place_of
@@ -19,6 +19,7 @@ from ..models.core.data import FINITE, Expr, inputs_of
 from ..models.core.descriptions import OUTER, FluidTraction
 from ..models.core.fluid_places import fluid_places
 from ..models.core.model import Output
+from ..models.core.residual import Label
 from ..models.core.terms import Unprefixed
 from ..parallel import anywhere
 from ..warning_classes import ModelWarning
@@ -68,31 +69,32 @@ class State(Mapping[str, fd.Function]):
 
     def __init__(
         self,
-        assembly: Assembly,
+        residual: Residual,
         values: Vector,
-        residual: Vector,
+        reactions: Vector,
         iterations: int,
         time: float | None = None,
         outputs: Mapping[str, Output] | None = None,
         rates: Vector | None = None,
         content: Vector | None = None,
     ) -> None:
-        self.model = model = assembly.model
+        self.model = model = residual.model
         self.time, self.iterations, self._content = time, iterations, content or {}
-        self.is_of_a_run = assembly.is_in_time
+        self.is_of_a_run = residual.is_in_time
         self._mean: State | None = None
         self._mean_advected: Vector | None = None
         self._flow: Mapping[str, fd.Function] = {} if model.frozen_flow is None else model.frozen_flow
         self.unknowns = sum(space.dim() for space in model.spaces.values())
-        self._values, self._residual = assembly.reconstruct(values), residual
+        self._values, self._reactions = residual.reconstruct(values), reactions
 
         def half_work(matrix: BlockMatrix, vector: Vector) -> float:
-            forces = matrix.times(vector, vector)
-            return model.comm.allreduce(sum(float(vector[name] @ force) for name, force in forces.items())) / 2
+            return dot(model.comm, vector, matrix.times(vector, vector)) / 2
 
-        self.strain_energy = half_work(assembly.stiffness, values)
+        self.strain_energy = half_work(residual.matrix(Label.ELASTIC), values)
         self.energy = (
-            self.strain_energy - half_work(assembly.storage, values) + half_work(assembly.inertia, rates or {})
+            self.strain_energy
+            - half_work(residual.matrix(Label.STORING), values)
+            + half_work(residual.matrix(Label.INERTIAL), rates or {})
         )
         materials = [p.expression for p in model.data if p.bounds is not FINITE]
         # Loads that are Functions would be dear to copy in each step, and no result reads them.
@@ -208,7 +210,7 @@ class State(Mapping[str, fd.Function]):
             return assembler_of(self.as_it_was(form)).assemble()
 
     def _shear(self, prefix: str) -> np.ndarray:
-        forces = self._residual[f"{prefix}velocity"]
+        forces = self._reactions[f"{prefix}velocity"]
         return self.model.tractions[prefix].shear(self._fluid(prefix), forces, self._assemble)
 
     @cached_property
@@ -220,7 +222,7 @@ class State(Mapping[str, fd.Function]):
     @_of_flow
     def force(self, where: Where, *, outer: bool = False) -> np.ndarray:
         """The total force that the free fluid exerts on part of its boundary."""
-        places, left = self._places(where, outer), self._residual
+        places, left = self._places(where, outer), self._reactions
         return np.sum(
             [t.force(self._fluid(p), left[f"{p}velocity"], self._assemble, at) for p, t, at in places], axis=0
         )
@@ -237,11 +239,12 @@ class State(Mapping[str, fd.Function]):
     @_of_flow
     def transmembrane_pressure(self) -> float:
         """The mean, over a shell, of the pressure on its inner face less that on its outer one."""
+        wall = self.model.part_with("transmembrane_pressure", "wall with a pressure on it")
         dx = fd.dx(domain=self.model.mesh, degree=4)
-        return float(self._assemble(self.model.transmembrane_pressure(self._unknowns) * dx) / fd.assemble(1 * dx))
+        return float(self._assemble(wall.transmembrane_pressure(self._unknowns) * dx) / fd.assemble(1 * dx))
 
     def _solute(self, species: str | None) -> SoluteResults:
-        vectors = self._residual, self._content, self._mean_advected or {}
+        vectors = self._reactions, self._content, self._mean_advected or {}
         return SoluteResults(solute_of(self.model, species), self, *vectors, self.as_it_was)
 
     def solute_flux(self, where: Where, *, outer: bool = False, species: str | None = None) -> float:
@@ -300,13 +303,13 @@ class State(Mapping[str, fd.Function]):
     @_of_flow
     def seepage(self, where: Where) -> float:
         """The outward flux of pore fluid relative to the solid. A shell's faces are "inner" and "outer"."""
-        return float(self._assemble(self.model.seepage(self._unknowns, where)))
+        return float(self._assemble(self.model.part_with("seepage", "pore fluid").seepage(self._unknowns, where)))
 
     @property
     @_of_flow
     def fluid_content(self) -> float:
         """The volume of pore fluid taken up since the unloaded state."""
-        return float(self._assemble(self.model.fluid_content(self._unknowns)))
+        return float(self._assemble(self.model.part_with("fluid_content", "pore fluid").fluid_content(self._unknowns)))
 
     def reaction(self, where: Where) -> np.ndarray:
         """The total force that the supports at `where` exert."""
@@ -321,9 +324,9 @@ class State(Mapping[str, fd.Function]):
 
     @_of_flow
     def _reaction(self, where: Where) -> tuple[np.ndarray, np.ndarray]:
-        forces = only(self._residual, self.model.displacements)
+        forces = only(self._reactions, self.model.displacements)
         shaped = {name: values.reshape(self[name].dat.data_ro.shape) for name, values in forces.items()}
-        return self.model.reaction(shaped, where)
+        return self.model.part_with("reaction", "supports").reaction(shaped, where)
 
 
 def _copy(item: fd.Constant | fd.Function) -> fd.Constant | fd.Function:

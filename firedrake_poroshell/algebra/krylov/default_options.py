@@ -22,4 +22,3 @@ REUSED_FACTORS = GMRES | FACTORISATION | {"ksp_type": "fgmres", "ksp_rtol": 1e-1
 """The direct preset for a matrix that changes in every step. The factors of an earlier step precondition it."""
 PACKAGE = "firedrake_poroshell.preconditioners"
 UZAWA = GMRES | {"ksp_type": "fgmres", "ksp_rtol": 1e-7, "pc_type": "python", "pc_python_type": f"{PACKAGE}.Uzawa"}
-NEWTON = {"snes_type": "newtonls", "snes_rtol": 1e-10, "snes_stol": 1e-9, "snes_max_it": 50}

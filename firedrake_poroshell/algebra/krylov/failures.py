@@ -1,7 +1,6 @@
-"""Why a PETSc solver failed: its reason, an error in Python, or a factorisation inside it."""
+"""Why a PETSc solver failed: its reason, or a factorisation inside it."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import NamedTuple
 
 from firedrake.petsc import PETSc
@@ -23,17 +22,6 @@ class Failure(NamedTuple):
 
 def name_of(reason: int, names: type) -> str:
     return next((name for name, value in vars(names).items() if value == reason and name.isupper()), str(reason))
-
-
-@contextmanager
-def python_errors() -> Iterator[None]:
-    """An error in a Python callback says more than PETSc's wrapper round it."""
-    try:
-        yield
-    except PETSc.Error as error:
-        if error.__cause__ is not None:
-            raise error.__cause__ from None
-        raise
 
 
 def failure_of(pc: PETSc.PC) -> Failure:

@@ -86,6 +86,7 @@ class Contact(Extension):
         return bool(self._seals)
 
     def cover(self, side: int) -> Expr | None:
+        """1 where an obstacle seals the shell's face on one side, −1 or 1, and 0 elsewhere. None if none can."""
         if not self._seals:
             return None
         covers = [cover * (1 + side * self.sites[name].side) / 2 for name, cover in self._seals.items()]
@@ -111,7 +112,7 @@ class Contact(Extension):
             shares[cells] = np.maximum(shares[cells], nodal.mean(axis=1) if is_face else nodal.max(axis=1))
         return zone
 
-    def doubts_about_result(self, fields: Fields) -> list[str]:
+    def check_result(self, fields: Fields) -> list[str]:
         if all(site.edges is not None for site in self.sites.values()):
             return []
         depth, reach = (

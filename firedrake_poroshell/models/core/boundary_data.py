@@ -10,6 +10,7 @@ from firedrake.petsc import PETSc
 from ...geometry.names import Where, facet_nodes
 from ...internals import owned_nodes
 from ...parallel import anywhere
+from ...preconditioners.core.arrays import applied
 
 
 class BoundaryProblem:
@@ -26,12 +27,25 @@ class BoundaryProblem:
         self._inverse.setType("lu")
         self._inverse.setFactorSolverType("mumps")
 
-    def solve(self, load: ufl.Form) -> fd.Function:
-        solution, right = self._inverse.getOperators()[0].createVecs()
-        right.array_w[:] = fd.assemble(load).dat.data_ro.ravel()[self._values]
-        self._inverse.apply(right, solution)
-        self._solution.dat.data.reshape(-1)[self._values] = solution.array_r
+    def solve(self, load: ufl.Form | np.ndarray) -> fd.Function:
+        """The next solve overwrites the result."""
+        right = (fd.assemble(load).dat.data_ro if isinstance(load, ufl.Form) else load).ravel()[self._values]
+        solution = applied(self._inverse.apply, self._inverse.getOperators()[0], right)
+        self._solution.dat.data.reshape(-1)[self._values] = solution
         return self._solution
+
+
+class Projected:
+    """`Prescribed` values at some nodes, by projection with a mass form that has no data."""
+
+    def __init__(self, mass: ufl.Form, load: ufl.Form, nodes: np.ndarray) -> None:
+        self._problem, self._load = BoundaryProblem(mass, nodes), load
+
+    def __call__(self) -> fd.Function:
+        return self._problem.solve(self._load)
+
+    def work(self, weights: np.ndarray) -> list[ufl.Form]:
+        return [fd.action(self._load, self._problem.solve(weights).copy(deepcopy=True))]
 
 
 def facets_of(mesh: fd.MeshGeometry, where: Where) -> np.ndarray:

@@ -12,6 +12,7 @@ from mpi4py import MPI
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ...parallel import anywhere
+from ...preconditioners.core.arrays import multiply
 from ..waveforms.waveform import Waveform, function_of_time
 
 Expr: TypeAlias = Any
@@ -219,7 +220,7 @@ class Trace:
         facets = fd.Measure("ds", part.submesh_parent)
         dx = fd.Measure("dx", part, intersect_measures=(facets,))(degree=2 * degree)
         test = fd.TestFunction(space)
-        self._moments = fd.inner(function, test) * dx
+        self.source, self._moments = function, fd.inner(function, test) * dx
         self._inverse_mass = fd.assemble(
             fd.Tensor(fd.inner(fd.TrialFunction(space), test) * fd.dx(degree=2 * degree)).inv, mat_type="aij"
         )
@@ -231,6 +232,11 @@ class Trace:
             with fd.assemble(self._moments).dat.vec_ro as moments, self.function.dat.vec_wo as values:
                 self._inverse_mass.petscmat.mult(moments, values)
             self._watch.settle()
+
+    def work(self, weights: np.ndarray) -> ufl.Form:
+        """weights · values, as a functional of the `source`."""
+        dual = fd.Function(self.function.function_space(), val=multiply(self._inverse_mass.petscmat, weights))
+        return ufl.replace(self._moments, {self._moments.arguments()[0]: dual})
 
 
 def moved_to(mesh: fd.MeshGeometry, name: str, expression: Expr) -> tuple[Expr, list[Trace]]:

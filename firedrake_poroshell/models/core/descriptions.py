@@ -16,8 +16,8 @@ OUTLETS = "outlet_pressures"
 """The field that holds the pressures in the circuits behind a fluid's outlets."""
 OUTER = "outer_"
 """The prefix of the fields of a second fluid, and of those that tie it to the wall."""
-VELOCITY = "velocity"
-VELOCITIES = (VELOCITY, OUTER + VELOCITY)
+VELOCITY, PRESSURE = "velocity", "pressure"
+"""The fields of the first fluid."""
 
 
 class PeriodicStart(NamedTuple):
@@ -46,7 +46,7 @@ class Inertia:
     """What a split scheme needs of a fluid that has a density.
 
     Attributes:
-        viscosity: Gives it in a flow. The `damping` has the `least_viscosity`.
+        viscosity: Gives it in a flow. The dissipative terms have the `least_viscosity`.
         held: Where the fluid's own conditions give the normal velocity.
     """
 
@@ -73,8 +73,8 @@ class FluidBlocks:
     pressure_mass: Blocks
     outlets: Sequence[Where]
     periodic_start: Callable[[fd.Constant, float, float], PeriodicStart]
-    velocity: str = "velocity"
-    pressure: str = "pressure"
+    velocity: str = VELOCITY
+    pressure: str = PRESSURE
     inertia: Inertia | None = None
     relaxation_time: Callable[[float], float] | None = None
 
@@ -168,9 +168,6 @@ class FluidTraction(Protocol):
         """The set of those on walls and mirrors."""
 
     def flux(self, fields: Fields, where: Where) -> float: ...
-
-    def owns(self, term: object) -> bool:
-        """Whether a form or a table is one of the fluid's own."""
 
     def shear(self, fields: Fields, forces: np.ndarray, assemble: Assembler) -> np.ndarray:
         """The wall shear stress at the fluid's owned vertices, and zero off its walls."""

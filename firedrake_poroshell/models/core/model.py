@@ -4,11 +4,10 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import firedrake as fd
 import numpy as np
-import ufl
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
@@ -19,10 +18,27 @@ from ...parallel import keep_world_open
 from .data import FINITE, Bounds, Data, Expr, Parameter, as_expression, moved_to
 from .descriptions import D, Description, FluidTraction, Preload
 from .reconstruction import Reconstruction
-from .terms import KINDS, Blocks, DirectedBlocks, Fields, Loads, Table, is_void
+from .terms import Blocks, DirectedBlocks, Fields, Loads, Table
 
 Mode: TypeAlias = dict[str, np.ndarray]
 """Values at the owned nodes of some fields."""
+
+
+class Iterate(NamedTuple):
+    """The Functions that stand for a field and for its rate in nonlinear terms."""
+
+    value: fd.Function
+    rate: fd.Function
+
+
+class Prescribed(Protocol):
+    """The values of a `Constraint`."""
+
+    def __call__(self) -> fd.Function:
+        """A Function with the present values at the constrained nodes."""
+
+    def work(self, weights: np.ndarray) -> list[Any]:
+        """Scalars whose sum has the same derivatives in the data as weights · values has. See `gradient`."""
 
 
 @dataclass(eq=False)
@@ -30,14 +46,14 @@ class Constraint:
     """Prescribed values at some nodes of a field.
 
     `directions` holds orthonormal rows, for all the nodes or for each, and limits the constraint to those components.
-    `value` returns a Function with the present values at the nodes, and is None for zero. `is_total` says that their
-    flux is exactly the one that the user gave. `normal` is that of a flat inlet.
+    A `value` of None is zero. `is_total` says that the flux is exactly the one that the user gave. `normal` is that of
+    a flat inlet.
     """
 
     field: str
     nodes: np.ndarray
     directions: np.ndarray | None = None
-    value: Callable[[], fd.Function] | None = None
+    value: Prescribed | None = None
     is_total: bool = False
     normal: np.ndarray | None = None
 
@@ -68,15 +84,10 @@ class Output:
 class Model:
     """A model, made of its own terms and those of its `parts`.
 
-    With x the fields, and w the same but with each of the `displacements` replaced by its rate, the model is
+    Each term is a form in one of eight containers, which docs/models.md lists. It is in `trial[name]` and `test[name]`,
+    or if nonlinear in `solution[name]`, `rate[name]` and `test[name]`. Add terms before making the solver.
 
-        inertia(∂ₜw, v) + stiffness(x, v) + damping(w, v) + storage(∂ₜx, v) + asymmetric(x, v)
-            + quasilinear(x; x, v) + nonlinear(x; v) = loads(v).
-
-    The first four are symmetric. `stiffness` joins displacements, `storage` joins other fields, and `damping` holds
-    the rest: viscous and Darcy resistance, mass constraints, and Biot's coupling. To add a term, add a form to one of
-    them before making the solver. It is in `trial[name]` and `test[name]`, or if nonlinear in `solution[name]` and
-    `test[name]`. A quasilinear one is in all three, and a time step extrapolates its `solution`.
+    A part offers the results and checks of its own physics as further methods, which `part_with` and `gathered` find.
 
     Attributes:
         auxiliaries: Fields that only serve a constraint, and may vanish.
@@ -85,6 +96,8 @@ class Model:
         unilateral: Multipliers whose rows are inequalities.
         tractions: Those of the free fluids, by the prefix of their fields.
     """
+
+    is_fluid = False
 
     def __init__(self, mesh: fd.MeshGeometry, *parts: "Model") -> None:
         avoid_avx512()
@@ -102,7 +115,8 @@ class Model:
         self.trial: dict[str, Expr] = {k: v for part in parts for k, v in part.trial.items()}
         self.test: dict[str, Expr] = {k: v for part in parts for k, v in part.test.items()}
         self.solution: dict[str, Expr] = {k: v for part in parts for k, v in part.solution.items()}
-        self.iterates: dict[str, fd.Function] = {k: v for part in parts for k, v in part.iterates.items()}
+        self.rate: dict[str, Expr] = {k: v for part in parts for k, v in part.rate.items()}
+        self.iterates: dict[str, Iterate] = {k: v for part in parts for k, v in part.iterates.items()}
         self.inertia, self.stiffness, self.damping, self.storage = Blocks(), Blocks(), Blocks(), Blocks()
         self.asymmetric, self.quasilinear = DirectedBlocks(), DirectedBlocks()
         self.nonlinear, self.loads = Loads(), Loads()
@@ -142,26 +156,24 @@ class Model:
 
     @property
     def data(self) -> list[Parameter]:
-        """Those of all the parts."""
+        """The parameters of all the parts."""
         return [parameter for part in self.walk() for parameter in part.parameters]
 
-    def terms(self, kind: str) -> list[tuple[Any, ufl.Form]]:
-        """The forms of all the parts for one of the `KINDS` or for "loads", each with its key."""
-        return [(key, form) for part in self.walk() for key, form in part.own_terms(kind).items() if not is_void(form)]
+    def stated_by(self) -> tuple["Model", str]:
+        """The model whose containers hold this part's terms, and the prefix that its field names get here."""
+        return self, ""
 
-    def own_terms(self, kind: str) -> Mapping[Any, ufl.Form]:
-        return getattr(self, kind)
+    def part_with(self, method: str, lacking: str = "") -> Any:
+        """The outermost part that has a method. If none has, None, or a TypeError that says what is `lacking`."""
+        part = next((part for part in reversed([*self.walk()]) if hasattr(part, method)), None)
+        if part is None and lacking:
+            raise TypeError(f"A {type(self).__name__} has no {lacking}.")
+        return part
 
-    def quasilinear_residuals(self) -> list[tuple[str, ufl.Form]]:
-        """Those terms as nonlinear ones, with the solution in place of the trial function."""
-        return [
-            (row, ufl.replace(form, {form.arguments()[1]: self.iterates[column]}))
-            for (row, column), form in self.terms("quasilinear")
-        ]
-
-    @property
-    def kinds(self) -> set[str]:
-        return {kind for kind in KINDS if self.terms(kind)}
+    def gathered(self, method: str, *arguments: Any) -> list[Any]:
+        """Call a method of each part that has it, inner parts first, and join any lists that they return."""
+        parts = [part for part in self.walk() if hasattr(part, method)]
+        return [item for part in parts for item in getattr(part, method)(*arguments) or ()]
 
     def own_blocks(self) -> Description | list[Description] | None:
         """What a preconditioner or a split scheme should know of this part's blocks."""
@@ -198,7 +210,8 @@ class Model:
 
     def add_arguments(self, name: str, space: fd.FunctionSpace) -> None:
         self.trial[name], self.test[name] = fd.TrialFunction(space), fd.TestFunction(space)
-        self.solution[name] = self.iterates[name] = fd.Function(space, name=name)
+        self.iterates[name] = Iterate(fd.Function(space, name=name), fd.Function(space, name=f"rate of {name}"))
+        self.solution[name], self.rate[name] = self.iterates[name]
 
     def datum(
         self,
@@ -222,47 +235,16 @@ class Model:
         """Say that this model keeps something that it computed from a mesh's present coordinates."""
         self.snapshots.append(Snapshot(mesh))
 
-    @property
-    def has_exact_flows(self) -> bool:
-        """Whether all that enters and leaves is given as totals, so that the mesh can explain no imbalance."""
-        given = [c for name in self.balanced for c in self.constraints_on(name) if c.value is not None]
-        has_source = any(name in self.multipliers for part in self.walk() for name in part.own_terms("loads"))
-        return not has_source and all(constraint.is_total for constraint in given)
-
-    def doubts(self, covered: Sequence[Where] = ()) -> list[str]:
-        """What looks like a slip in the finished model. A coupling has `covered` some of its boundary."""
-        return [doubt for part in self.parts for doubt in part.doubts()]
-
-    def outputs_after(self, step: float) -> dict[str, Output]:
-        """Outputs that take the place of some in `outputs` when the time step has this length."""
-        return {name: output for part in self.parts for name, output in part.outputs_after(step).items()}
-
-    def doubts_about_motion(self, displacement: fd.Function) -> list[str]:
-        """Why a linear model may not hold for this displacement."""
-        return [doubt for part in self.parts for doubt in part.doubts_about_motion(displacement)]
-
-    def membrane_force(self, fields: Fields) -> Expr:
-        """What these fields add to a shell's membrane force, that of its pore fluid included. None if no shell."""
-        return next((force for part in self.parts if (force := part.membrane_force(fields)) is not None), None)
-
-    def doubts_about_result(self, fields: Fields) -> list[str]:
-        """Why a state, whose fields these are, may be wrong."""
-        return []
-
-    def doubts_about_flow(self, fields: Fields) -> list[str]:
-        """Why the model may not hold for the flow that has these fields."""
-        return [doubt for part in self.parts for doubt in part.doubts_about_flow(fields)]
-
-    def doubts_about_step(self, step: float) -> list[str]:
-        """Why results may be wrong when the time step has this length."""
-        return [doubt for part in self.parts for doubt in part.doubts_about_step(step)]
+    def check_model(self, covered: Sequence[Where] = ()) -> list[str]:
+        """Warnings of what looks like a slip in the finished model. A coupling has `covered` some of its boundary."""
+        return [warning for part in self.parts for warning in part.check_model()]
 
     def rigid_motions(self) -> list[Mode]:
         """The rigid motions of each body. The solvers find out which of them nothing resists."""
         return [mode for part in self.parts for mode in part.rigid_motions()]
 
     def constant_pressures(self) -> list[Mode]:
-        """Each pressure field set to 1. The solvers find out whether anything fixes their level."""
+        """Each pressure field set to 1. The solvers find out whether anything fixes that constant."""
         return [mode for part in self.parts for mode in part.constant_pressures()]
 
     def set_pressure(self, fields: Mapping[str, fd.Function], pressure: Data) -> None:
@@ -270,42 +252,9 @@ class Model:
         for part in self.parts:
             part.set_pressure(fields, pressure)
 
-    def set_start(self, fields: Mapping[str, fd.Function]) -> None:
-        """Put in the initial values that conditions name for themselves."""
-        for part in self.parts:
-            part.set_start(fields)
-
-    def begin_step(self, earlier: Mapping[str, np.ndarray], step: float) -> None:
-        """Each rate of change is about to be taken as (x − earlier) / step. A steady solve's step is infinite."""
-        for part in self.parts:
-            part.begin_step(earlier, step)
-
-    def cover(self, side: int) -> Expr | None:
-        """1 where an obstacle seals the shell's face on one side, −1 or 1, and 0 elsewhere. None if none can."""
-        return None
-
     def position(self, point: Sequence[float]) -> np.ndarray:
         """A user's point in the coordinates of the fields' meshes."""
         return self.parts[0].position(point) if self.parts else np.asarray(point, dtype=float)
-
-    def transmembrane_pressure(self, fields: Fields) -> Expr:
-        """The pressure on a shell's inner face, less that on its outer one."""
-        raise TypeError(f"A {type(self).__name__} has no wall with a pressure on it.")
-
-    def seepage(self, fields: Fields, where: Where) -> ufl.Form:
-        """The outward flux of pore fluid."""
-        raise TypeError(f"A {type(self).__name__} has no pore fluid.")
-
-    def fluid_content(self, fields: Fields) -> ufl.Form:
-        """The volume of pore fluid taken up since the unloaded state."""
-        raise TypeError(f"A {type(self).__name__} has no pore fluid.")
-
-    def reaction(self, residual: Mode, where: Where) -> tuple[np.ndarray, np.ndarray]:
-        """The force, and the moment about the origin, that the supports at `where` exert."""
-        for part in self.parts:
-            if part.displacements:
-                return part.reaction(residual, where)
-        raise TypeError(f"A {type(self).__name__} has no supports.")
 
 
 class Extension(Model):
@@ -322,24 +271,18 @@ class Extension(Model):
     def position(self, point: Sequence[float]) -> np.ndarray:
         return self.base.position(point)
 
-    def transmembrane_pressure(self, fields: Fields) -> Expr:
-        return self.base.transmembrane_pressure(fields)
-
-    def seepage(self, fields: Fields, where: Where) -> ufl.Form:
-        return self.base.seepage(fields, where)
-
-    def fluid_content(self, fields: Fields) -> ufl.Form:
-        return self.base.fluid_content(fields)
-
 
 class Interpolant:
-    """A `Constraint.value` that follows an expression."""
+    """`Prescribed` values that follow an expression."""
 
     def __init__(self, expression: Expr, space: fd.FunctionSpace) -> None:
         self.expression, self._function = expression, fd.Function(space)
 
     def __call__(self) -> fd.Function:
         return self._function.interpolate(self.expression)
+
+    def work(self, weights: np.ndarray) -> list[Any]:
+        return [(self.expression, fd.Cofunction(self._function.function_space().dual(), val=weights.copy()))]
 
 
 def require_degree(name: str, value: object, least: int, most: int = 10) -> None:

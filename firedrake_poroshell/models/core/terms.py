@@ -1,9 +1,10 @@
-"""The containers in which a model states its terms, one for each kind. `Model` has the equation."""
+"""The containers in which a model states its terms, one for each kind. `residual` makes one equation of them."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 
@@ -13,9 +14,6 @@ Fields: TypeAlias = Mapping[str, Expr]
 """Trial functions, test functions or solutions, by field name."""
 Linear: TypeAlias = dict[str, Expr]
 """A quantity that is linear in several fields, as each field's share of it."""
-
-SYMMETRIC_KINDS = ("inertia", "stiffness", "damping", "storage")
-KINDS = (*SYMMETRIC_KINDS, "asymmetric", "quasilinear", "nonlinear")
 
 
 class Unprefixed(Mapping[str, Any]):
@@ -91,15 +89,16 @@ class Table:
     """A block of a symmetric kind that no form can state, because one of its fields lives on no mesh of the model.
 
     Attributes:
-        data: Those that `make` reads.
+        kind: The name of the container that it would stand in.
+        make: Gives the matrix from the values of the `factors`, in which it is linear.
     """
 
     kind: str
     key: tuple[str, str]
-    make: Callable[[], PETSc.Mat]
-    data: Sequence[Expr] = ()
+    make: Callable[[np.ndarray], PETSc.Mat]
+    factors: Sequence[Expr] = ()
 
 
-def is_void(form: ufl.Form | int) -> bool:
+def is_void(form: ufl.Form | Table | int) -> bool:
     """UFL drops a term with a literal zero factor, and its arguments with it."""
-    return not isinstance(form, ufl.Form) or not form.arguments()
+    return not (form.arguments() if isinstance(form, ufl.Form) else isinstance(form, Table))

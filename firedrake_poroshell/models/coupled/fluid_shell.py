@@ -149,15 +149,15 @@ class FluidShell(FluidAndWall):
         prefixes = {side.face.prefix: side.where for side in self.sides}
         return [InterfaceBlocks(p + MULTIPLIER, {f"{p}velocity": at}, self.is_porous) for p, at in prefixes.items()]
 
-    def doubts(self, covered: Sequence[Where] = ()) -> list[str]:
-        own = self.wall.doubts()
+    def check_model(self, covered: Sequence[Where] = ()) -> list[str]:
+        own = self.wall.check_model()
         if isinstance(self.wall, BiotShell):
             own += plug_flow(self.fluid, self.surface, self._frictions[0]) + self.weightless_pores(self.wall.pores)
         fluids = zip((self.fluid, *self.parts[2:]), self.sides, strict=True)
-        return [doubt for fluid, side in fluids for doubt in fluid.doubts([side.where])] + own
+        return [warning for fluid, side in fluids for warning in fluid.check_model([side.where])] + own
 
-    def doubts_about_motion(self, displacement: fd.Function) -> list[str]:
-        return super().doubts_about_motion(displacement) or moved_domain(displacement, self.surface, self._volume)
+    def check_motion(self, displacement: fd.Function) -> list[str]:
+        return moved_domain(displacement, self.surface, self._volume)
 
     def set_pressure(self, fields: Mapping[str, fd.Function], pressure: Data) -> None:
         super().set_pressure(fields, pressure)
@@ -168,7 +168,7 @@ class FluidShell(FluidAndWall):
     def transmembrane_pressure(self, fields: Fields) -> Expr:
         if self.outer is not None:
             return fields[MULTIPLIER] - fields[OUTER + MULTIPLIER]
-        return self.wall.transmembrane_pressure(fields) if self.is_porous else fields[MULTIPLIER]
+        return self.wall.transmembrane_pressure(fields) if isinstance(self.wall, BiotShell) else fields[MULTIPLIER]
 
 
 class StokesBiotShell(FluidShell):

@@ -101,7 +101,7 @@ class FluidAndWall(Model):
         *others: Model,
     ) -> None:
         super().__init__(mesh, fluid, wall, *others)
-        self.fluid, self._wall = fluid, wall
+        self.fluid = fluid
         self.add_wetting(fluid, multipliers, wetted)
 
     def add_wetting(self, fluid: Stokes, multipliers: fd.FunctionSpace, wetted: Where, prefix: str = "") -> None:
@@ -177,9 +177,3 @@ class FluidAndWall(Model):
         level = uniform(1, self.spaces[MULTIPLIER]).dat.data_ro
         levels = on_each_piece([{prefix + MULTIPLIER: level} for prefix in self.tractions], self.spaces)
         return [*super().constant_pressures(), *levels]
-
-    def seepage(self, fields: Fields, where: Where) -> ufl.Form:
-        return self._wall.seepage(fields, where)
-
-    def fluid_content(self, fields: Fields) -> ufl.Form:
-        return self._wall.fluid_content(fields)

@@ -82,8 +82,8 @@ class StokesBiot(FluidAndWall):
         position = fd.SpatialCoordinate(self.mesh)
         return ufl.replace(datum, {fd.SpatialCoordinate(part.mesh): position for part in self.parts})
 
-    def doubts(self, covered: Sequence[Where] = ()) -> list[str]:
-        return self.fluid.doubts([self.fluid_side]) + self.weightless_pores(self.solid.pores)
+    def check_model(self, covered: Sequence[Where] = ()) -> list[str]:
+        return self.fluid.check_model([self.fluid_side]) + self.weightless_pores(self.solid.pores)
 
     def own_blocks(self) -> InterfaceBlocks:
         facets = {"velocity": self.fluid_side, "displacement": self.solid_side, FLUX: self.solid_side}

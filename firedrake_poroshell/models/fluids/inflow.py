@@ -25,7 +25,7 @@ class DevelopedInflow:
     """The speed s solves ρ ∂ₜs − div(μ ∇s) = G on the section, with the gradient G that gives the flow asked for.
 
     Separate caps share G, as parallel ducts do. Its only memory is the fluid's own velocity on the section, which a
-    checkpoint already holds. It is a `Constraint.value`.
+    checkpoint already holds. These are `Prescribed` values.
 
     Args:
         mirrors: The planes of symmetry, where the rim does not hold the speed.
@@ -98,6 +98,16 @@ class DevelopedInflow:
         self._velocity.dat.data_wo[:] = speed[:, None] * self._inward
         return self._velocity
 
+    def work(self, weights: np.ndarray) -> list[Expr]:
+        pulls = (weights.reshape(self._inward.shape) * self._inward).sum(axis=1)
+        speed = fd.Function(self._space, val=(self().dat.data_ro * self._inward).sum(axis=1))
+        per_inflow = self._comm.allreduce(pulls @ self._pushed) / self._comm.allreduce(self._flows @ self._pushed)
+        works = [fd.Constant(per_inflow) * self.inflow]
+        if self._momentum is not None and self._is_held:
+            dual = self._problem.solve(pulls - per_inflow * self._flows).copy(deepcopy=True)
+            works.append(fd.action(self._momentum - fd.action(self._form, speed), dual))
+        return works
+
     @property
     def expression(self) -> Expr:
         """The steady profile, in UFL."""
@@ -107,7 +117,7 @@ class DevelopedInflow:
         shape.dat.data_wo[:] = self._pushed[:, None] * self._inward / self._comm.allreduce(self._pushed @ self._flows)
         return self.inflow * shape
 
-    def doubts(self) -> list[str]:
+    def check_model(self) -> list[str]:
         if self._condition.direction is not None:
             return []
         if (angle := max(slant(self._space, cap, self._walls) for cap in self.caps)) < SLANT:

@@ -90,7 +90,7 @@ class NavierStokes(Stokes):
             work = self._backflow * self.density * backflow_work(w, n, u - fd.dot(u, n) * n, v)
             self.quasilinear["velocity", "velocity"] += work * self.ds(self._developed)
 
-    def doubts_about_flow(self, fields: Fields) -> list[str]:
+    def check_flow(self, fields: Fields) -> list[str]:
         if self._hydraulic_diameter is None:
             return []
         velocity = fields["velocity"].dat.data_ro

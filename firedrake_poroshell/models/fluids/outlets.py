@@ -96,7 +96,7 @@ class Outlets:
         fluid.rely_on_shape(fluid.mesh)
         fluid.tables += [
             Table("damping", ("velocity", OUTLETS), self._outflows),
-            Table("damping", (OUTLETS, OUTLETS), self._conductances, [r for c in chains for r in c.resistances]),
+            Table("damping", (OUTLETS, OUTLETS), self._conductances, [1 / r for c in chains for r in c.resistances]),
             Table("storage", (OUTLETS, OUTLETS), self._capacitances, [chain.capacitance for chain in chains]),
         ]
         for chain in chains:
@@ -113,7 +113,7 @@ class Outlets:
         sizes = [(rows.shape[0], None), (len(self._numbers), None)]
         return PETSc.Mat().createAIJ(sizes, csr=csr, comm=self._fluid.comm)
 
-    def _outflows(self) -> PETSc.Mat:
+    def _outflows(self, _: np.ndarray) -> PETSc.Mat:
         v, outward = self._fluid.test["velocity"], pressure_traction(fd.Constant(-1), self._fluid.mesh)
         columns = []
         for chain in self.chains:
@@ -121,18 +121,18 @@ class Outlets:
             columns.append(scipy.sparse.csc_matrix(np.outer(flows, np.eye(len(chain.resistances))[0])))
         return self._matrix(scipy.sparse.hstack(columns))
 
-    def _conductances(self) -> PETSc.Mat:
+    def _conductances(self, conductances: np.ndarray) -> PETSc.Mat:
         matrix = scipy.sparse.lil_matrix((self._count, self._count))
         for chain in self.chains:
-            for node, resistance in enumerate(chain.resistances, chain.first):
+            for node in range(chain.first, chain.last + 1):
                 ends = slice(node, min(node + 1, chain.last) + 1)
                 drop = np.array([1, -1])[: ends.stop - node]
-                matrix[ends, ends] -= np.outer(drop, drop) / uniform_value(resistance)
+                matrix[ends, ends] -= np.outer(drop, drop) * conductances[node]
         return self._matrix(matrix.tocsr()[self._numbers])
 
-    def _capacitances(self) -> PETSc.Mat:
+    def _capacitances(self, capacitances: np.ndarray) -> PETSc.Mat:
         values = np.zeros(self._count)
-        values[[chain.last for chain in self.chains]] = [-uniform_value(chain.capacitance) for chain in self.chains]
+        values[[chain.last for chain in self.chains]] = -capacitances
         return self._matrix(scipy.sparse.diags(values, format="csr")[self._numbers])
 
     def set_pressure(self, pressures: fd.Function, pressure: fd.Function, velocity: fd.Function) -> None:

@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 
 import firedrake as fd
 import numpy as np
-import ufl
 
 from ...geometry.names import Where
 from ..core.data import Data
@@ -32,26 +31,24 @@ class SecondFluid(Model):
     def __init__(self, fluid: Stokes) -> None:
         super().__init__(fluid.mesh)
         self.fluid, self.parameters, self.snapshots = fluid, fluid.parameters, fluid.snapshots
-        for name in ("spaces", "trial", "test", "solution", "iterates", "settings"):
+        for name in ("spaces", "trial", "test", "solution", "rate", "iterates", "settings"):
             setattr(self, name, _renamed(getattr(fluid, name)))
         self.multipliers = list(map(_key, fluid.multipliers))
-        self.tables = [replace(table, key=_key(table.key)) for table in fluid.tables]
-        self.nodal_loads = [replace(load, field=_key(load.field)) for load in fluid.nodal_loads]
         self.constraints = [replace(constraint, field=_key(constraint.field)) for constraint in fluid.constraints]
 
-    def own_terms(self, kind: str) -> dict[Any, ufl.Form]:
-        return {_key(key): form for key, form in self.fluid.own_terms(kind).items()}
+    def stated_by(self) -> tuple[Model, str]:
+        return self.fluid, OUTER
 
     def own_blocks(self) -> FluidBlocks:
         blocks = self.fluid.own_blocks()
         mass = Blocks({_key(key): form for key, form in blocks.pressure_mass.items()})
         return replace(blocks, pressure_mass=mass, velocity=_key(blocks.velocity), pressure=_key(blocks.pressure))
 
-    def doubts(self, covered: Sequence[Where] = ()) -> list[str]:
-        return [f"In the outer fluid: {doubt}" for doubt in self.fluid.doubts(covered)]
+    def check_model(self, covered: Sequence[Where] = ()) -> list[str]:
+        return [f"In the outer fluid: {warning}" for warning in self.fluid.check_model(covered)]
 
-    def doubts_about_flow(self, fields: Fields) -> list[str]:
-        return [f"In the outer fluid: {doubt}" for doubt in self.fluid.doubts_about_flow(Unprefixed(fields, OUTER))]
+    def check_flow(self, fields: Fields) -> list[str]:
+        return [f"In the outer fluid: {text}" for text in self.fluid.gathered("check_flow", Unprefixed(fields, OUTER))]
 
     def rigid_motions(self) -> list[Mode]:
         return list(map(_renamed, self.fluid.rigid_motions()))

@@ -59,6 +59,7 @@ class Stokes(Model):
         viscosity: Under a law, that at infinite shear.
     """
 
+    is_fluid = True
     _convection: Convection | None = None
 
     def __init__(
@@ -232,8 +233,8 @@ class Stokes(Model):
         samples = sampled_in_time(measure, time, times).T
         return self._outlets.periodic_start(period, compliance, samples[0], is_pressure, samples[1:])
 
-    def doubts(self, covered: Sequence[Where] = ()) -> list[str]:
-        slanted = [doubt for inlet in self._inlets.values() for doubt in inlet.doubts()]
+    def check_model(self, covered: Sequence[Where] = ()) -> list[str]:
+        slanted = [warning for inlet in self._inlets.values() for warning in inlet.check_model()]
         return self._forgotten_faces(covered) + self._reversed_waveforms() + slanted
 
     def _reversed_waveforms(self) -> list[str]:

@@ -23,7 +23,7 @@ from ..core.data import Expr
 from ..core.descriptions import Assembler
 from ..core.flow_conditions import FlowRate, NoSlip, Velocity
 from ..core.supports import Symmetry
-from ..core.terms import Blocks, Fields, Table
+from ..core.terms import Fields
 from ..core.tractions import pressure_traction, require_outside
 
 
@@ -31,8 +31,6 @@ class Fluid(Protocol):
     mesh: fd.MeshGeometry
     bcs: list
     spaces: dict[str, fd.FunctionSpace]
-    damping: Blocks
-    tables: list[Table]
 
     def viscous_stress(self, u: Expr) -> Expr: ...
 
@@ -56,11 +54,6 @@ class BoundaryTraction:
 
     def _places(self, *kinds: type) -> list[Where]:
         return [condition.where for condition in self._fluid.bcs if any(isinstance(condition, k) for k in kinds)]
-
-    def owns(self, term: object) -> bool:
-        if isinstance(term, Table):
-            return any(term.make == own.make for own in self._fluid.tables)
-        return any(term is own for own in self._fluid.damping.values())
 
     @cached_property
     def _vectors(self) -> fd.FunctionSpace:

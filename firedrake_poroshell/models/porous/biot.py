@@ -1,14 +1,13 @@
 """Biot's consolidation of a solid in two or three dimensions."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 
 import firedrake as fd
 import numpy as np
 import ufl
 
 from ...geometry.names import Where, facet_nodes
-from ..core.boundary_data import BoundaryProblem, require_apart
+from ..core.boundary_data import Projected, require_apart
 from ..core.data import POSITIVE, Data, Expr, as_expression, moved_to
 from ..core.descriptions import PoreBlocks
 from ..core.materials import Elastic, Pores
@@ -138,8 +137,7 @@ class Biot(Model):
             if isinstance(condition, Flux):
                 load = self._outflow(where, condition) * fd.dot(v, n) * ds
                 self.rely_on_shape(self.mesh)
-                value = partial(BoundaryProblem(passage * ds, nodes).solve, load)
-                self.constraints.append(Constraint(FLUX, nodes, None, value))
+                self.constraints.append(Constraint(FLUX, nodes, None, Projected(passage * ds, load, nodes)))
         self.seal = Constraint(FLUX, sealed)
         self.constraints.append(self.seal)
 

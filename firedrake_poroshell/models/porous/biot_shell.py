@@ -17,7 +17,7 @@ from ...geometry.orientation import junction_nodes
 from ...internals import local_nodes
 from ...parallel import anywhere
 from ...warning_classes import ModelWarning
-from ..core.boundary_data import BoundaryProblem, require_apart
+from ..core.boundary_data import Projected, require_apart
 from ..core.data import POSITIVE, Data, Expr, as_expression, largest, moved_to
 from ..core.descriptions import PoreBlocks
 from ..core.materials import COMPRESSIBLE, Elastic, Pores
@@ -126,7 +126,7 @@ class BiotShell(Model):
         self.whole_pressure = self.trial[PRESSURE], self.test[PRESSURE]
         if has_layers:
             self.trial[PRESSURE], self.test[PRESSURE] = map(self._legendre_part, self.whole_pressure)
-            self.solution[PRESSURE] = self._legendre_part(self.solution[PRESSURE])
+            self.solution[PRESSURE], self.rate[PRESSURE] = map(self._legendre_part, self.iterates[PRESSURE])
 
         self._add_biot_terms(source)
         self._add_darcy_terms()
@@ -244,7 +244,7 @@ class BiotShell(Model):
                 self.damping[TANGENTIAL_FLUX, TANGENTIAL_FLUX] += resistance * work * ds
             if isinstance(condition, Flux):
                 load = e * self.datum(f"The flux through {where!r}", condition.outward) * v[0] * ds
-                value = partial(BoundaryProblem(fd.dot(q, v) * ds, nodes).solve, load)
+                value = Projected(fd.dot(q, v) * ds, load, nodes)
                 self.constraints.append(Constraint(TANGENTIAL_FLUX, nodes, None, value))
         self.constraints.append(Constraint(TANGENTIAL_FLUX, sealed))
 
@@ -279,12 +279,13 @@ class BiotShell(Model):
         draining_time = largest(self._resistance * self.capacity * self.shell.thickness, self.mesh)
         return math.sqrt(step / draining_time) if draining_time > 0 else math.inf
 
-    def outputs_after(self, step: float) -> dict[str, Output]:
+    def outputs_after(self, step: float) -> list[tuple[str, Output]]:
+        """Those that take the place of some in `outputs` when the time step has this length."""
         if not self.modes.has_layers or self._layer(step) > 2 * thinnest_layer(self.modes.degree):
-            return {}
-        return {PRESSURE: self._modes_output(partial(self._profile, np.eye(self.modes.pressure.shape[1])))}
+            return []
+        return [(PRESSURE, self._modes_output(partial(self._profile, np.eye(self.modes.pressure.shape[1]))))]
 
-    def doubts_about_step(self, step: float) -> list[str]:
+    def check_step(self, step: float) -> list[str]:
         if not self._open_faces:
             return []
         layer, thinnest = self._layer(step), self.modes.thinnest_layer

@@ -112,7 +112,7 @@ class Solid(Model):
     def _positions(self) -> np.ndarray:
         return fd.Function(self.spaces["displacement"]).interpolate(fd.SpatialCoordinate(self.mesh)).dat.data_ro
 
-    def doubts_about_motion(self, displacement: fd.Function) -> list[str]:
+    def check_motion(self, displacement: fd.Function) -> list[str]:
         return large_gradients(displacement)
 
     def rigid_motions(self) -> list[Mode]:

@@ -4,8 +4,8 @@ The unknowns are a continuous displacement of degree k, the rotation about each 
 transverse shear strain, with continuous tangential part. None refers to a smooth normal, so kinks and junctions need
 nothing special. Shear is an unknown, so it cannot lock. Interpolating the membrane strain keeps it from locking too.
 
-Each strain is held as a rosette: its three extensions ε(t, t) along the cell's edge vectors, each of degree k − 1.
-`rosette_matrices` defines them.
+Each strain is held as a strains: its three extensions ε(t, t) along the cell's three edge
+vectors, each of degree k − 1. `edge_strains` defines them.
 """
 
 from functools import partial
@@ -21,14 +21,14 @@ from ..core.data import Expr, is_uniform
 from ..core.model import Constraint, Mode, Model
 from ..core.reconstruction import Reconstruction
 from ..core.terms import Fields, Linear
+from .edge_strains import bending_matrices, membrane_matrices
 from .element import ShellElement
-from .rosette_matrices import bending_matrices, membrane_matrices
 
 
-def rosette_to_tensor(rosette: Expr, mesh: fd.MeshGeometry) -> Expr:
-    shear = (rosette[1] + rosette[2] - rosette[0]) / 2
+def edge_strains_to_tensor(strains: Expr, mesh: fd.MeshGeometry) -> Expr:
+    shear = (strains[1] + strains[2] - strains[0]) / 2
     dual_basis = ufl.JacobianInverse(mesh)
-    return dual_basis.T * fd.as_matrix([[rosette[2], shear], [shear, rosette[1]]]) * dual_basis
+    return dual_basis.T * fd.as_matrix([[strains[2], shear], [shear, strains[1]]]) * dual_basis
 
 
 class HybridElement(ShellElement):
@@ -54,19 +54,21 @@ class HybridElement(ShellElement):
         self._dual_basis = basis * fd.inv(basis.T * basis)
         self._per_reference_area = 1 / abs(ufl.JacobianDeterminant(mesh))
 
-        rosettes = fd.VectorFunctionSpace(mesh, "DG", degree - 1, dim=3)
+        strain_space = fd.VectorFunctionSpace(mesh, "DG", degree - 1, dim=3)
         for name in ("membrane_rosette", "bending_rosette"):
-            shell.add_arguments(name, rosettes)
+            shell.add_arguments(name, strain_space)
         spaces = dict(shell.spaces)
         shell.reconstructions["membrane_rosette"] = Reconstruction(
-            rosettes,
+            strain_space,
             spaces,
-            partial(membrane_matrices, rosettes, self.position, degree),
+            partial(membrane_matrices, strain_space, self.position, degree),
         )
         shell.reconstructions["bending_rosette"] = Reconstruction(
-            rosettes,
+            strain_space,
             spaces,
-            partial(bending_matrices, rosettes, spaces, self.position, surface.signs, degree, self.quadrature_degree),
+            partial(
+                bending_matrices, strain_space, spaces, self.position, surface.signs, degree, self.quadrature_degree
+            ),
         )
 
     @property
@@ -81,10 +83,10 @@ class HybridElement(ShellElement):
         return {"displacement": -self._slope(fields["displacement"]), **self.shear_strain(fields)}
 
     def membrane_strain(self, fields: Fields) -> Linear:
-        return {"membrane_rosette": rosette_to_tensor(fields["membrane_rosette"], self.surface.mesh)}
+        return {"membrane_rosette": edge_strains_to_tensor(fields["membrane_rosette"], self.surface.mesh)}
 
     def bending_strain(self, fields: Fields) -> Linear:
-        return {"bending_rosette": rosette_to_tensor(fields["bending_rosette"], self.surface.mesh)}
+        return {"bending_rosette": edge_strains_to_tensor(fields["bending_rosette"], self.surface.mesh)}
 
     def shear_strain(self, fields: Fields) -> Linear:
         return {"shear_strain": fields["shear_strain"]} if self.shears else {}

@@ -18,7 +18,7 @@ def add_prestress(element: ShellElement, material: Elastic, e: Expr, given: Data
     if not is_uniform(pressure):
         raise ValueError("prestress is the pressure of a fluid at rest, so it cannot vary in space.")
     shell.settings["prestress"] = True
-    reference = {name: fd.Function(iterate.function_space()) for name, iterate in shell.iterates.items()}
+    reference = {name: fd.Function(iterate.value.function_space()) for name, iterate in shell.iterates.items()}
     bare, u, v = Blocks(shell.stiffness), shell.trial["displacement"], shell.test["displacement"]
     for (row, column), form in bare.items():
         shell.loads[row] += -fd.action(form, reference[column])

@@ -279,21 +279,22 @@ class Shell(Model):
     def own_blocks(self) -> ConstraintBlocks | None:
         return self.element.constraint_blocks(self.material.young * self.thickness**3 / 12)
 
-    def doubts(self, covered: Sequence[Where] = ()) -> list[str]:
-        doubts = needle_cells(self.surface) if self.element.degree == 2 and self.surface.volume is not None else []
+    def check_model(self, covered: Sequence[Where] = ()) -> list[str]:
+        found = needle_cells(self.surface) if self.element.degree == 2 and self.surface.volume is not None else []
         added = [key for key, form in self.stiffness.items() if form is not self._own_stiffness.get(key)]
         if strains := sorted({name for key in added for name in key if name in self.reconstructions}):
-            doubts.append(
+            found.append(
                 f"Stiffness was added on the strains {strains}. The displacements and reactions count it, but the "
                 "shell's forces, moments and stresses are those of its material alone."
             )
-        return doubts
+        return found
 
     def membrane_force(self, fields: Fields) -> Expr:
+        """What these fields add to it. A porous shell adds that of its pore fluid."""
         strain = total(self.element.membrane_strain(fields))
         return self.thickness * plane_stress(self.material, strain, self.surface.projector)
 
-    def doubts_about_motion(self, displacement: fd.Function) -> list[str]:
+    def check_motion(self, displacement: fd.Function) -> list[str]:
         return large_gradients(displacement) or (stretched(displacement, self.thickness) if self._is_framed else [])
 
     @cached_property
@@ -312,6 +313,7 @@ class Shell(Model):
         return on_each_piece(self._whole_body_motions, self.spaces)
 
     def reaction(self, residual: Mode, where: Where) -> tuple[np.ndarray, np.ndarray]:
+        """The force, and the moment about the origin, that the supports at `where` exert."""
         work = np.zeros(6)
         for name in self._whole_body_motions[-1]:
             nodes = facet_nodes(self.spaces[name], where)

@@ -1,4 +1,4 @@
-"""A solute in a wall: a column of levels at each vertex, joined along the wall by linear elements."""
+"""A solute in a wall: a column of depths at each vertex, joined along the wall by linear elements."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,10 +14,10 @@ from ..core.data import Expr
 from ..core.model import Constraint, Interpolant, Model
 from ..porous.biot_shell import TANGENTIAL_FLUX
 from .conditions import Concentration, Condition, Filtrate, Impermeable
-from .levels import Levels
+from .depths import Depths
 from .medium import Medium
 
-FACE_LEVELS = {"inner": 0, "outer": -1}
+FACE_DEPTHS = {"inner": 0, "outer": -1}
 
 
 @dataclass
@@ -36,7 +36,7 @@ class InWall:
     """The terms of ∂(porosity c)/∂t + div((1 − σ) q c − D ∇c) + uptake c = source.
 
     Attributes:
-        name: That of the field with the values at all the levels.
+        name: That of the field with the values at all the depths.
         faces: The condition on each free face.
         columns: Its components give each vertex its area, and the integrals over that of σ, D/e, the pores' volume,
             the uptake and the source.
@@ -51,16 +51,16 @@ class InWall:
         model: Model,
         name: str,
         medium: Medium,
-        levels: Levels,
+        depths: Depths,
         faces: dict[str, Condition],
         edges: Sequence[Concentration | Impermeable],
         data: WallData,
     ) -> None:
         assert medium.shell is not None
-        self.name, self.medium, self.levels, self.data, self.shell = name, medium, levels, data, medium.shell
+        self.name, self.medium, self.depths, self.data, self.shell = name, medium, depths, data, medium.shell
         self.faces = {face: Concentration(face, 0.0) for face in medium.free_faces} | faces
         mesh, e = self.shell.mesh, self.shell.thickness
-        self.space = fd.VectorFunctionSpace(mesh, "CG", 1, dim=len(levels))
+        self.space = fd.VectorFunctionSpace(mesh, "CG", 1, dim=len(depths))
         self._add_conditions(model, edges)
         self.given = boundary_facets(mesh, [c.where for c in edges if isinstance(c, Concentration)])
         closed = boundary_facets(mesh, [c.where for c in edges if isinstance(c, Impermeable)])
@@ -81,16 +81,16 @@ class InWall:
 
     def _add_conditions(self, model: Model, edges: Sequence[Concentration | Impermeable]) -> None:
         require_apart(self.shell.mesh, [c.where for c in edges], "Give each edge one condition on the solute.")
-        count, everywhere = len(self.levels), np.arange(local_nodes(self.space))
+        count, everywhere = len(self.depths), np.arange(local_nodes(self.space))
         places: list[tuple[Condition, np.ndarray, np.ndarray | None]] = [
             (c, facet_nodes(self.space, c.where), None) for c in edges
         ]
-        places += [(c, everywhere, np.eye(count)[[FACE_LEVELS[face]]]) for face, c in self.faces.items()]
-        for condition, nodes, level in places:
+        places += [(c, everywhere, np.eye(count)[[FACE_DEPTHS[face]]]) for face, c in self.faces.items()]
+        for condition, nodes, depth in places:
             if isinstance(condition, Concentration):
                 value = model.datum(f"The {self.name} on {condition.where!r}", condition.value, mesh=self.shell.mesh)
                 values = Interpolant(value * fd.Constant(np.ones(count)), self.space)
-                model.constraints.append(Constraint(self.name, nodes, level, values))
+                model.constraints.append(Constraint(self.name, nodes, depth, values))
             elif isinstance(condition, Filtrate) and self.medium.pores is None:
                 raise ValueError("No fluid passes a dry shell, so it has no Filtrate. Use a BiotShell.")
 

@@ -14,11 +14,12 @@ from ...geometry.quadrature import cell_measure
 from ...geometry.submeshes import trace_matrix
 from ...internals import owned_nodes
 from ..core.data import Expr
+from ..core.descriptions import VELOCITY
 from ..core.flow_conditions import NoSlip, Velocity
 from ..core.model import Extension, Model
 from ..coupled.fluid_shell import FluidShell
 from ..fluids.stokes import Stokes
-from ..porous.biot_shell import TANGENTIAL_FLUX, BiotShell
+from ..porous.biot_shell import NORMAL_FLUX, TANGENTIAL_FLUX, BiotShell
 from ..shells.shell import Shell
 from .thin_cells import ThinCells
 
@@ -27,6 +28,7 @@ class Current:
     """The flow of one free fluid. A solver fills in its Functions.
 
     Attributes:
+        field: The name of its velocity.
         side: The face of the wall that it wets, "inner" or "outer".
         carrying: The `steered` velocity, less what a small `potential` drives to balance the volume of each vertex.
         wetted: The set of the facets on the wall.
@@ -35,6 +37,7 @@ class Current:
 
     def __init__(self, fluid: Stokes, side: str, prefix: str, wall: "fd.FunctionSpace | None", where: Where) -> None:
         self.fluid, self.side, self.prefix, self.mesh = fluid, side, prefix, fluid.mesh
+        self.field = prefix + VELOCITY
         self.space, self._wall = fd.FunctionSpace(self.mesh, "CG", 1), wall
         self.velocity, self.potential = fd.Function(fluid.spaces["velocity"]), fd.Function(self.space)
         self.thin_cells = ThinCells(self.space)
@@ -116,6 +119,12 @@ class Medium:
         if isinstance(flow, FluidShell):
             currents = [Current(s.fluid, s.name, s.face.prefix, self.wall_space, s.where) for s in flow.sides]
         self.currents = {current.prefix: current for current in currents}
+
+    @property
+    def advecting(self) -> list[str]:
+        """The names of the flow's fields that carry a solute."""
+        seepage = [NORMAL_FLUX, TANGENTIAL_FLUX] * (self.pores is not None)
+        return [current.field for current in self.currents.values()] + seepage
 
     @property
     def free_faces(self) -> list[str]:

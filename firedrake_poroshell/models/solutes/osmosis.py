@@ -28,10 +28,10 @@ class Osmosis:
             self._factor = model.datum(label, law, bounds=NON_NEGATIVE)
             if not is_uniform(self._factor):
                 raise ValueError("osmosis must be one number, RT, or a function of the concentration.")
-        levels, count = wall.levels, pores.spaces[TANGENTIAL_FLUX].block_size
-        self._count = len(levels)
-        rises = np.diff(np.eye(len(levels)), axis=0).T @ levels.across_gaps(pores.modes.flux)
-        weights = rises, levels.in_slabs(pores.modes.pressure[:count])
+        depths, count = wall.depths, pores.spaces[TANGENTIAL_FLUX].block_size
+        self._count = len(depths)
+        rises = np.diff(np.eye(len(depths)), axis=0).T @ depths.across_gaps(pores.modes.flux)
+        weights = rises, depths.in_slabs(pores.modes.pressure[:count])
         self._moments = [(w, fd.Function(fd.VectorFunctionSpace(pores.mesh, "CG", 1, dim=w.shape[1]))) for w in weights]
         (_, across), (_, along) = self._moments
         reflection, test, n = wall.data.reflection, model.test, pores.surface.normal
@@ -50,6 +50,6 @@ class Osmosis:
         return pressure
 
     def pull_with(self, pressure: np.ndarray) -> None:
-        """Set the load from π at all the levels of the owned vertices."""
+        """Set the load from π at all the depths of the owned vertices."""
         for weights, function in self._moments:
             function.dat.data_wo[:] = (pressure.reshape(-1, self._count) @ weights).reshape(function.dat.data_ro.shape)

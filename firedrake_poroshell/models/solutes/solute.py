@@ -13,9 +13,9 @@ from ..core.data import FINITE, NON_NEGATIVE, POSITIVE, Bounds, Data, Expr, chec
 from ..core.fluid_places import fluid_places
 from ..core.model import Extension, Model, Output, as_list, require_degree
 from .conditions import CONDITIONS, Concentration, Condition, Filtrate, Impermeable
+from .depths import Depths
 from .in_fluid import InFluid
 from .in_wall import InWall, WallData
-from .levels import Levels
 from .medium import Medium
 from .osmosis import Osmosis
 
@@ -109,8 +109,8 @@ class Solute(Extension):
         self.wall, self._idle = None, []
         if has_wall:
             data = self._wall_data(given, diffusivities, sources.get("wall", 0.0), initials.get("wall", 0.0))
-            profile, levels = f"wall_{name}_profile", Levels(int(wall_layers))
-            self.wall = InWall(self, profile, medium, levels, faces, boundaries.get("wall", []), data)
+            profile, depths = f"wall_{name}_profile", Depths(int(wall_layers))
+            self.wall = InWall(self, profile, medium, depths, faces, boundaries.get("wall", []), data)
             self._add_wall(self.wall)
         else:
             self._note_idle(given)
@@ -178,7 +178,7 @@ class Solute(Extension):
     def _add_wall(self, wall: InWall) -> None:
         self._add_carried(wall.name, wall.space)
         self.rely_on_shape(self.mesh)
-        mean = Output(self.mesh, 1, lambda fields: fd.dot(fd.Constant(wall.levels.shares), fields[wall.name]))
+        mean = Output(self.mesh, 1, lambda fields: fd.dot(fd.Constant(wall.depths.shares), fields[wall.name]))
         self.outputs |= dict.fromkeys([f"wall_{self.name}", *[self.name] * (not self.fluids)], mean)
 
     def _note_idle(self, given: dict[str, Data]) -> None:
@@ -194,23 +194,18 @@ class Solute(Extension):
             raise ValueError("Osmosis cannot act on a frozen flow. Give the Solute the flow's model, not its state.")
         return Osmosis(self, self.wall, law, self._label("osmosis"))
 
-    def doubts(self, covered: Sequence[Where] = ()) -> list[str]:
+    def check_model(self, covered: Sequence[Where] = ()) -> list[str]:
         idle = (
             f"The solute enters no wall, so these do nothing: {', '.join(self._idle)}. It enters a BiotShell, or a dry "
             "shell with a wall_diffusivity. To hold it back at a boundary of the fluid, make that Impermeable."
         )
-        return super().doubts(covered) + [idle] * bool(self._idle)
+        return super().check_model(covered) + [idle] * bool(self._idle)
 
     def set_start(self, fields: Mapping[str, fd.Function]) -> None:
-        super().set_start(fields)
-        self.set_initial(fields)
-
-    def set_initial(self, fields: Mapping[str, fd.Function]) -> None:
-        """Of this species alone."""
         for fluid in self.fluids.values():
             fields[fluid.name].interpolate(fluid.initial)
         if (wall := self.wall) is not None:
-            fields[wall.name].interpolate(wall.data.initial * fd.Constant(np.ones(len(wall.levels))))
+            fields[wall.name].interpolate(wall.data.initial * fd.Constant(np.ones(len(wall.depths))))
 
 
 def _is_zero(value: Data) -> bool:

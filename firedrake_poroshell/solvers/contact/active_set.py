@@ -27,7 +27,7 @@ def active_set(
     Args:
         first: The gaps to close first. By default they are those that penetrate at rest.
         motion: Where to begin. The nearer that is, the less rounding the first step leaves.
-        patches: To foresee the gaps to close in the later steps.
+        patches: To predict the gaps to close in the later steps.
     """
     point = problem.at_rest()
     if motion is not None:
@@ -53,5 +53,5 @@ def active_set(
         held = np.where(active, 1.0, 0.0 if free.are_stopped_by(active) else spring)
         more_motion, more_force = problem.step(held, point.unbalanced, active * -point.gap)
         yield (point := problem.at(point.motion + more_motion, point.force + active * more_force))
-        if patches is not None and problem.sum((foreseen := patches.foresee(point, active)) != active):
-            first = foreseen
+        if patches is not None and problem.sum((predicted := patches.predict(point, active)) != active):
+            first = predicted

@@ -11,10 +11,10 @@ from ...internals import local_cell_nodes, local_nodes, owned_nodes
 from ...models.contact.constrained_body import Contact
 from .complementarity import Complementarity
 from .contact_state import ContactState
-from .long_steps import FIRST_LEVEL, LAST_LEVEL, Departure, typical_pressure
+from .long_steps import FIRST_BARRIER, LAST_BARRIER, Departure, typical_pressure
 
 DISTRUST = 0.01
-"""The level at which to join the path, over the depth by which the coarse body sinks in, relative to its motion."""
+"""The barrier at which to join the path, over the depth by which the coarse body sinks in, relative to its motion."""
 
 
 class Guess(NamedTuple):
@@ -30,8 +30,8 @@ class Guess(NamedTuple):
         length = problem.max(np.abs(gap - problem.initial_gap / problem.per_length))
         if not pressure * length > 0:
             return None
-        level = float(np.clip(DISTRUST * problem.max(-gap) / length, 2 * LAST_LEVEL, FIRST_LEVEL))
-        return Departure(force, gap * problem.per_length, pressure, length, level)
+        barrier = float(np.clip(DISTRUST * problem.max(-gap) / length, 2 * LAST_BARRIER, FIRST_BARRIER))
+        return Departure(force, gap * problem.per_length, pressure, length, barrier)
 
 
 def guess_from(coarse: ContactState, contact: Contact) -> Guess:

@@ -83,7 +83,7 @@ class Complementarity:
             opening[:] = -self.times(mode, 0.0)[1]
         self._setting: np.ndarray | None = None
         self._springs = None
-        if rigid.shape[1] and linear.krylov.method.name:
+        if rigid.shape[1] and linear.preset.method.name:
             # A block method solves with the body's matrix alone, which is singular if only the obstacles hold it.
             self._springs = springs_against(np.column_stack([self.join(mode, 0.0) for mode in rigid.T]), system)
 
@@ -165,19 +165,19 @@ class Complementarity:
 
         `held` runs from 0, for a constraint whose force stays as it is, to 1, for one whose gap is prescribed.
         """
-        root, drag = np.sqrt(held), DRAG * (self.rigid.shape[1] > self.linear.motions.count)
+        root, drag = np.sqrt(held), DRAG * (self.rigid.shape[1] > self.linear.null.motions.count)
         matrix, approximation = self.linear.krylov.ksp.getOperators()
         if matrix == self.system.matrix:
             matrix = matrix.duplicate(copy=True)
             approximation = matrix if self._springs is None else matrix.duplicate(copy=True)
-            self.linear.krylov.set_operator(matrix, approximation)
+            self.linear.preset.set_operator(matrix, approximation)
         if self._setting is None or anywhere(self.comm, (held != self._setting).any()):
             scale, diagonal = self.join(1.0, root, fill=1.0), self.join(drag, held - 1 - REGULARISATION)
             fill(matrix, self.system.matrix, scale, diagonal)
             if self._springs is not None:
                 fill(approximation, self.system.matrix, scale, diagonal + self._springs)
             self._setting = held.copy()
-        motion, force = self.split(self.linear.krylov.solve(self.join(unbalanced, -root * wanted)))
+        motion, force = self.split(self.linear.solve_scaled(self.join(unbalanced, -root * wanted)))
         return motion, root * force
 
 

@@ -3,40 +3,38 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 from firedrake.exceptions import ConvergenceError
-from firedrake.petsc import PETSc
 
-from ...algebra.assembly import Assembly
 from ...algebra.blocks import Vector
+from ...algebra.krylov.options import SolverOptions, SolverParameters
+from ...algebra.residual import Point, Residual
 from ...memory import reusing_memory
 from ...models.contact.constrained_body import Contact
 from ...models.contact.obstacles import AnyObstacle
+from ...models.core.residual import Label, terms_of
 from ...models.shells.membrane import Membrane
 from ...models.shells.shell import Shell
+from ..base import Solver
 from ..clock import require_no_clock
-from ..doubts import Doubts
-from ..equilibrium import elastic_equations, reactions
-from ..presets.user_choice import SolverParameters
+from ..diagnostics import Diagnostics
 from ..prestress import Prestress
 from ..subproblem import Subproblem
 from .coarse_start import guess_from
 from .complementarity import Complementarity, Iterate
 from .contact_state import ContactState
-from .iteration import HISTORY, MOST_STEPS, ContactIteration, Settings, static_operator
+from .iteration import HISTORY, MOST_STEPS, ContactIteration, Settings
 from .long_steps import Departure
 from .projected_uzawa import MULTIGRID, projected_uzawa
 
-TANGENCY = "tangency_multiplier"
 LARGE = 150_000
 """With fewer unknowns, a start from elements of degree 1 saves less time than their kernels take to compile."""
 
 
-class ContactSolver:
+class ContactSolver(Solver):
     """Solves for a shell or membrane that may touch rigid, frictionless obstacles.
 
     Args:
@@ -54,6 +52,10 @@ class ContactSolver:
 
     Attributes:
         contact: The body and its obstacles as one model.
+
+    Raises:
+        TypeError: If the model has pores or a fluid, which need a `TimeStepper` with `obstacles`.
+        ValueError: If a setting is out of range, or the method does not suit the model.
     """
 
     def __init__(
@@ -85,52 +87,44 @@ class ContactSolver:
                 "For a shell with pores or a fluid, use TimeStepper(..., obstacles=)."
             )
         self.contact = contact = Contact(model, obstacles)
-        if method == "two_step_uzawa" and TANGENCY not in model.spaces:
+        if method == "two_step_uzawa" and not model.multipliers:
             raise ValueError("two_step_uzawa needs the second multiplier of element='khenfer'. Use method='uzawa'.")
-        if others := sorted(model.kinds & {"asymmetric", "quasilinear", "nonlinear"}):
-            raise ValueError(f"ContactSolver minimises a quadratic energy, so the body can have no {others[0]} terms.")
+        if others := terms_of(model, Label.GENERAL):
+            raise ValueError(
+                f"ContactSolver minimises a quadratic energy, so the body can have no {others[0].kind} terms."
+            )
 
-        self._assembly = assembly = Assembly(contact)
-        self._prestress = Prestress(assembly)
+        self._residual = residual = Residual(contact)
+        self._prestress = Prestress(residual)
         require_no_clock(contact)
         if method == "inexact_uzawa" and solver_parameters is None:
             if not isinstance(model, Membrane):
                 raise ValueError("Multigrid does not suit a thin shell. For 'inexact_uzawa', give a preconditioner.")
             solver_parameters = MULTIGRID
-        options = (solver_parameters, options_prefix, appctx)
-        self._leading = None
+        self._options = options = SolverOptions(solver_parameters, options_prefix, appctx)
+        self._leading = unsupported = None
         if method.endswith("uzawa"):
-            fields = [name for name in model.spaces if method != "two_step_uzawa" or name != TANGENCY]
-            self._leading = Subproblem(assembly, fields, lambda _: assembly.stiffness, *options)
-            options = (None, None, None)
-        self._whole = Subproblem(assembly, list(contact.spaces), partial(static_operator, assembly), *options)
-        unsupported = None
+            fields = [name for name in model.spaces if method != "two_step_uzawa" or name not in model.multipliers]
+            self._leading, options = Subproblem(residual, fields, options), SolverOptions()
+        self._whole = Subproblem(residual, list(contact.spaces), options)
         if model.rigid_motions():
-            prefix = f"{self._whole.krylov.prefix}elastic_"
-            unsupported = self._leading or elastic_equations(assembly, "direct", prefix, None).linear
-        self._iteration = ContactIteration(self._whole, unsupported, Settings())
+            unsupported = self._leading or Subproblem(
+                residual, model.displacements, options.beside("elastic_", "direct")
+            )
+        self._linear = self._leading or self._whole
+        self._krylov, self._iteration = self._linear.krylov, ContactIteration(self._whole, unsupported, Settings())
         self._touching: Vector | None = None
-        self._doubts = Doubts(assembly)
+        self._diagnostics = Diagnostics(residual)
 
     @property
     def history(self) -> np.ndarray:
-        """That of the last solve, even if it did not converge. See `ContactState`."""
+        """The relative residuals in each step of the last solve, even if it did not converge. See `ContactState`."""
         return self._iteration.history
 
     @property
     def patch_work(self) -> float:
         """The last solve's factorisations of patches of the mesh, each counted by its share of the unknowns."""
         return self._iteration.patch_work
-
-    @property
-    def ksp(self) -> PETSc.KSP:
-        """The PETSc solver of each step."""
-        return self.linear.krylov.ksp
-
-    @property
-    def linear(self) -> Subproblem:
-        """The solver that has the `ksp`. It is not public."""
-        return self._leading or self._whole
 
     def solve(self, *, warm_start: bool = True, start: ContactState | None = None) -> ContactState:
         """Solve with the data's present values.
@@ -139,6 +133,10 @@ class ContactSolver:
             warm_start: Whether to begin with the contact zone of the last solve. Uzawa's methods never do.
             start: A state on this mesh, or that from which `refine` made it. The interior point method starts near it.
                 The default for a large shell is its solution with elements of degree 1.
+
+        Raises:
+            ValueError: If the body starts inside an obstacle at a support, or has no equilibrium.
+            ConvergenceError: If the residuals do not reach the tolerance.
         """
         guess = self._from_degree_one if start is None else guess_from(start, self.contact).departure
         touching = self._touching if warm_start and start is None else None
@@ -147,7 +145,7 @@ class ContactSolver:
             load, prescribed = self._prepare()
             values = self._iteration.solve([load], prescribed, touching=touching, method=method, guess=guess)
         self._touching, state = self._iteration.touching, self._state(values, load, self.history)
-        self._doubts.judge(state)
+        self._diagnostics.check(state)
         return state
 
     def iterates(self) -> Iterator[ContactState]:
@@ -167,7 +165,7 @@ class ContactSolver:
             return None
         # What is wrong with the model itself, its own solve will tell.
         with warnings.catch_warnings(action="ignore"), suppress(ValueError, ConvergenceError):
-            model, prefix = shell.of_degree(1), f"{self._whole.krylov.prefix}coarse_"
+            model, prefix = shell.of_degree(1), f"{self._options.prefix}coarse_"
             coarse = ContactSolver(model, self.contact.obstacles, tolerance=1e-4, options_prefix=prefix).solve()
             return guess_from(coarse, self.contact).departure(problem)
         return None
@@ -177,20 +175,20 @@ class ContactSolver:
         advice *= self.method != "interior_point"
         self._iteration.settings = Settings(self.method, self.tolerance, self.max_iterations, self.monitor, advice)
         self._prestress.refresh()
-        load, prescribed = self._assembly.load(), self._whole.prescribed()
-        self._iteration.require_clearance(prescribed.get("displacement"))
+        load, prescribed = self._residual.load(), self._whole.prescribed()
+        self._iteration.require_clearance(prescribed)
         return load, prescribed
 
     def _state(self, values: Vector, load: Vector, history: np.ndarray) -> ContactState:
         results: dict[str, Any] = {"touching": self._iteration.touching, "weights": self._iteration.weights}
-        residual = reactions(self._assembly, load, values, {})
-        return ContactState(self._assembly, values, residual, len(history), history=history, **results)
+        reactions = self._residual.reactions(Point(values), load)
+        return ContactState(self._residual, values, reactions, len(history), history=history, **results)
 
     def _uzawa(self, problem: Complementarity) -> Iterator[Iterate]:
         assert self._leading is not None
         if problem.rigid.shape[1]:
             raise ValueError("Uzawa's method needs supports that stop every rigid motion. Use the default method.")
-        self._leading.set_up(1.0)
+        self._leading.set_up()
         return projected_uzawa(problem, self._leading, self._steps, is_inexact=self.method == "inexact_uzawa")
 
 

@@ -5,9 +5,10 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ...algebra.assembly import Assembly
 from ...algebra.blocks import Vector, only
+from ...algebra.residual import Residual
 from ...models.contact.constrained_body import Contact
+from ...models.core.residual import Label
 from ..state import State
 
 
@@ -23,17 +24,17 @@ class ContactState(State):
     """
 
     def __init__(
-        self, assembly: Assembly, values: Vector, *others: Any, touching: Vector, weights: Vector, history: np.ndarray
+        self, residual: Residual, values: Vector, *others: Any, touching: Vector, weights: Vector, history: np.ndarray
     ) -> None:
-        super().__init__(assembly, values, *others)
-        model = assembly.model
+        super().__init__(residual, values, *others)
+        model = residual.model
         assert isinstance(model, Contact)
         self.history = history
 
-        components = model.spaces["displacement"].block_size
+        components = model.spaces[moved := model.displacements[0]].block_size
         self.contact_reactions = np.zeros((len(model.obstacles), 3))
         for reaction, names in zip(self.contact_reactions, model.fields_of, strict=True):
-            forces = -assembly.damping.times(only(values, names), ["displacement"])["displacement"]
+            forces = -residual.matrix(Label.CONTACT).times(only(values, names), [moved])[moved]
             reaction[-components:] = model.comm.allreduce(forces.reshape(-1, components).sum(axis=0))
         self.contact_force = float(np.linalg.norm(self.contact_reactions.sum(axis=0)))
 

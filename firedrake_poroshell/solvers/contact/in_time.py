@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ...algebra.assembly import Assembly
 from ...algebra.blocks import Vector
+from ...algebra.residual import Residual
 from ...models.contact.constrained_body import Contact
 from ...models.core.model import Model
 from .contact_equations import closed_constraints
@@ -21,9 +21,9 @@ class Obstructed:
         self._weights = site_weights(self.model)
 
     def state(
-        self, assembly: Assembly, values: Vector, *others: Any, history: np.ndarray | None = None
+        self, residual: Residual, values: Vector, *others: Any, history: np.ndarray | None = None
     ) -> ContactState:
         """It takes the arguments of `State`."""
         touching = closed_constraints(self.model, self._weights, values)
         history = np.zeros(0, HISTORY) if history is None else history
-        return ContactState(assembly, values, *others, touching=touching, weights=self._weights, history=history)
+        return ContactState(residual, values, *others, touching=touching, weights=self._weights, history=history)

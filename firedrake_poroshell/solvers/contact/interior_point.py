@@ -11,7 +11,7 @@ from firedrake.exceptions import ConvergenceError
 from .active_set import active_set
 from .complementarity import Complementarity, Iterate
 from .free_motions import FreeMotions
-from .long_steps import FIRST_LEVEL, Departure, long_steps
+from .long_steps import FIRST_BARRIER, Departure, long_steps
 from .patches import Patches
 from .short_steps import short_steps
 
@@ -51,7 +51,7 @@ def interior_point(
     def followed(point: Iterate, departure: Departure, patience: int) -> Iterator[Iterate]:
         with suppress(ConvergenceError):
             point, first = yield from long_steps(problem, point, departure)
-            yield from closing(patches.foresee(point, first) if patches else first, patience, point.motion)
+            yield from closing(patches.predict(point, first) if patches else first, patience, point.motion)
 
     if closed is not None:
         with suppress(ConvergenceError):
@@ -71,7 +71,7 @@ def interior_point(
         yield (point := _pushed_back(problem, point))
         pressure = problem.max(point.force / problem.per_pressure)
         length = max(problem.reach(point), problem.depth(point))
-        departure = Departure(point.force, point.gap, pressure, length, FIRST_LEVEL)
+        departure = Departure(point.force, point.gap, pressure, length, FIRST_BARRIER)
     yield from followed(point, departure, CLOSING_STEPS)
     yield from short_steps(problem, point, pressure, length)
 

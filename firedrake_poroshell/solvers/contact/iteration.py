@@ -1,5 +1,6 @@
 """The iteration that finds where a body touches, for an equilibrium or for a time step."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -7,8 +8,7 @@ import numpy as np
 from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 
-from ...algebra.assembly import Assembly
-from ...algebra.blocks import BlockMatrix, Vector, weighted_sum
+from ...algebra.blocks import Vector, weighted_sum
 from ...internals import assembler_of
 from ...memory import reusing_memory
 from ...models.contact.constrained_body import Contact
@@ -32,18 +32,13 @@ HISTORY = np.dtype([(name, float) for name in ("equilibrium", "penetration", "co
 
 @dataclass
 class Settings:
-    """Those of `ContactSolver`."""
+    """As passed to `ContactSolver`, with `advice` for its error."""
 
     method: str = "interior_point"
     tolerance: float = 1e-8
     max_iterations: int = MOST_STEPS["interior_point"]
     monitor: bool = False
     advice: str = ""
-
-
-def static_operator(assembly: Assembly, _: float) -> BlockMatrix:
-    """The matrix of an equilibrium against obstacles, at any length of step."""
-    return assembly.stiffness + assembly.damping.involving(assembly.model.unilateral)
 
 
 def site_weights(contact: Contact) -> Vector:
@@ -65,16 +60,16 @@ class ContactIteration:
     """
 
     def __init__(self, whole: Subproblem, unsupported: Subproblem | None, settings: Settings) -> None:
-        contact = whole.assembly.model
+        contact = whole.residual.model
         assert isinstance(contact, Contact)
-        if whole.is_factorised and all(s.mesh() is contact.mesh for s in whole.spaces.values()):
-            whole.krylov.suggest(ANALYSIS)
+        if whole.preset.is_factorised and all(s.mesh() is contact.mesh for s in whole.spaces.values()):
+            whole.krylov.options.suggest(ANALYSIS)
         self.whole, self._unsupported, self.settings, self._contact = whole, unsupported, settings, contact
         self._clearances = [
             SupportClearance(contact, contact.sites[name], i)
             for i, names in enumerate(contact.fields_of)
             for name in (names[:1] if contact.obstacles[i].where is None else names)
-            if contact.constraints_on("displacement")
+            if contact.constraints_on(contact.displacements[0])
         ]
         self.weights, comm = site_weights(contact), contact.comm
         self._widths = dict.fromkeys(self.weights, 1.0)
@@ -86,15 +81,16 @@ class ContactIteration:
         self._patches: Patches | None = None
         self._problem: tuple[int, Complementarity] | None = None
 
-    def require_clearance(self, displacement: np.ndarray | None) -> None:
+    def require_clearance(self, prescribed: Vector) -> None:
+        name = self._contact.displacements[0]
         for clearance in self._clearances:
-            clearance.require(self.whole.constraints["displacement"], displacement, self._contact.size)
+            clearance.require(self.whole.constraints[name], prescribed.get(name), self._contact.size)
 
     def solve(
         self,
         loads: Sequence[Vector],
         prescribed: Vector,
-        step: float = 1.0,
+        step: float = math.inf,
         touching: Vector | None = None,
         method: Callable[[Complementarity], Iterator[Iterate]] | None = None,
         guess: Guesser | None = None,
@@ -115,17 +111,17 @@ class ContactIteration:
     def values(self, problem: Complementarity, point: Iterate, prescribed: Vector) -> Vector:
         """The fields of an iterate. It also sets `touching`."""
         self.touching = self._closed(problem, point)
-        solution = self.whole.without_null_modes(problem.join(point.motion, point.force))
+        solution = self.whole.null.removed(problem.join(point.motion, point.force))
         return weighted_sum((1, self.whole.system.unknowns(solution)), (1, prescribed))
 
-    def posed(self, loads: Sequence[Vector], prescribed: Vector, step: float = 1.0) -> Complementarity:
+    def posed(self, loads: Sequence[Vector], prescribed: Vector, step: float = math.inf) -> Complementarity:
         """While the matrix stays the same, so do the factors for the last set of closed constraints."""
         whole, self._patches = self.whole, None
         whole.set_up(step)
         try:
             right = whole.balanced([*loads, weighted_sum((-1, whole.matrix @ prescribed))])
         except ValueError as error:
-            if not whole.motions.count:
+            if not whole.null.motions.count:
                 raise
             raise ValueError(f"{error} The obstacles have no friction, so they do not stop it sliding.") from None
         if self._problem is not None and self._problem[0] == self.whole.setups:
@@ -134,34 +130,35 @@ class ContactIteration:
         rigid = np.zeros((0, 0))
         if self._unsupported is not None:
             self._unsupported.set_up(step)
-            rigid = self._unsupported.motions.basis
-        self._problem = self.whole.setups, Complementarity(self.whole, right, self.weights, self._widths, rigid, step)
+            rigid = self._unsupported.null.motions.basis
+        per_rate = step if step < math.inf else 1.0
+        self._problem = whole.setups, Complementarity(whole, right, self.weights, self._widths, rigid, per_rate)
         return self._problem[1]
 
     def iterates(
         self, problem: Complementarity, touching: Vector | None = None, guess: Guesser | None = None
     ) -> Iterator[Iterate]:
-        free = FreeMotions(problem, self.whole.motions.count)
+        free = FreeMotions(problem, self.whole.null.motions.count)
         if free.count and free.are_loaded:
             free.require_equilibrium()
         elif free.count and self._unsupported is not None:
             # If no force is needed, none could hold the body in place while a method looks for it.
-            floating = problem.at(self._unsupported.krylov.solve(problem.load), problem.at_rest().force)
-            floating = problem.at(self._unsupported.motions.removed(floating.motion), floating.force)
+            floating = problem.at(self._unsupported.solve_scaled(problem.load), problem.at_rest().force)
+            floating = problem.at(self._unsupported.null.motions.removed(floating.motion), floating.force)
             yield free.cleared(floating) or floating
         closed = None if touching is None else problem.of_sites(touching) > 0
         if closed is not None and not free.are_stopped_by(closed):
             closed = None
         if self.settings.method == "active_set":
             yield from active_set(problem, free, closed)
-        krylov = self.whole.krylov
+        preset = self.whole.preset
         # The block methods factorise the body's matrix too, so a patch's factors are no new burden.
-        if (self.whole.is_factorised or krylov.method.name) and krylov.mat_type == "aij":
-            self._patches = Patches(problem, self._on_the_body(), f"{krylov.prefix}patch_")
+        if (preset.is_factorised or preset.method.name) and preset.mat_type == "aij":
+            self._patches = Patches(problem, self._on_the_body(), f"{preset.options.prefix}patch_")
         yield from interior_point(problem, free, self._patches, self.settings.tolerance, closed, guess)
 
     def _on_the_body(self) -> np.ndarray:
-        """Marks the rows of all fields but a free fluid's, whose pressure would have no level in a patch."""
+        """Marks the rows of all fields but a free fluid's, whose pressure would be free by a constant in a patch."""
         system, mesh = self.whole.system, self._contact.mesh
         return np.concatenate([np.full(len(system.scale[name]), s.mesh() is mesh) for name, s in system.spaces.items()])
 

@@ -17,7 +17,7 @@ RATE = 0.1
 SOFTNESS = 0.05
 """The stiffness that weighs a gap against a pressure, over the path's own at the typical pressure. It may be anything
 from 0.01 to 0.1. Above that, too many gaps close at once, and are slow to open again."""
-FIRST_LEVEL, LAST_LEVEL = 0.1, 1.5e-8
+FIRST_BARRIER, LAST_BARRIER = 0.1, 1.5e-8
 """The path is joined at the first from cold. At the last, the contact zone is nearly known."""
 
 
@@ -29,14 +29,14 @@ class Departure(NamedTuple):
         gap: Likewise.
         pressure: A typical one.
         length: The largest motion.
-        level: The product pressure × gap at which to join the path, over that of these two.
+        barrier: The product pressure × gap at which to join the path, over that of these two.
     """
 
     force: np.ndarray
     gap: np.ndarray
     pressure: float
     length: float
-    level: float
+    barrier: float
 
 
 def typical_pressure(problem: Complementarity, force: np.ndarray) -> float:
@@ -49,14 +49,14 @@ def long_steps(
     problem: Complementarity, point: Iterate, departure: Departure
 ) -> Generator[Iterate, None, tuple[Iterate, np.ndarray]]:
     """The iterates from any point. It returns the last one, and the constraints that seem to be closed in it."""
-    force, gap, pressure, length, level = departure
-    mean = level * pressure * length
+    force, gap, pressure, length, barrier = departure
+    mean = barrier * pressure * length
     for _ in range(MOST_STEPS):
         product = mean * problem.per_pressure * problem.per_length
         # No mesh is stiffer than its single constraints, whose scaled stiffness is 1.
         stiffness = np.minimum(SOFTNESS * pressure**2 / mean * problem.per_pressure / problem.per_length, 1)
         excess = force - stiffness * gap
-        if mean < LAST_LEVEL * pressure * length:
+        if mean < LAST_BARRIER * pressure * length:
             break
         larger = (np.abs(excess) + np.sqrt(excess**2 + 4 * stiffness * product)) / 2
         force = np.where(excess > 0, larger, stiffness * product / larger)

@@ -1,4 +1,4 @@
-"""Foresees the next contact zone, by solving the problem on a patch round the constraints that are violated.
+"""Predicts the next contact zone, by solving the problem on a patch round the constraints that are violated.
 
 The active set method moves the zone's edge by about a cell in each step. Such steps need not take in the whole mesh.
 """
@@ -45,7 +45,7 @@ class Patches:
         self._problem, self._movable, self._prefix, self.work = problem, movable, prefix, 0.0
         self._count = 0
 
-    def foresee(self, point: Iterate, active: np.ndarray) -> np.ndarray:
+    def predict(self, point: Iterate, active: np.ndarray) -> np.ndarray:
         """The constraints to close next, after a step that closed the `active` ones."""
         problem, plain = self._problem, point.force > point.gap
         noise = OFFENCE * problem.reach(point) * problem.per_length

@@ -26,7 +26,7 @@ def projected_uzawa(
         steps: α, then β if there is a ψ. With none, they are estimated.
         is_inexact: Whether one application of the preconditioner takes the place of each solve.
     """
-    size, solve = leading.system.matrix.getLocalSize()[0], _one_cycle(leading) if is_inexact else leading.krylov.solve
+    size, solve = leading.system.matrix.getLocalSize()[0], _one_cycle(leading) if is_inexact else leading.solve_scaled
     point = problem.at_rest()
     has_equality = problem.sum(np.ones(len(point.motion) - size)) > 0
     metric = problem.per_pressure / problem.per_length
@@ -58,13 +58,12 @@ def _one_cycle(leading: Subproblem) -> Callable[[np.ndarray], np.ndarray]:
     """Multigrid must know the smooth displacements, which scaling has changed. One solve then sets it up."""
     system = leading.system
     smooth = system.matrix.createVecRight()
-    motions = leading.assembly.model.rigid_motions()
-    if list(system.spaces) == ["displacement"] and motions:
-        level = sum(motion["displacement"].ravel() for motion in motions)
-        smooth.array_w[:] = level / system.scale["displacement"]
+    motions = leading.residual.model.rigid_motions()
+    if len(system.spaces) == 1 and motions:
+        smooth.array_w[:] = sum(system.scaled_unknowns(motion) for motion in motions)
         smooth.normalize()
         system.matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=[smooth], comm=system.comm))
-    leading.krylov.solve(system.free_part(np.ones(smooth.local_size)))
+    leading.solve_scaled(system.free_part(np.ones(smooth.local_size)))
     return leading.krylov.precondition
 
 

@@ -18,7 +18,7 @@ class SupportClearance:
     """The gap at those nodes of a site that cannot move along the obstacle's normal."""
 
     def __init__(self, model: Contact, site: Site, obstacle: int) -> None:
-        space = model.spaces["displacement"]
+        space = model.spaces[model.displacements[0]]
         element = space.ufl_element().sub_elements[0] if space.value_shape else space.ufl_element()
         normal = list(site.normal) if space.value_shape else [site.normal]
         self._expression = fd.as_vector([site.gap, *site.position, *normal])

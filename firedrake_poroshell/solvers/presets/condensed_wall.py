@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ...algebra.assembly import Assembly
 from ...algebra.krylov.default_options import WORKSPACE
 from ...algebra.matrices import cut, keep_one_triangle, upper_triangle
+from ...algebra.residual import Residual
 from ...algebra.scaling import ScaledSystem
 from ...models.core.descriptions import VELOCITY, FluidBlocks, PoreBlocks
 from ...preconditioners.core.arrays import applied, multiply
@@ -64,8 +64,8 @@ class CondensedWall(Preconditioning):
         f"{KEY}_factors_{WORKSPACE}": COARSE[WORKSPACE],
     }
 
-    def __init__(self, assembly: Assembly, fields: Sequence[str]) -> None:
-        self._pores, free = assembly.model.blocks_of(PoreBlocks), assembly.model.blocks_of(FluidBlocks) is not None
+    def __init__(self, residual: Residual, fields: Sequence[str]) -> None:
+        self._pores, free = residual.model.blocks_of(PoreBlocks), residual.model.blocks_of(FluidBlocks) is not None
         self._fluid = [name for name in ("pressure", VELOCITY) if free and name in fields]
         self._wall = [name for name in fields if name not in self._fluid]
 

@@ -1,54 +1,21 @@
-"""Which preset gets through a run sooner, by laws that are fitted to the tables in docs/solvers.md.
-
-They count unknowns and Krylov steps, and never read a clock, so all ranks and all runs choose alike.
-"""
+"""When a volume is factorised. No clock is read, so all ranks choose alike."""
 
 import math
 import os
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 
 from mpi4py import MPI
 
 SMALL = 40_000
 """Up to this many unknowns in the volume, either preset takes seconds, and only the direct one is exact."""
-FIRST_STEPS, LATER_STEPS = 27, 6
-SHARE = 0.5
-"""Of the free memory, what the factors may take. The law for their size is rough."""
+UNKNOWNS_A_SOLVE = 1000
+"""The factors of a symmetric system repay their cost after about one solve for so many unknowns in the volume."""
 
 
-@dataclass
-class Costs:
-    """Seconds and bytes for a fluid in three dimensions. A wall's unknowns cost both presets alike.
-
-    Attributes:
-        is_symmetric: Otherwise each solve with the factors takes a dozen substitutions, and a cycle is twice as long.
-    """
-
-    volume_unknowns: int
-    is_symmetric: bool = True
-
-    def _law(self, reference: float, power: float) -> float:
-        return float(reference * (self.volume_unknowns / 128_000) ** power)
-
-    def fit_in(self, memory: float) -> bool:
-        """Whether the factors do."""
-        return self.volume_unknowns <= SMALL or self._law(2.8e9, 1.27) * (2 - self.is_symmetric) < SHARE * memory
-
-    def direct(self, solves: int) -> float:
-        return self._law(42, 1.55) + solves * self._law(0.5, 1.1) * (1 if self.is_symmetric else 12)
-
-    def iterative(self, solves: int, steps: float | None) -> float:
-        """Args: `steps` is what a solve has lately taken, or None before the first."""
-        cycle = self._law(0.13, 0.95) * (2 - self.is_symmetric)
-        if steps is None:
-            return self._law(4.5, 1) + cycle * (FIRST_STEPS + (solves - 1) * (LATER_STEPS + 1))
-        return cycle * solves * (steps + 1)
-
-    def quicker(self, solves: int, steps: float | None, memory: float) -> str:
-        is_direct = self.volume_unknowns <= SMALL or self.direct(solves) < self.iterative(solves, steps)
-        return "direct" if is_direct and self.fit_in(memory) else "iterative"
+def factors_fit(unknowns: int, is_symmetric: bool, comm: MPI.Comm) -> bool:
+    """Whether they take under half of the free memory, by a rough law that is fitted to docs/solvers.md."""
+    return unknowns <= SMALL or 2.8e9 * (unknowns / 128_000) ** 1.27 * (2 - is_symmetric) < free_memory(comm) / 2
 
 
 def free_memory(comm: MPI.Comm) -> float:

@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
 
-from ...algebra.assembly import Assembly
 from ...algebra.blocks import BlockMatrix
 from ...algebra.matrices import local_matrix, transposed, unit_columns
+from ...algebra.residual import Residual
 from ...algebra.scaling import ScaledSystem
 from ...geometry.names import facet_nodes
 from ...internals import local_nodes, owned_nodes
@@ -20,12 +20,14 @@ from ...preconditioners.core.galerkin import CoarseSpace
 from ...preconditioners.fixed_stress import APPCTX_KEY, FixedStressOperators
 from ...preconditioners.two_level import ATTRIBUTE
 from .coarse_spaces import aggregates, in_scaled_unknowns, linear_interpolation, nodes_in_flat_cells
-from .costs import Costs, free_memory
-from .recipe import DIRECT_LIMIT, Preconditioning
+from .costs import factors_fit
+from .recipe import Preconditioning
 
 TOLERANCE = 1e-11
 """The Darcy flux of a tight rock carries so little of the energy that 1e-8 leaves it with only four digits."""
 FLATNESS = 6
+DIRECT_LIMIT = 300_000
+"""Up to this many unknowns, the default is the direct preset. It needs about 5 GB."""
 FIXED_STRESS = {"pc_type": "python", "pc_python_type": "firedrake_poroshell.preconditioners.FixedStress"}
 TWO_LEVEL = {"pc_type": "python", "pc_python_type": "firedrake_poroshell.preconditioners.TwoLevel"}
 MULTIGRID = {
@@ -53,11 +55,11 @@ class AlternatingSolves(Preconditioning):
     options: Mapping[str, Any] = FIXED_STRESS
 
     def __init__(
-        self, assembly: Assembly, spaces: Mapping[str, fd.FunctionSpace], pores: PoreBlocks, factor: float = 1.0
+        self, residual: Residual, spaces: Mapping[str, fd.FunctionSpace], pores: PoreBlocks, factor: float = 1.0
     ) -> None:
         self.pores, self.factor = pores, factor
-        self.first = [name for name in spaces if name not in assembly.model.displacements]
-        self._swelling = assembly.bilinear(pores.swelling().items() if "displacement" in spaces else [])
+        self.first = [name for name in spaces if name not in residual.model.displacements]
+        self._swelling = residual.bilinear(pores.swelling() if "displacement" in spaces else {})
 
     def stand_in(self, step: float) -> BlockMatrix:
         self._swelling.refresh()
@@ -87,20 +89,20 @@ class SolidPreconditioning(AlternatingSolves):
     """
 
     def __init__(
-        self, assembly: Assembly, spaces: Mapping[str, fd.FunctionSpace], pores: PoreBlocks, factor: float = 1.0
+        self, residual: Residual, spaces: Mapping[str, fd.FunctionSpace], pores: PoreBlocks, factor: float = 1.0
     ) -> None:
-        super().__init__(assembly, spaces, pores, factor)
+        super().__init__(residual, spaces, pores, factor)
         self.first = [name for name in spaces if name in ("pressure", pores.pressure)]
         self._second, self.has_surrogate = [name for name in spaces if name not in self.first], False
-        fluid, interface = assembly.model.blocks_of(FluidBlocks), assembly.model.blocks_of(InterfaceBlocks)
+        fluid, interface = residual.model.blocks_of(FluidBlocks), residual.model.blocks_of(InterfaceBlocks)
         self._interface = interface if interface is not None and interface.multiplier in spaces else None
         if self._interface is not None:
             self.fluxes = {"the flux into the solid": (self._interface.multiplier, "velocity")}
         self._outlets = fluid.outlets if fluid else []
         unknowns = sum(space.dim() for space in spaces.values())
-        is_large = not Costs(unknowns).fit_in(free_memory(assembly.model.comm)) or unknowns > DIRECT_LIMIT
+        is_large = unknowns > DIRECT_LIMIT or not factors_fit(unknowns, True, residual.model.comm)
         self.default_preset = "iterative" if is_large and pores.mesh.geometric_dimension == 3 else "direct"
-        self._viscous = assembly.bilinear(fluid.pressure_mass.items() if fluid and "pressure" in spaces else [])
+        self._viscous = residual.bilinear(fluid.pressure_mass if fluid and "pressure" in spaces else {})
         if self.first and self._second:
             inner = {"fixed_stress_flow": MULTIGRID, "fixed_stress_mechanics": TWO_LEVEL}
             self.options = {**FIXED_STRESS, **inner, "ksp_rtol": TOLERANCE}

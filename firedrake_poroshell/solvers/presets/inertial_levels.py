@@ -14,10 +14,11 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ...algebra.assembly import Assembly
 from ...algebra.matrices import unit_columns
+from ...algebra.residual import Residual
 from ...algebra.scaling import ScaledSystem
 from ...models.core.descriptions import FluidBlocks
+from ...models.core.residual import Label
 from ...preconditioners.strip import APPCTX_KEY, Transport
 from .fluid_levels import COMPLIANCE, HEAVINESS
 from .strip_levels import FluidPreconditioning
@@ -27,9 +28,9 @@ class InertialPreconditioning(FluidPreconditioning):
     follows = True
 
     def __init__(
-        self, assembly: Assembly, spaces: Mapping[str, fd.FunctionSpace], fluids: Sequence[FluidBlocks]
+        self, residual: Residual, spaces: Mapping[str, fd.FunctionSpace], fluids: Sequence[FluidBlocks]
     ) -> None:
-        super().__init__(assembly, spaces, fluids)
+        super().__init__(residual, spaces, fluids)
         self._transport: weakref.ref[Transport] | None = None
 
     def operators(self, system: ScaledSystem, step: float) -> dict[str, Any]:
@@ -51,15 +52,12 @@ class InertialPreconditioning(FluidPreconditioning):
 
     def _carried(self, system: ScaledSystem) -> PETSc.Mat:
         """Friction on a tight wall would wreck an incomplete factorisation. The coarse system holds it as it does λ."""
-        tractions = self._assembly.model.tractions.values()
-        friction = self._assembly.damping_of(lambda term: not any(traction.owns(term) for traction in tractions))
-        return system.without(friction).blocks(self._nodes.velocities, self._nodes.velocities)
+        return system.without(self._residual.wall_friction()).blocks(self._nodes.velocities, self._nodes.velocities)
 
     def _coarse_pressures(self, system: ScaledSystem, weights: PETSc.Mat, is_apart: np.ndarray) -> PETSc.Mat:
         return unit_columns(np.ones(weights.local_size[0], dtype=bool), system.comm)
 
     def _compliance(self, system: ScaledSystem, step: float) -> np.ndarray:
-        rows, inertia = system.rows(self._nodes.velocities), self._assembly.inertia.diagonal()
+        rows, inertia = system.rows(self._nodes.velocities), self._residual.matrix(Label.INERTIAL).diagonal()
         mass = system.scaled_forces(inertia)[rows] * system.scales(self._nodes.velocities) / step
-        mass = mass * self._assembly.is_in_time
         return np.asarray(1 / (HEAVINESS * mass + (system.diagonal()[rows] - mass) / COMPLIANCE))

@@ -5,15 +5,12 @@ from typing import Any
 
 from firedrake.petsc import PETSc
 
-from ...algebra.assembly import Assembly
-from ...algebra.krylov.default_options import FACTORISATION, FACTORISATIONS
+from ...algebra.krylov.default_options import FACTORISATION
+from ...algebra.residual import Residual
 from ...algebra.scaling import ScaledSystem
 from ...models.core.descriptions import ConstraintBlocks
 from ...preconditioners.core.galerkin import CoarseSpace
-from .costs import Costs
 
-DIRECT_LIMIT = 300_000
-"""Up to this many unknowns in a volume, a run of unknown length takes the direct preset. It needs about 5 GB."""
 HARMLESS = 1e-6
 KIND = ("pc_type", "pc_python_type")
 
@@ -22,8 +19,8 @@ class Preconditioning:
     """For a system on a surface, whose factorisation costs little more than its assembly."""
 
     default_preset = "direct"
-    costs: Costs | None = None
-    """Those of both presets, if the length of a run may change the default."""
+    volume_unknowns = 0
+    """If there are any, a default "iterative" may give way to factors of so many."""
     harmless_error = HARMLESS
     """The relative error that a field may keep at any `ksp_rtol`."""
     options: Mapping[str, Any] = FACTORISATION
@@ -44,14 +41,6 @@ class Preconditioning:
 
     def is_chosen_by(self, parameters: Mapping[str, Any]) -> bool:
         return all(parameters.get(key) == self.options[key] for key in KIND if key in self.options)
-
-    def default_for(self, command_line: Mapping[str, Any]) -> str | None:
-        """The preset, if the script names none."""
-        if "pc_type" not in command_line:
-            return self.default_preset
-        if command_line["pc_type"] in FACTORISATIONS:
-            return "direct"
-        return "iterative" if self.is_chosen_by(command_line) else None
 
     def needs_entries(self, parameters: Mapping[str, Any]) -> bool:
         """Whether the preconditioner that these options choose reads the system's matrix."""
@@ -81,10 +70,10 @@ class Preconditioning:
 class ConstrainedSurface(Preconditioning):
     """The same, with a multiplier whose Schur complement the model knows."""
 
-    def __init__(self, assembly: Assembly, blocks: ConstraintBlocks) -> None:
-        self._assembly, self._blocks, self.constraints = assembly, blocks, (blocks.multiplier,)
+    def __init__(self, residual: Residual, blocks: ConstraintBlocks) -> None:
+        self._residual, self._blocks, self.constraints = residual, blocks, (blocks.multiplier,)
 
     def schur_operators(self, system: ScaledSystem) -> dict[str, PETSc.Mat]:
-        form, name = self._assembly.bilinear(self._blocks.schur.items()), self._blocks.multiplier
+        form, name = self._residual.bilinear(self._blocks.schur), self._blocks.multiplier
         form.refresh()
         return {name: system.transform(name, name, form.matrix.block(name, name))}

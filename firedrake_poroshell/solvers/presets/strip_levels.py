@@ -8,20 +8,21 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ...algebra.assembly import Assembly
 from ...algebra.blocks import weighted_sum
 from ...algebra.krylov.default_options import WORKSPACE
 from ...algebra.matrices import along_diagonal, side_by_side, unit_columns, upper_triangle
+from ...algebra.residual import Residual
 from ...algebra.scaling import ScaledSystem
 from ...models.core.descriptions import FluidBlocks, InterfaceBlocks, PoreBlocks
+from ...models.core.residual import Label
 from ...preconditioners.core.galerkin import CoarseSpace
 from ...preconditioners.strip import APPCTX_KEY, COARSE, StripOperators
 from .block_levels import block_levels
 from .coarse_spaces import coarse_pressures, in_scaled_unknowns, linear_interpolation
-from .costs import SMALL, Costs, free_memory
+from .costs import SMALL
 from .fluid_levels import COMPLIANCE, CoarseSystem, VelocityLevels
 from .fluid_nodes import FluidNodes
-from .recipe import DIRECT_LIMIT, Preconditioning
+from .recipe import Preconditioning
 
 STRIP = {"pc_type": "python", "pc_python_type": "firedrake_poroshell.preconditioners.Strip"}
 
@@ -33,31 +34,26 @@ class FluidPreconditioning(Preconditioning):
     """Whether boundary layers are smoothed. Otherwise they join the coarse system."""
 
     def __init__(
-        self, assembly: Assembly, spaces: Mapping[str, fd.FunctionSpace], fluids: Sequence[FluidBlocks]
+        self, residual: Residual, spaces: Mapping[str, fd.FunctionSpace], fluids: Sequence[FluidBlocks]
     ) -> None:
-        interfaces = assembly.model.all_blocks_of(InterfaceBlocks)
-        self._assembly = assembly
+        interfaces = residual.model.all_blocks_of(InterfaceBlocks)
+        self._residual = residual
         self._nodes = nodes = FluidNodes(fluids, interfaces, dict(spaces))
         if nodes.dimension == 3:
-            sizes = {name: space.dim() for name, space in spaces.items()}
-            in_volume = sum(sizes[name] for name in nodes.velocities + nodes.pressures)
-            self.costs = Costs(in_volume, not assembly.links(spaces, spaces))
-            if not self.costs.fit_in(free_memory(assembly.model.comm)) or sum(sizes.values()) > DIRECT_LIMIT:
-                self.default_preset = "iterative"
+            in_volume = sum(spaces[name].dim() for name in nodes.velocities + nodes.pressures)
             # Cells that cannot be smoothed join the coarse system, which then costs as much as the whole.
             is_coarse = nodes.beyond_smoothing & (np.diff(nodes.lines.indptr) == 0)
-            if assembly.model.comm.allreduce(is_coarse.sum()) > 0.8 * in_volume:
-                self.costs, self.default_preset = None, "direct"
-            self.is_large = self.costs is not None and in_volume > SMALL
+            if in_volume > SMALL and residual.model.comm.allreduce(is_coarse.sum()) <= 0.8 * in_volume:
+                self.default_preset, self.volume_unknowns, self.is_large = "iterative", in_volume, True
         self.pressures = tuple(nodes.pressures)
-        self.coarsened, self._pores = tuple(nodes.velocities), assembly.model.blocks_of(PoreBlocks)
+        self.coarsened, self._pores = tuple(nodes.velocities), residual.model.blocks_of(PoreBlocks)
         self._wall_fields = [name for name in spaces if name not in (*nodes.pressures, *nodes.velocities)]
         self.fluxes = {
             f"the flux into the wall{' from outside' * bool(i)}": (interface.multiplier, min(interface.facets))
             for i, interface in enumerate(interfaces)
             if interface.is_permeable
         }
-        self._mass = assembly.bilinear(item for fluid in fluids for item in fluid.pressure_mass.items())
+        self._mass = residual.bilinear({key: form for f in fluids for key, form in f.pressure_mass.items()})
 
     def needs_entries(self, parameters: Mapping[str, Any]) -> bool:
         return not self.is_chosen_by(parameters)
@@ -109,10 +105,10 @@ class FluidPreconditioning(Preconditioning):
     def block_solvers(
         self, system: ScaledSystem, step: float, leading: Sequence[str], is_distributive: bool
     ) -> dict[str, Any]:
-        inertia = self._assembly.inertia.diagonal() if self._assembly.is_in_time else {}
+        inertia = self._residual.matrix(Label.INERTIAL).diagonal()
         masses = *self._pressure_masses(system), weighted_sum((1 / step, inertia))
         return block_levels(
-            system, self._nodes, self._pores, self._assembly.model.multipliers, leading, is_distributive, *masses
+            system, self._nodes, self._pores, self._residual.model.multipliers, leading, is_distributive, *masses
         )
 
     def _compliance(self, system: ScaledSystem, step: float) -> np.ndarray:

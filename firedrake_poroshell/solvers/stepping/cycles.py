@@ -8,10 +8,11 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ...algebra.assembly import Assembly
 from ...algebra.blocks import Vector, norm, only, weighted_sum
+from ...algebra.residual import Residual
 from ...models.core.data import Watch
-from ...models.core.descriptions import InterfaceBlocks
+from ...models.core.descriptions import PRESSURE, FluidBlocks, InterfaceBlocks
+from ...models.core.residual import Label
 from ...warning_classes import FileWarning
 from ..prestress import pore_fields
 from ..state import SHEAR, State
@@ -19,7 +20,6 @@ from ..state import SHEAR, State
 AVERAGES = ("tawss", "osi")
 ENERGIES = ("energy", "strain_energy")
 SEEPAGE = "wetted seepage"
-WATCHED = ("velocity", "pressure", "displacement", "outer_velocity", "outer_pressure")
 SUMS = ("values", "forces", "amounts", "advected")
 """What the mean state is made from."""
 SLACK = 1e-7
@@ -28,7 +28,7 @@ SLACK = 1e-7
 
 @dataclass(frozen=True)
 class CycleRecord:
-    """All of it, in the form in which a checkpoint stores it. Values at the fluid's vertices pass as its "pressure".
+    """All of it, in the form in which a checkpoint stores it. Values at the fluid's vertices pass as its pressure.
 
     Attributes:
         numbers: The "period", the "start" of the present one, the "time" reached, and each watched field's "peaks" and
@@ -44,11 +44,15 @@ class CycleRecord:
 
 
 class Cycles:
-    def __init__(self, assembly: Assembly, clock: fd.Constant, period: float, data: Watch) -> None:
+    """Attributes: `flow` names the fields that must repeat: the velocities, the pressures and the displacement."""
+
+    def __init__(self, residual: Residual, clock: fd.Constant, period: float, data: Watch) -> None:
         if not 0 < float(period) < math.inf:
             raise ValueError(f"period must be positive and finite, but is {period}.")
-        self._assembly, self._comm, self._period = assembly, assembly.model.comm, float(period)
-        self.data, self._pores = data, pore_fields(assembly.model)
+        self._residual, self._comm, self._period = residual, residual.model.comm, float(period)
+        self.data, self._pores = data, pore_fields(residual.model)
+        fluids = residual.model.all_blocks_of(FluidBlocks)
+        self.flow = [*residual.velocities, *(fluid.pressure for fluid in fluids), *residual.model.displacements[:1]]
         self._mean: State | None = None
         self.begin(float(clock))
 
@@ -69,7 +73,7 @@ class Cycles:
         """Count the step that led to a state, and give the state the last whole period's averages."""
         assert state.time is not None
         values, summed = summed[0], (*summed, state.advected)
-        watched = only(values, [*WATCHED, *summed[2], *self._pores]) | self.seepage(values)
+        watched = only(values, [*self.flow, *summed[2], *self._pores]) | self.seepage(values)
         if "mark" not in self.record.vectors:
             self.record = replace(self.record, vectors={"mark": values})
         while state.time > self.record.numbers["time"] + SLACK * self._period:
@@ -77,19 +81,19 @@ class Cycles:
             self._add_to_sums(state, summed, min(state.time, end))
             self._integrate(state, watched, min(state.time, end))
             if state.time >= end - SLACK * self._period:
-                self._close(values, [*WATCHED, *summed[2]], end)
-        state.add_on_walls({name: v["pressure"] for name, v in self.record.vectors.items() if name in AVERAGES})
+                self._close(values, [*self.flow, *summed[2]], end)
+        state.add_on_walls({name: v[PRESSURE] for name, v in self.record.vectors.items() if name in AVERAGES})
         if "mean_values" in self.record.vectors:
             if self._mean is None:
                 values, forces, amounts, advected = (self.record.vectors.get(f"mean_{name}", {}) for name in SUMS)
-                self._mean = State(self._assembly, values, forces, 0, content=amounts)
+                self._mean = State(self._residual, values, forces, 0, content=amounts)
                 self._mean.take_as_mean(self.record.numbers.get("mean_energies", {}), advected)
             state.add_period_mean(self._mean)
 
     def seepage(self, values: Vector) -> Vector:
         """That through each facet of a wetted porous wall."""
-        wetted = [face.multiplier for face in self._assembly.model.all_blocks_of(InterfaceBlocks)]
-        flows = self._assembly.damping.times(only(values, self._pores), wetted)
+        wetted = [face.multiplier for face in self._residual.model.all_blocks_of(InterfaceBlocks)]
+        flows = self._residual.matrix(Label.DISSIPATIVE).times(only(values, self._pores), wetted)
         return {SEEPAGE: np.concatenate([*flows.values()])} if flows else {}
 
     def _add_to_sums(self, state: State, summed: tuple[Vector, ...], until: float) -> None:
@@ -107,11 +111,11 @@ class Cycles:
     def _integrate(self, state: State, watched: Vector, until: float) -> None:
         """Each step counts with its last value. Over a whole period, that is the trapezoidal rule."""
         numbers, vectors = self.record.numbers, dict(self.record.vectors)
-        if SHEAR in state and "velocity" in watched:
+        if SHEAR in state and self._residual.velocities:
             shear = state.vertex_shear
             for name, values in zip(("size", *"xyz"), (np.linalg.norm(shear, axis=1), *shear.T), strict=False):
-                so_far = vectors[name]["pressure"] if name in vectors else 0
-                vectors[name] = {"pressure": so_far + (until - numbers["time"]) * values}
+                so_far = vectors[name][PRESSURE] if name in vectors else 0
+                vectors[name] = {PRESSURE: so_far + (until - numbers["time"]) * values}
         peaks = {name: max(norm(self._comm, values), numbers["peaks"].get(name, 0)) for name, values in watched.items()}
         self.record = CycleRecord(numbers | {"time": until, "peaks": peaks}, vectors)
 
@@ -122,16 +126,16 @@ class Cycles:
             name: norm(self._comm, v) / (numbers["peaks"][name] or 1) for name, v in only(drift, watched).items()
         }
         vectors = {"mark": values} | (
-            {"drift": only(drift, [*self._pores, *self._assembly.model.displacements])} if self._pores else {}
+            {"drift": only(drift, [*self._pores, *self._residual.model.displacements])} if self._pores else {}
         )
         vectors |= {f"mean_{name}": sums[name] for name in SUMS if name in sums}
         if "size" in sums:
-            size = sums["size"]["pressure"]
-            net = np.linalg.norm([sums[axis]["pressure"] for axis in "xyz" if axis in sums], axis=0)
+            size = sums["size"][PRESSURE]
+            net = np.linalg.norm([sums[axis][PRESSURE] for axis in "xyz" if axis in sums], axis=0)
             osi = np.where(size > 0, 1 - np.minimum(net / np.where(size > 0, size, 1), 1), 0) / 2
-            vectors |= {"tawss": {"pressure": size / self._period}, "osi": {"pressure": osi}}
+            vectors |= {"tawss": {PRESSURE: size / self._period}, "osi": {PRESSURE: osi}}
         closed = {
-            "changes": [*numbers["changes"], max(by_field.get(name, 0.0) for name in WATCHED)],
+            "changes": [*numbers["changes"], max((by_field[name] for name in self.flow), default=0.0)],
             "by_field": [*numbers.get("by_field", []), by_field],
             "last_peaks": numbers["peaks"],
             "mean_energies": numbers.get("energies", {}),

@@ -3,11 +3,10 @@
 import math
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
 
-from ...algebra.assembly import Assembly
+from ...algebra.krylov.options import SolverOptions
+from ...algebra.residual import Residual
 from ..presets.fixed_stress_levels import AlternatingSolves, SolidPreconditioning
-from ..presets.user_choice import Choice, SolverParameters
 from .schemes import BackwardEuler
 from .splitting import require_porous
 
@@ -20,6 +19,9 @@ class FixedStress:
         tolerance: The last iteration's change, relative to the solution, in scaled unknowns.
         max_iterations: A step that needs more raises an error.
         factor: The flow's extra storage is factor × α²/K. The iteration converges for any factor above 1/2.
+
+    Raises:
+        ValueError: If a setting is out of range.
     """
 
     tolerance: float = 1e-8
@@ -34,29 +36,16 @@ class FixedStress:
         if not 0 <= self.factor < math.inf:
             raise ValueError(f"factor must be zero or positive, but is {self.factor}.")
 
-    def __call__(
-        self,
-        assembly: Assembly,
-        solver_parameters: SolverParameters,
-        options_prefix: str | None,
-        appctx: dict[str, Any] | None,
-    ) -> BackwardEuler:
-        pores, choice = require_porous(assembly, "fixed_stress"), Choice.of(solver_parameters, "direct")
-        if "pc_type" in choice.overrides or choice.preset == "uzawa":
+    def __call__(self, residual: Residual, options: SolverOptions) -> BackwardEuler:
+        pores, model = require_porous(residual, "fixed_stress"), residual.model
+        if "pc_type" in options.given or options.preset == "uzawa":
             raise ValueError(
                 "The scheme 'fixed_stress' is itself the preconditioner, so it takes no pc_type, nor 'uzawa'. "
                 "Its two solvers have the prefixes fixed_stress_flow_ and fixed_stress_mechanics_."
             )
-        is_plain = choice.preset == "direct"
-        options = {
-            "preset": "iterative",
-            "ksp_type": "richardson" if is_plain else "gmres",
-            "ksp_rtol": self.tolerance,
-            "ksp_max_it": self.max_iterations,
-            **choice.overrides,
-        }
-        recipe = SolidPreconditioning if pores.fills_a_volume and not is_plain else AlternatingSolves
-        preconditioning = recipe(
-            assembly, {name: assembly.model.spaces[name] for name in assembly.model.balanced}, pores, self.factor
-        )
-        return BackwardEuler(assembly, options, options_prefix, appctx, preconditioning)
+        is_plain, options.preset = options.preset != "iterative", "iterative"
+        kind = SolidPreconditioning if pores.fills_a_volume and not is_plain else AlternatingSolves
+        recipe = kind(residual, {name: model.spaces[name] for name in model.balanced}, pores, self.factor)
+        krylov = {"ksp_type": "richardson" if is_plain else "gmres", "ksp_rtol": self.tolerance}
+        recipe.options = {**recipe.options, **krylov, "ksp_max_it": self.max_iterations}
+        return BackwardEuler(residual, options, recipe)

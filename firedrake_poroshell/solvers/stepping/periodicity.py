@@ -8,14 +8,14 @@ from functools import cached_property, partial
 import numpy as np
 from firedrake.exceptions import ConvergenceError
 
-from ...algebra.assembly import Assembly
 from ...algebra.blocks import Vector, norm, weighted_sum
+from ...algebra.krylov.options import SolverOptions
+from ...algebra.residual import Residual
 from ...models.core.descriptions import PoreBlocks
 from ...warning_classes import SolverWarning
-from ..equilibrium import elastic_equations
 from ..prestress import PREFIX, pore_fields, wall_problem
 from ..subproblem import Subproblem
-from .cycles import SEEPAGE, WATCHED, Cycles
+from .cycles import SEEPAGE, Cycles
 
 PORES = "the pores"
 UNREST, SLOWEST = 0.9, 0.999
@@ -37,22 +37,22 @@ class SlowPores:
     Adding what it lacks at the end of each period shrinks every mode of their error by at least 0.3.
     """
 
-    def __init__(self, assembly: Assembly, cycles: Cycles) -> None:
-        self._assembly, self._cycles, self._fields = assembly, cycles, pore_fields(assembly.model)
+    def __init__(self, residual: Residual, cycles: Cycles) -> None:
+        self._residual, self._cycles, self._fields = residual, cycles, pore_fields(residual.model)
 
     @cached_property
     def _steady(self) -> Subproblem:
-        return wall_problem(self._assembly, self._fields, lambda _: self._assembly.damping)
+        return wall_problem(self._residual, self._fields)
 
     def lag(self) -> tuple[Vector, float]:
         """What the last period's mean lacks, and the largest share that this is of its pressure or its seepage."""
-        cycles, model = self._cycles, self._assembly.model
+        cycles, model = self._cycles, self._residual.model
         numbers, vectors, pores = cycles.record.numbers, cycles.record.vectors, model.blocks_of(PoreBlocks)
         if pores is None:
             return {}, 0.0
         if pores.pressure not in vectors.get("drift", {}) or "mean_values" not in vectors:
             return {}, math.inf
-        uptake = weighted_sum((1 / numbers["period"], self._assembly.content(vectors["drift"])))
+        uptake = weighted_sum((1 / numbers["period"], self._residual.content(vectors["drift"])))
         lag, size, peaks = (
             self._steady.solve([uptake], {}, is_checked=False),
             partial(norm, model.comm),
@@ -64,16 +64,16 @@ class SlowPores:
             share = max(share, size(lacking) / (max(size(mean + lacking), FAINT * peaks[SEEPAGE]) or 1))
         return lag, share
 
+    @cached_property
+    def _elastic(self) -> Subproblem:
+        return Subproblem(self._residual, self._residual.model.displacements, SolverOptions(None, PREFIX))
+
     def with_swelling(self, lag: Vector) -> Vector:
-        assembly = self._assembly
-        if assembly.model.unilateral:
-            return lag
-        elastic = elastic_equations(assembly, None, PREFIX, None).linear
-        return lag | elastic.solve([weighted_sum((-1, assembly.damping @ lag))], {}, is_checked=False)
+        return lag if self._residual.model.unilateral else lag | self._elastic.response(lag)
 
 
 def period_ends(
-    assembly: Assembly,
+    residual: Residual,
     cycles: Cycles,
     relaxation_time: float,
     shift: Callable[[Vector], None],
@@ -89,7 +89,7 @@ def period_ends(
     """
     if not 0 < tolerance < 1:
         raise ValueError(f"tolerance must lie between 0 and 1, but is {tolerance}.")
-    pores, period, data = SlowPores(assembly, cycles), cycles.record.numbers["period"], cycles.data.digest()
+    pores, period, data = SlowPores(residual, cycles), cycles.record.numbers["period"], cycles.data.digest()
     before = cycles.record.numbers.get("data", data)
     if len(before) != len(data) or not np.allclose(
         before, data, rtol=1e-9, atol=1e-12 * np.sqrt(np.repeat(data[1::2], 2))
@@ -101,8 +101,8 @@ def period_ends(
         count, is_at_end = len(numbers["changes"]), numbers["time"] == numbers["start"]
         if is_at_end and count and numbers.get("shifted") != numbers["start"]:
             lag, share = ({}, 0.0) if flow_only else pores.lag()
-            distances = _distances(numbers, kept, flow_only) | {PORES: (share, 0.3)}
-            if _has_ended(distances, count, tolerance, max_periods):
+            distances = _distances(numbers, cycles.flow, kept, flow_only) | {PORES: (share, 0.3)}
+            if _has_ended(distances, cycles.flow, count, tolerance, max_periods):
                 return
             if lag and share > tolerance and count < max_periods:
                 shift(change := pores.with_swelling(lag))
@@ -119,24 +119,30 @@ def period_ends(
         yield numbers["start"] + period
 
 
-def _distances(numbers: dict, kept: float, flow_only: bool) -> dict[str, tuple[float, float]]:
+def _distances(numbers: dict, flow: list[str], kept: float, flow_only: bool) -> dict[str, tuple[float, float]]:
     """For each field, its share still to go and the ratio by which that shrinks. A slow solute takes three periods."""
     history = numbers.get("by_field", [])
     if len(history) < 2:
-        return {WATCHED[0]: remaining(numbers["changes"], kept) if len(numbers["changes"]) > 1 else (math.inf, 0)}
-    names = [name for name in history[-1] if name in history[-2] and (name in WATCHED or not flow_only)]
-    least = {name: kept if name in WATCHED else SLOWEST * (len(history) < 3) for name in names}
+        return {
+            next(iter(flow), "the state"): remaining(numbers["changes"], kept)
+            if len(numbers["changes"]) > 1
+            else (math.inf, 0)
+        }
+    names = [name for name in history[-1] if name in history[-2] and (name in flow or not flow_only)]
+    least = {name: kept if name in flow else SLOWEST * (len(history) < 3) for name in names}
     return {name: remaining([period[name] for period in history[-2:]], least[name]) for name in names}
 
 
-def _has_ended(distances: dict[str, tuple[float, float]], count: int, tolerance: float, max_periods: int) -> bool:
+def _has_ended(
+    distances: dict[str, tuple[float, float]], flow: list[str], count: int, tolerance: float, max_periods: int
+) -> bool:
     """A flow that repeats ends the run, with a warning, if its pores or solutes cannot follow in the periods left."""
     far = {name: item for name, item in distances.items() if item[0] > tolerance}
     if not far:
         return True
     needed = [math.log(share / tolerance) / -math.log(max(ratio, 1e-3)) for share, ratio in far.values()]
     is_hopeless = count >= max_periods or (count >= 4 and count + min(needed) > 2 * max_periods)
-    if any(name in WATCHED for name in far) or not is_hopeless:
+    if any(name in flow for name in far) or not is_hopeless:
         return False
     shares = ", ".join(f"{name} {min(share, 1):.0%}" for name, (share, _) in far.items())
     warnings.warn(

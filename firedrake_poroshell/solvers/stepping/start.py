@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import firedrake as fd
 
-from ...algebra.assembly import Assembly
-from ...algebra.blocks import Vector, only, weighted_sum, zeros
+from ...algebra.blocks import Vector, dot, only, weighted_sum, zeros
+from ...algebra.krylov.options import SolverOptions
+from ...algebra.residual import Point, Residual
 from ...models.core.data import Data, as_expression, moved_to, uniform_value
 from ...models.core.descriptions import OUTER, OUTLETS, FluidBlocks, InterfaceBlocks, PeriodicStart
 from ...models.core.model import Model
+from ...models.core.residual import Label, terms_of
 from ..contact.contact_equations import ContactEquations
-from ..contact.iteration import static_operator
 from ..equations import Equations
-from ..equilibrium import elastic_equations, equilibrium, reactions
 from ..prestress import (
     Prestress,
     edited_flow,
@@ -24,7 +24,7 @@ from ..prestress import (
     wall_problem,
     with_steady_seepage,
 )
-from .schemes import Outcome, implicit_operator
+from .schemes import Outcome
 
 
 class Start(NamedTuple):
@@ -35,58 +35,55 @@ class Start(NamedTuple):
 
 
 def start_of(
-    assembly: Assembly,
+    residual: Residual,
     prestress: Prestress,
     time: fd.Constant,
     pressure: Data,
     velocity: Data,
     period: float | None,
-    preset: str | None,
-    prefix: str,
+    options: SolverOptions,
 ) -> Start:
     """Under a given pressure; or else near the periodic state of the outlets; or else prestressed, or unloaded."""
-    model, rest, moving = assembly.model, zeros(assembly.model.spaces), _initial_flow(assembly, velocity)
-    fluid = model.blocks_of(FluidBlocks)
+    model, rest, moving = residual.model, zeros(residual.model.spaces), _initial_flow(residual, velocity)
+    fluid, set_start = model.blocks_of(FluidBlocks), partial(model.gathered, "set_start")
     is_periodic = period is not None and fluid is not None and bool(fluid.outlets)
     if pressure is None and not is_periodic:
-        values = rest | edited_flow(model, prestress.flow | moving, model.set_start)
-        forces = reactions(assembly, assembly.load(), values, {}) if model.preload or moving else rest
+        values = rest | edited_flow(model, prestress.flow | moving, set_start)
+        forces = residual.reactions(Point(values), residual.load()) if model.preload or moving else rest
         return Start(Outcome(values, forces, 0), 0.0)
     if set(model.balanced) <= {*model.displacements, *model.unilateral}:
         raise ValueError(
             f"A {type(getattr(model, 'base', model)).__name__} holds no fluid, so it takes no initial_pressure."
         )
-    elastic = elastic_equations(assembly, preset, f"{prefix}elastic_", None) if model.displacements else None
-    compliance = _compliance(assembly, elastic) if is_periodic else 0.0
+    elastic = None
+    if model.displacements:
+        elastic = Equations(residual, model.displacements, SolverOptions(options.preset, f"{options.prefix}elastic_"))
+    compliance = _compliance(residual, elastic) if is_periodic else 0.0
     if pressure is None:
         assert fluid is not None and period is not None
-        flow = _periodic_flow(assembly, fluid.periodic_start(time, period, compliance), period)
+        flow = _periodic_flow(residual, fluid.periodic_start(time, period, compliance), period)
     else:
-        flow = uniform_pressure(assembly, pressure, moving)
-        assembly.require_finite(flow, "initial_pressure")
-    load, flow = assembly.load(), edited_flow(model, flow | moving, model.set_start)
+        flow = uniform_pressure(residual, pressure, moving)
+        residual.require_finite(flow, "initial_pressure")
+    load, flow = residual.load(), edited_flow(model, flow | moving, set_start)
     if model.unilateral:
-        elastic = _against_obstacles(assembly, prefix)
-    values = flow | (equilibrium(elastic, load, flow | only(rest, moving)) if elastic else {})
+        fields = [*model.displacements, *model.unilateral]
+        elastic = ContactEquations(residual, fields, SolverOptions("direct", f"{options.prefix}elastic_"))
+    values = flow | (elastic.equilibrium(load, flow | only(rest, moving)) if elastic else {})
     times = [each.relaxation_time(compliance) for each in model.all_blocks_of(FluidBlocks) if each.relaxation_time]
-    return Start(Outcome(values, reactions(assembly, load, values, {}), 0), max(times, default=0.0))
+    return Start(Outcome(values, residual.reactions(Point(values), load), 0), max(times, default=0.0))
 
 
-def _against_obstacles(assembly: Assembly, prefix: str) -> ContactEquations:
-    fields = [*assembly.model.displacements, *assembly.model.unilateral]
-    return ContactEquations(assembly, fields, partial(static_operator, assembly), "direct", f"{prefix}elastic_", None)
-
-
-def _initial_flow(assembly: Assembly, velocity: Data) -> Vector:
+def _initial_flow(residual: Residual, velocity: Data) -> Vector:
     if velocity is None:
         return {}
-    model = assembly.model
-    if not any(key == ("velocity", "velocity") for key, _ in model.terms("inertia")):
+    model, name = residual.model, next(iter(residual.velocities), None)
+    if name is None or not any(term.row == term.column == name for term in terms_of(model, Label.INERTIAL)):
         raise ValueError("initial_velocity is for a free fluid that has a density. Nothing else would remember it.")
-    function = fd.Function(model.spaces["velocity"])
+    function = fd.Function(model.spaces[name])
     given = as_expression("initial_velocity", velocity, function.ufl_shape)
     function.interpolate(moved_to(function.function_space().mesh(), "initial_velocity", given)[0])
-    assembly.require_finite(flow := {"velocity": function.dat.data_ro.ravel()}, "initial_velocity")
+    residual.require_finite(flow := {name: function.dat.data_ro.ravel()}, "initial_velocity")
     return flow
 
 
@@ -95,35 +92,38 @@ def _is_encased(model: Model) -> bool:
     return OUTER in model.tractions and model.tractions[OUTER].is_enclosed
 
 
-def _at_rest(assembly: Assembly, pressure: float) -> Vector:
+def _at_rest(residual: Residual, pressure: float) -> Vector:
     """A second fluid that cannot leave follows the pressure. Only a dry wall keeps its prestress between the two."""
-    model, inner = assembly.model, inner_pressure(assembly, pressure)
+    model, inner = residual.model, inner_pressure(residual, pressure)
     if not _is_encased(model):
         return inner
     kept = float(uniform_value(model.preload.pressure)) if model.preload and not pore_fields(model) else 0.0
     return inner | {
-        name: v for name, v in uniform_pressure(assembly, pressure - kept).items() if name.startswith(OUTER)
+        name: v for name, v in uniform_pressure(residual, pressure - kept).items() if name.startswith(OUTER)
     }
 
 
-def _periodic_flow(assembly: Assembly, start: PeriodicStart, period: float) -> Vector:
-    """A tight wall takes many periods to drain. So it seeps under the mean pressure, and feels the rest as a jump."""
-    model, flow = assembly.model, _at_rest(assembly, start.pressure) | {OUTLETS: start.outlets}
+def _periodic_flow(residual: Residual, start: PeriodicStart, period: float) -> Vector:
+    """A tight wall takes many periods to drain. So it starts in the steady seepage of the mean pressure.
+
+    To that is added its response, in one short step, to the difference between the present pressure and the mean.
+    """
+    model, flow = residual.model, _at_rest(residual, start.pressure) | {OUTLETS: start.outlets}
     if not (pores := pore_fields(model)):
         return flow
-    steady = with_steady_seepage(assembly, _at_rest(assembly, start.mean))
-    jump = {name: v for name, v in _at_rest(assembly, start.pressure - start.mean).items() if name not in pores}
-    operator, step = partial(implicit_operator, assembly), period / (2 * math.pi)
-    wall = wall_problem(assembly, [*model.displacements, *pores], operator)
-    change = wall.solve([weighted_sum((-1, assembly.damping @ jump))], {}, step, is_checked=False)
+    steady = with_steady_seepage(residual, _at_rest(residual, start.mean))
+    jump = {name: v for name, v in _at_rest(residual, start.pressure - start.mean).items() if name not in pores}
+    change = wall_problem(residual, [*model.displacements, *pores]).response(jump, period / (2 * math.pi))
     return flow | weighted_sum((1, only(steady, pores)), (1, only(change, pores)))
 
 
-def _compliance(assembly: Assembly, elastic: Equations | None) -> float:
+def _compliance(residual: Residual, elastic: Equations | None) -> float:
     """The volume that the drained walls gain per pressure."""
-    interface = assembly.model.blocks_of(InterfaceBlocks)
-    if elastic is None or interface is None or _is_encased(assembly.model) or elastic.linear.newton_options is not None:
+    interface = residual.model.blocks_of(InterfaceBlocks)
+    if elastic is None or interface is None or _is_encased(residual.model) or elastic.linear.is_nonlinear:
         return 0.0
-    push = weighted_sum((-1, assembly.damping @ only(uniform_pressure(assembly, 1.0), [interface.multiplier])))
+    push = weighted_sum(
+        (-1, residual.matrix(Label.DISSIPATIVE) @ only(uniform_pressure(residual, 1.0), [interface.multiplier]))
+    )
     swelling = elastic.linear.solve([push], {}, is_checked=False)
-    return float(assembly.model.comm.allreduce(sum(push[name] @ swelling[name] for name in swelling if name in push)))
+    return dot(residual.model.comm, swelling, push)

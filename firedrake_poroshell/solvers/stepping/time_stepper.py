@@ -7,26 +7,26 @@ from functools import partial
 from typing import Any
 
 import firedrake as fd
-from firedrake.petsc import PETSc
 
-from ...algebra.assembly import Assembly
 from ...algebra.blocks import Vector, only, weighted_sum
+from ...algebra.krylov.options import SolverOptions, SolverParameters
+from ...algebra.residual import Point, Residual
 from ...models.core.data import Data, Watch
 from ...models.core.model import Model, Output
 from ...warning_classes import ResolutionWarning, SchemeWarning
-from ..clock import doubts_about_period, doubts_about_sampling, lend_clock
+from ..base import Solver
+from ..clock import check_period, check_sampling, lend_clock
 from ..contact.in_time import Obstructed
-from ..doubts import Doubts
-from ..equilibrium import reactions
-from ..presets.user_choice import SolverParameters
+from ..diagnostics import Diagnostics
 from ..prestress import Prestress
 from ..state import State
+from ..subproblem import Subproblem
 from .carrying import Carrying
 from .cycles import CycleRecord, Cycles
 from .fixed_stress import FixedStress
 from .periodicity import period_ends
 from .projection.scheme import Projection
-from .schemes import BDF2, BackwardEuler, Level, Outcome
+from .schemes import BDF2, BackwardEuler, Outcome, Scheme, TimeLevel
 from .splitting import Splitting
 from .start import start_of
 
@@ -45,26 +45,26 @@ SCHEME_ERROR = 0.05
 class Memory:
     """All that a stepper carries from one step to the next."""
 
-    history: list[Level]
-    residual: Vector
+    history: list[TimeLevel]
+    reactions: Vector
     steps: int
     iterations: int
     cycles: CycleRecord | None = None
 
 
-class TimeStepper:
+class TimeStepper(Solver):
     """Marches a model in time. It keeps its matrices and factors until something that they depend on changes.
 
     Args:
         model: A poroelastic or coupled model.
-        dt: The step: a number or a Constant. Either may be changed between steps.
+        dt: The step, in the data's unit of time: a number or a Constant. Either may be changed between steps.
         time: The Constant in which the model's data depend on time. The run starts from its value and updates it.
         scheme: "backward_euler", "bdf2", "projection", "splitting" or "fixed_stress", or a `Splitting` or
             `FixedStress` of settings.
         initial_pressure: Start from the equilibrium under this pressure and the initial loads, not unloaded.
         initial_velocity: Start a fluid that has a density from this, not from rest. It should have no divergence.
-        period: That of the loads. Outlets then start near their periodic pressure, and after each whole period the
-            states have its "tawss", "osi" and `period_mean`.
+        period: The period of the loads. Outlets then start near their periodic pressure, and after each whole period
+            the states have its "tawss", "osi" and `period_mean`.
         obstacles: A `Plane`, `Sphere` or `Obstacle` that the model's shell may touch, or a list of them.
             `model` is then the given one with their multipliers.
         solver_parameters: "direct", "iterative", "uzawa", or a dict of PETSc options, which may name a "preset".
@@ -74,6 +74,9 @@ class TimeStepper:
     Attributes:
         state: The newest `State`.
         steps: The number of steps taken.
+
+    Raises:
+        ValueError: If the step, the scheme or the options are not valid, or do not suit the model.
     """
 
     def __init__(
@@ -106,29 +109,29 @@ class TimeStepper:
         self.model, self.dt, self.time, self.steps = model, dt, fd.Constant(0.0) if time is None else time, 0
         self._period = None if period is None else float(period)
         self._step_length()
-        self._scheme_name, self._assembly = scheme, Assembly(model, is_in_time=True)
+        self._scheme_name, self._residual = scheme, Residual(model, is_in_time=True)
         self._waveforms = lend_clock(model, self.time)
         self._data = Watch([datum.expression for datum in model.data], model.comm, self.time)
-        self._cycles = None if period is None else Cycles(self._assembly, self.time, period, self._data)
+        self._cycles = None if period is None else Cycles(self._residual, self.time, period, self._data)
         make_scheme = partial(Carrying, make_scheme) if model.carried else make_scheme
-        self._scheme: Any = make_scheme(self._assembly, solver_parameters, options_prefix, appctx)
-        self._prestress = Prestress(self._assembly, self.time)
+        self._options = SolverOptions(solver_parameters, options_prefix, appctx)
+        self._scheme: Scheme = make_scheme(self._residual, self._options)
+        self._linear, self._krylov = self._scheme.linear, self._scheme.krylov
+        self._prestress = Prestress(self._residual, self.time)
         self._prestress.refresh()
-        self._doubts = Doubts(self._assembly)
-        self._history: list[Level] = []
+        self._diagnostics = Diagnostics(self._residual)
+        self._history: list[TimeLevel] = []
         self._outputs: dict[tuple[int, float], dict[str, Output]] = {}
-        self._judged_for: tuple[int, float] | None = None
+        self._checked_for: tuple[int, float] | None = None
         self._given_start: tuple[Data, Data] = initial_pressure, initial_velocity
         self._is_restored = False
         if self._period is not None:
-            self._doubts.voice("period", doubts_about_period(model, self._period))
+            self._diagnostics.warn("period", check_period(model, self._period))
         self._begin()
 
     def _begin(self) -> None:
-        options = self._period, self.preset, self._scheme.main.krylov.prefix
-        pressure, velocity = self._given_start
         start, self._relaxation_time = start_of(
-            self._assembly, self._prestress, self.time, pressure, velocity, *options
+            self._residual, self._prestress, self.time, *self._given_start, self._period, self._options
         )
         self._data.settle()
         self._history = []
@@ -139,24 +142,14 @@ class TimeStepper:
         self._accept(float(self.time), start)
 
     @property
-    def ksp(self) -> PETSc.KSP:
-        """The PETSc solver."""
-        return self.linear.ksp
-
-    @property
-    def linear(self) -> Any:
-        """The solver that has the `ksp`. It is not public."""
-        return self._scheme.main
-
-    @property
     def preset(self) -> str | None:
         """The preset in use: chosen for the run unless the options name one, and None if they choose another."""
-        return self._scheme.main.preset
+        return self._krylov.options.preset
 
     @property
     def setups(self) -> int:
         """How often the matrix has been built, and its factors or preconditioner with it."""
-        return self._scheme.main.setups
+        return int(self._linear.setups)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -165,34 +158,34 @@ class TimeStepper:
             "scheme": self._scheme_name,
             "dt": float(self.dt),
             "preset": self.preset,
-            "solver": self._scheme.main.description,
-            "solver_parameters": self._scheme.main.krylov.parameters,
+            "solver": self._krylov.description,
+            "solver_parameters": self._krylov.options.values,
         }
 
     @property
     def memory(self) -> Memory:
         """What a checkpoint saves."""
         cycles = None if self._cycles is None else self._cycles.record
-        return Memory(self._history, self._residual, self.steps, self.state.iterations, cycles)
+        return Memory(self._history, self._reactions, self.steps, self.state.iterations, cycles)
 
     def restore(self, memory: Memory) -> None:
         """Go back to an earlier `memory`, for instance to try a step again with another length."""
         (*earlier, newest), self._is_restored = memory.history, True
         self._set_time(newest.time)
-        residual = memory.residual
-        if "velocity" in newest.values and "velocity" not in residual:
-            residual = reactions(self._assembly, self._assembly.load(), newest.values, {}) | residual
+        reactions = memory.reactions
+        if set(self._residual.velocities[:1]) - reactions.keys():
+            reactions = self._residual.reactions(Point(newest.values), self._residual.load()) | reactions
         if self._cycles is not None:
             self._cycles.restore(memory.cycles, newest.time)
         # The levels may come from another stepper, whose matrices are counted differently.
         self._history, self.steps = [replace(level, version=-1) for level in earlier], memory.steps
         amounts = only(newest.content, self.model.carried)
-        outcome = Outcome(newest.values, residual, memory.iterations, newest.rates, amounts)
+        outcome = Outcome(newest.values, reactions, memory.iterations, newest.rates, amounts)
         self._accept(newest.time, replace(outcome, load=newest.load, lagged=newest.lagged))
         if newest.content:
             self._history[-1] = replace(newest, version=-1)
         if self._scheme_name == "projection" and not self._history[-1].load:
-            self._history[-1].load = only(self._assembly.load(), ["velocity"])
+            self._history[-1].load = only(self._residual.load(), self._residual.velocities)
 
     def _step_length(self) -> float:
         step = float(self.dt)
@@ -211,40 +204,38 @@ class TimeStepper:
         self._prestress.refresh()
 
     def _accept(self, time: float, outcome: Outcome) -> None:
-        content = self._assembly.content(outcome.values) | outcome.amounts
-        level = Level(
-            time, outcome.values, content, outcome.rates, self._assembly.version, outcome.load, outcome.lagged
+        content = self._residual.content(outcome.values) | outcome.amounts
+        level = TimeLevel(
+            time, outcome.values, content, outcome.rates, self._residual.version, outcome.load, outcome.lagged
         )
-        self._history = [*self._history, level][-self._scheme.levels :]
-        self._residual = outcome.residual
-        if (setting := (self._assembly.version, self._step_length())) not in self._outputs:
-            self._outputs = {setting: self.model.outputs_after(setting[1])}
+        self._history = [*self._history, level][-self._scheme.depth :]
+        self._reactions = outcome.reactions
+        if (setting := (self._residual.version, self._step_length())) not in self._outputs:
+            self._outputs = {setting: dict(self.model.gathered("outputs_after", setting[1]))}
         outputs = self._outputs[setting]
         w = level.unknowns(self.model.displacements)
         make = State if self._obstructed is None else partial(self._obstructed.state, history=outcome.history)
-        arguments = outcome.values, outcome.residual, outcome.iterations, time, outputs, w, outcome.amounts
-        self.state: State = make(self._assembly, *arguments)
+        arguments = outcome.values, outcome.reactions, outcome.iterations, time, outputs, w, outcome.amounts
+        self.state: State = make(self._residual, *arguments)
         if self._cycles is not None:
-            self._cycles.add(self.state, outcome.values, outcome.residual, outcome.amounts)
+            self._cycles.add(self.state, outcome.values, outcome.reactions, outcome.amounts)
 
-    def _judge_step(self) -> None:
-        """A last, shorter step is not judged: it only carries on what the others began."""
-        if (setting := (self._assembly.version, self._step_length())) != self._judged_for:
-            self._doubts.voice("step", self.model.doubts_about_step(setting[1]), ResolutionWarning)
-            if self._judged_for is None or self._judged_for[1] != setting[1]:
-                self._doubts.voice(
-                    "skip", doubts_about_sampling(self.model, setting[1], self._period), ResolutionWarning
-                )
-            self._judged_for = setting
+    def _check_step(self) -> None:
+        """A last, shorter step is not checked: it only carries on what the others began."""
+        if (setting := (self._residual.version, self._step_length())) != self._checked_for:
+            self._diagnostics.warn("step", self.model.gathered("check_step", setting[1]), ResolutionWarning)
+            if self._checked_for is None or self._checked_for[1] != setting[1]:
+                self._diagnostics.warn("skip", check_sampling(self.model, setting[1], self._period), ResolutionWarning)
+            self._checked_for = setting
 
-    def _judge_scheme(self, limit: float) -> None:
-        if not self._doubts.has_voiced("scheme") and (error := self._scheme.error()) > limit:
+    def _check_scheme(self, limit: float) -> None:
+        if "scheme" not in self._diagnostics.warn.topics and (error := self._scheme.error()) > limit:
             message = (
                 f"Up to time {self.state.time:.6g}, the splitting's stabilisation holds the displacement back by "
                 f"{error:.2g} times its largest value, so the result is wrong. Take shorter steps or a smaller "
                 "stabilisation, or use 'backward_euler', 'bdf2' or 'fixed_stress', which have no such error."
             )
-            self._doubts.voice("scheme", [message], SchemeWarning)
+            self._diagnostics.warn("scheme", [message], SchemeWarning)
 
     def _advance(self, step: float, end: float, is_early: bool = False) -> State:
         try:
@@ -253,7 +244,7 @@ class TimeStepper:
                 self._set_time(self._history[-1].time)
                 self._begin()
             self._set_time(end)
-            self._judge_step()
+            self._check_step()
             outcome = self._scheme.advance(self._history, step)
         except BaseException:
             # A failed step changes nothing, so that the user can mend the cause and carry on.
@@ -261,27 +252,37 @@ class TimeStepper:
             raise
         self.steps += 1
         self._accept(end, outcome)
-        self._doubts.judge(self.state)
+        self._diagnostics.check(self.state)
         if self.steps == 3 or self.steps % 10 == 0:
             # Any scheme of first order is far off in its first few steps from rest, while the load is still small.
-            self._judge_scheme(math.inf if is_early else max(SCHEME_ERROR, 5 / self.steps))
+            self._check_scheme(math.inf if is_early else max(SCHEME_ERROR, 5 / self.steps))
         return self.state
 
     def step(self) -> State:
-        """Take one step."""
+        """Take one step, and return the new state.
+
+        Raises:
+            ValueError: If a datum is out of bounds.
+            ConvergenceError: If a solve fails. After either error the stepper is as it was, and can try again.
+        """
         step = self._step_length()
+        self.plan(self._history[-1].time)
         return self._advance(step, self._history[-1].time + step)
 
     def plan(self, until: float) -> None:
         """Let the default solver suit a run up to that time. Many short runs count as a long one."""
-        if math.isfinite(until):
-            self._scheme.main.expect(max(round((until - self._history[-1].time) / self._step_length()), self.steps, 1))
+        if math.isfinite(until) and isinstance(self._linear, Subproblem):
+            self._linear.expect(max(round((until - self._history[-1].time) / self._step_length()), self.steps))
 
     def run(self, until: float, *, callback: Callable[[State], object] | None = None) -> State:
         """Step up to a time, with a shorter last step if need be. A second call carries on from there.
 
         Args:
+            until: The time to reach.
             callback: Called on every rank with the state after each step.
+
+        Raises:
+            ValueError: If that time has passed. It also raises what `step` does.
         """
         until, first, start = float(until), self.steps, self._history[-1].time
         if not self._history[-1].time - 1e-6 * self._step_length() <= until < math.inf:
@@ -294,9 +295,9 @@ class TimeStepper:
             slack = min(1e-6 * step, max(1e-9 * abs(until), 1e-9 * (until - now)))
             if until - now <= slack:
                 if self.steps > first:
-                    self._judge_scheme(SCHEME_ERROR)
+                    self._check_scheme(SCHEME_ERROR)
                 return self.state
-            if (self.steps - first) % 10 == 0 or self.steps == first + 1:
+            if self.steps == first:
                 self.plan(until)
             if until - now <= step + slack:
                 self._advance(step if until - now >= step - slack else until - now, until)
@@ -313,12 +314,17 @@ class TimeStepper:
         callback: Callable[[State], object] | None = None,
         flow_only: bool = False,
     ) -> State:
-        """Run whole periods, until the flow, the wall, its pores and any solutes are within a share of their cycle.
+        """Run whole periods, until the flow, the wall, its pores and any solutes repeat.
 
         Args:
-            max_periods: A run that is not periodic after this many, counted from its start, raises an error.
-                If the flow repeats, and only pores or solutes do not, it ends with a warning.
+            tolerance: The estimated distance of each field from its periodic state, relative to its peak.
+            max_periods: The most periods, counted from the start of the run.
+            callback: Called on every rank with the state after each step.
             flow_only: Watch only the velocity, the pressure and the displacement.
+
+        Raises:
+            ValueError: If the stepper has no `period`.
+            ConvergenceError: If the flow does not repeat in time. If only pores or solutes do not, it warns.
         """
         for end in self.period_ends(tolerance, max_periods, flow_only):
             self.run(end, callback=callback)
@@ -328,11 +334,11 @@ class TimeStepper:
         """The times to run to, one after another, until the run is periodic."""
         if self._cycles is None:
             raise ValueError("The stepper does not know the period. Make it with TimeStepper(..., period=).")
-        run = self._assembly, self._cycles, self._relaxation_time, self._shift
+        run = self._residual, self._cycles, self._relaxation_time, self._shift
         return period_ends(*run, tolerance, max_periods, flow_only)
 
     def _shift(self, change: Vector) -> None:
-        gained = self._assembly.content(change)
+        gained = self._residual.content(change)
         self._history = [
             replace(
                 level,

@@ -15,10 +15,10 @@ from ...internals import owned_cell_nodes
 from ...models.core.data import Expr
 from ...models.solutes.conditions import Filtrate
 from ...models.solutes.in_fluid import InFluid
-from ...models.solutes.in_wall import FACE_LEVELS, InWall
+from ...models.solutes.in_wall import FACE_DEPTHS, InWall
 from ...parallel import anywhere
 from ...preconditioners.core.arrays import multiply
-from .carriers import FluidCarrier, Past, WallCarrier, present
+from .advection import FluidAdvection, Past, WallAdvection, present
 from .edges import Edges
 
 
@@ -38,17 +38,17 @@ class FluidEquations:
         source: What the source makes at each vertex, without its share in the streamline diffusion.
     """
 
-    def __init__(self, fluid: InFluid, carrier: FluidCarrier) -> None:
-        self.fluid, self.carrier, self.name, self._edges = fluid, carrier, fluid.name, carrier.edges
+    def __init__(self, fluid: InFluid, advection: FluidAdvection) -> None:
+        self.fluid, self.advection, self.name, self._edges = fluid, advection, fluid.name, advection.edges
         self._operator, self._mass = CachedForm(fluid.operator), CachedForm(fluid.mass)
         self._loads = [CachedForm(form) for form in fluid.loads]
         self.marked = np.zeros(self._edges.count, dtype=bool)
-        self._marks, self._made_for = fd.Function(carrier.current.space), b""
+        self._marks, self._made_for = fd.Function(advection.current.space), b""
         self._matrices: list[PETSc.Mat] = []
 
     @property
     def room(self) -> np.ndarray:
-        return self.carrier.room
+        return self.advection.room
 
     def mark(self, vertices: np.ndarray, rings: int) -> None:
         """Some more vertices, and some rings of neighbours round them."""
@@ -63,14 +63,14 @@ class FluidEquations:
 
     def refresh(self, past: Past | None) -> bool:
         """Bring `system` up to date, and say whether its matrix has changed."""
-        carrier = self.carrier
-        if past is not None and anywhere(carrier.comm, (carrier.room <= 0).any()):
+        advection = self.advection
+        if past is not None and anywhere(advection.comm, (advection.room <= 0).any()):
             raise ValueError("The wall has moved so far that it leaves the fluid no room for a solute.")
         self._flag_cells()
-        diagonal = carrier.extra + (0 if past is None else carrier.room / past.step)
+        diagonal = advection.extra + (0 if past is None else advection.room / past.step)
         has_changed = self._operator.refresh() | (past is not None and self._mass.refresh())
         key = diagonal.tobytes() + self.marked.tobytes()
-        if has_changed := has_changed | anywhere(carrier.comm, key != self._made_for) | (not self._matrices):
+        if has_changed := has_changed | anywhere(advection.comm, key != self._made_for) | (not self._matrices):
             self._make_matrices(diagonal, past)
             self._made_for = key
         loads = [present(form) for form in self._loads] or [0 * diagonal]
@@ -83,10 +83,10 @@ class FluidEquations:
 
     def _make_matrices(self, diagonal: np.ndarray, past: Past | None) -> None:
         edges, entries = self._edges, Edges.entries(self._operator.value)
-        if anywhere(self.carrier.comm, self.marked.any()):
+        if anywhere(self.advection.comm, self.marked.any()):
             touches = self.marked[edges.rows] | (edges.at_far_ends(self.marked) > 0)
             entries = entries + edges.diffusion(touches * np.maximum(np.maximum(entries, edges.mirrored(entries)), 0))
-        self.leak = edges.row_sums(entries) + self.carrier.extra
+        self.leak = edges.row_sums(entries) + self.advection.extra
         # The mass is the lumped `room`, plus an excess that moves solute between neighbours and makes none.
         excess = 0 * entries
         if past is not None:
@@ -105,12 +105,12 @@ class WallEquations:
         reflects: Whether any solute is held back.
     """
 
-    def __init__(self, wall: InWall, carrier: WallCarrier, cover: Callable[[int], Expr | None]) -> None:
+    def __init__(self, wall: InWall, advection: WallAdvection, cover: Callable[[int], Expr | None]) -> None:
         test, dx = fd.TestFunction(wall.medium.wall_space), fd.dx(domain=wall.shell.mesh, degree=4)
         # By the gap that lies under each face.
         covers = {gap: covered for gap, side in ((0, -1), (-1, 1)) if (covered := cover(side)) is not None}
         self._open_areas = {gap: CachedForm((1 - covered) * test * dx) for gap, covered in covers.items()}
-        self.wall, self.carrier, self.name, self._comm = wall, carrier, wall.name, wall.shell.comm
+        self.wall, self.advection, self.name, self._comm = wall, advection, wall.name, wall.shell.comm
         self._columns, self._diffusion = CachedForm(wall.columns), CachedForm(wall.diffusion)
         self._pores = wall.medium.pores
         self._convection = None if self._pores is None else CachedForm(wall.convection)
@@ -118,12 +118,12 @@ class WallEquations:
         self._made_for = b""
 
     def make_room(self) -> None:
-        levels = self.wall.levels
+        depths = self.wall.depths
         area, reflected, self._conductance, volume, self._uptake, source = present(self._columns).reshape(-1, 6).T
         self._passed, self.reflects = 1 - reflected / area, anywhere(self._comm, (reflected > 0).any())
-        room, self.source = np.outer(volume, levels.shares), np.outer(source, levels.shares).ravel()
+        room, self.source = np.outer(volume, depths.shares), np.outer(source, depths.shares).ravel()
         if self._pores is not None:
-            room += self._passed[:, None] * self.carrier.swelling @ levels.in_slabs(self._pores.modes.pressure).T
+            room += self._passed[:, None] * self.advection.swelling @ depths.in_slabs(self._pores.modes.pressure).T
         self.room = room.ravel()
 
     def refresh(self, past: Past | None) -> bool:
@@ -132,7 +132,7 @@ class WallEquations:
             raise ValueError("The wall has lost more fluid than its pores held. Check the solute's porosity.")
         storage = 0 * self.room if past is None else self.room / past.step
         data = [storage, self._columns.value, *map(present, self._open_areas.values())]
-        data += [] if self._pores is None else [self.carrier.across, self.wall.medium.along.dat.data_ro]
+        data += [] if self._pores is None else [self.advection.across, self.wall.medium.along.dat.data_ro]
         key = b"".join(array.tobytes() for array in data)
         has_changed = self._diffusion.refresh() | anywhere(self._comm, key != self._made_for) | (self._matrix is None)
         if has_changed:
@@ -143,19 +143,19 @@ class WallEquations:
         return has_changed
 
     def _make_matrix(self, storage: np.ndarray) -> PETSc.Mat:
-        edges, count = Edges(self._diffusion.value), len(self.wall.levels)
+        edges, count = Edges(self._diffusion.value), len(self.wall.depths)
         forward, backward = self._across()
-        diagonal = storage.reshape(-1, count) + np.outer(self._uptake, self.wall.levels.shares)
+        diagonal = storage.reshape(-1, count) + np.outer(self._uptake, self.wall.depths.shares)
         diagonal[:, :-1] += forward
         diagonal[:, 1:] += backward
-        self.drains = {face: 0 * self._uptake for face in FACE_LEVELS}
+        self.drains = {face: 0 * self._uptake for face in FACE_DEPTHS}
         for face in (face for face, condition in self.wall.faces.items() if isinstance(condition, Filtrate)):
-            self.drains[face] = np.maximum(-self.carrier.seepage(face), 0)
-            diagonal[:, FACE_LEVELS[face]] += self.drains[face]
+            self.drains[face] = np.maximum(-self.advection.seepage(face), 0)
+            diagonal[:, FACE_DEPTHS[face]] += self.drains[face]
         own = np.arange(diagonal.size).reshape(-1, count)
-        numbers, level = own + count * edges.start, np.arange(count)
+        numbers, depth = own + count * edges.start, np.arange(count)
         parts = [
-            (self._along(edges), count * edges.rows[:, None] + level, count * edges.columns[:, None] + level),
+            (self._along(edges), count * edges.rows[:, None] + depth, count * edges.columns[:, None] + depth),
             (diagonal, own, numbers),
             (-backward, own[:, :-1], numbers[:, 1:]),
             (-forward, own[:, 1:], numbers[:, :-1]),
@@ -166,20 +166,20 @@ class WallEquations:
 
     def _across(self) -> tuple[np.ndarray, np.ndarray]:
         """The flux through each gap is the first times the concentration inside, less the second times that outside."""
-        conductance = self._conductance[:, None] / self.wall.levels.gaps
+        conductance = self._conductance[:, None] / self.wall.depths.gaps
         for gap, area in self._open_areas.items():
-            conductance[:, gap] *= np.maximum(area.value / self.carrier.areas, 1e-10)
+            conductance[:, gap] *= np.maximum(area.value / self.advection.areas, 1e-10)
         carried = 0 * conductance
         if self._pores is not None:
-            profile = self.wall.levels.between_slabs(self._pores.modes.flux)
-            carried = self._passed[:, None] * self.carrier.across @ profile.T
+            profile = self.wall.depths.between_slabs(self._pores.modes.flux)
+            carried = self._passed[:, None] * self.advection.across @ profile.T
         fitted = conductance / exprel(np.minimum(np.abs(carried) / conductance, 700))
         return fitted + np.maximum(carried, 0), fitted + np.maximum(-carried, 0)
 
     def _along(self, edges: Edges) -> np.ndarray:
-        """The entries of each level's matrix, as columns."""
-        levels = self.wall.levels
-        diffusion = np.outer(Edges.entries(self._diffusion.value), levels.shares)
+        """The entries of each depth's matrix, as columns."""
+        depths = self.wall.depths
+        diffusion = np.outer(Edges.entries(self._diffusion.value), depths.shares)
         if self._pores is None or self._convection is None:
             return diffusion
         modes = []
@@ -187,7 +187,7 @@ class WallEquations:
             self.wall.mode.assign(mode)
             self._convection.refresh()
             modes.append(Edges.entries(self._convection.value))
-        shares = levels.in_slabs(self._pores.modes.pressure[: len(modes)]).T
+        shares = depths.in_slabs(self._pores.modes.pressure[: len(modes)]).T
         convection, mirrored = np.column_stack(modes) @ shares, np.column_stack([*map(edges.mirrored, modes)]) @ shares
         upwinding = np.maximum(np.maximum(convection, mirrored) + np.minimum(diffusion, 0), 0)
-        return np.asarray(diffusion + convection + np.column_stack([edges.diffusion(level) for level in upwinding.T]))
+        return np.asarray(diffusion + convection + np.column_stack([edges.diffusion(depth) for depth in upwinding.T]))

@@ -12,11 +12,11 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ...algebra.blocks import norm
-from ...algebra.krylov.failures import name_of, python_errors
+from ...algebra.krylov.failures import name_of
 from ...algebra.krylov.options import SolverOptions
 from ...parallel import anywhere
 
-FIXED_POINT = {"snes_type": "anderson", "snes_anderson_m": 50, "snes_max_it": 100, "snes_rtol": 1e-6}
+FIXED_POINT = {"type": "anderson", "anderson_m": 50, "max_it": 100, "rtol": 1e-6}
 NEAR, SEARCHES, MOVES = 0.1, 4, 80
 
 
@@ -80,10 +80,11 @@ class OsmoticBalance:
 
         x = PETSc.Vec().createWithArray(logarithms.copy(), size=(len(guess), None), comm=self._comm)
         snes = PETSc.SNES().create(self._comm)
-        snes.setOptionsPrefix(options.prefix)
+        snes.setOptionsPrefix(options.prefix.removesuffix("snes_"))
         snes.setFunction(residual, x.duplicate())
         snes.setConvergenceTest(has_settled)
-        with options.inserted(), python_errors():
+        options.suggest(FIXED_POINT)
+        with options.inserted(self._comm):
             snes.setFromOptions()
             snes.solve(None, x)
         reason = snes.getConvergedReason()
@@ -91,5 +92,5 @@ class OsmoticBalance:
         if reason < 0:
             raise ConvergenceError(
                 f"The osmotic pressure and the seepage did not settle ({name_of(reason, PETSc.SNES.ConvergedReason)}): "
-                f"they differ by {self._miss:.2g}. Raise {options.prefix}snes_max_it, or take shorter time steps."
+                f"they differ by {self._miss:.2g}. Raise {options.prefix}max_it, or take shorter time steps."
             )

@@ -17,7 +17,7 @@ from ...models.core.model import Model
 from ...models.core.tractions import require_outside
 from ...models.porous.biot_shell import TANGENTIAL_FLUX
 from ...models.solutes.in_fluid import InFluid
-from ...models.solutes.in_wall import FACE_LEVELS, InWall
+from ...models.solutes.in_wall import FACE_DEPTHS, InWall
 from ...models.solutes.solute import Solute
 from ...preconditioners.core.arrays import multiply
 
@@ -54,7 +54,7 @@ class SoluteResults:
 
     solute: Solute
     fields: Mapping[str, fd.Function]
-    residual: Vector
+    reactions: Vector
     content: Vector
     mean_advected: Vector
     as_it_was: Callable[[Expr], Any]
@@ -70,7 +70,7 @@ class SoluteResults:
         for prefix, at in fluid_places(self.solute.medium.flow.tractions, where, outer).items():
             fluid, mesh = self.solute.fluids[prefix], self.solute.fluids[prefix].current.mesh
             require_outside(mesh, at)
-            outflow = fd.dot(self.fields[f"{prefix}velocity"], fd.FacetNormal(mesh))
+            outflow = fd.dot(self.fields[fluid.current.field], fd.FacetNormal(mesh))
             places.append((fluid, boundary_facets(mesh, [at]), outflow))
         return places
 
@@ -78,7 +78,7 @@ class SoluteResults:
         return np.asarray(fluid.passing & ~self.solute.medium.flow.tractions[fluid.current.prefix].closed_facets)
 
     def _advected_in(self, fluid: InFluid) -> np.ndarray:
-        outflow = fd.dot(self.fields[f"{fluid.current.prefix}velocity"], fd.FacetNormal(fluid.current.mesh))
+        outflow = fd.dot(self.fields[fluid.current.field], fd.FacetNormal(fluid.current.mesh))
         return fluid.current.moments(self._openings(fluid), outflow * self.fields[fluid.name])
 
     def advected(self) -> Vector:
@@ -103,10 +103,10 @@ class SoluteResults:
             given = current.moments(fluid.given)
             speeds = (current.moments(chosen & current.unwetted, abs(outflow)) for chosen in (facets, current.unwetted))
             shares = np.where(given > 0, _shares(current.moments(facets & fluid.given), given), _shares(*speeds))
-            total += self._sum(shares * self.residual.get(fluid.name, 0))
-            if (name := self.solute.flux_fields.get(current.side)) in self.residual:
+            total += self._sum(shares * self.reactions.get(fluid.name, 0))
+            if (name := self.solute.flux_fields.get(current.side)) in self.reactions:
                 shares = _shares(current.moments(facets & current.wetted), current.wetted_areas)
-                total += self._sum(multiply(current.trace, shares) * self.residual[name])
+                total += self._sum(multiply(current.trace, shares) * self.reactions[name])
         return total
 
     @property
@@ -117,19 +117,19 @@ class SoluteResults:
 
     def seepage(self, where: Where) -> float:
         wall = self._wall
-        if isinstance(where, str) and where in FACE_LEVELS:
+        if isinstance(where, str) and where in FACE_DEPTHS:
             flux = self.fields[self.solute.flux_fields[where]]
             return (1 if where == "outer" else -1) * _total(flux * fd.dx(degree=4))
         edges, total = boundary_facets(wall.shell.mesh, [where]), 0.0
         if (pores := wall.medium.pores) is not None:
             along = self.fields[TANGENTIAL_FLUX]
-            means = fd.Constant(wall.levels.in_slabs(pores.modes.pressure[: along.ufl_shape[0]]).T)
+            means = fd.Constant(wall.depths.in_slabs(pores.modes.pressure[: along.ufl_shape[0]]).T)
             form = wall.carried_out(edges & wall.passing, along, means * self.fields[wall.name])
             total = _total(None if form is None else self.as_it_was(form))
         test = fd.TestFunction(wall.medium.wall_space)
-        if (chosen := wall.over(edges & wall.given, test)) is not None and wall.name in self.residual:
+        if (chosen := wall.over(edges & wall.given, test)) is not None and wall.name in self.reactions:
             shares = _shares(*(np.array(fd.assemble(f).dat.data_ro) for f in (chosen, wall.over(wall.given, test))))
-            total += self._sum(shares[:, None] * self.residual[wall.name].reshape(-1, len(wall.levels)))
+            total += self._sum(shares[:, None] * self.reactions[wall.name].reshape(-1, len(wall.depths)))
         return total
 
     def amount(self, region: str | None) -> float:
@@ -154,7 +154,7 @@ class SoluteResults:
 
     def sieving_coefficient(self, inlet: Where | None, filtration: float) -> float:
         wall, dx = self._wall, fd.dx(domain=self.solute.mesh, degree=4)
-        upstream = self.fields[wall.name][0 if filtration > 0 else len(wall.levels) - 1]
+        upstream = self.fields[wall.name][0 if filtration > 0 else len(wall.depths) - 1]
         feed = _total(upstream * dx) / _total(1 * dx) if inlet is None else self.feed(inlet)
         if filtration * feed == 0:
             raise ValueError("A sieving coefficient needs a seepage through the wall, and a solute ahead of it.")
@@ -165,4 +165,4 @@ class SoluteResults:
         place = place_of(wall.shell.mesh, self.solute.position(point))
         space = fd.FunctionSpace(wall.shell.mesh, "DG", 2)
         thickness = evaluate(fd.Function(space).interpolate(self.as_it_was(wall.shell.thickness)), place)
-        return wall.levels.depths * thickness / 2, evaluate(self.fields[wall.name], place)
+        return wall.depths.positions * thickness / 2, evaluate(self.fields[wall.name], place)

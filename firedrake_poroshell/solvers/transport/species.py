@@ -10,19 +10,19 @@ import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
 
-from ...algebra.blocks import Vector
+from ...algebra.blocks import Block, BlockMatrix, Vector, weighted_sum
 from ...algebra.constraints import FieldConstraints
 from ...algebra.matrices import add, from_rows
 from ...models.core.data import Expr
 from ...models.solutes.conditions import Concentration, Impermeable
-from ...models.solutes.in_wall import FACE_LEVELS
+from ...models.solutes.in_wall import FACE_DEPTHS
 from ...models.solutes.solute import Solute
 from ...parallel import anywhere
 from ...preconditioners.core.arrays import multiply
+from .advection import FluidAdvection, Past, WallAdvection
 from .bounds import Range, driven_range, strays
-from .carriers import FluidCarrier, Past, WallCarrier
 from .equations import FluidEquations, WallEquations
-from .linear import LinearSolver
+from .linear import ScalarProblem
 
 LAST_ROUND = 12
 """After so many repeats, every vertex takes the monotone scheme."""
@@ -33,18 +33,18 @@ class Carried:
     """The result of a transport.
 
     Attributes:
-        residual: For a fluid, what leaves each vertex through the openings beyond u·n c. For a face's flux, what
+        reactions: For a fluid, what leaves each vertex through the openings beyond u·n c. For a face's flux, what
             leaves the fluid there, the wall's motion included. For the wall, what leaves through its given edges.
         content: The amount at each node.
     """
 
     values: Vector = field(default_factory=dict)
-    residual: Vector = field(default_factory=dict)
+    reactions: Vector = field(default_factory=dict)
     content: Vector = field(default_factory=dict)
     is_bounded: bool = True
 
     def __or__(self, other: "Carried") -> "Carried":
-        vectors = self.values | other.values, self.residual | other.residual, self.content | other.content
+        vectors = self.values | other.values, self.reactions | other.reactions, self.content | other.content
         return Carried(*vectors, self.is_bounded and other.is_bounded)
 
 
@@ -58,13 +58,13 @@ class Species:
     def __init__(
         self,
         solute: Solute,
-        carriers: Mapping[str, FluidCarrier],
-        wall: WallCarrier | None,
-        linear: LinearSolver,
+        advections: Mapping[str, FluidAdvection],
+        wall: WallAdvection | None,
+        linear: ScalarProblem,
         cover: Callable[[int], Expr | None],
     ) -> None:
-        self.solute, self.linear, self._comm, self._wall_carrier = solute, linear, solute.comm, wall
-        self.fluids = [FluidEquations(fluid, carriers[prefix]) for prefix, fluid in solute.fluids.items()]
+        self.solute, self.linear, self._comm, self._wall_advection = solute, linear, solute.comm, wall
+        self.fluids = [FluidEquations(fluid, advections[prefix]) for prefix, fluid in solute.fluids.items()]
         self.wall = None if solute.wall is None or wall is None else WallEquations(solute.wall, wall, cover)
         self.regions: list[FluidEquations | WallEquations] = [*self.fluids, *([self.wall] if self.wall else [])]
         self.constraints = {
@@ -77,22 +77,22 @@ class Species:
 
     def _tie(self) -> dict[str, PETSc.Mat]:
         """For each region, the matrix that takes the unknowns to its nodes."""
-        wetted = [(FACE_LEVELS[fluid.carrier.current.side], fluid) for fluid in self.fluids] if self.wall else []
-        for level, _ in wetted:
-            self._levels(self._is_own)[:, level] = False
+        wetted = [(FACE_DEPTHS[fluid.advection.current.side], fluid) for fluid in self.fluids] if self.wall else []
+        for depth, _ in wetted:
+            self._depths(self._is_own)[:, depth] = False
         size = sum(int(is_own.sum()) for is_own in self._is_own.values())
         numbers = self._unpack(sum(self._comm.allgather(size)[: self._comm.rank]) + np.arange(size, dtype=float))
-        for level, fluid in wetted:
-            self._levels(numbers)[:, level] = multiply(fluid.carrier.current.trace, numbers[fluid.name])
+        for depth, fluid in wetted:
+            self._depths(numbers)[:, depth] = multiply(fluid.advection.current.trace, numbers[fluid.name])
         ties, total = {}, self._comm.allreduce(size)
         for name, columns in numbers.items():
             csr = np.ones(len(columns)), columns.astype(int), np.arange(len(columns) + 1)
             ties[name] = from_rows(scipy.sparse.csr_matrix(csr, (len(columns), total)), size, self._comm)
         return ties
 
-    def _levels(self, vector: Vector) -> np.ndarray:
+    def _depths(self, vector: Vector) -> np.ndarray:
         assert self.wall is not None
-        return vector[self.wall.name].reshape(-1, len(self.wall.wall.levels))
+        return vector[self.wall.name].reshape(-1, len(self.wall.wall.depths))
 
     def _pack(self, vector: Vector) -> np.ndarray:
         return np.concatenate([vector[name][is_own] for name, is_own in self._is_own.items()])
@@ -142,12 +142,12 @@ class Species:
     def _hold_stagnant_pieces(self, is_free: Vector, given: Vector, initial: Vector) -> None:
         """A piece of fluid that exchanges nothing keeps its mean, as it would in a long run."""
         for fluid in self.fluids:
-            carrier, name = fluid.carrier, fluid.name
-            contacts = ~is_free[name] + np.abs(carrier.outflow) + fluid.fluid.current.wetted_areas * bool(self.wall)
-            is_stagnant = carrier.piece_sums(contacts) == 0
+            advection, name = fluid.advection, fluid.name
+            contacts = ~is_free[name] + np.abs(advection.outflow) + fluid.fluid.current.wetted_areas * bool(self.wall)
+            is_stagnant = advection.piece_sums(contacts) == 0
             if fluid.fluid.loads and anywhere(self._comm, is_stagnant.any()):
                 raise ValueError("The solute has a source and no way out, so it has no steady state.")
-            mean = carrier.piece_sums(carrier.volumes * initial[name]) / carrier.piece_sums(carrier.volumes)
+            mean = advection.piece_sums(advection.volumes * initial[name]) / advection.piece_sums(advection.volumes)
             is_free[name], given[name] = is_free[name] & ~is_stagnant, np.where(is_stagnant, mean, given[name])
 
     def _solve_once(self, past: Past | None, is_free: np.ndarray, start: Vector) -> Vector:
@@ -163,47 +163,56 @@ class Species:
         packed = self.linear.solve(np.asarray(load), self._pack(start))
         return {name: multiply(tie, packed) for name, tie in self._ties.items()}
 
+    @property
+    def jacobian(self) -> BlockMatrix:
+        """That of its rows of F, region by region, with the flow and the upwinding as they were last solved for."""
+        return BlockMatrix([Block(r.name, r.name, 1.0, r.system.matrix, is_symmetric=False) for r in self.regions])
+
+    def __call__(self, values: Vector) -> Vector:
+        """Those rows: what must enter each node from outside its region."""
+        return weighted_sum((1, self.jacobian @ values), (-1, {r.name: r.system.load for r in self.regions}))
+
     def _with_fluxes(self, values: Vector, past: Past | None) -> Carried:
-        leaving = {r.name: r.system.load - multiply(r.system.matrix, values[r.name]) for r in self.regions}
+        leaving = weighted_sum((-1, self(values)))
         result = Carried(
             dict(values), leaving, {region.name: region.room * values[region.name] for region in self.regions}
         )
         entering = self._through_faces(values, leaving)
         for face, name in self.solute.flux_fields.items():
-            assert self._wall_carrier is not None
-            result.values[name] = (1 if face == "inner" else -1) * entering[face] / self._wall_carrier.areas
-            result.residual[name] = entering[face]
+            assert self._wall_advection is not None
+            result.values[name] = (1 if face == "inner" else -1) * entering[face] / self._wall_advection.areas
+            result.reactions[name] = entering[face]
         for fluid in self.fluids:
-            carrier, c, face = fluid.carrier, values[fluid.name], fluid.carrier.current.side
-            lost = carrier.from_wall(entering[face]) if entering else 0 * c
-            leaving[fluid.name] += carrier.extra * c - lost
+            advection, c, face = fluid.advection, values[fluid.name], fluid.advection.current.side
+            lost = advection.from_wall(entering[face]) if entering else 0 * c
+            leaving[fluid.name] += advection.extra * c - lost
             self.gains[fluid.name] = np.array([fluid.source, -lost, -fluid.leak * c])
             if entering and past is not None:
-                result.residual[self.solute.flux_fields[face]] = entering[face] + self._swept(fluid, c, past)
+                result.reactions[self.solute.flux_fields[face]] = entering[face] + self._swept(fluid, c, past)
         return result
 
     def _through_faces(self, values: Vector, leaving: Vector) -> dict[str, np.ndarray]:
         """What enters the wall through each face. It is taken out of what is `leaving`."""
-        if self._wall_carrier is None:
+        if self._wall_advection is None:
             return {}
-        entering = {face: np.zeros(self._wall_carrier.count) for face in FACE_LEVELS}
-        for face, level in FACE_LEVELS.items() if self.wall else ():
+        entering = {face: np.zeros(self._wall_advection.count) for face in FACE_DEPTHS}
+        for face, depth in FACE_DEPTHS.items() if self.wall else ():
             assert self.wall is not None
-            entering[face] -= self.wall.drains[face] * self._levels(values)[:, level]
+            entering[face] -= self.wall.drains[face] * self._depths(values)[:, depth]
             if isinstance(self.wall.wall.faces.get(face), Concentration | None):
-                entering[face] -= self._levels(leaving)[:, level]
-                self._levels(leaving)[:, level] = 0
+                entering[face] -= self._depths(leaving)[:, depth]
+                self._depths(leaving)[:, depth] = 0
         return entering
 
     def _swept(self, fluid: FluidEquations, c: np.ndarray, past: Past) -> np.ndarray:
         """The rate at which solute follows the wall out of the fluid's mesh, shared among the wall's vertices."""
-        carrier, name = fluid.carrier, fluid.name
-        assert carrier.wall is not None
-        stored = (carrier.room * c - past.content[name]) - carrier.volumes * (c - past.values[name])
-        local, areas = carrier.sweeping * multiply(carrier.current.trace, c), carrier.current.wetted_areas
-        rest = carrier.piece_sums(stored / past.step - carrier.from_wall(local))
-        shares = np.divide(areas, carrier.piece_sums(areas), out=0 * areas, where=areas > 0)
-        return np.asarray(local + multiply(carrier.current.trace, rest * shares))
+        advection, name = fluid.advection, fluid.name
+        assert advection.wall is not None
+        stored = (advection.room * c - past.content[name]) - advection.volumes * (c - past.values[name])
+        local, areas = advection.sweeping * multiply(advection.current.trace, c), advection.current.wetted_areas
+        rest = advection.piece_sums(stored / past.step - advection.from_wall(local))
+        shares = np.divide(areas, advection.piece_sums(areas), out=0 * areas, where=areas > 0)
+        return np.asarray(local + multiply(advection.current.trace, rest * shares))
 
     def _limits(self, data: Range) -> Range:
         """Zero, unless there is a sink; and the largest datum, unless something adds or holds back solute."""

@@ -12,11 +12,12 @@ import scipy.linalg
 import scipy.sparse
 from firedrake.petsc import PETSc
 
-from ....algebra.assembly import Assembly
-from ....algebra.blocks import BlockMatrix, Term, Vector
+from ....algebra.blocks import Block, BlockMatrix, Vector
 from ....algebra.matrices import local_matrix, product, transposed
+from ....algebra.residual import Residual
 from ....internals import owned_nodes
-from ....models.core.descriptions import OUTLETS, VELOCITY
+from ....models.core.descriptions import OUTLETS, PRESSURE, VELOCITY
+from ....models.core.residual import Label
 from .fluid import FluidNodes, VelocityBlocks
 
 YIELDING = 2.0
@@ -33,35 +34,37 @@ class AddedMass:
 
     def __init__(
         self,
-        assembly: Assembly,
+        residual: Residual,
         nodes: FluidNodes,
         blocks: VelocityBlocks,
         laplacian: PETSc.Mat,
         accelerate: Callable[[np.ndarray], np.ndarray],
     ) -> None:
-        self._assembly, self._nodes, self._comm = assembly, nodes, nodes.comm
-        self.fields = [name for name in ("pressure", OUTLETS) if name in assembly.model.spaces]
+        self._residual, self._nodes, self._comm = residual, nodes, nodes.comm
+        self.fields = [name for name in (PRESSURE, OUTLETS) if name in residual.model.spaces]
         self._yielding = YIELDING * nodes.spread(nodes.is_open / blocks.masses) * nodes.off_wall.is_free
-        self.matrix = BlockMatrix([Term("pressure", "pressure", 1.0, laplacian), *self._on_openings()])
+        self.matrix = BlockMatrix([Block(PRESSURE, PRESSURE, 1.0, laplacian), *self._on_openings()])
         self._flows = flows = self._independent_flows()
         self._plugs = np.reshape([accelerate(flow) for flow in flows], flows.shape)
         self._inertia = self._comm.allreduce(flows @ self._plugs.T)
         self.shapes = np.vstack([self._plugs, self._yielding * flows])
         self.weights = scipy.linalg.block_diag(self._inertia, -np.eye(len(flows)))[: len(self.shapes)]
 
-    def _on_openings(self) -> list[Term]:
+    def _on_openings(self) -> list[Block]:
         roots = scipy.sparse.diags(np.sqrt(self._yielding), format="csr")[self._yielding > 0]
         rows = local_matrix(roots, self._comm)
         if (oblique := self._nodes.off_wall.oblique) is not None:
             rows = product(rows, oblique)
-        pushes = {name: product(rows, self._assembly.damping.block(VELOCITY, name)) for name in self.fields}
+        pushes = {
+            name: product(rows, self._residual.matrix(Label.DISSIPATIVE).block(VELOCITY, name)) for name in self.fields
+        }
         pairs = combinations_with_replacement(self.fields, 2)
-        return [Term(row, column, 1.0, product(transposed(pushes[row]), pushes[column])) for row, column in pairs]
+        return [Block(row, column, 1.0, product(transposed(pushes[row]), pushes[column])) for row, column in pairs]
 
     def _independent_flows(self) -> np.ndarray:
         """Rows that span the flow out of each piece of fluid and through each outlet."""
-        model, comm = self._assembly.model, self._comm
-        pressures = [{"pressure": mode["pressure"]} for mode in model.constant_pressures() if "pressure" in mode]
+        model, comm = self._residual.model, self._comm
+        pressures = [{PRESSURE: mode[PRESSURE]} for mode in model.constant_pressures() if PRESSURE in mode]
         if OUTLETS in self.fields:
             owned = owned_nodes(model.spaces[OUTLETS])
             numbers = sum(comm.allgather(owned)[: comm.rank]) + np.arange(owned)
@@ -75,11 +78,11 @@ class AddedMass:
     def push(self, pressures: Vector) -> np.ndarray:
         """G m."""
         chosen = {name: pressures[name] for name in self.fields if name in pressures}
-        return self._assembly.damping.times(chosen, [VELOCITY])[VELOCITY]
+        return self._residual.matrix(Label.DISSIPATIVE).times(chosen, [VELOCITY])[VELOCITY]
 
     def outflow(self, velocity: np.ndarray) -> Vector:
         """Gᵀ u."""
-        return self._assembly.damping.times({VELOCITY: velocity}, self.fields)
+        return self._residual.matrix(Label.DISSIPATIVE).times({VELOCITY: velocity}, self.fields)
 
     def acceleration(self, force: np.ndarray) -> np.ndarray:
         """The stand-in's, under a force on the openings."""

@@ -1,34 +1,31 @@
 """The second half of a step: the pressure, the wall and the outlets together, with a matrix that stays the same."""
 
-from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ....algebra.assembly import Assembly
 from ....algebra.blocks import BlockMatrix, Vector, only, weighted_sum
 from ....algebra.cached_forms import CachedForm
+from ....algebra.krylov.options import SolverOptions
+from ....algebra.residual import Residual
 from ....geometry.quadrature import cell_measure
-from ....models.core.descriptions import VELOCITY
+from ....models.core.descriptions import PRESSURE, VELOCITY
+from ....models.core.residual import Label
 from ...presets.condensed_wall import CondensedWall
 from ...presets.recipe import Preconditioning
 from ...subproblem import Subproblem
-from ..schemes import implicit_operator
 from .added_mass import AddedMass
-from .components import ComponentSolver
+from .components import ILU, ComponentSolver
 from .fluid import FluidNodes, VelocityBlocks
 
-PREFIX = "correction_"
 MASS = {"ksp_type": "cg", "ksp_rtol": 0.02, "ksp_atol": 0.0, "ksp_max_it": 200}
-MASS |= {"component_pc_type": "bjacobi", "component_sub_pc_type": "ilu"}
 SET_UP, SOLVE, UPDATE = (PETSc.Log.Event(f"Projection{name}") for name in ("SetUp", "Pressure", "Update"))
 
 
 class _Coupled(Subproblem):
-    """It has no frozen terms, and the added mass counts among the terms through which pressures drive a flow."""
+    """It has no lagged terms, and the added mass counts among the terms through which pressures drive a flow."""
 
     yielding = BlockMatrix()
 
@@ -36,30 +33,32 @@ class _Coupled(Subproblem):
         return 0
 
     def _flow_terms(self) -> BlockMatrix:
-        return self.assembly.damping + self.yielding
+        return self.residual.matrix(Label.DISSIPATIVE) + self.yielding
 
-    def response(self, loads: list[Vector], step: float) -> Vector:
+    def quick_solve(self, loads: list[Vector], step: float) -> Vector:
         """Factors that have passed the checks of one solve need not pass them again."""
-        if not self._is_probed or self.krylov.parameters["ksp_type"] != "preonly" or self._sealed.weak.shape[1]:
+        if not self._is_probed or self.krylov.ksp.type != "preonly" or self.null.sealed.weak.shape[1]:
             return self.solve(loads, {}, step, is_checked=False)
-        solution = self.krylov.precondition(self.balanced(loads, is_checked=False))
-        return self.system.unknowns(self.without_null_modes(solution))
+        solution = self.krylov.precondition(self.null.balanced(loads))
+        return self.system.unknowns(self.null.removed(solution))
 
 
 class Correction:
     """Its unknowns are all the fields but the velocity off the wall, which then follows from the mass matrix."""
 
-    def __init__(self, assembly: Assembly, nodes: FluidNodes, options: Mapping[str, Any], prefix: str) -> None:
-        self._assembly, self._nodes, model = assembly, nodes, assembly.model
+    def __init__(self, residual: Residual, nodes: FluidNodes, options: SolverOptions) -> None:
+        self._residual, self._nodes, model = residual, nodes, residual.model
         fields = [name for name in model.balanced if name != VELOCITY or nodes.has_wall]
-        preconditioning = CondensedWall(assembly, fields) if nodes.has_wall else Preconditioning()
+        preconditioning = CondensedWall(residual, fields) if nodes.has_wall else Preconditioning()
         self._terms = terms = BlockMatrix()
-        self.linear = _Coupled(assembly, fields, lambda _: terms, options, prefix + PREFIX, None, preconditioning)
+        self.linear = _Coupled(residual, fields, options.take("correction_"), lambda _: terms, preconditioning)
         self.constraints = self.linear.constraints | {VELOCITY: nodes.given}
         if nodes.has_wall:
             self.linear.constraints[VELOCITY] = nodes.holding(~nodes.is_wetted)
-        self._mass = ComponentSolver("the projected velocity", nodes.off_wall, nodes.dimension, f"{prefix}mass_", MASS)
-        slopes = fd.dot(fd.grad(model.trial["pressure"]), fd.grad(model.test["pressure"]))
+        self._mass = ComponentSolver(
+            "the projected velocity", nodes.off_wall, nodes.dimension, options.take("mass_"), MASS, ILU
+        )
+        slopes = fd.dot(fd.grad(model.trial[PRESSURE]), fd.grad(model.test[PRESSURE]))
         self._laplacian = CachedForm(slopes / nodes.inertia.density * cell_measure(nodes.space.mesh(), 2))
         self._built_for: tuple[VelocityBlocks | None, float] = None, 0.0
 
@@ -72,19 +71,19 @@ class Correction:
                 self._laplacian.refresh()
                 self._mass.set_scalar(blocks.mass.copy())
                 self._accelerate = partial(self._mass.solve, blocks.momentum)
-                self._added = AddedMass(self._assembly, self._nodes, blocks, self._laplacian.value, self._accelerate)
+                self._added = AddedMass(self._residual, self._nodes, blocks, self._laplacian.value, self._accelerate)
             self._factorise(blocks, step)
         self._built_for = blocks, step
 
     def _factorise(self, blocks: VelocityBlocks, step: float) -> None:
-        added, whole = self._added, implicit_operator(self._assembly, step)
+        added, whole = self._added, self._residual.jacobian(step, Label.SYMMETRIC)
         self.linear.yielding = yielding = -step * added.matrix
         wetted = blocks.wetted_damping + (1 / step) * blocks.wetted_inertia
         self._terms.terms = (whole.without(whole.among([VELOCITY])) + wetted + yielding).terms
         self.linear.set_up(step)
         # The added mass's term of low rank comes in by Woodbury's formula.
         self._outflows = [added.outflow(shape) for shape in added.shapes]
-        self._responses = [self.linear.response([outflow], step) for outflow in self._outflows]
+        self._responses = [self.linear.quick_solve([outflow], step) for outflow in self._outflows]
         overlaps = np.reshape([self._moments(response) for response in self._responses], added.weights.shape)
         self._capacitance = added.weights / step - overlaps.T
 
@@ -92,13 +91,13 @@ class Correction:
         moments = [sum(outflow[name] @ pressures[name] for name in outflow) for outflow in self._outflows]
         return np.asarray(self._nodes.comm.allreduce(np.array(moments, dtype=float)))
 
-    def solve(self, residual: Vector, traction: np.ndarray) -> tuple[Vector, np.ndarray]:
+    def solve(self, unbalanced: Vector, traction: np.ndarray) -> tuple[Vector, np.ndarray]:
         """The changes that balance a residual and a force on the openings. The velocity off the wall comes apart."""
         (blocks, step), added = self._built_for, self._added
         assert blocks is not None
         with SOLVE:
             pushed = weighted_sum((-step, added.outflow(added.acceleration(traction))))
-            change = self.linear.response([residual, pushed], step)
+            change = self.linear.quick_solve([unbalanced, pushed], step)
             amounts = np.linalg.solve(self._capacitance, self._moments(change))
             change = weighted_sum((1, change), *zip(amounts, self._responses, strict=True))
         with UPDATE:
@@ -108,13 +107,13 @@ class Correction:
 
     def require_balance(self, loads: list[Vector], operator: BlockMatrix, prescribed: Vector) -> None:
         """Of an enclosed fluid's flows, and of the loads on a wall that nothing holds."""
-        if self.linear.levels.count or self.linear.motions.count:
+        if self.linear.null.pressures.count or self.linear.null.motions.count:
             self.linear.balanced([*loads, weighted_sum((-1, operator @ prescribed))])
 
-    def levelled(self, pressure: np.ndarray) -> Vector:
-        """A change of pressure, without any level that nothing determines."""
+    def without_constant(self, pressure: np.ndarray) -> Vector:
+        """A change of pressure, without any constant that nothing determines."""
         system = self.linear.system
-        if not self.linear.levels.count:
-            return {"pressure": pressure}
-        levelled = system.unknowns(self.linear.levels.removed(system.scaled_unknowns({"pressure": pressure})))
-        return only(levelled, self._assembly.model.multipliers)
+        if not self.linear.null.pressures.count:
+            return {PRESSURE: pressure}
+        change = system.unknowns(self.linear.null.pressures.removed(system.scaled_unknowns({PRESSURE: pressure})))
+        return only(change, self._residual.model.multipliers)

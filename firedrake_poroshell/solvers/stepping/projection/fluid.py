@@ -4,15 +4,16 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ....algebra.assembly import Assembly
-from ....algebra.blocks import BlockMatrix, Term, norm
+from ....algebra.blocks import Block, BlockMatrix, norm
 from ....algebra.constraints import FieldConstraints
 from ....algebra.matrices import add, product, submatrix, transposed, unit_columns
+from ....algebra.residual import Residual
 from ....geometry.entities import closure, nodes_on
 from ....geometry.names import boundary_facets, facet_nodes
 from ....internals import owned_nodes
 from ....models.core.descriptions import VELOCITY, FluidBlocks, Inertia, InterfaceBlocks, PoreBlocks
 from ....models.core.model import Constraint, Model
+from ....models.core.residual import Label, terms_of
 from ....preconditioners.core.formats import as_aij
 from .components import scalar_times
 
@@ -32,11 +33,11 @@ def inertia_of(model: Model) -> Inertia:
         raise refusal("needs a fluid that has a density")
     if pores is not None and pores.fills_a_volume:
         raise refusal("takes a shell for a wall, not a solid")
-    if model.terms("nonlinear"):
+    if terms_of(model, Label.NONLINEAR):
         raise refusal("has no place for the model's nonlinear terms")
-    for kind in ("asymmetric", "quasilinear"):
-        if any(key != (VELOCITY, VELOCITY) for key, _ in model.terms(kind)):
-            raise refusal(f"takes {kind} terms only in the velocity")
+    for term in terms_of(model, Label.GENERAL):
+        if (term.row, term.column) != (VELOCITY, VELOCITY):
+            raise refusal(f"takes {term.kind} terms only in the velocity")
     return inertia
 
 
@@ -91,14 +92,17 @@ class VelocityBlocks:
         wetted_inertia: The inertia among the wetted nodes, and so for the damping.
     """
 
-    def __init__(self, assembly: Assembly, nodes: FluidNodes) -> None:
-        self._nodes, traction = nodes, assembly.model.tractions[""]
-        inertia, self.damping = assembly.inertia.among([VELOCITY]), assembly.damping.among([VELOCITY])
+    def __init__(self, residual: Residual, nodes: FluidNodes) -> None:
+        self._nodes = nodes
+        inertia, self.damping = (
+            residual.matrix(Label.INERTIAL).among([VELOCITY]),
+            residual.matrix(Label.DISSIPATIVE).among([VELOCITY]),
+        )
         self.mass, self.wetted_inertia = self._reduced(inertia)
         self.viscous, self.wetted_damping = self._reduced(self.damping)
         self.masses = self.mass.getDiagonal().array_r.copy()
         self.root_masses = nodes.spread(np.sqrt(self.masses))
-        friction = assembly.damping_of(lambda term: not traction.owns(term)).among([VELOCITY]).diagonal()
+        friction = residual.wall_friction().among([VELOCITY]).diagonal()
         self.friction = nodes.is_wetted * friction.get(VELOCITY, np.zeros(nodes.dimension)).reshape(
             -1, nodes.dimension
         ).mean(axis=1)
@@ -122,7 +126,7 @@ class VelocityBlocks:
             if nodes.has_wall:
                 columns = unit_columns(is_wetted, nodes.comm)
                 block = product(columns, submatrix(whole, is_wetted, is_wetted), transposed(columns))
-                wetted.append(Term(VELOCITY, VELOCITY, term.weight, block))
+                wetted.append(Block(VELOCITY, VELOCITY, term.weight, block))
             if whole is not term.block:
                 whole.destroy()
         return scalar, BlockMatrix(wetted)

@@ -1,48 +1,50 @@
 """The first half of a step: the momentum equation under a given pressure, with the wall's motion given too."""
 
-from collections.abc import Mapping
-
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ....algebra.assembly import Assembly
 from ....algebra.blocks import Vector
 from ....algebra.cached_forms import CachedForm, fill
 from ....algebra.element_matrices import ElementMatrices
+from ....algebra.krylov.default_options import FACTORISATION
+from ....algebra.krylov.options import SolverOptions
 from ....algebra.matrices import add, without_zeros
+from ....algebra.residual import Residual
 from ....compiler import compiling
 from ....geometry.quadrature import cell_measure
-from ....models.core.descriptions import VELOCITY
+from ....models.core.descriptions import PRESSURE, VELOCITY
+from ....models.core.residual import Label
 from ....preconditioners.core.arrays import multiply
 from ...presets.coarse_spaces import linear_interpolation
-from .components import ComponentSolver, scalar_times
+from .components import ILU, ComponentSolver, scalar_times
 from .fluid import FluidNodes, VelocityBlocks
 
+KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 60, "ksp_max_it": 600}
 SPREAD = 0.3
 """The share of the penalty on div u that the scalar preconditioner takes for a viscosity."""
 ASSEMBLY, FACTORS, SOLVE = (PETSc.Log.Event(f"Projection{name}") for name in ("Assemble", "Factor", "Momentum"))
 
 
 class Convection:
-    """The frozen terms of Navier–Stokes flow, without their vector matrix, which takes six times as long to assemble.
+    """The lagged terms of Navier–Stokes flow, without their vector matrix, which takes six times as long to assemble.
 
     Most act on each component alike. The penalty on div u is a weighted mass of the divergence, cell by cell.
     """
 
-    def __init__(self, assembly: Assembly, nodes: FluidNodes, carrier: fd.Function) -> None:
+    def __init__(self, residual: Residual, nodes: FluidNodes, advecting: fd.Function) -> None:
         terms, self._dimension, mesh = nodes.inertia.convection, nodes.dimension, nodes.space.mesh()
         self._scalar: ElementMatrices | None = None
         self._penalty: ElementMatrices | None = None
         self.penalty_weight = 0
-        if terms is None or not assembly.leave_out(terms.form):
+        if terms is None or not residual.leave_out(terms.form):
             return
         self._scalar = ElementMatrices(
-            terms.of_component(carrier, fd.TrialFunction(nodes.scalars), fd.TestFunction(nodes.scalars))
+            terms.of_component(advecting, fd.TrialFunction(nodes.scalars), fd.TestFunction(nodes.scalars))
         )
         if terms.penalty is not None:
             # With nodes at the corners, a third of the divergence's entries vanish.
-            space, self.penalty_weight = fd.FunctionSpace(mesh, "DG", 1, variant="equispaced"), terms.penalty(carrier)
+            space, self.penalty_weight = fd.FunctionSpace(mesh, "DG", 1, variant="equispaced"), terms.penalty(advecting)
             product = fd.TrialFunction(space) * fd.TestFunction(space)
             self._penalty = ElementMatrices(self.penalty_weight * product * cell_measure(mesh, 5))
             with compiling():
@@ -72,13 +74,18 @@ class Convection:
 class Prediction:
     """Attributes: `fluidity` is the integral of each pressure's function over the viscosity that div u meets."""
 
-    def __init__(self, assembly: Assembly, nodes: FluidNodes, prefix: str, defaults: Mapping[str, object]) -> None:
-        self._assembly, self._nodes, self._carrier = assembly, nodes, fd.Function(nodes.space)
-        self.convection = Convection(assembly, nodes, self._carrier)
+    def __init__(self, residual: Residual, nodes: FluidNodes, options: SolverOptions) -> None:
+        self._residual, self._nodes, self._advecting = residual, nodes, fd.Function(nodes.space)
+        self.convection = Convection(residual, nodes, self._advecting)
         constraints = nodes.given if nodes.slips else nodes.off_wall
-        self.solver = ComponentSolver("the velocity", constraints, nodes.dimension, prefix, defaults)
-        q, dx, inertia = assembly.model.test["pressure"], cell_measure(nodes.space.mesh(), 2), nodes.inertia
-        self._fluidity = CachedForm(q / (inertia.viscosity(self._carrier) + self.convection.penalty_weight) * dx)
+        scalar = (
+            FACTORISATION | {"pc_type": "lu"}
+            if options.preset == "direct" and not options.has_any("component_pc_type")
+            else ILU
+        )
+        self.solver = ComponentSolver("the velocity", constraints, nodes.dimension, options, KRYLOV, scalar)
+        q, dx, inertia = residual.model.test[PRESSURE], cell_measure(nodes.space.mesh(), 2), nodes.inertia
+        self._fluidity = CachedForm(q / (inertia.viscosity(self._advecting) + self.convection.penalty_weight) * dx)
         self._plain_fluidity = CachedForm(q / inertia.least_viscosity * dx)
         self._to_nodes = linear_interpolation(nodes.scalars)
         self._blocks: VelocityBlocks | None = None
@@ -91,11 +98,11 @@ class Prediction:
     def freeze(self, guess: Vector, blocks: VelocityBlocks, step: float) -> None:
         """Take the velocity that carries the flow, and that sets its viscosity, from a guess."""
         with ASSEMBLY:
-            fill({VELOCITY: self._carrier}, guess)
-            self._assembly.freeze(guess)
+            fill({VELOCITY: self._advecting}, guess)
+            self._residual.freeze(guess)
             changes = [self.convection.refresh(), self._fluidity.refresh(), self._plain_fluidity.refresh()]
         if blocks is not self._blocks:
-            self._carried = blocks.mass.duplicate()
+            self._transport = blocks.mass.duplicate()
             self._approximation = add(blocks.mass.duplicate(), blocks.viscous)
         elif step == self._step and not any(changes):
             return
@@ -105,23 +112,25 @@ class Prediction:
         self._blocks = blocks
 
     def _factorise(self, blocks: VelocityBlocks) -> None:
-        carried, approximation, nodes = self._carried, self._approximation, self._nodes
-        carried.zeroEntries()
-        add(carried, blocks.mass, 1 / self._step)
+        transport, approximation, nodes = self._transport, self._approximation, self._nodes
+        transport.zeroEntries()
+        add(transport, blocks.mass, 1 / self._step)
         if self.convection.scalar is not None:
-            add(carried, self.convection.scalar)
+            add(transport, self.convection.scalar)
         thickening = multiply(self._to_nodes, np.asarray(self._plain_fluidity.value) / self.fluidity - 1)
         factors = nodes.vector(np.sqrt(1 + SPREAD * thickening))
         approximation.zeroEntries()
         add(approximation, blocks.viscous).diagonalScale(factors, factors)
-        add(approximation, carried).setDiagonal(nodes.vector(blocks.friction), addv=True)
+        add(approximation, transport).setDiagonal(nodes.vector(blocks.friction), addv=True)
         self.solver.set_scalar(approximation)
 
     def forces(self, velocity: np.ndarray) -> np.ndarray:
         """All the terms of the velocity with itself."""
         assert self._blocks is not None
-        others = ((self._blocks.damping + self._assembly.tangent) @ {VELOCITY: velocity})[VELOCITY]
-        return others + scalar_times(self._carried, velocity, self._nodes.dimension) + self.convection.penalty(velocity)
+        others = ((self._blocks.damping + self._residual.matrix(Label.GENERAL)) @ {VELOCITY: velocity})[VELOCITY]
+        return (
+            others + scalar_times(self._transport, velocity, self._nodes.dimension) + self.convection.penalty(velocity)
+        )
 
     def solve(self, load: np.ndarray) -> np.ndarray:
         """The change of velocity. A porous wall's friction resists it across the wall too, where λ is still old."""

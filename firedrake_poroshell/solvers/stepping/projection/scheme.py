@@ -4,24 +4,20 @@ import math
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ....algebra.assembly import Assembly
 from ....algebra.blocks import BlockMatrix, Vector, norm, only, weighted_sum, zeros
-from ....algebra.krylov.options import warn_of_unused
-from ....models.core.descriptions import VELOCITY
+from ....algebra.krylov.options import SolverOptions
+from ....algebra.residual import Residual
+from ....models.core.descriptions import PRESSURE, VELOCITY
+from ....models.core.residual import Label
 from ....preconditioners.core.garbage import collect
-from ....warning_classes import SchemeWarning
-from ...equilibrium import reactions
-from ...presets.user_choice import SolverParameters
-from ...voice import Voice
-from ..schemes import DOUBTFUL, POOR_GUESS, SETTLED, Level, Outcome, bdf2_guess, implicit_operator, step_loads
+from ....warning_classes import SchemeWarning, WarnOnce
+from ..schemes import POOR_GUESS, SETTLED, WORST_MISS, Outcome, Scheme, TimeLevel, bdf2_guess, posed_step
 from .correction import Correction
 from .fluid import FluidNodes, VelocityBlocks
-from .options import ProjectionOptions
 from .prediction import Prediction
 from .rotational import RotationalPressure
 
@@ -50,52 +46,40 @@ class Pass:
     off_wall: np.ndarray
 
 
-class Projection:
-    """Second order. A step is a function of the history alone, so a resumed run equals an unbroken one."""
+class Projection(Scheme):
+    """Second order. A step is a function of the history alone, so a resumed run equals an unbroken one.
 
-    def __init__(
-        self,
-        assembly: Assembly,
-        solver_parameters: SolverParameters,
-        options_prefix: str | None,
-        appctx: dict[str, Any] | None,
-    ) -> None:
-        self.assembly, self._nodes = assembly, FluidNodes(assembly.model)
-        self.levels = 3 if assembly.has_frozen_terms else 2
-        self.main = main = ProjectionOptions(solver_parameters, options_prefix)
-        with main.options.inserted():
-            self._prediction = Prediction(assembly, self._nodes, main.prefix, {})
-            self._correction = Correction(assembly, self._nodes, main.of_correction, main.prefix)
-            self._rotational = RotationalPressure(assembly, self._nodes, main.prefix)
-            # The preconditioners read the rest in the first step.
-            main.options.expected = set(main.options.take_unused())
-        main.ksp, main.correction = self._prediction.solver.ksp, self._correction.linear
-        self._voice, self._version, self.passes = Voice(), -1, 0
+    Options with no further prefix are those of the velocity's Krylov method.
+    """
 
-    def error(self) -> float:
-        return 0.0
+    def __init__(self, residual: Residual, options: SolverOptions) -> None:
+        self.residual, self._nodes, self.depth = residual, FluidNodes(residual.model), 2 + residual.is_frozen
+        if options.preset == "uzawa":
+            raise ValueError("The preset 'uzawa' solves the whole system, which 'projection' never does. Use 'bdf2'.")
+        if options.has_any("(pc|mat|fieldsplit|strip)_.*"):
+            raise ValueError(
+                "The scheme 'projection' never solves the whole system, so it takes no options for that system's "
+                "preconditioner. Give them the prefix component_ or correction_, or use 'bdf2'."
+            )
+        options.preset, self._has_tolerance = options.preset or "iterative", options.has_any("ksp_[ra]tol")
+        self._prediction = Prediction(residual, self._nodes, options)
+        self._correction = Correction(residual, self._nodes, options)
+        self._rotational = RotationalPressure(residual, self._nodes, options.take("rotational_"))
+        self.linear, self.krylov = self._correction.linear, self._prediction.solver.krylov
+        self._warn, self._version, self.passes = WarnOnce(), -1, 0
 
-    def advance(self, history: list[Level], step: float) -> Outcome:
-        with self.main.options.inserted():
-            outcome = self._step(history, step)
-            unused = self.main.options.take_unused()
-        warn_of_unused(unused, self._nodes.comm)
-        collect(self._nodes.comm)
-        return outcome
-
-    def _step(self, history: list[Level], step: float) -> Outcome:
-        assembly, moving, now = self.assembly, self.assembly.model.displacements, history[-1]
-        levels, step, ahead = bdf2_guess(history, step, assembly.model.comm)
-        if self._version != assembly.version:
-            self._blocks, self._version = VelocityBlocks(assembly, self._nodes), assembly.version
+    def advance(self, history: list[TimeLevel], step: float) -> Outcome:
+        residual, moving, now = self.residual, self.residual.model.displacements, history[-1]
+        levels, step, ahead = bdf2_guess(history, step, residual)
+        if self._version != residual.version:
+            self._blocks, self._version = VelocityBlocks(residual, self._nodes), residual.version
         self._correction.set_up(self._blocks, step)
-        constraints = self._correction.constraints
-        loads, start, _, prescribed = step_loads(assembly, levels, step, constraints)
-        operator = implicit_operator(assembly, step)
+        constraints, operator = self._correction.constraints, residual.jacobian(step, Label.SYMMETRIC)
+        loads, prescribed, rule = posed_step(residual, levels, step, constraints)
         self._correction.require_balance(loads, operator, prescribed)
 
         # Extrapolated pressures would make the scheme unstable.
-        w = only(zeros(assembly.model.spaces) | now.unknowns(moving), constraints)
+        w = only(zeros(residual.model.spaces) | now.unknowns(moving), constraints)
         if ahead:
             before = only(history[-2].unknowns(moving), [VELOCITY, *moving])
             w |= weighted_sum((1 + ahead, only(w, before)), (-ahead, before))
@@ -112,24 +96,24 @@ class Projection:
             lagged[VELOCITY] = self._nodes.spread(self._nodes.is_wetted) * self._blocks.momentum(last.off_wall) / step
 
         with REACTIONS:
-            rates = only(last.w, moving)
-            values = last.w | weighted_sum((1, only(start, moving)), (step, rates))
-            inertial = weighted_sum((1 / step, assembly.inertia @ last.w), (-1, loads[-1]))
-            inertial[VELOCITY] += self._prediction.convection.forces(last.felt[VELOCITY])
-            residual = reactions(assembly, loads[0], values | last.felt, rates, inertial)
-        return Outcome(values, residual, self._iterations, rates, load=only(loads[0], [VELOCITY]), lagged=lagged)
+            point = rule.point(last.w)
+            reactions = residual.reactions(point._replace(values=point.values | last.felt), loads[0])
+            reactions[VELOCITY] += self._prediction.convection.forces(last.felt[VELOCITY])
+        collect(self._nodes.comm)
+        rates, load = only(last.w, moving), only(loads[0], [VELOCITY])
+        return Outcome(point.values, reactions, self._iterations, rates, load=load, lagged=lagged)
 
     def _passes(
         self, w: Vector, load: Vector, operator: BlockMatrix, step: float, rise: np.ndarray | None, lagged: Lagged
     ) -> Pass:
-        others, carrier, allowed_miss = operator.without(operator.among([VELOCITY])), w[VELOCITY], POOR_GUESS
+        others, advecting, allowed_miss = operator.without(operator.among([VELOCITY])), w[VELOCITY], POOR_GUESS
         self._iterations, self._noise, errors, passes = 0, 0.0, [], deque[Pass](maxlen=MIXED)
         self._prediction.freeze(w, self._blocks, step)
         while True:
             passes.append(last := self._pass(w, load, others, step, rise, lagged))
-            velocity, rise, lagged = last.w[VELOCITY], np.zeros_like(carrier), 0.0
+            velocity, rise, lagged = last.w[VELOCITY], np.zeros_like(advecting), 0.0
             split = self._share(last.correction, velocity)
-            miss = self._share(velocity - carrier, velocity) * self.assembly.has_frozen_terms
+            miss = self._share(velocity - advecting, velocity) * self.residual.is_frozen
             excess = max(split / SPLIT, miss / allowed_miss)
             errors.append(excess * max(self._size(velocity), self._noise))
             has_stalled = len(errors) > 4 and errors[-1] > 0.9 * errors[-4]
@@ -137,15 +121,15 @@ class Projection:
                 break
             w = self._mixed(passes) if split > SPLIT else last.w
             if miss > allowed_miss:
-                carrier, allowed_miss = w[VELOCITY], 5 * SETTLED
+                advecting, allowed_miss = w[VELOCITY], 5 * SETTLED
                 self._prediction.freeze(w, self._blocks, step)
-        if excess > 1 and max(2 * split, miss) > DOUBTFUL:
+        if excess > 1 and max(2 * split, miss) > WORST_MISS:
             message = (
                 f"The time step is too long for the scheme 'projection': the velocity is off by "
                 f"{max(split, miss):.0%}, and repeating the step does not mend that. Take shorter steps, or "
                 "use 'bdf2'."
             )
-            self._voice.voice("long", [message], SchemeWarning)
+            self._warn("long", [message], SchemeWarning)
         return last
 
     def _mixed(self, passes: Sequence[Pass]) -> Vector:
@@ -175,23 +159,23 @@ class Projection:
         traction = nodes.off_wall.free_part(nodes.spread(nodes.is_open) * (force if rise is None else rise))
         predicted = w | {VELOCITY: w[VELOCITY] + self._predict(force - traction, w[VELOCITY])}
 
-        residual = weighted_sum((1, load), (-1, others @ predicted))
+        unbalanced = weighted_sum((1, load), (-1, others @ predicted))
         if nodes.has_wall:
-            residual[VELOCITY] -= prediction.forces(predicted[VELOCITY]) + lagged
-        change, projected = self._correction.solve(residual, traction)
+            unbalanced[VELOCITY] -= prediction.forces(predicted[VELOCITY]) + lagged
+        change, projected = self._correction.solve(unbalanced, traction)
         felt = weighted_sum((1, predicted), (1, change))
-        stress = self._rotational.solve(residual["pressure"], change["pressure"], prediction.fluidity)
-        rotational = self._correction.levelled(stress)
+        stress = self._rotational.solve(unbalanced[PRESSURE], change[PRESSURE], prediction.fluidity)
+        rotational = self._correction.without_constant(stress)
         w = weighted_sum((1, felt), (1, rotational), (1, {VELOCITY: projected}))
-        return Pass(w, only(felt, [VELOCITY, "pressure"]), w[VELOCITY] - predicted[VELOCITY], projected)
+        return Pass(w, only(felt, [VELOCITY, PRESSURE]), w[VELOCITY] - predicted[VELOCITY], projected)
 
     def _predict(self, force: np.ndarray, velocity: np.ndarray) -> np.ndarray:
         """The guess is off by about (ω Δt)², and BDF2 by (ω Δt)³. So the solve need only gain a share of ω Δt."""
         solver = self._prediction.solver
-        if not self.main.has_tolerance:
+        if not self._has_tolerance:
             share = self._share(solver.precondition(self._nodes.off_wall.free_part(force)), velocity)
-            solver.ksp.rtol = float(np.clip(0.3 * math.sqrt(share), 1e-4, 0.1))
-            solver.ksp.atol = 1e-9 * max(self._size(velocity), self._noise) / self._size(np.ones_like(velocity))
+            self.krylov.ksp.rtol = float(np.clip(0.3 * math.sqrt(share), 1e-4, 0.1))
+            self.krylov.ksp.atol = 1e-9 * max(self._size(velocity), self._noise) / self._size(np.ones_like(velocity))
         change = self._prediction.solve(force)
-        self._iterations += solver.ksp.its
+        self._iterations += self.krylov.ksp.its
         return change

@@ -18,7 +18,7 @@ from ...models.solutes.medium import Current, Medium
 from ...parallel import anywhere
 from ...preconditioners.core.arrays import multiply
 from .edges import Edges
-from .linear import LinearSolver
+from .linear import ScalarProblem
 
 
 @dataclass
@@ -35,7 +35,7 @@ def present(form: CachedForm) -> np.ndarray:
     return np.asarray(form.value)
 
 
-class WallCarrier:
+class WallAdvection:
     """The wall's part. Its vertices share each cell's flux as the pore fluid's own mass balance would.
 
     Attributes:
@@ -76,7 +76,7 @@ class WallCarrier:
         return -multiply(self._gather, content[name]) if name in content else np.zeros(self.count)
 
 
-class FluidCarrier:
+class FluidAdvection:
     """One free fluid's part.
 
     Its mesh stands still. The volume that a moving wall adds is spread over the vertices, to a depth of the order of
@@ -90,7 +90,7 @@ class FluidCarrier:
         piece: The connected piece that each vertex is in.
     """
 
-    def __init__(self, current: Current, wall: WallCarrier | None, make_solver: Callable[[], LinearSolver]) -> None:
+    def __init__(self, current: Current, wall: WallAdvection | None, make_solver: Callable[[], ScalarProblem]) -> None:
         self.current, self.wall, self._make_solver, self.comm = current, wall, make_solver, current.mesh.comm
         c, v, dx = fd.TrialFunction(current.space), fd.TestFunction(current.space), current.dx
         laplacian = fd.assemble(fd.dot(fd.grad(c), fd.grad(v)) * dx).petscmat
@@ -107,13 +107,13 @@ class FluidCarrier:
         leaving = current.over(current.unwetted, current.outflow * v)
         self._outflow = None if leaving is None else CachedForm(leaving)
         self._potentials = make_solver()
-        self._spreading: LinearSolver | None = None
+        self._spreading: ScalarProblem | None = None
         if current.thin_cells.has_any:
             self._find_depth()
             laplacian = fd.assemble(fd.dot(current.thin_cells.correction(c), fd.grad(v)) * dx).petscmat
         self._potentials.set_matrix(laplacian, ~self._first_of_each_piece())
 
-    def _screened_solver(self, is_free: np.ndarray) -> LinearSolver:
+    def _screened_solver(self, is_free: np.ndarray) -> ScalarProblem:
         solver = self._make_solver()
         solver.set_matrix(
             self.edges.matrix(self._laplacian + self.edges.diagonal(self.volumes / self.depth**2)), is_free
@@ -148,7 +148,7 @@ class FluidCarrier:
 
     def update(self, flow: Vector, content: Vector, past: Past | None) -> None:
         current, wall = self.current, self.wall
-        fill({f"{current.prefix}velocity": current.velocity}, flow)
+        fill({current.field: current.velocity}, flow)
         self.room = self.volumes + (0 if wall is None else self._spread(wall.swept(current.prefix, content)))
         self.outflow = 0 * self.volumes if self._outflow is None else present(self._outflow).copy()
         self.seepage, surplus = 0 * self.volumes, present(self._supply) - self.outflow
@@ -166,5 +166,5 @@ class FluidCarrier:
 
     def restore(self, flow: Vector) -> None:
         """Another solver of the same model may have written to the Functions since."""
-        fill({f"{self.current.prefix}velocity": self.current.velocity}, flow)
+        fill({self.current.field: self.current.velocity}, flow)
         self.current.potential.dat.data_wo[:] = self._potential

@@ -1,27 +1,27 @@
-"""The levels through a wall's thickness at which a solute has its unknowns."""
+"""The depths through a wall's thickness at which a solute has its unknowns."""
 
 import numpy as np
 from numpy.polynomial import legendre
 
 
-class Levels:
-    """Levels in ζ = 2z/e that crowd towards the faces. Each stands for the slab up to halfway to its neighbours.
+class Depths:
+    """Depths in ζ = 2z/e that crowd towards the faces. Each stands for the slab up to halfway to its neighbours.
 
     Polynomials are passed as rows of Legendre coefficients, and results have a column for each.
 
     Attributes:
-        depths: The ζ of each level, from the inner face to the outer one.
+        positions: The ζ of each depth, from the inner face to the outer one.
         gaps: The shares of the thickness between neighbours.
         shares: Those of the slabs.
     """
 
     def __init__(self, layers: int) -> None:
-        self.depths = -np.cos(np.pi * np.arange(layers + 1) / layers)
-        self._bounds = np.r_[-1, (self.depths[1:] + self.depths[:-1]) / 2, 1]
-        self.gaps, self.shares = np.diff(self.depths) / 2, np.diff(self._bounds) / 2
+        self.positions = -np.cos(np.pi * np.arange(layers + 1) / layers)
+        self._bounds = np.r_[-1, (self.positions[1:] + self.positions[:-1]) / 2, 1]
+        self.gaps, self.shares = np.diff(self.positions) / 2, np.diff(self._bounds) / 2
 
     def __len__(self) -> int:
-        return len(self.depths)
+        return len(self.positions)
 
     def between_slabs(self, polynomials: np.ndarray) -> np.ndarray:
         """Their values where two slabs meet."""
@@ -32,8 +32,8 @@ class Levels:
         return _integrals(polynomials, self._bounds)
 
     def across_gaps(self, polynomials: np.ndarray) -> np.ndarray:
-        """Their means between neighbouring levels."""
-        return np.asarray(_integrals(polynomials, self.depths) / self.gaps[:, None])
+        """Their means between neighbouring depths."""
+        return np.asarray(_integrals(polynomials, self.positions) / self.gaps[:, None])
 
 
 def _integrals(polynomials: np.ndarray, points: np.ndarray) -> np.ndarray:

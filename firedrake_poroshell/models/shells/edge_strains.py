@@ -3,7 +3,7 @@
 They are integrated with arrays, on the reference cell. UFL cannot differentiate an argument there: it goes through the
 Jacobian's pseudo-inverse and the derivative of that, which would add half to the time that a vessel takes to compile.
 
-Indices: c cell, q point, i edge of the rosette, m node of the rosette, n node of an unknown, x direction in space,
+Indices: c cell, q point, i edge, m node of the strain, n node of an unknown, x direction in space,
 a and b directions in the reference cell.
 """
 
@@ -89,17 +89,17 @@ class Frame:
         return np.einsum("cqix,cqax->cqia", self._derivatives(self._basis.hessians), self.duals)
 
 
-def membrane_matrices(rosettes: fd.FunctionSpace, position: fd.Function, degree: int) -> dict[str, np.ndarray]:
+def membrane_matrices(strain_space: fd.FunctionSpace, position: fd.Function, degree: int) -> dict[str, np.ndarray]:
     """The Regge interpolation of the membrane strain, indexed by cell, m, i, n and x.
 
     Each extension keeps its moments along its own edge, and those of one degree less over the cell, which a derivative
     across that edge reaches.
     """
     inside, (rim, on_edge) = _inside(max(3 * degree - 4, 0)), _rim(degree + 1)
-    across = np.einsum("ia,amq->imq", np.roll(EDGE_VECTORS, 1, axis=0), inside.basis(rosettes).gradients)
-    along = on_edge[:, None] * rim.basis(rosettes).values
+    across = np.einsum("ia,amq->imq", np.roll(EDGE_VECTORS, 1, axis=0), inside.basis(strain_space).gradients)
+    along = on_edge[:, None] * rim.basis(strain_space).values
     moments = np.concatenate([across * inside.weights, along * rim.weights], axis=2)
-    values = np.concatenate([rule.basis(rosettes).values for rule in (inside, rim)], axis=1)
+    values = np.concatenate([rule.basis(strain_space).values for rule in (inside, rim)], axis=1)
     interpolation = np.linalg.solve(moments @ values.T, moments)
 
     gradients = np.concatenate([rule.basis(position.function_space()).gradients for rule in (inside, rim)], axis=2)
@@ -109,7 +109,7 @@ def membrane_matrices(rosettes: fd.FunctionSpace, position: fd.Function, degree:
 
 
 def bending_matrices(
-    rosettes: fd.FunctionSpace,
+    strain_space: fd.FunctionSpace,
     spaces: dict[str, fd.FunctionSpace],
     position: fd.Function,
     signs: fd.Function,
@@ -120,7 +120,7 @@ def bending_matrices(
 
     That is χ inside the cell, plus the angle by which the cell's rim turns against the edge's own rotation.
     """
-    mesh, inside, (rim, on_edge) = rosettes.mesh(), _inside(quadrature_degree), _rim(degree + 1)
+    mesh, inside, (rim, on_edge) = strain_space.mesh(), _inside(quadrature_degree), _rim(degree + 1)
     middle, border = Frame(position, inside), Frame(position, rim)
     sign = cell_values(signs)[: owned_cells(mesh)]
     edge = on_edge.T @ EDGE_VECTORS
@@ -131,7 +131,9 @@ def bending_matrices(
 
     def integral(rule: Rule, factors: np.ndarray, table: np.ndarray) -> np.ndarray:
         """Σ factors[c, q, a, ...] table[a, n, q] τ[m, q], indexed by cell, the factors' other indices, m and n."""
-        return np.tensordot(factors, np.einsum("anq,mq->qamn", table, rule.basis(rosettes).values), ((1, 2), (0, 1)))
+        return np.tensordot(
+            factors, np.einsum("anq,mq->qamn", table, rule.basis(strain_space).values), ((1, 2), (0, 1))
+        )
 
     def inside_factors(frame: Frame) -> np.ndarray:
         """Those of a covector's components, then of its derivatives along the edges, in its covariant derivative."""
@@ -155,7 +157,7 @@ def bending_matrices(
         change = integral(inside, inside_factors(Frame(mesh.coordinates, inside)), table)
         sources["shear_strain"] = change - integral(rim, rim_factors(Frame(mesh.coordinates, rim)), s_on_rim.values)
 
-    values = inside.basis(rosettes).values
+    values = inside.basis(strain_space).values
     inverse = np.linalg.inv(np.tensordot(inside_weight, np.einsum("mq,nq->qmn", values, values), 1))
     return {name: _times(inverse, source) for name, source in sources.items()}
 
