@@ -4,7 +4,8 @@ Elsewhere, the package reads a Function through `dat.data` and `dat.vec`, as Fir
 nodes and cells are those that it owns, followed by its ghosts.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from itertools import count
 from typing import Any, TypeAlias
 
 import firedrake as fd
@@ -14,6 +15,7 @@ import ufl
 from firedrake import op2
 from firedrake.assemble import get_assembler
 from firedrake.mesh import DISTRIBUTION_PARAMETERS_NOOP, plex_from_cell_list
+from firedrake.output.paraview_reordering import vtk_tet_local_to_cart, vtk_triangle_local_to_cart
 from firedrake.petsc import PETSc
 from firedrake.tsfc_interface import KernelInfo, compile_form
 from pyop2.configuration import configuration
@@ -23,7 +25,7 @@ from tsfc.ufl_utils import extract_firedrake_constants
 Space: TypeAlias = Any
 """A function space, or a Function in it."""
 CORE, OWNED, GHOST = "pyop2_core", "pyop2_owned", "pyop2_ghost"
-"""The labels by which a DMPlex sorts its points."""
+"""The DMPlex labels for owned points away from the ghosts, for the other owned points, and for the ghosts."""
 COMPILER_FLAGS, loopy_caching, plex_from_cells = configuration, loopy.CacheMode, plex_from_cell_list
 
 
@@ -71,12 +73,12 @@ def new_vector(space: fd.FunctionSpace) -> PETSc.Vec:
 
 
 def update_ghosts(function: fd.Function) -> None:
-    """Let them take their owners' values before they are next read."""
+    """Make the ghost nodes take their owners' values before they are next read."""
     function.dat.halo_valid = False
 
 
 def mesh_cache(mesh: fd.MeshGeometry, owner: str) -> dict[Any, Any]:
-    """It lives as long as the mesh's topology."""
+    """A dictionary for one module's use, which meshes with the same topology share."""
     cache: dict[Any, Any] = mesh.topology._shared_data_cache[owner]
     return cache
 
@@ -87,7 +89,7 @@ def submesh_from_plex(plex: PETSc.DMPlex, parent: fd.MeshGeometry, name: str) ->
 
 
 def copy_overlap(source: fd.MeshGeometry, target: fd.MeshGeometry) -> None:
-    """A mesh that is made from coordinates does not know how it was distributed."""
+    """Tell a mesh that was made from coordinates how its source was distributed. Refinement needs that."""
     target._distribution_parameters = source._distribution_parameters
 
 
@@ -96,12 +98,17 @@ def coarse_points(refined: fd.MeshGeometry) -> np.ndarray:
     return np.asarray(refined._adaptive_fine_to_coarse_points)
 
 
+def migration_sf(mesh: fd.MeshGeometry) -> PETSc.SF:
+    """The star forest from the points of the DMPlex that a parallel mesh was made from to the mesh's local points."""
+    return mesh.topology.sfBC
+
+
 def owned_boundary_facets(mesh: fd.MeshGeometry) -> int:
     return int(mesh.exterior_facets.set.size)
 
 
 def set_facet_ids(mesh: fd.MeshGeometry, ids: Iterable[int]) -> None:
-    """Firedrake lists the valid ones once, at the first use of `ds`."""
+    """Make some ids valid in `ds` and `dS`. Firedrake lists the valid ones only once, when it first needs them."""
     for kind in {"exterior_facets", "interior_facets"} & vars(mesh.topology).keys():
         getattr(mesh.topology, kind).unique_markers = np.array(sorted(ids), dtype=PETSc.IntType)
 
@@ -112,8 +119,41 @@ def lacks_neighbours(mesh: fd.MeshGeometry) -> bool:
 
 
 def replace_interior_measure(mesh: fd.MeshGeometry, refusal: Callable[..., object]) -> None:
-    """Assembling over `dS` then calls the refusal."""
+    """Make any assembly over `dS` on this mesh call `refusal`, which must raise."""
     mesh.interior_facets.measure_set = refusal
+
+
+def vtk_node_positions(dimension: int, degree: int) -> np.ndarray:
+    """The reference coordinates of the nodes of VTK's Lagrange triangle or tetrahedron, in VTK's order."""
+    return np.array((vtk_tet_local_to_cart if dimension == 3 else vtk_triangle_local_to_cart)(degree))
+
+
+class FrameWriter(fd.VTKFile):
+    """Writes the frames of a VTKFile, but not its index. A subclass may override `write_vtu` and `write_pvtu`.
+
+    Those take a path without its suffix, then the coordinates and the fields as named tuples (array, name, function).
+    """
+
+    def write_frame(self, number: int, functions: Sequence[fd.Function]) -> str:
+        """Returns the path that the index should list."""
+        self.counter = count(number)
+        return str(self._write_vtu(*functions))
+
+    def cell_arrays(self) -> list[np.ndarray]:
+        """VTK's connectivity, offsets and types for the owned cells. Changes to them hold for later frames too."""
+        return [item.array for item in self._topology]
+
+    def write_vtu(self, basename: str, *outputs: Any) -> str:
+        return str(super()._write_single_vtu(basename, *outputs))
+
+    def write_pvtu(self, basename: str, *outputs: Any) -> str:
+        return str(super()._write_single_pvtu(basename, *outputs))
+
+    def _write_single_vtu(self, basename: str, *outputs: Any) -> str:
+        return self.write_vtu(basename, *outputs)
+
+    def _write_single_pvtu(self, basename: str, *outputs: Any) -> str:
+        return self.write_pvtu(basename, *outputs)
 
 
 def assembler_of(form: ufl.Form, mat_type: str = "aij") -> Any:
@@ -156,7 +196,7 @@ class ElementKernel:
         self._kernel, self._entities, self._nodes_of = kernel.kernel, entities, nodes_of
 
     def entries(self) -> np.ndarray:
-        """Those of the element matrices, one after another."""
+        """Run the kernel, and return the entries of the element matrices, one matrix after another."""
         self._matrices.data_wo[self._owned] = 0
         inputs = [
             item.dat(op2.READ, self._nodes_of(item))

@@ -115,7 +115,7 @@ class Series:
                 path = self._writer(frames.index, state, names).write_frame(number, [state[name] for name in names])
                 with errors_on_all_ranks(comm):
                     if comm.rank == 0:
-                        frames.add(path, time)
+                        frames.add(Path(path), time)
 
     def _writer(self, index: Path, state: State, names: list[str]) -> OrientedVTKFile:
         if (key := tuple(names)) not in self._writers:

@@ -15,12 +15,13 @@ def space_of(dm: PETSc.DM) -> Any:
 
 
 def appctx_of(dm: PETSc.DM) -> Mapping[str, Any]:
+    """The `appctx` of the solver that is using the DM, which is empty if there is none."""
     context = dmhooks.get_appctx(dm) if dm else None
     return {} if context is None else context.appctx
 
 
 def with_context(dm: PETSc.DM, owner: object, context: object, *, save: bool = True) -> AbstractContextManager:
-    """Within this, the DM and those that PETSc derives from it have the context."""
+    """A block within which the DM, and those that PETSc derives from it, carry a solver's context."""
     hooks: AbstractContextManager = dmhooks.add_hooks(dm, owner, appctx=context, save=save)
     return hooks
 

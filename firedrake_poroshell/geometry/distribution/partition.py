@@ -5,7 +5,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ...internals import local_cell_nodes
+from ...internals import local_cell_nodes, migration_sf
 from ..entities import cell_entities, nothing, scalar_element
 from ..groups import stratum
 
@@ -43,7 +43,7 @@ def migrated(mesh: fd.MeshGeometry, values: np.ndarray) -> np.ndarray:
     """Rows for the points of the DMPlex as it was given, moved to the mesh's own points, halo included."""
     if mesh.comm.size == 1:
         return values
-    migration, columns = mesh.topology.sfBC, np.zeros((values.shape[1], len(nothing(mesh))))
+    migration, columns = migration_sf(mesh), np.zeros((values.shape[1], len(nothing(mesh))))
     for source, target in zip(np.ascontiguousarray(values.T), columns, strict=True):
         migration.bcastBegin(MPI.DOUBLE, source, target, MPI.REPLACE)
         migration.bcastEnd(MPI.DOUBLE, source, target, MPI.REPLACE)

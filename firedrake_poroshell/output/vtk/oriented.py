@@ -1,27 +1,24 @@
 """Firedrake's VTK files, with every cell the right way out. ParaView integrates an inverted cell as negative."""
 
-from collections.abc import Sequence
-from itertools import count
 from pathlib import Path
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.output.paraview_reordering import vtk_tet_local_to_cart, vtk_triangle_local_to_cart
 
 from ...geometry.cell_shapes import sides
 from ...geometry.entities import cell_values
-from ...internals import owned_cells
+from ...internals import FrameWriter, owned_cells, vtk_node_positions
 from ...parallel import errors_on_all_ranks
 from ..files import naming
 from .joined import write_joined
 
 
-class OrientedVTKFile(fd.VTKFile):
+class OrientedVTKFile(FrameWriter):
     """Writes the frames of a series whose index exists, and leaves the index to the caller.
 
     On a surface, `signs` are those of a `Midsurface`, whose normal the triangles then have. With `pieces`, each rank
-    writes a file of its own.
+    writes a file of its own. A failure to write is raised on every rank.
     """
 
     def __init__(self, path: str, mesh: fd.MeshGeometry, signs: fd.Function | None, pieces: bool) -> None:
@@ -33,34 +30,29 @@ class OrientedVTKFile(fd.VTKFile):
             edges = sides(mesh)
             self._normals = (cell_values(signs)[:, 0] * np.cross(edges[:, 0], edges[:, 1]))[: owned_cells(mesh)]
 
-    def write_frame(self, number: int, functions: Sequence[fd.Function]) -> Path:
-        """Returns the file that stands for the frame. A failure to write is raised on every rank."""
-        self.counter = count(number)
-        return Path(self._write_vtu(*functions))
-
-    def _write_single_vtu(self, basename: str, coordinates: Any, *functions: Any) -> str:
+    def write_vtu(self, basename: str, *outputs: Any) -> str:
+        (coordinates, *functions), (connectivity, _, types) = map(_in_ascii, outputs), self.cell_arrays()
         if not self._is_oriented and self._dimension > 1 and len(self._normals):
-            cells = self._topology[0].array.reshape(len(self._normals), -1)
+            cells = connectivity.reshape(len(self._normals), -1)
             edges = coordinates.array[cells[:, 1 : self._dimension + 1]] - coordinates.array[cells[:, :1]]
             upward = edges[:, 2] if self._dimension == 3 else self._normals
             is_inverted = np.einsum("cx,cx->c", np.cross(edges[:, 0], edges[:, 1]), upward) < 0
             mirrored = _mirrored(self._dimension, coordinates.function.ufl_element().degree())
             cells[is_inverted], self._is_oriented = cells[is_inverted][:, mirrored], True
         if self._is_joined:
-            connectivity, _, types = (item.array for item in self._topology)
-            fields = {output.name: output.array for output in map(_in_ascii, functions)}
+            fields = {output.name: output.array for output in functions}
             space = coordinates.function.function_space()
             write_joined(path := Path(f"{basename}.vtu"), space, coordinates.array, connectivity, types, fields)
             return str(path)
         with errors_on_all_ranks(self.comm), naming(Path(f"{basename}.vtu")):
-            return str(super()._write_single_vtu(basename, coordinates, *map(_in_ascii, functions)))
+            return super().write_vtu(basename, coordinates, *functions)
 
-    def _write_single_pvtu(self, basename: str, coordinates: Any, *functions: Any) -> str:
+    def write_pvtu(self, basename: str, *outputs: Any) -> str:
         if self._is_joined:
             return f"{basename}.vtu"
         with errors_on_all_ranks(self.comm), naming(path := Path(f"{basename}.pvtu")):
             if self.comm.rank == 0:
-                super()._write_single_pvtu(basename, coordinates, *map(_in_ascii, functions))
+                super().write_pvtu(basename, *map(_in_ascii, outputs))
         return str(path)
 
 
@@ -71,7 +63,7 @@ def _in_ascii(output: Any) -> Any:
 
 def _mirrored(dimension: int, degree: int) -> np.ndarray:
     """The order of a cell's nodes once its first two edges have changed places."""
-    nodes = np.array((vtk_tet_local_to_cart if dimension == 3 else vtk_triangle_local_to_cart)(degree))
+    nodes = vtk_node_positions(dimension, degree)
     weights = np.linalg.solve((nodes[1 : dimension + 1] - nodes[0]).T, (nodes - nodes[0]).T).T
     images = weights[:, [1, 0, 2][:dimension]]
     return np.linalg.norm(images[:, None] - weights, axis=2).argmin(axis=1)
