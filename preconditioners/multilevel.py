@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -11,7 +10,7 @@ from .core.arrays import applied, multiply
 from .core.base import Preconditioner, supplied
 from .core.inner import DIRECT
 from .core.relaxation import Relaxation
-from .strip import CHEBYSHEV, COARSE, MIDDLE, SWEEPS, TRANSPORT, CellSolver
+from .strip import CHEBYSHEV, COARSE, MIDDLE, SWEEPS, TRANSPORT, CellSolver, with_relaxations
 
 APPCTX_KEY = "multilevel"
 MULTIGRID = {
@@ -93,12 +92,9 @@ class Multilevel(Preconditioner):
                 solver.set_operators(matrices[label])
 
     def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        given, solve, load = self.given, self._cycle, np.zeros(self.given.size)
+        given, load = self.given, np.zeros(self.given.size)
         load[given.rows] = x.array_r
-        for label, part in (("lines", given.lines), ("seepage", given.seepage)):
-            if part is not None:
-                solve = partial(part.around, partial(self._solve, label), solve)
-        result = solve(load) if given.cells is None else given.cells[0].around(given.cells[1], solve, load)
+        result = with_relaxations(self._cycle, given, self._solve)(load)
         if given.apart is not None:
             result[given.apart[0]] = self._solve("flux", load[given.apart[0]])
         y.array_w[:] = result[given.rows]
@@ -135,7 +131,6 @@ class Multilevel(Preconditioner):
         return applied(self.solvers[label].solve, matrix, load) if matrix.size[0] else np.zeros(0)
 
     def describe(self) -> list[str]:
-        sizes = (
-            matrix.size[0] if matrix else 0 for matrix in (self.given.viscous, self.given.middle, self.given.coarse)
-        )
+        given = self.given
+        sizes = (matrix.size[0] if matrix else 0 for matrix in (given.viscous, given.middle, given.coarse))
         return ["Multilevel: {} velocities smoothed, {} on the middle level, and {} coarse unknowns".format(*sizes)]

@@ -9,7 +9,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from .core.blocks import Blocks
-from .core.formats import as_aij
+from .core.formats import block_diagonal
 from .core.garbage import OwnedByPETSc
 from .core.inner import InnerSolver
 
@@ -114,8 +114,7 @@ def _from_user(blocks: Blocks, i: int) -> PETSc.Mat:
     operators = [blocks.fields.operator(field) for field in blocks.groups[i]]
     if len(operators) == 1:
         return operators[0]
-    rows = [[operator if j == k else None for j in range(len(operators))] for k, operator in enumerate(operators)]
-    matrix = as_aij(PETSc.Mat().createNest(rows, comm=blocks.whole.comm))
+    matrix = block_diagonal(operators)
     blocks.annotate(i, matrix)
     return matrix
 

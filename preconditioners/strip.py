@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -134,6 +135,14 @@ class StripOperators:
     pushing: PETSc.Mat | None = None
 
 
+def with_relaxations(solve: Solve, given: Any, inner_solve: Callable[[str, np.ndarray], np.ndarray]) -> Solve:
+    """A solver of all the rows, from one that leaves out `given.lines`, `given.seepage` and `given.cells`."""
+    for label, part in (("lines", given.lines), ("seepage", given.seepage)):
+        if part is not None:
+            solve = partial(part.around, partial(inner_solve, label), solve)
+    return solve if given.cells is None else partial(given.cells[0].around, given.cells[1], solve)
+
+
 class Strip(Preconditioner):
     """A V-cycle on the fluid, whose coarsest level holds the whole structure and so its true impedance.
 
@@ -179,18 +188,10 @@ class Strip(Preconditioner):
 
     def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         if (transport := self.given.transport) is None:
-            y.array_w[:] = self._relaxed(self._cycle)(x.array_r)
+            y.array_w[:] = with_relaxations(self._cycle, self.given, self._solve)(x.array_r)
         else:
             y.array_w[:] = self._commute(transport, x.array_r)
         self.recall.add(x.array_r, y.array_r)
-
-    def _relaxed(self, solve: Solve) -> Solve:
-        """A solver of all the rows, from one that leaves out the cells, the seepage and the lines."""
-        given = self.given
-        for label, part in (("lines", given.lines), ("seepage", given.seepage)):
-            if part is not None:
-                solve = partial(part.around, partial(self._solve, label), solve)
-        return solve if given.cells is None else partial(given.cells[0].around, given.cells[1], solve)
 
     def _cycle(self, load: np.ndarray) -> np.ndarray:
         given = self.given
@@ -235,7 +236,7 @@ class Strip(Preconditioner):
         rows, inside, result = transport.rows, transport.rows[~transport.is_wetted], np.zeros_like(load)
         result[rows] = self._carry(transport, load[rows] * ~transport.is_wetted)
         residual = load - transport.responses(result)
-        residual[inside], project = 0, self._relaxed(partial(self._project, transport))
+        residual[inside], project = 0, with_relaxations(partial(self._project, transport), self.given, self._solve)
         result += project(residual)
 
         residual = np.zeros_like(load)

@@ -16,7 +16,7 @@ from firedrake.petsc import PETSc
 from .core.arrays import applied
 from .core.base import Preconditioner, supplied
 from .core.fields import Fields
-from .core.formats import as_aij
+from .core.formats import as_aij, block_diagonal
 from .core.galerkin import INDEPENDENCE
 from .core.inner import InnerSolver
 from .core.schur_terms import summed
@@ -39,14 +39,14 @@ def surrogate(matrix: PETSc.Mat, fields: Fields, order: Sequence[int]) -> PETSc.
         others.append(_sparse(space.columns.local_size, 0, comm) if space else columns[-1])
         smoothed.append(space.smoothed if space else np.zeros(size, dtype=bool))
         redundant.append(space.redundant if space else np.zeros(size, dtype=bool))
-    spread, is_smoothed = _block_diagonal(columns), np.concatenate(smoothed)
+    spread, is_smoothed = block_diagonal(columns), np.concatenate(smoothed)
     # A product keeps its factors alive, and a copy does not.
     reduced = spread.transpose(PETSc.Mat()).matMult(whole.matMult(spread)).copy()
     diagonal = reduced.getDiagonal()
     diagonal.array[np.concatenate(redundant)] *= 1 + INDEPENDENCE
     reduced.setDiagonal(diagonal)
 
-    pushes, weights = whole.matMult(_block_diagonal(others)), whole.getDiagonal()
+    pushes, weights = whole.matMult(block_diagonal(others)), whole.getDiagonal()
     weights.array[:] = is_smoothed / np.sqrt(np.where(is_smoothed, weights.array, 1))
     every = np.arange(*whole.owner_range, dtype=PETSc.IntType)
     pushes.diagonalScale(L=weights)
@@ -65,11 +65,6 @@ def _sparse(shape: Sequence[int], ones: int, comm: PETSc.Comm) -> PETSc.Mat:
     first = comm.tompi4py().scan(shape[1]) - shape[1]
     csr = (starts, np.arange(first, first + ones, dtype=PETSc.IntType), np.ones(ones))
     return PETSc.Mat().createAIJ([(size, None) for size in shape], csr=csr, comm=comm)
-
-
-def _block_diagonal(blocks: list[PETSc.Mat]) -> PETSc.Mat:
-    rows = [[block if i == j else None for j in range(len(blocks))] for i, block in enumerate(blocks)]
-    return as_aij(PETSc.Mat().createNest(rows, comm=blocks[0].comm))
 
 
 def solve_last_rows(solver: InnerSolver, load: np.ndarray) -> np.ndarray:

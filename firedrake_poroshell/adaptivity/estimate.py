@@ -36,13 +36,12 @@ def estimate_error(state: State) -> fd.Function:
         density = body.tension * fd.dot(jump, jump)
     else:
         e, degree = body.thickness, body.element.degree
-        stretch, bend = (
-            _unsmooth_part(state[f"{kind}_strain"], max(degree - 1, 1)) for kind in ("membrane", "bending")
-        )
+        strain_degree = max(degree - 1, 1)
+        stretch, bend = (_unsmooth_part(state[f"{kind}_strain"], strain_degree) for kind in ("membrane", "bending"))
         density = e * plane_stress_work(body.material, stretch, stretch)
         density += e**3 / 12 * plane_stress_work(body.material, bend, bend)
         if body.shears:
-            shear = _unsmooth_part(state.shear_force, max(degree - 1, 1))
+            shear = _unsmooth_part(state.shear_force, strain_degree)
             density += fd.dot(shear, shear) / body.shear_stiffness
     dx = fd.dx(domain=body.mesh, degree=2 * degree + 2)
     if "contact_pressure" in state:

@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from ..geometry.entities import Parents, cell_entities, is_periodic, note_parents, nothing
+from ..geometry.entities import Parents, cell_entities, is_periodic, note_parents, point_count
 from ..geometry.groups import catalogue
 from ..internals import cell_points, coarse_points, copy_overlap, local_cell_nodes, update_ghosts
 from ..models.shells.membrane import Membrane
@@ -38,16 +38,14 @@ def refine(state: State, share: float = 0.5, indicators: fd.Function | None = No
     marks = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
     if indicators is None:
         indicators = marks if share == 1 else estimate_error(state)
-    if (
-        indicators.function_space().mesh().topology is not mesh.topology
-        or indicators.dat.data_ro.shape != marks.dat.data_ro.shape
-    ):
+    is_on_mesh = indicators.function_space().mesh().topology is mesh.topology
+    if not is_on_mesh or indicators.dat.data_ro.shape != marks.dat.data_ro.shape:
         raise ValueError("indicators must be a Function with one value for each cell of the state's shell or membrane.")
     marks.dat.data_wo[:] = _largest(indicators.dat.data_ro, share, mesh.comm)
     flat = mesh.refine_marked_elements(marks)
     for dimension in range(3):
         vars(catalogue(flat, dimension)).update(deepcopy(vars(catalogue(mesh, dimension))))
-    cell_of_point = np.zeros(len(nothing(mesh)), dtype=int)
+    cell_of_point = np.zeros(point_count(mesh), dtype=int)
     cell_of_point[cell_points(mesh)[:, -1]] = np.arange(len(cell_points(mesh)))
     cells = cell_of_point[coarse_points(flat)[cell_points(flat)[:, -1]]]
     corners = _flat_corners(mesh)[cells]

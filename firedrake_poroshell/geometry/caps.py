@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from ..internals import cell_points, owned_cells
 from ..parallel import anywhere
-from .entities import cell_entities, cells_per_facet, nothing, union_over_ranks
+from .entities import cell_entities, cells_per_facet, set_of, union_over_ranks
 from .groups import Groups
 from .orientation import components, sums
 from .smoothing.patch import Patch, surrounding_patch
@@ -44,7 +44,7 @@ def find_caps(mesh: fd.MeshGeometry) -> tuple[int | str, list[int | str]]:
     facets = parent_points(skin)[cell_points(skin)[:owned, -1]]
     faces, wall = [], cells_per_facet(mesh) == 1
     for _, cells in sorted(caps, key=lambda cap: cap[0]):
-        faces.append(union_over_ranks(mesh, np.isin(np.arange(len(nothing(mesh))), facets[cells])))
+        faces.append(union_over_ranks(mesh, set_of(mesh, facets[cells])))
         wall &= ~faces[-1]
     if not faces or not anywhere(mesh.comm, wall.any()):
         problem = "every face is flat" if faces else "no flat face has a crease all round it"

@@ -5,16 +5,9 @@ import math
 import firedrake as fd
 import numpy as np
 
-from ..internals import cell_points, local_cell_nodes, local_cells, owned_cells
-from .entities import cell_corners, cell_entities
+from ..internals import local_cells, owned_cells
+from .entities import cell_corners, cell_entities, cell_values, scalar_element
 from .smoothing.creases import SHARP
-
-
-def _derivatives(mesh: fd.MeshGeometry, order: int, points: np.ndarray) -> dict[tuple[int, int], np.ndarray]:
-    coordinates = mesh.coordinates
-    element = coordinates.function_space().finat_element.fiat_equivalent
-    nodes = coordinates.dat.data_ro_with_halos[local_cell_nodes(coordinates)]
-    return {key: basis.T @ nodes for key, basis in element.tabulate(order, points).items()}
 
 
 def sides(mesh: fd.MeshGeometry) -> np.ndarray:
@@ -26,7 +19,8 @@ def curvature(mesh: fd.MeshGeometry, is_faceted: bool) -> np.ndarray:
     """The largest principal curvature, in magnitude, at the middle of each cell of a surface."""
     if is_faceted:
         return np.full(local_cells(mesh), _typical_bend(mesh))
-    d = {key: values[:, 0] for key, values in _derivatives(mesh, 2, np.array([[1 / 3, 1 / 3]])).items()}
+    element, nodes = scalar_element(mesh.coordinates.function_space()), cell_values(mesh.coordinates)
+    d = {key: (basis.T @ nodes)[:, 0] for key, basis in element.tabulate(2, np.array([[1 / 3, 1 / 3]])).items()}
     basis = np.stack([d[1, 0], d[0, 1]], axis=1)
     normal = np.cross(d[1, 0], d[0, 1])
     normal /= np.linalg.norm(normal, axis=1, keepdims=True)
@@ -39,11 +33,10 @@ def _typical_bend(mesh: fd.MeshGeometry) -> float:
     """Flat facets tell curvature from a fold only in bulk, so this is the median over the cells."""
     points = cell_corners(mesh)
     normals = np.cross(points[:, 1] - points[:, 0], points[:, 2] - points[:, 0])
-    heights = np.linalg.norm(normals, axis=1, keepdims=True) / np.linalg.norm(
-        points[:, [1, 2, 0]] - points[:, [2, 0, 1]], axis=2
-    )
-    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-    edges = cell_points(mesh)[:, 3:6].ravel()
+    twice_areas = np.linalg.norm(normals, axis=1, keepdims=True)
+    heights = twice_areas / np.linalg.norm(points[:, [1, 2, 0]] - points[:, [2, 0, 1]], axis=2)
+    normals /= twice_areas
+    edges = cell_entities(mesh, 1).ravel()
     order = np.argsort(edges)
     shared = np.flatnonzero(np.diff(edges[order]) == 0)
     one, other = order[shared], order[shared + 1]
@@ -68,8 +61,7 @@ def facet_areas(corners: np.ndarray) -> np.ndarray:
 
 def volume_of(mesh: fd.MeshGeometry) -> float:
     """As if the cells were flat. Collective."""
-    cells = cell_corners(mesh)[: owned_cells(mesh)]
-    total = mesh.comm.allreduce(np.abs(np.linalg.det(cells[:, 1:] - cells[:, :1])).sum())
+    total = mesh.comm.allreduce(np.abs(np.linalg.det(sides(mesh)[: owned_cells(mesh)])).sum())
     return float(total) / math.factorial(mesh.topological_dimension)
 
 

@@ -45,21 +45,33 @@ def cell_entities(mesh: fd.MeshGeometry, dimension: int) -> np.ndarray:
     return cell_points(mesh)[:, start : start + counts[dimension]]
 
 
+def point_count(mesh: fd.MeshGeometry) -> int:
+    """The number of local points, of all dimensions."""
+    return int(mesh.topology_dm.getChart()[1])
+
+
 def nothing(mesh: fd.MeshGeometry) -> np.ndarray:
     """The empty set."""
-    return np.zeros(mesh.topology_dm.getChart()[1], dtype=bool)
+    return np.zeros(point_count(mesh), dtype=bool)
 
 
-def of_dimension(mesh: fd.MeshGeometry, dimension: int) -> np.ndarray:
+def set_of(mesh: fd.MeshGeometry, points: np.ndarray) -> np.ndarray:
+    """The set of the points with some numbers."""
     entities = nothing(mesh)
-    entities[cell_entities(mesh, dimension)] = True
+    entities[points] = True
     return entities
 
 
+def of_dimension(mesh: fd.MeshGeometry, dimension: int) -> np.ndarray:
+    return set_of(mesh, cell_entities(mesh, dimension))
+
+
 def combine(mesh: fd.MeshGeometry, values: np.ndarray, op: MPI.Op) -> np.ndarray:
-    """Reduce one value per point over the ranks that hold the point, and give the result to all of them."""
+    """Reduce each point's value, or row of values, over the ranks that hold the point. All of them get the result."""
     if mesh.comm.size == 1:
         return values
+    if values.ndim > 1:
+        return np.column_stack([combine(mesh, column, op) for column in values.T])
     star_forest, local = mesh.topology_dm.getPointSF(), values.astype(float)
     at_owner = local.copy()
     star_forest.reduceBegin(MPI.DOUBLE, local, at_owner, op)
@@ -89,7 +101,7 @@ def closure(mesh: fd.MeshGeometry, entities: np.ndarray, dimension: int) -> np.n
 def cells_per_facet(mesh: fd.MeshGeometry) -> np.ndarray:
     """How many cells of the whole mesh meet at each point that is a facet; zero at the other points."""
     facets = cell_entities(mesh, mesh.topological_dimension - 1)[: owned_cells(mesh)]
-    return combine(mesh, np.bincount(facets.ravel(), minlength=len(nothing(mesh))), MPI.SUM)
+    return combine(mesh, np.bincount(facets.ravel(), minlength=point_count(mesh)), MPI.SUM)
 
 
 def nodes_on(space: fd.FunctionSpace, entities: np.ndarray) -> np.ndarray:
@@ -168,10 +180,21 @@ def _vertex_weights(element: FIAT.FiniteElement) -> np.ndarray:
     return snapped(basis_at(element, np.array(element.get_reference_element().get_vertices())).T)
 
 
+def quadratic_coordinates(mesh: fd.MeshGeometry, corners: np.ndarray, midpoints: np.ndarray) -> fd.Function:
+    """Positions in CG2, from those of each local cell's vertices and midside nodes, in the reference cell's order."""
+    coordinates = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2), name=f"{mesh.name}_coordinates")
+    dofs = scalar_element(coordinates.function_space()).entity_dofs()
+    values, nodes = coordinates.dat.data_wo_with_halos, local_cell_nodes(coordinates)
+    for dimension, positions in enumerate([corners, midpoints]):
+        for local, (node,) in dofs[dimension].items():
+            values[nodes[:, node]] = positions[:, local]
+    return coordinates
+
+
 def cell_function(mesh: fd.MeshGeometry, owned_values: np.ndarray, name: str) -> fd.Function:
     """The piecewise constant with these values on the owned cells, and an up-to-date halo."""
     cells = cell_points(mesh)[:, -1]
-    values = np.zeros(len(nothing(mesh)))
+    values = np.zeros(point_count(mesh))
     values[cells[: owned_cells(mesh)]] = owned_values
     function = fd.Function(fd.FunctionSpace(mesh, "DG", 0), name=name)
     nodes = local_cell_nodes(function)[:, 0]

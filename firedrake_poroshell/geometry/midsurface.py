@@ -13,13 +13,13 @@ from ..compiler import avoid_avx512
 from ..internals import local_cell_nodes, owned_boundary_facets
 from ..parallel import anywhere
 from . import cell_shapes
-from .entities import cell_corners, cell_entities, combine, nothing
+from .entities import cell_corners
 from .names import Where, facet_nodes
 from .nearest import evaluate, place_of
 from .orientation import orient
-from .smoothing.levels import Surface, is_refined, lifted, smooth_level, vertex_positions
+from .smoothing.levels import smooth_level
 from .snapshots import Snapshot, note_origin
-from .submeshes import boundary_part, outward_signs, parent_points, with_coordinates
+from .submeshes import boundary_part, outward_signs, with_coordinates
 
 
 class Midsurface:
@@ -98,7 +98,7 @@ class Midsurface:
         _require_triangles(mesh, 3, "from_mesh needs a surface mesh (use from_boundary for a volume)")
         _require_area(mesh)
         signs = orient(mesh)
-        return cls(mesh, signs, shape=smooth_level((mesh, signs), mesh, _oriented) if smooth else None)
+        return cls(mesh, signs, shape=smooth_level(mesh, signs, mesh) if smooth else None)
 
     @classmethod
     def from_boundary(cls, mesh: fd.MeshGeometry, where: Where, *, smooth: bool = True) -> "Midsurface":
@@ -110,7 +110,7 @@ class Midsurface:
         if not isinstance(mesh, fd.MeshGeometry) or mesh.ufl_cell() != fd.tetrahedron:
             raise ValueError("from_boundary needs a Firedrake mesh of tetrahedra.")
         part = boundary_part(mesh, where)
-        curved = smooth_level((part, outward_signs(part)), mesh, _whole_boundary) if smooth else None
+        curved = smooth_level(part, outward_signs(part), mesh) if smooth else None
         if curved is not None:
             part = with_coordinates(curved, mesh)
         return cls(part, outward_signs(part), volume=mesh, where=where, is_smoothed=curved is not None)
@@ -141,27 +141,6 @@ class Midsurface:
     def _chart(self) -> fd.Function:
         coordinates = self.mesh.coordinates
         return fd.Function(fd.FunctionSpace(self.plane, coordinates.ufl_element()), val=coordinates.dat)
-
-
-def lifts_of(mesh: fd.MeshGeometry) -> np.ndarray | None:
-    """For each point of a refined mesh, how far it lies from the coarser levels' smooth surface. None if nowhere."""
-    if mesh.geometric_dimension != 3 or not is_refined(mesh):
-        return None
-    is_volume = mesh.topological_dimension == 3
-    flat = boundary_part(mesh, "on_boundary") if is_volume else mesh
-    if (places := lifted(flat, mesh, _whole_boundary if is_volume else _oriented)) is None:
-        return None
-    lifts, vertices = np.full((3, len(nothing(mesh))), -np.inf), np.unique(cell_entities(flat, 0))
-    lifts[:, parent_points(flat)[vertices] if is_volume else vertices] = (places - vertex_positions(flat))[vertices].T
-    return np.nan_to_num(np.column_stack([combine(mesh, axis, MPI.MAX) for axis in lifts]), neginf=0.0)
-
-
-def _oriented(mesh: fd.MeshGeometry) -> Surface:
-    return mesh, orient(mesh)
-
-
-def _whole_boundary(mesh: fd.MeshGeometry) -> Surface:
-    return (part := boundary_part(mesh, "on_boundary")), outward_signs(part)
 
 
 def _require_triangles(mesh: fd.MeshGeometry, dimension: int, need: str) -> None:

@@ -96,9 +96,7 @@ def found_in(meshes: Sequence[fd.MeshGeometry], where: Where) -> list[list[Where
 def groups_left_out(mesh: fd.MeshGeometry, places: Sequence[Where]) -> list[str]:
     """Words for the groups that have boundary facets in none of the places. Small groups speak for larger ones."""
     dimension = mesh.topological_dimension - 1
-    groups, left = Groups(mesh, dimension), cells_per_facet(mesh) == 1
-    for where in places:
-        left &= ~select(mesh, dimension, where)
+    groups, left = Groups(mesh, dimension), (cells_per_facet(mesh) == 1) & ~boundary_facets(mesh, places)
     ghosts = mesh.topology_dm.getPointSF().getGraph()[1] if mesh.comm.size > 1 else []
     sizes = {group: mesh.comm.allreduce(np.delete(groups.members(group), ghosts).sum()) for group in groups.public_ids}
     words = []

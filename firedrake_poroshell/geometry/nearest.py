@@ -147,9 +147,8 @@ def _checked_point(mesh: fd.MeshGeometry, point: Sequence[float] | np.ndarray) -
     target = copies[0]
     if target.shape != (mesh.geometric_dimension,) or not np.isfinite(target).all():
         raise ValueError(f"A point of this mesh has {mesh.geometric_dimension} finite coordinates, but got {point!r}.")
-    if any(
-        other.shape != target.shape or np.abs(other - target).max() > 1e-9 * np.abs(target).max() for other in copies
-    ):
+    tolerance = 1e-9 * np.abs(target).max()
+    if any(other.shape != target.shape or np.abs(other - target).max() > tolerance for other in copies):
         raise ValueError("Every rank must ask for the same point.")
     return target
 

@@ -8,17 +8,8 @@ from scipy.sparse.csgraph import connected_components
 
 from ..internals import cell_points, mesh_cache, owned_cells
 from ..mesh_files.contents import format_point
-from .entities import (
-    cell_corners,
-    cell_entities,
-    cell_function,
-    cells_per_facet,
-    closure,
-    combine,
-    nodes_on,
-    nothing,
-    require_simplices,
-)
+from . import entities
+from .entities import cell_corners, cell_entities, cell_function, cells_per_facet, combine, point_count
 
 # Firedrake lists a triangle's vertices in one global order, so the loop 0 → 1 → 2 runs against only its edge (0, 2).
 RUNS_BACKWARDS = np.array([False, True, False])
@@ -37,7 +28,7 @@ def orient(mesh: fd.MeshGeometry) -> fd.Function:
     3. It points away from the centroid of the connected piece, on average.
     4. Its mean points towards +z, or else +y, or else +x.
     """
-    require_simplices(mesh)
+    entities.require_simplices(mesh)
     if (mesh.topological_dimension, mesh.geometric_dimension) != (2, 3):
         raise ValueError("Only a surface of triangles in three dimensions can be oriented.")
     edges = cell_entities(mesh, 1)[: owned_cells(mesh)]
@@ -78,7 +69,7 @@ def pieces(mesh: fd.MeshGeometry, by_sheet: bool = False) -> tuple[fd.Function, 
 
     Pieces are ordered by the lowest corner of their bounding box. With `by_sheet`, a junction joins nothing.
     """
-    require_simplices(mesh)
+    entities.require_simplices(mesh)
     piece, count = _pieces(mesh, by_sheet)
     if count == 1:
         return cell_function(mesh, piece, "piece"), count
@@ -92,7 +83,7 @@ def pieces(mesh: fd.MeshGeometry, by_sheet: bool = False) -> tuple[fd.Function, 
 def junction_nodes(space: fd.FunctionSpace) -> np.ndarray:
     """The local nodes, halo included, on edges where three or more cells meet, and at those edges' ends."""
     mesh = space.mesh()
-    return nodes_on(space, closure(mesh, cells_per_facet(mesh) > 2, mesh.topological_dimension - 1))
+    return entities.nodes_on(space, entities.closure(mesh, cells_per_facet(mesh) > 2, mesh.topological_dimension - 1))
 
 
 def _pieces(mesh: fd.MeshGeometry, by_sheet: bool = False) -> tuple[np.ndarray, int]:
@@ -110,7 +101,7 @@ def _sides(mesh: fd.MeshGeometry, edges: np.ndarray, joins_two: np.ndarray) -> t
     cells, local = np.nonzero(joins_two)
     points = edges[cells, local]
     numbers = cells + (mesh.comm.exscan(size) or 0)
-    highest = np.full(len(nothing(mesh)), -1)
+    highest = np.full(point_count(mesh), -1)
     np.maximum.at(highest, points, numbers)
     # Fronts meet where two cells run along their edge in opposite directions, so one of the two counts backwards.
     slots = (RUNS_BACKWARDS[local] ^ (combine(mesh, highest, MPI.MAX)[points] == numbers)).astype(int)
@@ -125,21 +116,21 @@ def components(
 
     Each rank finds its own components. Only the list of which of them touch is shared.
     """
-    point_count = len(nothing(mesh))
-    labels = _graph_components(size + 2 * point_count, items, size + 2 * points + slots)[:size]
+    labels = graph_components(size + 2 * point_count(mesh), items, size + 2 * points + slots)[:size]
     distinct, labels = np.unique(labels, return_inverse=True)
     counts = mesh.comm.allgather(len(distinct))
     labels += sum(counts[: mesh.comm.rank])
-    highest = np.full((2, point_count), -1)
-    highest[slots, points] = labels[items]
-    partners = np.array([combine(mesh, row, MPI.MAX) for row in highest])[slots, points]
+    highest = np.full((point_count(mesh), 2), -1)
+    highest[points, slots] = labels[items]
+    partners = combine(mesh, highest, MPI.MAX)[points, slots]
     pairs = np.column_stack([labels[items], partners])
     pairs = np.concatenate(mesh.comm.allgather(np.unique(pairs[pairs[:, 0] != pairs[:, 1]], axis=0)))
-    merged = _graph_components(sum(counts), *pairs.T)
+    merged = graph_components(sum(counts), *pairs.T)
     return merged[labels], int(merged.max()) + 1
 
 
-def _graph_components(size: int, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+def graph_components(size: int, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """For each vertex of a graph on this rank, given by its edges' two ends, the number of its connected component."""
     graph = coo_array((np.ones(len(starts), dtype=bool), (starts, ends)), shape=(size, size))
     return connected_components(graph, directed=False)[1]
 

@@ -5,7 +5,7 @@ import numpy as np
 
 from ..internals import cell_points, local_cells, owned_cells
 from ..parallel import anywhere
-from .entities import nothing, of_dimension, union_over_ranks
+from .entities import of_dimension, set_of, union_over_ranks
 from .groups import Groups
 from .submeshes import parent_points, same_points
 
@@ -15,13 +15,8 @@ def shared_facets(first: fd.MeshGeometry, second: fd.MeshGeometry) -> tuple[int,
     parent, top = first.submesh_parent, first.topological_dimension
     if parent is None or second.submesh_parent is not parent or second.topological_dimension != top:
         raise ValueError("The fluid and the solid must each be on a subdomain(mesh, where) of one and the same mesh.")
-    # A rank with no part of a subdomain has no index set either.
-    points = [
-        subpoints.indices if (subpoints := part.topology_dm.getSubpointIS()) else np.zeros(0, dtype=int)
-        for part in (first, second)
-    ]
-    in_first, in_second = nothing(parent), nothing(parent)
-    in_first[points[0]], in_second[points[1]] = True, True
+    points = parent_points(first), parent_points(second)
+    in_first, in_second = set_of(parent, points[0]), set_of(parent, points[1])
     shared = union_over_ranks(parent, in_first) & union_over_ranks(parent, in_second)
     if anywhere(parent.comm, (shared & of_dimension(parent, top)).any()):
         raise ValueError("The fluid's and the solid's subdomains overlap. Each cell can belong to only one of them.")
@@ -53,6 +48,5 @@ def far_side(wall: fd.MeshGeometry, beyond: fd.MeshGeometry) -> int:
             "the same nodes there: in Gmsh, join them with BooleanFragments or Coherence. In parallel, the mesh "
             "needs an overlap."
         )
-    chosen = nothing(beyond)
-    chosen[facets[facets >= 0]] = True
+    chosen = set_of(beyond, facets[facets >= 0])
     return Groups(beyond, beyond.topological_dimension - 1).private_id(union_over_ranks(beyond, chosen))

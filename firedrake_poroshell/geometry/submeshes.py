@@ -4,40 +4,15 @@ from typing import NoReturn
 
 import firedrake as fd
 import numpy as np
+from FIAT.reference_element import make_lattice
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ..internals import (
-    CORE,
-    GHOST,
-    OWNED,
-    cell_points,
-    copy_overlap,
-    global_nodes,
-    lacks_neighbours,
-    local_cell_nodes,
-    local_nodes,
-    owned_cells,
-    owned_nodes,
-    replace_interior_measure,
-    submesh_from_plex,
-)
+from .. import internals
+from ..internals import cell_points, local_cell_nodes, owned_nodes
 from ..parallel import anywhere
-from .entities import (
-    basis_at,
-    cell_corners,
-    cell_entities,
-    cell_function,
-    cell_values,
-    cells_per_facet,
-    closure,
-    combine,
-    is_periodic,
-    nothing,
-    require_simplices,
-    scalar_element,
-    snapped,
-)
+from . import entities
+from .entities import basis_at, cell_entities, cells_per_facet, point_count, require_simplices, scalar_element
 from .groups import Groups, set_stratum, stratum
 from .names import Where, select
 from .snapshots import note_origin
@@ -53,7 +28,7 @@ def boundary_part(mesh: fd.MeshGeometry, where: Where) -> fd.MeshGeometry:
     dimension = mesh.topological_dimension - 1
     if dimension == 0:
         raise ValueError("boundary_part needs a mesh of triangles or tetrahedra, not of intervals.")
-    if is_periodic(mesh):
+    if entities.is_periodic(mesh):
         # PETSc crashes on it.
         raise ValueError("The facets of a periodic mesh cannot be made a surface, as a wall or its shear stress needs.")
     facets = select(mesh, dimension, where)
@@ -89,25 +64,25 @@ def outward_signs(part: fd.MeshGeometry) -> fd.Function:
             "Some of the chosen facets have cells on both sides, so neither side is outward. "
             "Choose facets on the boundary, or use a mesh of the fluid alone."
         )
-    cells, vertices = (array[: owned_cells(part)] for array in _place_in_parent(part, parent))
-    corners = cell_corners(parent)[cells]
+    cells, vertices = (array[: internals.owned_cells(part)] for array in _place_in_parent(part, parent))
+    corners = entities.cell_corners(parent)[cells]
     facet = np.take_along_axis(corners, vertices[:, :, None], axis=1)
     outward = facet.mean(axis=1, keepdims=True) - corners.mean(axis=1, keepdims=True)
     frame = np.concatenate([outward, facet[:, 1:] - facet[:, :1]], axis=1)
-    return cell_function(part, np.linalg.slogdet(frame)[0], "outward_signs")
+    return entities.cell_function(part, np.linalg.slogdet(frame)[0], "outward_signs")
 
 
-def _submesh(parent: fd.MeshGeometry, entities: np.ndarray, name: str) -> fd.MeshGeometry:
+def _submesh(parent: fd.MeshGeometry, cells: np.ndarray, name: str) -> fd.MeshGeometry:
     """What `fd.Submesh` makes, but with no groups, with the parent's actual coordinates, and for any overlap."""
     chosen = PETSc.DMLabel().create("chosen", comm=PETSc.COMM_SELF)
-    chosen.setStratumIS(1, PETSc.IS().createGeneral(np.flatnonzero(entities).astype(PETSc.IntType), PETSc.COMM_SELF))
+    chosen.setStratumIS(1, PETSc.IS().createGeneral(np.flatnonzero(cells).astype(PETSc.IntType), PETSc.COMM_SELF))
     plex, _ = parent.topology_dm.filter(label=chosen, value=1, ignoreHalo=False, sanitizeSubMesh=True, comm=parent.comm)
     plex.setName(f"{name}_topology")
     for label in ("Cell Sets", "Face Sets", "Edge Sets", "Vertex Sets"):
         plex.removeLabel(label)
     if parent.comm.size > 1:
         _classify_points(plex)
-    flat = submesh_from_plex(plex, parent, name)
+    flat = internals.submesh_from_plex(plex, parent, name)
     return with_coordinates(_restricted_coordinates(flat, parent), parent)
 
 
@@ -115,7 +90,7 @@ def with_coordinates(coordinates: fd.Function, parent: fd.MeshGeometry) -> fd.Me
     """A part of a parent mesh once more, at the positions that a function on that part gives."""
     part = fd.Mesh(coordinates, name=coordinates.function_space().mesh().name)
     part.submesh_parent = parent
-    copy_overlap(parent, part)
+    internals.copy_overlap(parent, part)
     return part
 
 
@@ -126,10 +101,10 @@ def _classify_points(plex: PETSc.DMPlex) -> None:
     """
     ghost = np.zeros(plex.getChart()[1], dtype=bool)
     ghost[plex.getPointSF().getGraph()[1]] = True
-    core = stratum(plex, CORE, 1) & ~ghost
+    core = stratum(plex, internals.CORE, 1) & ~ghost
     for point in np.flatnonzero(ghost):
         core[plex.getTransitiveClosure(point, useCone=False)[0]] = False
-    for label, points in {CORE: core, OWNED: ~core & ~ghost, GHOST: ghost}.items():
+    for label, points in {internals.CORE: core, internals.OWNED: ~core & ~ghost, internals.GHOST: ghost}.items():
         plex.removeLabel(label)
         set_stratum(plex, label, 1, np.flatnonzero(points))
 
@@ -143,8 +118,8 @@ def _guard_interior_facets(part: fd.MeshGeometry) -> None:
             "{'overlap_type': (DistributedMeshOverlapType.VERTEX, 1)}, as read_mesh does."
         )
 
-    if anywhere(part.comm, lacks_neighbours(part)):
-        replace_interior_measure(part, refuse)
+    if anywhere(part.comm, internals.lacks_neighbours(part)):
+        internals.replace_interior_measure(part, refuse)
 
 
 def parent_points(part: fd.MeshGeometry) -> np.ndarray:
@@ -163,14 +138,14 @@ def same_points(part: fd.MeshGeometry, other: fd.MeshGeometry) -> np.ndarray:
     points = parent_points(part)
     if other is part.submesh_parent:
         return points
-    in_other = np.full(len(nothing(other.submesh_parent)), -1)
+    in_other = np.full(point_count(other.submesh_parent), -1)
     in_other[parent_points(other)] = np.arange(len(parent_points(other)))
     return np.asarray(in_other[parent_points(part.submesh_parent)[points]])
 
 
 def same_nodes(space: fd.FunctionSpace, other: fd.FunctionSpace) -> np.ndarray:
     """The same for the local nodes of linear or quadratic Lagrange spaces."""
-    own, nodes = _node_of_point(space), np.full(local_nodes(space), -1)
+    own, nodes = _node_of_point(space), np.full(internals.local_nodes(space), -1)
     points = same_points(space.mesh(), other.mesh())
     nodes[own[own >= 0]] = np.append(_node_of_point(other), -1)[points[own >= 0]]
     return nodes
@@ -178,15 +153,15 @@ def same_nodes(space: fd.FunctionSpace, other: fd.FunctionSpace) -> np.ndarray:
 
 def trace_matrix(space: fd.FunctionSpace, other: fd.FunctionSpace) -> PETSc.Mat:
     """It takes the values of a scalar space to the `same_nodes` of one on a part, whichever ranks own them."""
-    own, numbers = _node_of_point(space), np.append(global_nodes(other), -1)[same_nodes(space, other)]
-    at_points = combine(space.mesh(), np.append(numbers, -1)[own], MPI.MAX)
+    own, numbers = _node_of_point(space), np.append(internals.global_nodes(other), -1)[same_nodes(space, other)]
+    at_points = entities.combine(space.mesh(), np.append(numbers, -1)[own], MPI.MAX)
     numbers[own[own >= 0]], count = at_points[own >= 0], owned_nodes(space)
     csr = np.arange(count + 1, dtype=PETSc.IntType), numbers[:count].astype(PETSc.IntType), np.ones(count)
     return PETSc.Mat().createAIJ([(count, None), (owned_nodes(other), None)], csr=csr, comm=space.comm)
 
 
 def _node_of_point(space: fd.FunctionSpace) -> np.ndarray:
-    nodes, cell_nodes = np.full(len(nothing(space.mesh())), -1), local_cell_nodes(space)
+    nodes, cell_nodes = np.full(point_count(space.mesh()), -1), local_cell_nodes(space)
     for dimension, nodes_of in scalar_element(space).entity_dofs().items():
         for local in (local for local in nodes_of if nodes_of[local]):
             nodes[cell_entities(space.mesh(), dimension)[:, local]] = cell_nodes[:, nodes_of[local][0]]
@@ -196,9 +171,9 @@ def _node_of_point(space: fd.FunctionSpace) -> np.ndarray:
 def _place_in_parent(part: fd.MeshGeometry, parent: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
     """For each cell of the part, a parent cell that contains it, and which of that cell's vertices are its own."""
     points = parent_points(part)
-    entities = cell_entities(parent, part.topological_dimension)
-    holder = np.zeros(len(nothing(parent)), dtype=int)
-    holder[entities] = np.arange(len(entities))[:, None]
+    candidates = cell_entities(parent, part.topological_dimension)
+    holder = np.zeros(point_count(parent), dtype=int)
+    holder[candidates] = np.arange(len(candidates))[:, None]
     cells = holder[points[cell_points(part)[:, -1]]]
     same = points[cell_entities(part, 0)][:, :, None] == cell_entities(parent, 0)[cells][:, None, :]
     return cells, same.argmax(axis=2)
@@ -209,25 +184,18 @@ def _restricted_coordinates(flat: fd.MeshGeometry, parent: fd.MeshGeometry) -> f
     space = fd.FunctionSpace(flat, outer.ufl_element().reconstruct(cell=flat.ufl_cell()))
     outer_element, element = scalar_element(outer), scalar_element(space)
     # Values at a lattice determine the nodal values, whatever the element's variant.
-    lattice = np.array(
-        [
-            point
-            for dimension, entities in element.ref_el.get_topology().items()
-            for entity in entities
-            for point in element.ref_el.make_points(dimension, entity, element.degree())
-        ]
-    )
+    lattice = np.array(make_lattice(element.ref_el.get_vertices(), element.degree()))
     to_nodes = np.linalg.pinv(basis_at(element, lattice).T)
     barycentric = np.column_stack([1 - lattice.sum(axis=1), lattice])
     outer_vertices = np.array(outer_element.ref_el.get_vertices())
 
     cells, vertices = _place_in_parent(flat, parent)
-    outer_values, nodes = cell_values(parent.coordinates), local_cell_nodes(space)
+    outer_values, nodes = entities.cell_values(parent.coordinates), local_cell_nodes(space)
     coordinates = fd.Function(space, name=f"{flat.name}_coordinates")
     values = coordinates.dat.data_wo_with_halos.reshape(-1, parent.geometric_dimension)
     for choice in np.unique(vertices, axis=0):
         alike = (vertices == choice).all(axis=1)
-        weights = snapped(to_nodes @ basis_at(outer_element, barycentric @ outer_vertices[choice]).T)
+        weights = entities.snapped(to_nodes @ basis_at(outer_element, barycentric @ outer_vertices[choice]).T)
         values[nodes[alike]] = weights @ outer_values[cells[alike]]
     return coordinates
 
@@ -252,7 +220,7 @@ def _name_rim(part: fd.MeshGeometry, facets: np.ndarray) -> None:
     points = parent_points(part)
     rim = cells_per_facet(part) == 1
     for group in source.public_ids:
-        members = closure(parent, source.members(group) & ~facets, dimension)[points] & rim
+        members = entities.closure(parent, source.members(group) & ~facets, dimension)[points] & rim
         if not anywhere(part.comm, members.any()):
             continue
         new_id = group

@@ -26,11 +26,8 @@ def check_cells(mesh: Simplices) -> None:
     _refuse(mesh, folded, "is inverted or folded: it overlaps a neighbour. Remesh there")
     if mesh.midpoints is not None:
         _refuse(mesh, _torn(mesh, mesh.midpoints, longest), "and its neighbour have different nodes on their edge")
-        _refuse(
-            mesh,
-            _curved_inside_out(corners, mesh.midpoints, measures),
-            "is inverted by its mid-side nodes. Refine there, or set Gmsh's Mesh.HighOrderOptimize to 2",
-        )
+        problem = "is inverted by its mid-side nodes. Refine there, or set Gmsh's Mesh.HighOrderOptimize to 2"
+        _refuse(mesh, _curved_inside_out(corners, mesh.midpoints, measures), problem)
 
 
 def _refuse(mesh: Simplices, faults: np.ndarray, problem: str) -> None:

@@ -13,6 +13,7 @@ Names = list[tuple[int, int, str]]
 FIRST_PRIVATE_ID = 1_000_000_000
 NO_ID = -1
 """PETSc's mark for an entity in no group."""
+LARGEST_INTEGERS = {2**bits - 1 for bits in (31, 32, 63, 64)}
 
 
 class MeshFileError(ValueError):
@@ -86,10 +87,17 @@ class Block:
     def dimension(self) -> int:
         return SHAPES[self.shape].dimension
 
-    def sides(self, rows: np.ndarray, corners: Sequence[int], group: int) -> "Block":
-        """One side of some elements, as a group."""
-        shape = shape_with(min(len(corners) - 1, 2), len(corners))
-        return Block(shape, self.nodes[rows][:, list(corners)], {group: np.arange(len(rows))})
+    def subset(self, rows: np.ndarray) -> "Block":
+        """Some of the elements, in no group."""
+        return Block(self.shape, self.nodes[rows])
+
+    def as_group(self, group: int) -> "Block":
+        """The same elements, all in one group and in no other."""
+        return Block(self.shape, self.nodes, {group: np.arange(len(self.nodes))})
+
+    def sides(self, corners: Sequence[int]) -> "Block":
+        """The side of each element that has these of its corners."""
+        return Block(shape_with(min(len(corners) - 1, 2), len(corners)), self.nodes[:, list(corners)])
 
     def reverse(self, rows: np.ndarray | slice) -> None:
         """Wind some faces the other way. The direction of other elements does not matter."""
@@ -146,9 +154,6 @@ def groups_from_tags(tags: np.ndarray) -> dict[int, np.ndarray]:
     return {int(group): rows for group, rows in groups if group != NO_ID and group not in LARGEST_INTEGERS}
 
 
-LARGEST_INTEGERS = {2**bits - 1 for bits in (31, 32, 63, 64)}
-
-
 def whole_numbers(values: np.ndarray, what: str) -> np.ndarray:
     if values.dtype.kind not in "iu" and not (values.dtype.kind == "f" and are_whole(values)):
         raise MeshFileError(f"its {what} are not all integers. The file is corrupt.")
@@ -159,24 +164,19 @@ def are_whole(values: np.ndarray) -> bool:
     return bool(np.isfinite(values).all() and (np.abs(values) < 2**53).all() and (values == np.floor(values)).all())
 
 
-def rows_of(wanted: np.ndarray, labels: np.ndarray, noun: str) -> np.ndarray:
-    """Where each wanted label stands among some sorted ones. Labels may be sparse and huge."""
-    rows = np.searchsorted(labels, wanted)
-    known = rows < len(labels)
-    known[known] = labels[rows[known]] == wanted[known]
-    if not known.all():
-        raise MeshFileError(f"{noun} {wanted[~known][0]}, which the file does not define.")
-    return rows
-
-
 def renumber(tags: np.ndarray, points: np.ndarray, blocks: list[Block]) -> np.ndarray:
-    """Sort the points by tag, and replace the tags in the blocks by rows."""
+    """Sort the points by tag, and replace the tags in the blocks by rows. Tags may be sparse and huge."""
     order = np.argsort(tags, kind="stable")
     tags = tags[order]
     if len(repeated := tags[1:][tags[1:] == tags[:-1]]):
         raise MeshFileError(f"it defines node {repeated[0]} twice. The file is corrupt.")
     for block in blocks:
-        block.nodes = rows_of(block.nodes, tags, "an element uses node")
+        rows = np.searchsorted(tags, block.nodes)
+        known = rows < len(tags)
+        known[known] = tags[rows[known]] == block.nodes[known]
+        if not known.all():
+            raise MeshFileError(f"an element uses node {block.nodes[~known][0]}, which the file does not define.")
+        block.nodes = rows
     return np.asarray(points[order])
 
 

@@ -49,11 +49,8 @@ def xdmf_companions(path: Path) -> list[Path]:
     """The files beside this one that are named as FEniCS's users name the facets of a mesh."""
     bases = {path.stem, re.sub(r"[-_.]?(domains?|volume|cells|mesh)$", "", path.stem)}
     stems = {f"{base}{'_' * bool(base)}{word}" for base in bases for word in FACET_WORDS} | {f"facet_{path.stem}"}
-    return [
-        other
-        for other in _visible(path.parent, f"*{path.suffix}")
-        if other.stem.replace("-", "_") in {stem.replace("-", "_") for stem in stems} and other != path
-    ]
+    stems, others = {stem.replace("-", "_") for stem in stems}, _visible(path.parent, f"*{path.suffix}")
+    return [other for other in others if other.stem.replace("-", "_") in stems and other != path]
 
 
 class PointFinder:
@@ -126,7 +123,7 @@ def name_faces(contents: FileContents, faces: dict[str, list[Block]]) -> None:
         ids = sorted({group for block in own for group in block.groups})
         if not ids or np.setxor1d(face, np.concatenate([part for group in ids for part in members[group]])).size:
             ids = [contents.free_id(dimension)]
-            contents.blocks += [Block(b.shape, b.nodes, {ids[0]: np.arange(len(b.nodes))}) for b in own]
+            contents.blocks += [block.as_group(ids[0]) for block in own]
         contents.names += [(dimension, group, name) for group in ids]
 
 
@@ -136,18 +133,18 @@ def outer_sides(cells: list[Block]) -> list[Block]:
     # A cell is listed again for each set that it is in.
     for block, key in zip(cells, _keys(cells), strict=True):
         if len(new := np.flatnonzero(~np.isin(key, seen))):
-            sides += [block.sides(new, side, 0) for side in sides_of(block)]
+            sides += [block.subset(new).sides(side) for side in sides_of(block)]
             seen = np.concatenate([seen, key[new]])
     keys = _keys(sides)
     counts = np.bincount(np.concatenate(keys))
-    return [Block(side.shape, side.nodes[counts[key] == 1]) for side, key in zip(sides, keys, strict=True)]
+    return [side.subset(counts[key] == 1) for side, key in zip(sides, keys, strict=True)]
 
 
 def among(blocks: list[Block], others: list[Block], *, invert: bool = False) -> list[Block]:
     """Those elements that have the corners of one of the others, or with `invert` the rest."""
     keys = _keys([*blocks, *others]) if blocks else []
     known = np.concatenate([np.zeros(0, dtype=int), *keys[len(blocks) :]])
-    found = [Block(b.shape, b.nodes[np.isin(key, known, invert=invert)]) for b, key in zip(blocks, keys, strict=False)]
+    found = [block.subset(np.isin(key, known, invert=invert)) for block, key in zip(blocks, keys, strict=False)]
     return [block for block in found if len(block.nodes)]
 
 
@@ -165,9 +162,7 @@ def add_node_sets(contents: FileContents, node_sets: list[tuple[int | None, str,
     for wanted, name, nodes in node_sets:
         used = {group for block in contents.of_dimension(dimension) for group in block.groups}
         group = contents.free_id(dimension) if wanted is None or wanted in used else wanted
-        found = [Block(side.shape, side.nodes[np.isin(side.nodes, nodes).all(axis=1)]) for side in outside]
+        found = [side.subset(np.isin(side.nodes, nodes).all(axis=1)) for side in outside]
         if (name or group == wanted) and any(len(block.nodes) for block in found):
-            contents.blocks += [
-                Block(b.shape, b.nodes, {group: np.arange(len(b.nodes))}) for b in found if len(b.nodes)
-            ]
+            contents.blocks += [block.as_group(group) for block in found if len(block.nodes)]
             contents.names += [(dimension, group, name)] * bool(name)

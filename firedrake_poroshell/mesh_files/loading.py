@@ -1,7 +1,7 @@
 """From a path to checked triangles or tetrahedra: finds the reader, and the files that go with the mesh."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache, partial
 from pathlib import Path
 
@@ -82,10 +82,7 @@ def _blaming(path: Path) -> Iterator[None]:
 
 
 def _with_facets(path: Path, is_folder: bool, ids: Sequence[str], given: Sequence[Path] | None) -> FileContents:
-    if is_folder:
-        with _blaming(path):
-            contents = _reader(path)(path)
-    else:
+    with _blaming(path) if is_folder else nullcontext():
         contents = _reader(path)(path)
     files = _files_beside(path, contents) if given is None else given
     faces: dict[str, list[Block]] = {}

@@ -28,7 +28,7 @@ from ..solvers.stepping.schemes import Level
 from ..solvers.stepping.time_stepper import Memory, TimeStepper
 from ..warning_classes import FileWarning
 from .cell_records import Matching, cell_places, from_records, to_records
-from .files import refuse_to_overwrite, replacing, try_room
+from .files import refuse_to_overwrite, replacing, reserve_space
 from .migrations import from_version_1
 
 FORMAT_VERSION = 3
@@ -84,9 +84,8 @@ def _outlets(model: Model) -> list[list[float]]:
     for fluid in model.all_blocks_of(FluidBlocks):
         for where in fluid.outlets:
             mesh = fluid.mesh
-            cells, sides = np.nonzero(
-                boundary_facets(mesh, [where])[cell_entities(mesh, mesh.topological_dimension - 1)[: owned_cells(mesh)]]
-            )
+            facets = cell_entities(mesh, mesh.topological_dimension - 1)[: owned_cells(mesh)]
+            cells, sides = np.nonzero(boundary_facets(mesh, [where])[facets])
             corners = cell_corners(mesh)[cells]
             middles = (corners.sum(axis=1) - corners[np.arange(len(cells)), sides]) / mesh.topological_dimension
             places.append((mesh.comm.allreduce(middles.sum(axis=0)) / mesh.comm.allreduce(len(cells))).tolist())
@@ -94,7 +93,12 @@ def _outlets(model: Model) -> list[list[float]]:
 
 
 def _meshes(model: Model) -> dict[str, fd.MeshGeometry]:
-    return {name: space.mesh() for name, space in model.spaces.items()}
+    """Each mesh once, under the name of the first field that lives on it."""
+    return {_first_on_mesh(model, name): space.mesh() for name, space in model.spaces.items()}
+
+
+def _first_on_mesh(model: Model, field: str) -> str:
+    return next(name for name, space in model.spaces.items() if space.mesh() is model.spaces[field].mesh())
 
 
 def _places(model: Model, mesh: fd.MeshGeometry) -> np.ndarray:
@@ -113,8 +117,7 @@ def _bit_sum(values: np.ndarray) -> int:
 def _arrays(model: Model, memory: Memory) -> Iterator[tuple[str, np.ndarray]]:
     """One at a time, since together they would raise a run's peak of memory by a tenth."""
     for name, mesh in _meshes(model).items():
-        if _is_first_on_mesh(model, name):
-            yield f"cells/{name}", _places(model, mesh)
+        yield f"cells/{name}", _places(model, mesh)
     vectors = {"reactions": memory.residual, "load": memory.history[-1].load, "lagged": memory.history[-1].lagged}
     for i, level in enumerate(memory.history):
         vectors |= {f"levels/{i}": level.values, f"contents/{i}": level.content, f"rates/{i}": level.rates}
@@ -145,10 +148,7 @@ def save_checkpoint(stepper: TimeStepper, path: str | os.PathLike[str], *, overw
     }
     size = comm.allreduce(sum(size for _, size in summaries.values()))
     with replacing(path, comm) as scratch:
-        # HDF5 cannot back out of a full disk cleanly, so ask for the room first.
-        with errors_on_all_ranks(comm):
-            if comm.rank == 0:
-                try_room(scratch, size + 2**17, "a checkpoint")
+        reserve_space(scratch, size + 2**17, "a checkpoint", comm)
         # Open MPI overruns a buffer on a long path, and ROMIO takes what precedes a colon for a file system.
         with chdir(scratch.parent), fd.CheckpointFile(scratch.name, "w", comm=comm) as file:
             group = file.h5pyfile.create_group(GROUP)
@@ -162,15 +162,6 @@ def save_checkpoint(stepper: TimeStepper, path: str | os.PathLike[str], *, overw
             del group
         comm.barrier()
         _read(scratch, comm, keep=False)
-
-
-def _is_first_on_mesh(model: Model, field: str) -> bool:
-    return _first_on_mesh(model, field) == field
-
-
-def _first_on_mesh(model: Model, field: str) -> str:
-    """A mesh is stored once, under the name of the first field that lives on it."""
-    return next(name for name, mesh in _meshes(model).items() if mesh is model.spaces[field].mesh())
 
 
 @contextmanager
@@ -219,10 +210,9 @@ def load_checkpoint(stepper: TimeStepper, path: str | os.PathLike[str], *, new_m
             )
     matchings = {}
     for name, mesh in _meshes(model).items():
-        if _is_first_on_mesh(model, name):
-            matchings[name] = Matching(mesh.comm, _places(model, mesh), arrays[f"cells/{name}"])
-            if not matchings[name].is_complete:
-                raise ValueError(f"{path} is from another mesh: the cells of {name!r} are not in the same places.")
+        matchings[name] = Matching(mesh.comm, _places(model, mesh), arrays[f"cells/{name}"])
+        if not matchings[name].is_complete:
+            raise ValueError(f"{path} is from another mesh: the cells of {name!r} are not in the same places.")
     outlets = _outlets(model)
     saved = header.get("outlets", outlets)
     if len(saved) != len(outlets) or not np.allclose(saved, outlets, rtol=0, atol=1e-5 * diameter(model.mesh)):

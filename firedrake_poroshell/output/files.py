@@ -71,10 +71,13 @@ def refuse_to_overwrite(path: Path, comm: MPI.Comm) -> None:
         raise FileExistsError(f"{path} exists already. Pass overwrite=True to replace it.")
 
 
-def try_room(path: Path, size: int, what: str) -> None:
-    """Make a file of a size, from one rank. Parallel writers cannot back out of a full disk cleanly."""
-    try:
-        with path.open("wb") as file:
-            os.posix_fallocate(file.fileno(), 0, size) if hasattr(os, "posix_fallocate") else file.truncate(size)
-    except OSError as error:
-        raise OSError(error.errno, f"Cannot write {what} of {size} bytes: {error.strerror}", str(path)) from None
+def reserve_space(path: Path, size: int, what: str, comm: MPI.Comm) -> None:
+    """Make a file of some bytes, since parallel writers cannot back out of a full disk cleanly. Collective."""
+    can_allocate = hasattr(os, "posix_fallocate")
+    with errors_on_all_ranks(comm):
+        try:
+            if comm.rank == 0:
+                with path.open("wb") as file:
+                    os.posix_fallocate(file.fileno(), 0, size) if can_allocate else file.truncate(size)
+        except OSError as error:
+            raise OSError(error.errno, f"Cannot write {what} of {size} bytes: {error.strerror}", str(path)) from None

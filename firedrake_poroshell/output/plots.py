@@ -33,11 +33,8 @@ def plot_shell(
     from matplotlib.figure import Figure
 
     mesh = state["displacement"].function_space().mesh()
-    if (
-        state[field].function_space().mesh() is not mesh
-        or mesh.geometric_dimension != 3
-        or mesh.topological_dimension != 2
-    ):
+    is_surface = (mesh.topological_dimension, mesh.geometric_dimension) == (2, 3)
+    if state[field].function_space().mesh() is not mesh or not is_surface:
         raise ValueError(f"{field!r} is not a field on a shell.")
     divisions = 4 if mesh.comm.allreduce(owned_cells(mesh)) < 1000 else 2
     points, motion, values = (triangles(f, divisions) for f in (mesh.coordinates, state["displacement"], state[field]))

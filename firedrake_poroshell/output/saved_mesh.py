@@ -7,10 +7,9 @@ import firedrake as fd
 
 from ..geometry.distribution.saved import write_saved
 from ..geometry.entities import is_periodic, require_simplices
-from ..geometry.midsurface import lifts_of
+from ..geometry.smoothing.levels import lifts_of
 from ..internals import owned_cells
-from ..parallel import errors_on_all_ranks
-from .files import refuse_to_overwrite, replacing, try_room
+from .files import refuse_to_overwrite, replacing, reserve_space
 
 BYTES_A_CELL = 400
 """More than the file takes."""
@@ -39,7 +38,5 @@ def save_mesh(mesh: fd.MeshGeometry, path: str | os.PathLike[str], *, overwrite:
         refuse_to_overwrite(path, comm)
     lifts, size = lifts_of(mesh), BYTES_A_CELL * comm.allreduce(owned_cells(mesh)) + 2**18
     with replacing(path, comm) as scratch:
-        with errors_on_all_ranks(comm):
-            if comm.rank == 0:
-                try_room(scratch, size, "a mesh")
+        reserve_space(scratch, size, "a mesh", comm)
         write_saved(scratch, mesh, lifts)

@@ -151,10 +151,8 @@ def fields_of(dm: PETSc.DM, appctx: Mapping[str, Any]) -> Fields:
     # Inside a fieldsplit, the DM has only some of the fields that the context speaks of.
     is_whole = len(appctx.get(NAMES_KEY, names)) == len(names)
     given = appctx if is_whole else {}
-    operators, coarse_spaces = (
-        dict(appctx.get(APPCTX_KEY) or given.get(OWN_KEY) or {}),
-        dict(given.get(COARSE_KEY) or {}),
-    )
+    operators = dict(appctx.get(APPCTX_KEY) or given.get(OWN_KEY) or {})
+    coarse_spaces = dict(given.get(COARSE_KEY) or {})
     names, terms, scales = given.get(NAMES_KEY, names), given.get(TERMS_KEY) or (), given.get(SCALES_KEY) or {}
     return Fields(field_rows(space), operators, dm, names, coarse_spaces, terms, scales)
 

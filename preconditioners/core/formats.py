@@ -17,6 +17,12 @@ def as_aij(matrix: PETSc.Mat) -> PETSc.Mat:
     return matrix.convert("aij", PETSc.Mat())
 
 
+def block_diagonal(blocks: list[PETSc.Mat]) -> PETSc.Mat:
+    """The AIJ matrix with these blocks on its diagonal, in this order on each rank."""
+    rows = [[block if i == j else None for j in range(len(blocks))] for i, block in enumerate(blocks)]
+    return as_aij(PETSc.Mat().createNest(rows, comm=blocks[0].comm))
+
+
 def _keeps_its_rows(nest: PETSc.Mat) -> bool:
     """Whether each rank's rows of the blocks are its rows of the whole, as they are by default."""
     (start, end), rows = nest.owner_range, [rows.indices for rows in nest.getNestISs()[0]]

@@ -5,8 +5,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ...internals import local_cell_nodes, migration_sf
-from ..entities import cell_entities, nothing, scalar_element
+from ...internals import migration_sf
+from ..entities import cell_entities, cell_values, point_count, quadratic_coordinates
 from ..groups import stratum
 
 WALL_WEIGHT = 4
@@ -43,7 +43,7 @@ def migrated(mesh: fd.MeshGeometry, values: np.ndarray) -> np.ndarray:
     """Rows for the points of the DMPlex as it was given, moved to the mesh's own points, halo included."""
     if mesh.comm.size == 1:
         return values
-    migration, columns = migration_sf(mesh), np.zeros((values.shape[1], len(nothing(mesh))))
+    migration, columns = migration_sf(mesh), np.zeros((values.shape[1], point_count(mesh)))
     for source, target in zip(np.ascontiguousarray(values.T), columns, strict=True):
         migration.bcastBegin(MPI.DOUBLE, source, target, MPI.REPLACE)
         migration.bcastEnd(MPI.DOUBLE, source, target, MPI.REPLACE)
@@ -52,13 +52,5 @@ def migrated(mesh: fd.MeshGeometry, values: np.ndarray) -> np.ndarray:
 
 def curved(flat: fd.MeshGeometry, midpoints: np.ndarray) -> fd.MeshGeometry:
     """With quadratic coordinates. The `midpoints` have a row for each point, of which the edges' count."""
-    space = fd.VectorFunctionSpace(flat, "CG", 2)
-    coordinates = fd.Function(space, name=f"{flat.name}_coordinates")
-    entity_nodes, cell_nodes = scalar_element(space).entity_dofs(), local_cell_nodes(space)
-    corners = flat.coordinates.dat.data_ro_with_halos[local_cell_nodes(flat.coordinates)]
-    values = coordinates.dat.data_wo_with_halos
-    for vertex, (node,) in entity_nodes[0].items():
-        values[cell_nodes[:, node]] = corners[:, vertex]
-    for edge, (node,) in entity_nodes[1].items():
-        values[cell_nodes[:, node]] = midpoints[cell_entities(flat, 1)[:, edge]]
+    coordinates = quadratic_coordinates(flat, cell_values(flat.coordinates), midpoints[cell_entities(flat, 1)])
     return fd.Mesh(coordinates, name=flat.name)

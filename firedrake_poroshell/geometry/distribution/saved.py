@@ -17,7 +17,7 @@ from ...mesh_files.containers import hdf5_file
 from ...mesh_files.contents import MeshFileError
 from ...parallel import errors_on_all_ranks
 from ...preconditioners.core.options import default_options
-from ..entities import cell_entities, cell_values, nothing, scalar_element
+from ..entities import cell_entities, cell_values, point_count, scalar_element
 from ..groups import Catalogue, catalogue
 from ..smoothing.levels import note_lifts
 from .partition import curved, distributed, migrated
@@ -57,7 +57,7 @@ def _holder(plex: PETSc.DMPlex, section: PETSc.Section) -> PETSc.DM:
 def write_saved(path: Path, mesh: fd.MeshGeometry, lifts: np.ndarray | None) -> None:
     """Args: `lifts` take each point that is a vertex to the smooth surface of a coarser mesh."""
     element = scalar_element(mesh.coordinates.function_space())
-    table, values = np.zeros((len(nothing(mesh)), mesh.geometric_dimension)), cell_values(mesh.coordinates)
+    table, values = np.zeros((point_count(mesh), mesh.geometric_dimension)), cell_values(mesh.coordinates)
     for dimension in range(element.degree()):
         for local, (node,) in element.entity_dofs()[dimension].items():
             table[cell_entities(mesh, dimension)[:, local]] = values[:, node]

@@ -31,9 +31,8 @@ def flat_panels(patch: Patch) -> np.ndarray:
     neighbours = patch.facing[is_level] // 3
     is_strip = is_level[patch.edge_of].reshape(-1, 3).sum(axis=1) == 2
     turns = is_strip * patch.angles[patch.edge_of].reshape(-1, 3).sum(axis=1)
-    flat[
-        neighbours[(turns[neighbours].prod(axis=1) < 0) & (np.abs(turns[neighbours]) > SHALLOWEST / 2).all(axis=1)]
-    ] = True
+    is_zigzag = (turns[neighbours].prod(axis=1) < 0) & (np.abs(turns[neighbours]) > SHALLOWEST / 2).all(axis=1)
+    flat[neighbours[is_zigzag]] = True
     for _ in range(3):
         flat[neighbours[flat[neighbours].any(axis=1)]] = True
     return flat

@@ -5,18 +5,9 @@ import numpy as np
 from FIAT.reference_element import make_lattice
 from mpi4py import MPI
 
-from ...internals import local_cell_nodes, owned_cells
+from ...internals import owned_cells
 from ...parallel import anywhere
-from ..entities import (
-    basis_at,
-    cell_corners,
-    cell_entities,
-    cell_values,
-    combine,
-    nothing,
-    scalar_element,
-    union_over_ranks,
-)
+from .. import entities
 from .arches import arches
 from .patch import dot, surrounding_patch
 
@@ -31,11 +22,12 @@ def is_faceted(mesh: fd.MeshGeometry) -> bool:
     coordinates = mesh.coordinates
     if coordinates.ufl_element().degree() == 1:
         return True
-    element = scalar_element(coordinates.function_space())
+    element = entities.scalar_element(coordinates.function_space())
     points = np.array(make_lattice(element.ref_el.get_vertices(), element.degree()))
-    corners = cell_corners(mesh)
+    corners = entities.cell_corners(mesh)
     flat = np.column_stack([1 - points.sum(axis=1), points]) @ corners
-    offsets = np.abs(basis_at(element, points).T @ cell_values(coordinates) - flat).max(axis=(1, 2), initial=0)
+    actual = entities.basis_at(element, points).T @ entities.cell_values(coordinates)
+    offsets = np.abs(actual - flat).max(axis=(1, 2), initial=0)
     # Many files hold single precision.
     allowed = STRAIGHT * np.abs(corners - corners[:, :1]).max(axis=(1, 2)) + 2e-7 * np.abs(corners).max(axis=(1, 2))
     return not anywhere(mesh.comm, (offsets > allowed).any())
@@ -45,26 +37,22 @@ def smooth_surface(mesh: fd.MeshGeometry, signs: fd.Function) -> fd.Function | N
     """Quadratic positions through the vertices of flat facets. None if the mesh is curved, or has nothing to curve."""
     if not is_faceted(mesh):
         return None
-    corners, edges, owned = cell_corners(mesh), cell_entities(mesh, 1), owned_cells(mesh)
+    corners, edges, owned = entities.cell_corners(mesh), entities.cell_entities(mesh, 1), owned_cells(mesh)
     patch = surrounding_patch(mesh, signs, REACH)
-    rises = np.zeros((3, len(nothing(mesh))))
+    rises = np.zeros((entities.point_count(mesh), 3))
     if owned:
-        rises[:, edges[:owned].ravel()] = arches(patch)[patch.edge_of[: 3 * owned]].T
-    holders = combine(mesh, 1.0 * np.isin(np.arange(rises.shape[1]), edges[:owned]), MPI.SUM)
-    rises = np.column_stack([combine(mesh, part, MPI.SUM) / np.maximum(holders, 1) for part in rises])
+        rises[edges[:owned].ravel()] = arches(patch)[patch.edge_of[: 3 * owned]]
+    # An edge takes the mean over the ranks that own a cell beside it.
+    holders = entities.combine(mesh, 1.0 * entities.set_of(mesh, edges[:owned]), MPI.SUM)
+    rises = entities.combine(mesh, rises, MPI.SUM) / np.maximum(holders, 1)[:, None]
     while anywhere(mesh.comm, (distorted := _distorted(corners, rises[edges])).any()):
-        rises[union_over_ranks(mesh, np.isin(np.arange(len(rises)), edges[distorted]))] /= 2
+        rises[entities.union_over_ranks(mesh, entities.set_of(mesh, edges[distorted]))] /= 2
 
     starts, ends = np.roll(corners, -1, axis=1), np.roll(corners, 1, axis=1)
-    if not anywhere(
-        mesh.comm, (dot(rises[edges], rises[edges]) > STRAIGHT**2 * dot(ends - starts, ends - starts)).any()
-    ):
+    is_curved = dot(rises[edges], rises[edges]) > STRAIGHT**2 * dot(ends - starts, ends - starts)
+    if not anywhere(mesh.comm, is_curved.any()):
         return None
-    shape = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2), name=f"{mesh.name}_coordinates")
-    dofs = shape.function_space().finat_element.entity_dofs()
-    nodes = local_cell_nodes(shape)[:, [dofs[dimension][i][0] for dimension in (0, 1) for i in range(3)]]
-    shape.dat.data_wo_with_halos[nodes] = np.hstack([corners, (starts + ends) / 2 + rises[edges]])
-    return shape
+    return entities.quadratic_coordinates(mesh, corners, (starts + ends) / 2 + rises[edges])
 
 
 def _distorted(corners: np.ndarray, rises: np.ndarray) -> np.ndarray:

@@ -1,7 +1,5 @@
 """The smooth surface of a level of a `MeshHierarchy`, whose new vertices lie on the coarser level's flat facets."""
 
-from collections.abc import Callable
-
 import firedrake as fd
 import numpy as np
 from firedrake.mg.utils import get_level
@@ -10,27 +8,21 @@ from mpi4py import MPI
 from ...internals import local_cell_nodes, owned_cells
 from ...mesh_files.contents import point_tree
 from ...parallel import anywhere
-from ..entities import basis_at, cell_corners, cell_entities, cell_values, combine, nothing, scalar_element
-from ..submeshes import parent_points
+from ..entities import basis_at, cell_corners, cell_entities, cell_values, combine, point_count, scalar_element
+from ..orientation import orient
+from ..submeshes import boundary_part, outward_signs, parent_points
 from .curving import is_faceted, smooth_surface
 
 CANDIDATES = 32
 LIFTS = "_poroshell_lifts"
-Surface = tuple[fd.MeshGeometry, fd.Function]
-"""Flat facets, and the signs that orient them."""
 
 
-def smooth_level(
-    surface: Surface, whole: fd.MeshGeometry, surface_of: Callable[[fd.MeshGeometry], Surface]
-) -> fd.Function | None:
-    """As `smooth_surface`, once the vertices are moved onto the smooth surface of any coarser level.
+def smooth_level(flat: fd.MeshGeometry, signs: fd.Function, whole: fd.MeshGeometry) -> fd.Function | None:
+    """`smooth_surface`, through vertices that are first moved onto the smooth surface of any coarser mesh.
 
-    Args:
-        whole: The mesh that the surface is, or bounds.
-        surface_of: Gives that of another level.
+    `whole` is the mesh that the surface `flat` is, or that it bounds.
     """
-    flat, signs = surface
-    if (at_points := lifted(flat, whole, surface_of)) is None:
+    if (at_points := lifted(flat, whole)) is None:
         return smooth_surface(flat, signs)
     vertices = fd.Function(fd.VectorFunctionSpace(flat, "CG", 1))
     vertices.dat.data_wo_with_halos[local_cell_nodes(vertices)] = at_points[cell_entities(flat, 0)]
@@ -44,28 +36,42 @@ def is_refined(mesh: fd.MeshGeometry) -> bool:
     return bool(get_level(mesh)[1]) or LIFTS in vars(mesh)
 
 
-def lifted(
-    flat: fd.MeshGeometry, whole: fd.MeshGeometry, surface_of: Callable[[fd.MeshGeometry], Surface]
-) -> np.ndarray | None:
-    """For each point that is a vertex, its place on the smooth surface of a coarser level, if there is one."""
+def _surface_of(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
+    return boundary_part(mesh, "on_boundary") if mesh.topological_dimension == 3 else mesh
+
+
+def lifted(flat: fd.MeshGeometry, whole: fd.MeshGeometry) -> np.ndarray | None:
+    """For each point that is a vertex, its position on the smooth surface of a coarser mesh. None if there is none."""
     if not is_refined(whole) or not is_faceted(flat):
         return None
     if LIFTS in vars(whole):
         return _as_saved(whole)[slice(None) if flat is whole else parent_points(flat)]
     hierarchy, level = get_level(whole)
     coarser = hierarchy[int(np.ceil(level)) - 1]
-    shape = smooth_level(coarse := surface_of(coarser), coarser, surface_of)
-    return None if shape is None else _onto(flat, coarse[0], shape)
+    surface = _surface_of(coarser)
+    shape = smooth_level(surface, orient(surface) if surface is coarser else outward_signs(surface), coarser)
+    return None if shape is None else _onto(flat, surface, shape)
+
+
+def lifts_of(mesh: fd.MeshGeometry) -> np.ndarray | None:
+    """For each point of a refined mesh, the vector to the coarser meshes' smooth surface. None if there is none."""
+    if mesh.geometric_dimension != 3 or not is_refined(mesh):
+        return None
+    if (places := lifted(flat := _surface_of(mesh), mesh)) is None:
+        return None
+    lifts, vertices = np.full((point_count(mesh), 3), -np.inf), np.unique(cell_entities(flat, 0))
+    lifts[vertices if flat is mesh else parent_points(flat)[vertices]] = (places - vertex_positions(flat))[vertices]
+    return np.nan_to_num(combine(mesh, lifts, MPI.MAX), neginf=0.0)
 
 
 def note_lifts(mesh: fd.MeshGeometry, positions: np.ndarray, lifts: np.ndarray) -> None:
-    """Those of a refined mesh that was saved without its coarser levels, with a row for each point."""
+    """Keep the `lifts_of` that a saved mesh had, and its points' positions then. It has no coarser meshes now."""
     vars(mesh)[LIFTS] = positions, lifts
 
 
 def vertex_positions(mesh: fd.MeshGeometry) -> np.ndarray:
     """With a row for each point."""
-    positions = np.zeros((len(nothing(mesh)), mesh.geometric_dimension))
+    positions = np.zeros((point_count(mesh), mesh.geometric_dimension))
     positions[cell_entities(mesh, 0)] = cell_corners(mesh)
     return positions
 
@@ -81,16 +87,16 @@ def _as_saved(mesh: fd.MeshGeometry) -> np.ndarray:
 def _onto(fine: fd.MeshGeometry, coarse: fd.MeshGeometry, shape: fd.Function) -> np.ndarray | None:
     """The fine vertices on the coarse `shape`. None if the user has moved them off the coarse facets."""
     corners, points = cell_corners(fine)[: owned_cells(fine)], cell_entities(fine, 0)
-    lifted, is_moved = corners, False
+    on_shape, is_moved = corners, False
     if len(corners):
         cells, places, misses = _located(corners, cell_corners(coarse))
         weights = basis_at(scalar_element(shape.function_space()), places.reshape(-1, 2)).T
-        lifted, is_moved = weights.reshape(len(cells), 3, -1) @ cell_values(shape)[cells], bool((misses > 1e-6).any())
+        on_shape, is_moved = weights.reshape(len(cells), 3, -1) @ cell_values(shape)[cells], bool((misses > 1e-6).any())
     if anywhere(fine.comm, is_moved):
         return None
-    at_points = np.full((3, len(nothing(fine))), -np.inf)
-    at_points[:, points[: len(corners)].ravel()] = lifted.reshape(-1, 3).T
-    return np.column_stack([combine(fine, axis, MPI.MAX) for axis in at_points])
+    at_points = np.full((point_count(fine), 3), -np.inf)
+    at_points[points[: len(corners)]] = on_shape
+    return combine(fine, at_points, MPI.MAX)
 
 
 def _located(small: np.ndarray, large: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -3,11 +3,10 @@
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from ...internals import global_nodes, owned_cell_nodes, owned_cells
 from ..entities import cell_corners, cell_values
+from ..orientation import graph_components
 
 
 def unit(vectors: np.ndarray) -> np.ndarray:
@@ -64,9 +63,7 @@ class Patch:
     def fans(self, cuts: np.ndarray) -> np.ndarray:
         """For each corner, its fan: the corners round its vertex that no cut, rim or junction parts from it."""
         joined = self.corners_at_ends[self.facing[self.is_hinge & ~cuts]]
-        links = joined[:, 0].ravel(), joined[:, 1].ravel()
-        graph = coo_array((np.ones(len(links[0]), dtype=bool), links), shape=(self.triangles.size,) * 2)
-        return np.asarray(connected_components(graph, directed=False)[1])
+        return graph_components(self.triangles.size, joined[:, 0].ravel(), joined[:, 1].ravel())
 
     def fan_normals(self, fans: np.ndarray) -> np.ndarray:
         """Each fan's mean normal, weighted by the angles of its corners."""

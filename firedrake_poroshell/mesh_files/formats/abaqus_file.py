@@ -24,15 +24,9 @@ JOINTS = (
     *("RIGID BODY", "EMBEDDED ELEMENT", "FASTENER"),
 )
 CHANGES = ("IMPERFECTION", "IMPORT", "MODEL CHANGE", "SYMMETRIC MODEL GENERATION", "ADJUST")
-LEFT_OUT = {
-    **{
-        key.replace(" ", ""): f"its *{key} cards are left out, so the nodes that they join stay apart."
-        for key in JOINTS
-    },
-    **{
-        key.replace(" ", ""): f"its *{key} cards are left out, so the mesh is as it was before them." for key in CHANGES
-    },
-}
+EFFECTS = dict.fromkeys(JOINTS, "the nodes that they join stay apart")
+EFFECTS |= dict.fromkeys(CHANGES, "the mesh is as it was before them")
+LEFT_OUT = {key.replace(" ", ""): f"its *{key} cards are left out, so {effect}." for key, effect in EFFECTS.items()}
 SCOPE = 2**40
 """Labels are an instance's own, so each instance adds another multiple of this to them."""
 
@@ -45,7 +39,7 @@ class Card(NamedTuple):
 
 def read_abaqus(path: Path) -> FileContents:
     deck = _Deck()
-    deck.run(deck.cards(path, 0))
+    deck.run(deck.cards(path))
     return deck.contents()
 
 
@@ -108,14 +102,13 @@ class _Deck:
         pattern = rb"(?im)^([ \t]*\*(?:node|element)\s*(?:,[^\n]*?)?),\s*input\s*=([^,\n]*)([^\n]*)"
         return re.sub(pattern, lambda match: match[1] + match[3] + b"\n" + included(match), text)
 
-    def cards(self, path: Path, depth: int) -> list[Card]:
-        _, *parts = re.split(rb"(?m)^[ \t]*\*((?:[^\n]*,[ \t\r]*\n(?=[ \t]*[A-Za-z]))*[^\n]*)", self._text(path, depth))
+    def cards(self, path: Path) -> list[Card]:
+        _, *parts = re.split(rb"(?m)^[ \t]*\*((?:[^\n]*,[ \t\r]*\n(?=[ \t]*[A-Za-z]))*[^\n]*)", self._text(path, 0))
         cards = []
         for line, data in zip(parts[::2], parts[1::2], strict=True):
             keyword, *words = line.decode(errors="surrogateescape").split(",")
-            options = {
-                key.strip().upper(): value.strip().strip('"') for key, _, value in (w.partition("=") for w in words)
-            }
+            pairs = (word.partition("=") for word in words)
+            options = {key.strip().upper(): value.strip().strip('"') for key, _, value in pairs}
             cards.append(Card("".join(keyword.upper().split()), options, data))
         return cards
 
@@ -157,11 +150,8 @@ class _Deck:
     def _carry_out(self, card: Card) -> None:
         self._charge(len(card.data) + 1000)
         is_mapped = card.keyword == "SYSTEM" and card.data.strip()
-        if (
-            card.keyword in GENERATORS
-            or is_mapped
-            or (card.keyword == "NODE" and card.options.get("SYSTEM", "R") != "R")
-        ):
+        is_polar = card.keyword == "NODE" and card.options.get("SYSTEM", "R") != "R"
+        if card.keyword in GENERATORS or is_mapped or is_polar:
             raise MeshFileError(
                 f"its *{card.keyword} card generates or maps part of the mesh. Import the file into Abaqus/CAE and "
                 "write it again, which lists every node and element."
@@ -318,7 +308,7 @@ class _Deck:
                 if (group := (block.dimension, key)) not in ids:
                     ids[group] = counts[block.dimension] = counts[block.dimension] + 1
                     contents.names.append((block.dimension, ids[group], key))
-                contents.blocks.append(Block(block.shape, block.nodes, {ids[group]: np.arange(len(block.nodes))}))
+                contents.blocks.append(block.as_group(ids[group]))
 
     def _is_public(self, key: str) -> bool:
         """Names that start with an underscore are Abaqus's own."""

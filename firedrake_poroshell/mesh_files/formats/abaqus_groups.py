@@ -103,23 +103,21 @@ class ElementFinder:
         rows = np.searchsorted(self._labels, labels)
         rows, labels = rows[rows < len(self._labels)], labels[rows < len(self._labels)]
         places = np.unique(self._order[rows[self._labels[rows] == labels]])
-        cards, found = np.searchsorted(self._starts, places, side="right") - 1, []
-        for card in np.unique(cards).tolist():
-            block = self._blocks[card]
-            found.append((card, Block(block.shape, block.nodes[places[cards == card] - self._starts[card]])))
-        return found
+        cards = np.searchsorted(self._starts, places, side="right") - 1
+        rows = places - self._starts[cards]
+        return [(card, self._blocks[card].subset(rows[cards == card])) for card in np.unique(cards).tolist()]
 
     def _faces(self, labels: np.ndarray, side: str) -> list[Block]:
         """With no side, a shell stands for itself, and a continuum for its faces on the boundary."""
         found = []
         for card, block in self._by_card(labels):
-            sides, rows = sides_of(block), np.arange(len(block.nodes))
+            sides = sides_of(block)
             if sides and (side == "EDGE" or (not side and self._is_continuum[card])):
-                found += among([block.sides(rows, corners, 0) for corners in sides], self._boundary(block.dimension))
+                found += among([block.sides(corners) for corners in sides], self._boundary(block.dimension))
             elif side in ("", "SPOS", "SNEG"):
                 found.append(block)
             elif re.fullmatch(r"[SE][1-5]", side) and int(side[1]) <= len(sides):
-                found.append(block.sides(rows, sides[SIDE_ORDERS.get(block.shape, range(4))[int(side[1]) - 1]], 0))
+                found.append(block.sides(sides[SIDE_ORDERS.get(block.shape, range(4))[int(side[1]) - 1]]))
             else:
                 raise MeshFileError(f"a surface has the side {side[:40]!r}, which a {block.shape} does not.")
         return found

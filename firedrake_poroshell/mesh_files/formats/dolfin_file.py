@@ -55,9 +55,9 @@ def _lists(path: Path) -> list[_List]:
                 raise unsupported(repr(attributes["celltype"][:40]))
             elif not roots:
                 roots.append(tag)
-        except (KeyError, ValueError, OverflowError) as error:
-            if isinstance(error, MeshFileError):
-                raise
+        except MeshFileError:
+            raise
+        except (KeyError, ValueError, OverflowError):
             raise MeshFileError(f"it has the corrupt element <{tag} {str(attributes)[1:-1][:200]}>.") from None
 
     scan_xml(read_bytes(path), start)

@@ -30,10 +30,8 @@ class _Classic:
     def __init__(self, data: bytes) -> None:
         if (version := data[3:4]) not in (b"\1", b"\2", b"\5"):
             raise MeshFileError("its version of netCDF is corrupt.")
-        self._data, self._header = (
-            data,
-            BinaryNumbers("netCDF", memoryview(data)[4:], ">", 8 if version == b"\5" else 4),
-        )
+        self._data = data
+        self._header = BinaryNumbers("netCDF", memoryview(data)[4:], ">", 8 if version == b"\5" else 4)
         self._count()
         lengths = [(self._name(), self._count())[1] for _ in self._entries()]
         self._attributes()
@@ -96,12 +94,9 @@ class _Database:
         ids = self._integers(f"{kind}_prop1").ravel().tolist() if f"{kind}_prop1" in self._names else []
         rows = np.atleast_2d(self._read(f"{kind}_names")) if f"{kind}_names" in self._names else ()
         names = [row.tobytes().partition(b"\0")[0].strip().decode(errors="surrogateescape") for row in rows]
-        numbers = sorted(
-            int(end) for name in self._names if (end := name.removeprefix(variable)).isdecimal() and end != name
-        )
-        return [
-            (n, ids[n - 1] if 0 < n <= len(ids) else n, names[n - 1] if 0 < n <= len(names) else "") for n in numbers
-        ]
+        endings = [name.removeprefix(variable) for name in self._names if name.startswith(variable)]
+        id_of, name_of = dict(enumerate(ids, start=1)), dict(enumerate(names, start=1))
+        return [(n, id_of.get(n, n), name_of.get(n, "")) for n in sorted(map(int, filter(str.isdecimal, endings)))]
 
     def _points(self) -> np.ndarray:
         axes = [self._read(name) for name in ("coordx", "coordy", "coordz") if name in self._names]
@@ -119,7 +114,7 @@ class _Database:
             if nodes.ndim != 2 or (nodes.shape[1] != 1 and kind[:3] not in DIMENSIONS):
                 raise unsupported(repr(kind[:40]))
             dimension = 0 if nodes.shape[1] == 1 else DIMENSIONS[kind[:3]]
-            blocks.append(Block(shape_with(dimension, nodes.shape[1]), nodes - 1, {group: np.arange(len(nodes))}))
+            blocks.append(Block(shape_with(dimension, nodes.shape[1]), nodes - 1).as_group(group))
             names += [(dimension, group, name)] * bool(name)
             are_shells.append("SHELL" in kind or (kind.startswith("TRI") and points.shape[1] == 3))
             counts.append(counts[-1] + len(nodes))
@@ -132,7 +127,7 @@ class _Database:
             found = []
             for owner, side in np.unique(np.column_stack([owners, which]), axis=0).tolist():
                 rows = elements[(owners == owner) & (which == side)] - counts[owner]
-                found.append(_side(blocks[owner], rows, side, group, are_shells[owner]))
+                found.append(_side(blocks[owner].subset(rows), side, group, are_shells[owner]))
             names += [(dimension, group, name) for dimension in {block.dimension for block in found} if name]
             sides += found
         contents = FileContents(points, blocks + sides, names)
@@ -141,11 +136,11 @@ class _Database:
         return contents
 
 
-def _side(block: Block, rows: np.ndarray, side: int, group: int, is_shell: bool) -> Block:
+def _side(block: Block, side: int, group: int, is_shell: bool) -> Block:
     """A shell's first two sides are its front and back."""
     side -= 2 * is_shell
     if is_shell and side in (-2, -1):
-        return Block(block.shape, block.nodes[rows], {group: np.arange(len(rows))})
+        return block.as_group(group)
     if not 0 <= side < len(sides_of(block)):
         raise MeshFileError(f"its side set {group} has a side that a {block.shape} does not. The file is corrupt.")
-    return block.sides(rows, sides_of(block)[side], group)
+    return block.sides(sides_of(block)[side]).as_group(group)

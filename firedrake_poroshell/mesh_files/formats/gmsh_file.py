@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from ..contents import SHAPES, Block, FileContents, MeshFileError, Names, groups_from_tags, renumber, unsupported
-from ..numbers import BinaryNumbers, Layout, Numbers, TextNumbers
+from ..numbers import BinaryNumbers, Numbers, TextNumbers
 from ..sources import read_text
 
 SHAPE_OF_TYPE = {
@@ -280,8 +280,7 @@ def _elements_4(numbers: Numbers, physical: PhysicalGroups) -> list[tuple[tuple[
         shape = _shape(numbers, element_type)
         if dimension != SHAPES[shape].dimension:
             raise numbers.fault(f"has {shape} elements in an entity of dimension {dimension}")
-        layout: Layout = [("size", 1), ("size", SHAPES[shape].nodes)]
-        _, nodes = numbers.records(layout, count, "elements in a block")
+        _, nodes = numbers.records([("size", 1), ("size", SHAPES[shape].nodes)], count, "elements in a block")
         groups = physical.get((dimension, entity), [])
         block = Block(shape, nodes, dict.fromkeys(map(abs, groups), np.arange(count)))
         # Version 2.2 has a copy for each group, of which the one with the lowest id comes first and decides.

@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from ...internals import global_nodes, nodes_per_cell, owned_nodes
 from ...parallel import errors_on_all_ranks
-from ..files import naming, try_room
+from ..files import naming, reserve_space
 
 TYPES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
 KINDS = ("Scalars", "Vectors", "Tensors")
@@ -38,15 +38,11 @@ def write_joined(
     offsets = np.r_[0, np.cumsum(8 + sizes)]
     header = _header(arrays, list(fields), offsets, space.dim() // space.block_size, sizes[3])
     starts = len(header) + offsets
-    with errors_on_all_ranks(comm), naming(path):
-        if comm.rank == 0:
-            try_room(path, int(starts[-1]), "a frame")
+    reserve_space(path, int(starts[-1]), "a frame", comm)
     parts = list(zip(starts[:-1] + 8 + before, arrays, strict=True))
     if comm.rank == 0:
-        parts += [
-            (0, np.frombuffer(header, np.uint8)),
-            *zip(starts[:-1], sizes.astype(np.uint64)[:, None], strict=True),
-        ]
+        parts.append((0, np.frombuffer(header, np.uint8)))
+        parts += zip(starts[:-1], sizes.astype(np.uint64)[:, None], strict=True)
     _write_parts(path, parts, comm)
     with errors_on_all_ranks(comm), naming(path):
         if comm.rank == 0:
