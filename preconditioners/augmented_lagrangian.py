@@ -34,7 +34,7 @@ class AugmentedLagrangian(BlockPreconditioner):
         self.create_block_solver(pc, 0)
 
     def update(self, pc: PETSc.PC) -> None:
-        blocks = self.cut(pc)
+        blocks = self.extract_blocks(pc)
         self.penalty = schur.penalty(blocks, 1, self.stand_in, self.gamma)
         if not self.penalty.min()[1] > 0:
             raise ValueError(
@@ -51,7 +51,7 @@ class AugmentedLagrangian(BlockPreconditioner):
         parts[1].pointwiseMult(self.penalty, loads[1])
         self.blocks[0, 1].multAdd(parts[1], loads[0], loads[0])
         self.solve_block(0, loads[0], parts[0])
-        self.subtract(1, 0)
+        self.subtract_coupling(1, 0)
         parts[1].pointwiseMult(self.penalty, loads[1])
         parts[1].scale(-1)
         self.blocks.join(parts, y)

@@ -48,7 +48,7 @@ class BlockPreconditioner(Preconditioner):
         self.groups, self.stand_ins, self._surrogate_signs = groups, dict[int, str](), dict[int, int]()
 
     def read_stand_in(self, i: int, default: str, kinds: Sequence[str] = STAND_INS) -> str:
-        """What stands in for the Schur complement of block i: the user's operators, if there are any."""
+        """Read which approximation stands in for block i's Schur complement. The user's operators are the default."""
         missing = [field for field in self.groups[i] if field not in self.fields.operators]
         kind = self.options.choice(f"{i}_operator", kinds, default if missing == self.groups[i] else "user")
         if kind == "user" and missing:
@@ -64,7 +64,7 @@ class BlockPreconditioner(Preconditioner):
         return kind
 
     @property
-    def is_supplied(self) -> bool:
+    def uses_model_terms(self) -> bool:
         """Whether the model's terms stand in for the Schur complements."""
         return "model" in self.stand_ins.values()
 
@@ -82,12 +82,12 @@ class BlockPreconditioner(Preconditioner):
             solver.set_operators(term.matrix)
 
     def sum_terms(self, steps: Sequence[float], load: np.ndarray) -> np.ndarray:
-        """For a whole vector, with a weight for the terms of each block but the first."""
+        """Apply the model's Schur terms to a whole vector. `steps` weighs the terms of each block but the first."""
         pairs = zip(self.fields.terms, self._term_solvers, strict=True)
         return summed([(steps[i - 1], term, solver) for term, (i, solver) in pairs], load)
 
     def solve_terms(self, steps: Sequence[float]) -> None:
-        """The same from the loads of those blocks to their parts."""
+        """Apply `sum_terms` to the `loads` of all blocks but the first, and put the result in their `parts`."""
         rows, load = self.blocks.rows[1:], np.zeros(self.blocks.whole.local_size[0])
         for own, part in zip(rows, self.loads[1:], strict=True):
             load[own] = part.array_r
@@ -105,7 +105,7 @@ class BlockPreconditioner(Preconditioner):
                 self._rediscretise(i)
 
     def _rediscretise(self, i: int) -> None:
-        """Geometric multigrid would build its coarse levels from the system's own block, which has the other sign."""
+        """Give geometric multigrid the user's form. It would otherwise coarsen the system's own, negative block."""
         solver, (field, *others) = self.solvers[str(i)], self.groups[i]
         form, bcs = form_and_bcs(self.fields.operators.get(field))
         if others or self.stand_ins.get(i) != "user" or not isinstance(form, ufl.Form):
@@ -139,8 +139,8 @@ class BlockPreconditioner(Preconditioner):
         else:
             self.solvers[str(i)].solve(b, x)
 
-    def cut(self, pc: PETSc.PC) -> Blocks:
-        """Cut the present matrix into `self.blocks`, with a vector on each for the right side and the solution."""
+    def extract_blocks(self, pc: PETSc.PC) -> Blocks:
+        """Split the matrix into `blocks`, each with a right side in `loads` and a solution in `parts`."""
         # set_fields may have been called again, with new operators.
         self.fields = find_fields(pc)
         self.blocks = Blocks(pc.getOperators()[1], self.fields, self.groups)
@@ -151,10 +151,10 @@ class BlockPreconditioner(Preconditioner):
         """Whether the last block is coupled to the first (arrow) or to the second (tridiagonal)."""
         ordering = self.options.choice("ordering", ("auto", "arrow", "tridiagonal"), "auto")
         if ordering == "auto":
-            return "tridiagonal" if self.cut(pc).is_tridiagonal() else "arrow"
+            return "tridiagonal" if self.extract_blocks(pc).is_tridiagonal() else "arrow"
         return ordering
 
-    def subtract(self, i: int, j: int) -> None:
+    def subtract_coupling(self, i: int, j: int) -> None:
         """Take block j's part of the solution out of block i's right side."""
         load = self.loads[i]
         load.scale(-1)

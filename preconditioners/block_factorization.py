@@ -32,11 +32,11 @@ class BlockFactorization(BlockPreconditioner):
         # The other stand-ins take their sign from the matrix.
         is_given = tridiagonal and self.stand_ins.get(2) in ("user", "identity") and not self.exact[2]
         self.parents = {1: 0, 2: 1 if tridiagonal else 0}
-        self.signs = (1, -1, 1 if tridiagonal and not (is_given and self.cut(pc).is_negative(2)) else -1)
+        self.signs = (1, -1, 1 if tridiagonal and not (is_given and self.extract_blocks(pc).is_negative(2)) else -1)
         if any(self.exact[i] for i, kind in self.stand_ins.items() if kind not in schur.SPARSE_STAND_INS):
             raise ValueError(f"-{self.options.prefix}<block>_exact needs a sparse stand-in, not the surrogate or model")
         self.create_block_solver(pc, 0)
-        if self.is_supplied:
+        if self.uses_model_terms:
             self.create_term_solvers(pc)
             return
         for i, kind in self.stand_ins.items():
@@ -44,10 +44,10 @@ class BlockFactorization(BlockPreconditioner):
             self.create_block_solver(pc, i, {**defaults, **EXACT} if self.exact[i] else defaults)
 
     def update(self, pc: PETSc.PC) -> None:
-        blocks = self.cut(pc)
+        blocks = self.extract_blocks(pc)
         pivots = [blocks[0, 0]]
         self.set_block_operators(0, pivots[0])
-        if self.is_supplied:
+        if self.uses_model_terms:
             self.set_term_operators()
             return
         for i, kind in self.stand_ins.items():
@@ -85,9 +85,9 @@ class BlockDiagonal(BlockFactorization):
 
     def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.blocks.split(x, self.loads)
-        for i in range(1 if self.is_supplied else len(self.blocks)):
+        for i in range(1 if self.uses_model_terms else len(self.blocks)):
             self.solve_block(i, self.loads[i], self.parts[i])
-        if self.is_supplied:
+        if self.uses_model_terms:
             self.solve_terms([-1, -1])
         self.blocks.join(self.parts, y)
         self.blocks.solve_fixed(x, y, definite=True)
@@ -116,11 +116,11 @@ class BlockTriangular(BlockFactorization):
         self.blocks.split(x, self.loads)
         every, done = list(range(len(self.blocks))), list[int]()
         # A model's terms solve for all the multipliers at once.
-        stages = [every[:1], every[1:]] if self.is_supplied else [[i] for i in every]
+        stages = [every[:1], every[1:]] if self.uses_model_terms else [[i] for i in every]
         for stage in sorted(stages, reverse=self.part == "upper"):
             for i, j in product(stage, done):
-                self.subtract(i, j)
-            if (i := stage[0]) and self.is_supplied:
+                self.subtract_coupling(i, j)
+            if (i := stage[0]) and self.uses_model_terms:
                 self.solve_terms([1, 1])
             else:
                 self.solve_block(i, self.loads[i], self.parts[i])

@@ -28,11 +28,11 @@ class Levels:
 
     Attributes:
         size: The system's number of owned rows.
-        rows: The block's.
+        rows: The block's rows among those.
         pull: The block of the interface with the velocity, if it is not the transpose of `drag`.
         coarse: The block on the motions, the interface and the structure, in that order on each rank. With None they
             are left at zero, for a later solve to find.
-        apart: Rows that meet no others, and whose matrix is a mass.
+        apart: The rows of the Darcy flux, which are coupled to no others, and their mass matrix.
     """
 
     size: int
@@ -116,7 +116,7 @@ class Multilevel(Preconditioner):
         return result
 
     def _correct(self, load: np.ndarray, u: np.ndarray, v: np.ndarray, middle_force: np.ndarray) -> list[np.ndarray]:
-        """The interface and the structure. The coarse motions are added to v."""
+        """The coarse correction. Returns the interface and the structure, and adds the coarse motions to v."""
         given = self.given
         smoothed = u + multiply(given.middle_space, v)
         pull = multiply(given.drag, smoothed, transpose=True) if given.pull is None else multiply(given.pull, smoothed)

@@ -92,14 +92,14 @@ class StripOperators:
     Attributes:
         dimension: The velocity's number of components.
         velocity: The owned rows of the velocity that are smoothed.
-        pressure: Those of the pressure.
+        pressure: The owned rows of the pressure.
         interface: The velocity's other rows: on the structure, and wherever smoothing would fail.
         structure: The other coarse rows, which meet the fluid only through the interface and the pressure.
         viscous: The block of the velocity with itself.
-        gradient: That of the velocity with the pressure.
-        drag: That of the velocity with the interface.
-        compression: That of the pressure with itself.
-        outflow: That of the pressure with the interface.
+        gradient: The block of the velocity with the pressure.
+        drag: The block of the velocity with the interface.
+        compression: The block of the pressure with itself.
+        outflow: The block of the pressure with the interface.
         schur: A sparse stand-in for the pressure's Schur complement, sign included, on short scales.
         middle_space: Columns that span the smooth velocities.
         middle: The viscous block on them.
@@ -107,7 +107,7 @@ class StripOperators:
         clusters: Columns that span the smooth pressures, and every pressure if no velocity is smoothed.
         coarse: The system on the motions, the clusters, the interface and the structure, in that order on each rank.
         cells: The structure's unknowns that each belong to one cell, and that are eliminated from the rest.
-        seepage: Those that are then so weakly tied to the rest that smoothing serves.
+        seepage: The flow along a porous structure, which is so weakly coupled to the rest that it is only smoothed.
         lines: The velocity inside boundary layers. The interface holds the ends of the lines that cross them.
         pushing: The block of the pressure with the structure.
     """
@@ -151,7 +151,7 @@ class Strip(Preconditioner):
         strip_middle_: The smoother of the middle level's velocity.
         strip_coarse_: The coarse problem. A symmetric factorisation by default.
         strip_transport_: With convection, this solver of the velocity takes the place of both smoothers.
-        strip_layers_: The same for the velocity in flat cells. LU by default.
+        strip_layers_: With convection, the solver of the velocity in flat cells. LU by default.
         strip_lines_: With no convection, the smoother inside boundary layers.
         strip_seepage_: The smoother of the flow along a porous structure.
     """
@@ -190,7 +190,7 @@ class Strip(Preconditioner):
         if (transport := self.given.transport) is None:
             y.array_w[:] = with_relaxations(self._cycle, self.given, self._solve)(x.array_r)
         else:
-            y.array_w[:] = self._commute(transport, x.array_r)
+            y.array_w[:] = self._least_squares_commutator(transport, x.array_r)
         self.recall.add(x.array_r, y.array_r)
 
     def _cycle(self, load: np.ndarray) -> np.ndarray:
@@ -227,14 +227,14 @@ class Strip(Preconditioner):
         result[given.interface], result[given.structure] = interface, structure
         return result
 
-    def _commute(self, transport: Transport, load: np.ndarray) -> np.ndarray:
+    def _least_squares_commutator(self, transport: Transport, load: np.ndarray) -> np.ndarray:
         """The least-squares commutator of Elman et al. (2006), with the coarse system as its Laplacian.
 
         One projection gives a velocity that conserves mass. A second fits the pressure to that velocity's forces.
         """
         # An inexact solve would lose part of a force that the fluid hands on to the structure.
         rows, inside, result = transport.rows, transport.rows[~transport.is_wetted], np.zeros_like(load)
-        result[rows] = self._carry(transport, load[rows] * ~transport.is_wetted)
+        result[rows] = self._solve_velocity(transport, load[rows] * ~transport.is_wetted)
         residual = load - transport.responses(result)
         residual[inside], project = 0, with_relaxations(partial(self._project, transport), self.given, self._solve)
         result += project(residual)
@@ -247,10 +247,10 @@ class Strip(Preconditioner):
         fit[rows] = moved
         result += fit
         unbalanced = (load - transport.forces(result))[rows] + multiply(transport.block, moved)
-        result[rows] += self._carry(transport, unbalanced) - moved
+        result[rows] += self._solve_velocity(transport, unbalanced) - moved
         return result
 
-    def _carry(self, transport: Transport, force: np.ndarray) -> np.ndarray:
+    def _solve_velocity(self, transport: Transport, force: np.ndarray) -> np.ndarray:
         """Solve roughly with the velocity's block: outside the flat cells, in them, and outside again."""
         block, is_flat = transport.block, transport.is_flat
         if self._transported is not block:

@@ -39,23 +39,23 @@ def surrogate(matrix: PETSc.Mat, fields: Fields, order: Sequence[int]) -> PETSc.
         others.append(_sparse(space.columns.local_size, 0, comm) if space else columns[-1])
         smoothed.append(space.smoothed if space else np.zeros(size, dtype=bool))
         redundant.append(space.redundant if space else np.zeros(size, dtype=bool))
-    spread, is_smoothed = block_diagonal(columns), np.concatenate(smoothed)
+    prolongation, is_smoothed = block_diagonal(columns), np.concatenate(smoothed)
     # A product keeps its factors alive, and a copy does not.
-    reduced = spread.transpose(PETSc.Mat()).matMult(whole.matMult(spread)).copy()
+    reduced = prolongation.transpose(PETSc.Mat()).matMult(whole.matMult(prolongation)).copy()
     diagonal = reduced.getDiagonal()
     diagonal.array[np.concatenate(redundant)] *= 1 + INDEPENDENCE
     reduced.setDiagonal(diagonal)
 
-    pushes, weights = whole.matMult(block_diagonal(others)), whole.getDiagonal()
+    coupling, weights = whole.matMult(block_diagonal(others)), whole.getDiagonal()
     weights.array[:] = is_smoothed / np.sqrt(np.where(is_smoothed, weights.array, 1))
     every = np.arange(*whole.owner_range, dtype=PETSc.IntType)
-    pushes.diagonalScale(L=weights)
-    pushes = pushes.createSubMatrix(
+    coupling.diagonalScale(L=weights)
+    coupling = coupling.createSubMatrix(
         PETSc.IS().createGeneral(every[is_smoothed], comm=comm),
         PETSc.IS().createStride(reduced.local_size[0], reduced.owner_range[0], 1, comm=comm),
     )
-    yielding = pushes.transpose(PETSc.Mat()).matMult(pushes)
-    reduced.axpy(-COMPLIANCE, yielding, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    correction = coupling.transpose(PETSc.Mat()).matMult(coupling)
+    reduced.axpy(-COMPLIANCE, correction, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
     return reduced
 
 

@@ -50,14 +50,14 @@ class Uzawa(BlockPreconditioner):
                 f"{len(self.multipliers)}, not {len(self.steps)}"
             )
         self.create_block_solver(pc, 0)
-        if self.is_supplied:
+        if self.uses_model_terms:
             self.create_term_solvers(pc)
         else:
             for i, kind in self.stand_ins.items():
                 self.create_block_solver(pc, i, JACOBI if kind in ("identity", "penalty") else DIRECT)
-        self.is_distributive = self.is_supplied and self.options.flag("distributive")
+        self.is_distributive = self.uses_model_terms and self.options.flag("distributive")
         self.gamma = self.options.positive("gamma", schur.GAMMA) if "penalty" in self.stand_ins.values() else 0
-        if not self.steps and (self.is_supplied or self.gamma):
+        if not self.steps and (self.uses_model_terms or self.gamma):
             self.steps = [1.0] * len(self.multipliers)
         if not self.steps and set(self.stand_ins.values()) == {"surrogate"} and not self.fields.coarse_spaces:
             # Each Q is its Schur complement itself, so the steps need only sum to less than 2.
@@ -66,14 +66,14 @@ class Uzawa(BlockPreconditioner):
             self.inner_solver(pc, "estimate", schur.ESTIMATOR)
 
     def update(self, pc: PETSc.PC) -> None:
-        blocks = self.cut(pc)
+        blocks = self.extract_blocks(pc)
         if blocks.is_tridiagonal() and not blocks.is_negative(2):
             raise ValueError(
                 "Uzawa needs every block coupled to block 0, but the matrix is tridiagonal. "
                 f"Reorder or group the fields with -{self.options.prefix}<block>_fields"
             )
         self._weights: dict[int, PETSc.Vec] = {}
-        if self.is_supplied:
+        if self.uses_model_terms:
             self.set_term_operators()
         for i, kind in self.stand_ins.items():
             if kind == "surrogate":
@@ -100,8 +100,8 @@ class Uzawa(BlockPreconditioner):
             y.array_w[:] = result + self.sum_terms(self.steps, x.array_r - multiply(self.blocks.whole, result))
             return
         for i in self.multipliers:
-            self.subtract(i, 0)
-        if self.is_supplied:
+            self.subtract_coupling(i, 0)
+        if self.uses_model_terms:
             self.solve_terms(self.steps)
         else:
             for i, step in zip(self.multipliers, self.steps, strict=True):

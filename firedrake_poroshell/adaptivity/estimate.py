@@ -52,6 +52,7 @@ def estimate_error(state: State) -> fd.Function:
 
 
 def _unsmooth_part(field: fd.Function, degree: int) -> Expr:
+    """The field less its L² projection onto continuous polynomials of a degree."""
     space = fd.TensorFunctionSpace(field.function_space().mesh(), "CG", degree, shape=field.ufl_shape)
     smooth, dx = fd.Function(space), fd.dx(degree=2 * degree + 2)
     trial, test = fd.TrialFunction(space), fd.TestFunction(space)
@@ -61,7 +62,7 @@ def _unsmooth_part(field: fd.Function, degree: int) -> Expr:
 
 
 def _contact_density(state: State, dx: fd.Measure) -> Expr:
-    """A face may sink in where nothing presses. The mean pressure stands for what would lift it out."""
+    """The pressure's work on the gap. Where the face penetrates the obstacle, at least the mean pressure counts."""
     pressure, gap = state.contact_pressure, state.gap
     mean = fd.assemble(pressure * dx) / state.contact_area if state.contact_area else 0.0
     return abs(pressure) * fd.max_value(gap, 0) + fd.max_value(abs(pressure), fd.Constant(mean)) * fd.max_value(-gap, 0)

@@ -41,7 +41,7 @@ def refine(state: State, share: float = 0.5, indicators: fd.Function | None = No
     is_on_mesh = indicators.function_space().mesh().topology is mesh.topology
     if not is_on_mesh or indicators.dat.data_ro.shape != marks.dat.data_ro.shape:
         raise ValueError("indicators must be a Function with one value for each cell of the state's shell or membrane.")
-    marks.dat.data_wo[:] = _largest(indicators.dat.data_ro, share, mesh.comm)
+    marks.dat.data_wo[:] = _marked(indicators.dat.data_ro, share, mesh.comm)
     flat = mesh.refine_marked_elements(marks)
     for dimension in range(3):
         vars(catalogue(flat, dimension)).update(deepcopy(vars(catalogue(mesh, dimension))))
@@ -57,7 +57,7 @@ def refine(state: State, share: float = 0.5, indicators: fd.Function | None = No
     return fine
 
 
-def _largest(values: np.ndarray, share: float, comm: MPI.Comm) -> np.ndarray:
+def _marked(values: np.ndarray, share: float, comm: MPI.Comm) -> np.ndarray:
     """Dörfler's marking, by bisection. Cells that are equal but for rounding are marked alike."""
     if anywhere(comm, not (np.isfinite(values) & (values >= 0)).all()):
         raise ValueError("The indicators must be finite and not negative.")
@@ -69,7 +69,7 @@ def _largest(values: np.ndarray, share: float, comm: MPI.Comm) -> np.ndarray:
 
 
 def _flat_corners(mesh: fd.MeshGeometry) -> np.ndarray:
-    """As PETSc has them. It knows nothing of curved cells, or of coordinates that were changed."""
+    """Each local cell's corners in the DMPlex, which knows nothing of curved cells or of changed coordinates."""
     plex = mesh.topology_dm
     first, section = plex.getDepthStratum(0)[0], plex.getCoordinateSection()
     offsets = np.array([section.getOffset(vertex) for vertex in range(first, plex.getDepthStratum(0)[1])], dtype=int)

@@ -14,17 +14,17 @@ from .orientation import components, sums
 from .smoothing.patch import Patch, surrounding_patch
 from .submeshes import boundary_part, outward_signs, parent_points
 
-LEVELS = np.radians([55, 40, 25, 12])
-"""A face is what hangs together across edges that turn by less than one of these. Rough caps need the first, and
-slanted ones the last."""
+FEATURE_ANGLES = np.radians([55, 40, 25, 12])
+"""A face is a set of cells joined by edges that turn by less than one of these. Rough caps need the first, and slanted
+ones the last."""
 CREASE, CREASED_SHARE, MEAN_TURN = np.radians(35), 0.8, np.radians(65)
-"""That share of a cap's rim turns by the first angle, and all of it by the second in the mean, as a tube's end does."""
+"""The surface turns by over `CREASE` along `CREASED_SHARE` of a cap's rim, and by over `MEAN_TURN` on average."""
 FLATNESS = 0.97
-"""The least that a cap's shadow has of its area."""
+"""The least ratio of a cap's projected area to its area."""
 BEVEL, ROUNDNESS, COLLAR = np.radians(20), 0.7, 1.6
-"""A bevelled rim turns by only the first angle, and the wall beyond it makes up the `MEAN_TURN`. The side of a coarse
-tube is much the same, so such a cap must also be round: it has that share of the area of a disc with as long a rim. The
-wall that counts is within that many of the cap's radii from its axis, and within one behind it."""
+"""A bevelled rim turns by only `BEVEL`, and the wall beyond it makes up the `MEAN_TURN`. The side of a coarse tube is
+much the same, so such a cap must also have `ROUNDNESS` of the area of a disc with as long a rim. The wall that counts
+is within `COLLAR` of the cap's radii from its axis, and within one radius behind it."""
 
 
 def find_caps(mesh: fd.MeshGeometry) -> tuple[int | str, list[int | str]]:
@@ -34,14 +34,14 @@ def find_caps(mesh: fd.MeshGeometry) -> tuple[int | str, list[int | str]]:
     """
     if not isinstance(mesh, fd.MeshGeometry) or mesh.ufl_cell() != fd.tetrahedron:
         raise ValueError("find_caps needs a Firedrake mesh of tetrahedra.")
-    skin = boundary_part(mesh, "on_boundary")
-    patch, owned = surrounding_patch(skin, outward_signs(skin), 1), owned_cells(skin)
+    boundary = boundary_part(mesh, "on_boundary")
+    patch, owned = surrounding_patch(boundary, outward_signs(boundary), 1), owned_cells(boundary)
     caps, is_taken = [], np.zeros(owned, dtype=bool)
-    for is_bevelled, level in product((False, True), LEVELS):
-        for key, cells in _flat_faces(skin, patch, level, is_taken, is_bevelled):
+    for is_bevelled, feature_angle in product((False, True), FEATURE_ANGLES):
+        for key, cells in _flat_faces(boundary, patch, feature_angle, is_taken, is_bevelled):
             caps.append((key, cells))
             is_taken |= cells
-    facets = parent_points(skin)[cell_points(skin)[:owned, -1]]
+    facets = parent_points(boundary)[cell_points(boundary)[:owned, -1]]
     faces, wall = [], cells_per_facet(mesh) == 1
     for _, cells in sorted(caps, key=lambda cap: cap[0]):
         faces.append(union_over_ranks(mesh, set_of(mesh, facets[cells])))
@@ -54,30 +54,29 @@ def find_caps(mesh: fd.MeshGeometry) -> tuple[int | str, list[int | str]]:
 
 
 def _flat_faces(
-    skin: fd.MeshGeometry, patch: Patch, level: float, is_taken: np.ndarray, is_bevelled: bool
+    boundary: fd.MeshGeometry, patch: Patch, feature_angle: float, is_taken: np.ndarray, is_bevelled: bool
 ) -> list[tuple[tuple[float, float], np.ndarray]]:
     """For each new cap of a closed surface: a key to sort it by, and which of the owned cells are in it."""
     owned = len(is_taken)
     edges = patch.edge_of[: 3 * owned].reshape(-1, 3)
     angles, lengths = patch.angles[edges], np.linalg.norm(patch.chords[edges], axis=2)
-    is_level = np.abs(angles) < level
-    cells, local = np.nonzero(is_level)
-    region, count = components(skin, owned, cells, cell_entities(skin, 1)[cells, local], np.zeros_like(cells))
+    is_smooth = np.abs(angles) < feature_angle
+    cells, local = np.nonzero(is_smooth)
+    region, count = components(boundary, owned, cells, cell_entities(boundary, 1)[cells, local], np.zeros_like(cells))
 
     def total(values: np.ndarray) -> np.ndarray:
-        return sums(skin.comm, region, count, values)
+        return sums(boundary.comm, region, count, values)
 
     vectors, sizes = patch.area_vectors[:owned] / 2, total(np.ones(owned))
-    areas, shadows = total(np.linalg.norm(vectors, axis=1)), np.linalg.norm([total(v) for v in vectors.T], axis=0)
+    areas, projected = total(np.linalg.norm(vectors, axis=1)), np.linalg.norm([total(v) for v in vectors.T], axis=0)
     crease = BEVEL if is_bevelled else CREASE
-    rims, creases, turns = (total((lengths * ~is_level * w).sum(axis=1)) for w in (1, angles < -crease, -angles))
-    is_cap = (
-        (shadows > FLATNESS * areas) & (creases > CREASED_SHARE * rims) & (sizes > 3) & (total(1.0 * is_taken) == 0)
-    )
+    rims, creases, turns = (total((lengths * ~is_smooth * w).sum(axis=1)) for w in (1, angles < -crease, -angles))
+    is_new = total(1.0 * is_taken) == 0
+    is_cap = is_new & (projected > FLATNESS * areas) & (creases > CREASED_SHARE * rims) & (sizes > 3)
     centres = patch.points[patch.triangles[:owned]].mean(axis=1)
     if is_bevelled:
         rounded = np.flatnonzero(is_cap & (4 * np.pi * areas > ROUNDNESS * rims**2))
-        caps = [cap for cap in rounded if _ends_a_tube(skin.comm, centres, vectors, region == cap, is_taken)]
+        caps = [cap for cap in rounded if _ends_a_tube(boundary.comm, centres, vectors, region == cap, is_taken)]
     else:
         caps = list(np.flatnonzero(is_cap & (turns > MEAN_TURN * rims)))
     # Caps of one size are ordered by position, so that neither rounding nor the number of ranks decides.
@@ -86,7 +85,7 @@ def _flat_faces(
 
 
 def _ends_a_tube(comm: MPI.Comm, centres: np.ndarray, vectors: np.ndarray, face: np.ndarray, caps: np.ndarray) -> bool:
-    """Whether the wall just behind a flat face stands across it. `face` and `caps` are masks of the owned cells."""
+    """Whether the wall just behind a flat face is about normal to it. `face` and `caps` mark owned cells."""
     areas = np.linalg.norm(vectors, axis=1)
     area, normal = comm.allreduce(areas[face].sum()), comm.allreduce(vectors[face].sum(axis=0))
     normal, radius = normal / np.linalg.norm(normal), np.sqrt(area / np.pi)

@@ -11,6 +11,7 @@ from .smoothing.creases import SHARP
 
 
 def sides(mesh: fd.MeshGeometry) -> np.ndarray:
+    """The vectors from each local cell's first corner to its others."""
     points = cell_corners(mesh)
     return points[:, 1:] - points[:, :1]
 
@@ -18,7 +19,7 @@ def sides(mesh: fd.MeshGeometry) -> np.ndarray:
 def curvature(mesh: fd.MeshGeometry, is_faceted: bool) -> np.ndarray:
     """The largest principal curvature, in magnitude, at the middle of each cell of a surface."""
     if is_faceted:
-        return np.full(local_cells(mesh), _typical_bend(mesh))
+        return np.full(local_cells(mesh), _median_curvature(mesh))
     element, nodes = scalar_element(mesh.coordinates.function_space()), cell_values(mesh.coordinates)
     d = {key: (basis.T @ nodes)[:, 0] for key, basis in element.tabulate(2, np.array([[1 / 3, 1 / 3]])).items()}
     basis = np.stack([d[1, 0], d[0, 1]], axis=1)
@@ -29,8 +30,8 @@ def curvature(mesh: fd.MeshGeometry, is_faceted: bool) -> np.ndarray:
     return np.abs(np.linalg.eigvals(shape_operator)).max(axis=1, initial=0)
 
 
-def _typical_bend(mesh: fd.MeshGeometry) -> float:
-    """Flat facets tell curvature from a fold only in bulk, so this is the median over the cells."""
+def _median_curvature(mesh: fd.MeshGeometry) -> float:
+    """The median over the cells. At a single edge, flat facets cannot tell curvature from a fold."""
     points = cell_corners(mesh)
     normals = np.cross(points[:, 1] - points[:, 0], points[:, 2] - points[:, 0])
     twice_areas = np.linalg.norm(normals, axis=1, keepdims=True)
@@ -60,13 +61,13 @@ def facet_areas(corners: np.ndarray) -> np.ndarray:
 
 
 def volume_of(mesh: fd.MeshGeometry) -> float:
-    """As if the cells were flat. Collective."""
+    """The mesh's volume, or a plane mesh's area, as if its cells were flat. Collective."""
     total = mesh.comm.allreduce(np.abs(np.linalg.det(sides(mesh)[: owned_cells(mesh)])).sum())
     return float(total) / math.factorial(mesh.topological_dimension)
 
 
 def area_of(mesh: fd.MeshGeometry, facets: np.ndarray) -> float:
-    """That of a set of the boundary's facets, as if they were flat. Collective."""
+    """The area of a set of boundary facets, as if they were flat. Collective."""
     top, corners = mesh.topological_dimension, cell_corners(mesh)[: owned_cells(mesh)]
     areas = np.linalg.norm(facet_areas(corners)[facets[cell_entities(mesh, top - 1)[: len(corners)]]], axis=1)
     return float(mesh.comm.allreduce(areas.sum()))

@@ -34,7 +34,7 @@ def require_simplices(mesh: fd.MeshGeometry) -> None:
 
 
 def is_periodic(mesh: fd.MeshGeometry) -> bool:
-    """Such a mesh gives each cell its own corners."""
+    """Whether the coordinates are discontinuous, as those of Firedrake's periodic meshes are."""
     return bool(mesh.ufl_coordinate_element().sobolev_space == ufl.L2)
 
 
@@ -158,7 +158,7 @@ class Parents(NamedTuple):
 
 
 def parents_in(coarse: fd.MeshGeometry, fine: fd.MeshGeometry) -> Parents | None:
-    """None unless `refine` made the one mesh from the other, or they are the same."""
+    """Where the fine cells lie in the coarse. None unless `refine` made the one from the other, or they are one."""
     if coarse.topology is fine.topology:
         count = local_cells(fine)
         return Parents(np.arange(count), np.tile(np.eye(3, 2, -1), (count, 1, 1)))

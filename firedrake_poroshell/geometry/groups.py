@@ -55,7 +55,7 @@ def readable(name: str) -> str:
 
 
 def catalogue(mesh: fd.MeshGeometry, dimension: int) -> Catalogue:
-    """The catalogue lives on the topology, which meshes that differ only in their coordinates share."""
+    """The catalogue of one dimension. Meshes that differ only in their coordinates share it."""
     hierarchy, level = get_level(mesh)
     # Refinement hands the labels down, so a refined mesh answers to the names of the coarsest.
     known: Catalogue = mesh_cache(hierarchy[0] if level else mesh, __name__).setdefault(dimension, Catalogue())
@@ -85,7 +85,7 @@ class Groups:
     """The groups of one dimension. An entity may be in several. Making one is collective.
 
     Attributes:
-        ids: Those of the groups that have a member on some rank, in ascending order.
+        ids: The ids of the groups that have a member on some rank, in ascending order.
     """
 
     def __init__(self, mesh: fd.MeshGeometry, dimension: int) -> None:
@@ -123,7 +123,7 @@ class Groups:
         self._taken.add(group)
         self.ids = sorted({*self.ids, group})
         if self._label == "Face Sets":
-            self.announce()
+            self.register_ids()
 
     def next_public_id(self) -> int:
         return 1 + max([0, *(group for group in self._taken if group < FIRST_PRIVATE_ID)])
@@ -137,6 +137,6 @@ class Groups:
         self.add(group, entities)
         return group
 
-    def announce(self) -> None:
+    def register_ids(self) -> None:
         """Make the ids valid in `ds`."""
         set_facet_ids(self.mesh, self._taken)

@@ -17,7 +17,7 @@ from .entities import cell_corners
 from .names import Where, facet_nodes
 from .nearest import evaluate, place_of
 from .orientation import orient
-from .smoothing.levels import smooth_level
+from .smoothing.hierarchy import smooth_refined_surface
 from .snapshots import Snapshot, note_origin
 from .submeshes import boundary_part, outward_signs, with_coordinates
 
@@ -98,7 +98,7 @@ class Midsurface:
         _require_triangles(mesh, 3, "from_mesh needs a surface mesh (use from_boundary for a volume)")
         _require_area(mesh)
         signs = orient(mesh)
-        return cls(mesh, signs, shape=smooth_level(mesh, signs, mesh) if smooth else None)
+        return cls(mesh, signs, shape=smooth_refined_surface(mesh, signs, mesh) if smooth else None)
 
     @classmethod
     def from_boundary(cls, mesh: fd.MeshGeometry, where: Where, *, smooth: bool = True) -> "Midsurface":
@@ -110,7 +110,7 @@ class Midsurface:
         if not isinstance(mesh, fd.MeshGeometry) or mesh.ufl_cell() != fd.tetrahedron:
             raise ValueError("from_boundary needs a Firedrake mesh of tetrahedra.")
         part = boundary_part(mesh, where)
-        curved = smooth_level(part, outward_signs(part), mesh) if smooth else None
+        curved = smooth_refined_surface(part, outward_signs(part), mesh) if smooth else None
         if curved is not None:
             part = with_coordinates(curved, mesh)
         return cls(part, outward_signs(part), volume=mesh, where=where, is_smoothed=curved is not None)

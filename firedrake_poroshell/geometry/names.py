@@ -10,16 +10,8 @@ import firedrake as fd
 import numpy as np
 
 from ..parallel import anywhere, errors_on_all_ranks
-from .entities import (
-    cell_corners,
-    cell_entities,
-    cells_per_facet,
-    closure,
-    nodes_on,
-    nothing,
-    require_mesh,
-    union_over_ranks,
-)
+from . import entities
+from .entities import cell_corners, cell_entities, cells_per_facet, nothing, require_mesh
 from .groups import Groups, readable
 
 Where: TypeAlias = int | str | Callable[..., Any] | Sequence["Where"]
@@ -34,7 +26,7 @@ def facet_ids(mesh: fd.MeshGeometry, where: Where) -> tuple[int, ...]:
     require_mesh(mesh)
     groups = Groups(mesh, mesh.topological_dimension - 1)
     ids = _disjoint_ids(groups, where)
-    groups.announce()
+    groups.register_ids()
     return ids
 
 
@@ -44,7 +36,7 @@ def id_of_facets(mesh: fd.MeshGeometry, facets: np.ndarray) -> int | None:
         return None
     groups = Groups(mesh, mesh.topological_dimension - 1)
     group = groups.private_id(facets)
-    groups.announce()
+    groups.register_ids()
     return group
 
 
@@ -66,7 +58,7 @@ def facet_nodes(space: fd.FunctionSpace, where: Where) -> np.ndarray:
     """The local nodes, halo included, in the closure of the chosen facets, which may be interior ones."""
     mesh = space.mesh()
     dimension = mesh.topological_dimension - 1
-    return nodes_on(space, closure(mesh, select(mesh, dimension, where), dimension))
+    return entities.nodes_on(space, entities.closure(mesh, select(mesh, dimension, where), dimension))
 
 
 def select(mesh: fd.MeshGeometry, dimension: int, where: Where) -> np.ndarray:
@@ -94,7 +86,7 @@ def found_in(meshes: Sequence[fd.MeshGeometry], where: Where) -> list[list[Where
 
 
 def groups_left_out(mesh: fd.MeshGeometry, places: Sequence[Where]) -> list[str]:
-    """Words for the groups that have boundary facets in none of the places. Small groups speak for larger ones."""
+    """For a message, the groups that have boundary facets in none of the places. Smaller groups are named first."""
     dimension = mesh.topological_dimension - 1
     groups, left = Groups(mesh, dimension), (cells_per_facet(mesh) == 1) & ~boundary_facets(mesh, places)
     ghosts = mesh.topology_dm.getPointSF().getGraph()[1] if mesh.comm.size > 1 else []
@@ -177,8 +169,8 @@ def _checked_id(groups: Groups, group: int) -> int:
 
 def _satisfying(groups: Groups, predicate: Callable[..., Any]) -> np.ndarray:
     mesh, dimension = groups.mesh, groups.dimension
-    entities = cell_entities(mesh, dimension)
-    eligible = cells_per_facet(mesh)[entities] == 1 if _noun(groups) == "facet" else np.ones(entities.shape, bool)
+    points = cell_entities(mesh, dimension)
+    eligible = cells_per_facet(mesh)[points] == 1 if _noun(groups) == "facet" else np.ones(points.shape, bool)
     cells, local = np.nonzero(eligible)
     vertices = np.array([v for _, v in sorted(FIAT.ufc_cell(mesh.ufl_cell()).get_topology()[dimension].items())])
     corners = cell_corners(mesh)[cells[:, None], vertices[local]]
@@ -186,8 +178,8 @@ def _satisfying(groups: Groups, predicate: Callable[..., Any]) -> np.ndarray:
     with errors_on_all_ranks(mesh.comm):
         if len(cells):
             satisfied = _call(predicate, corners.reshape(-1, corners.shape[2])).reshape(corners.shape[:2])
-            chosen[entities[cells, local]] = satisfied.all(axis=1)
-    return union_over_ranks(mesh, chosen)
+            chosen[points[cells, local]] = satisfied.all(axis=1)
+    return entities.union_over_ranks(mesh, chosen)
 
 
 def _call(predicate: Callable[..., Any], points: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from .entities import cell_corners, cell_entities, cell_function, cells_per_face
 
 # Firedrake lists a triangle's vertices in one global order, so the loop 0 → 1 → 2 runs against only its edge (0, 2).
 RUNS_BACKWARDS = np.array([False, True, False])
-# Two thirds of the area against one third.
+# The mean winding if two thirds of the area are wound one way.
 CLEAR_MAJORITY = 1 / 3
 NEGLIGIBLE = 1e-3
 
@@ -60,8 +60,8 @@ def orient(mesh: fd.MeshGeometry) -> fd.Function:
         (np.abs(winding) > CLEAR_MAJORITY - 1e-9, winding),
         *((np.abs(v) > NEGLIGIBLE, v) for v in [outward, *(ratio(area_vectors[:, i], areas) for i in (2, 1, 0))]),
     ]
-    verdict = np.select([decides for decides, _ in rules], [vote for _, vote in rules], default=winding)
-    return cell_function(mesh, signs * np.where(verdict < 0, -1, 1)[sheet], "orientation")
+    direction = np.select([decides for decides, _ in rules], [sign for _, sign in rules], default=winding)
+    return cell_function(mesh, signs * np.where(direction < 0, -1, 1)[sheet], "orientation")
 
 
 def pieces(mesh: fd.MeshGeometry, by_sheet: bool = False) -> tuple[fd.Function, int]:
@@ -136,6 +136,7 @@ def graph_components(size: int, starts: np.ndarray, ends: np.ndarray) -> np.ndar
 
 
 def sums(comm: MPI.Comm, index: np.ndarray, count: int, values: np.ndarray) -> np.ndarray:
+    """The sum over all ranks of the values that have each index."""
     return comm.allreduce(np.bincount(index, values, minlength=count))
 
 
@@ -148,7 +149,7 @@ def _from_centroid(mesh: fd.MeshGeometry, centres: np.ndarray, areas: np.ndarray
 def _winding(mesh: fd.MeshGeometry) -> np.ndarray:
     """Whether Firedrake's vertex order keeps (+1) or reverses (−1) the file's, which the DMPlex remembers.
 
-    It is 0 on a surface that was lifted from a plane or cut from a volume, whose winding is an accident.
+    It is 0 on a surface that was mapped from a plane or cut from a volume, whose winding is an accident.
     """
     plex, owned = mesh.topology_dm, cell_points(mesh)[: owned_cells(mesh)]
     if plex.getCoordinateDim() != 3 or mesh.topology.submesh_ancestors[-1].topology_dm.getDimension() != 2:

@@ -14,9 +14,9 @@ EDGE_VECTORS = CORNERS[[2, 0, 1]] - EDGE_STARTS
 
 
 def cell_measure(mesh: fd.MeshGeometry, degree: int) -> ufl.Measure:
-    """On tetrahedra, FIAT's rules of degrees 3 and 4 favour some corners, and that of degree 5 does not.
+    """`dx` of at least a degree, with a rule that does not depend on the order of a cell's vertices.
 
-    On curved cells that would make a result change with the number of ranks, in its sixth digit.
+    FIAT's rules of degrees 3 and 4 on tetrahedra do, so on curved cells a result would change with the number of ranks.
     """
     return fd.dx(domain=mesh, degree=5 if mesh.ufl_cell() == fd.tetrahedron and degree in (3, 4) else degree)
 

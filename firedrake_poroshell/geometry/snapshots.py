@@ -13,12 +13,12 @@ class Snapshot:
         self._coordinates, self._values = mesh.coordinates, mesh.coordinates.dat.data_ro.copy()
 
     def has_moved(self) -> bool:
-        """Collective."""
+        """Whether they have changed on any rank. Collective."""
         return anywhere(self._coordinates.comm, not np.array_equal(self._coordinates.dat.data_ro, self._values))
 
 
 ORIGINS = "_poroshell_origins"
-"""An attribute of the mesh itself. As keys of a table, meshes on different communicators could pass for each other."""
+"""An attribute of the mesh. A dictionary will not do: meshes on different communicators can compare equal."""
 
 
 def note_origin(mesh: fd.MeshGeometry, source: fd.MeshGeometry) -> None:

@@ -87,7 +87,7 @@ def _submesh(parent: fd.MeshGeometry, cells: np.ndarray, name: str) -> fd.MeshGe
 
 
 def with_coordinates(coordinates: fd.Function, parent: fd.MeshGeometry) -> fd.MeshGeometry:
-    """A part of a parent mesh once more, at the positions that a function on that part gives."""
+    """A copy of a submesh of `parent`, at the positions that a function on that submesh gives."""
     part = fd.Mesh(coordinates, name=coordinates.function_space().mesh().name)
     part.submesh_parent = parent
     internals.copy_overlap(parent, part)
@@ -134,7 +134,7 @@ def parent_cells(part: fd.MeshGeometry) -> np.ndarray:
 
 
 def same_points(part: fd.MeshGeometry, other: fd.MeshGeometry) -> np.ndarray:
-    """For each local point of a part, the same one of its parent or of a sibling of that, or else −1."""
+    """For each local point of a part, its number in `other`, or −1. That is its parent, or a sibling of its parent."""
     points = parent_points(part)
     if other is part.submesh_parent:
         return points
@@ -144,7 +144,7 @@ def same_points(part: fd.MeshGeometry, other: fd.MeshGeometry) -> np.ndarray:
 
 
 def same_nodes(space: fd.FunctionSpace, other: fd.FunctionSpace) -> np.ndarray:
-    """The same for the local nodes of linear or quadratic Lagrange spaces."""
+    """For each local node of a linear or quadratic Lagrange space on a part, the same node of `other`, or −1."""
     own, nodes = _node_of_point(space), np.full(internals.local_nodes(space), -1)
     points = same_points(space.mesh(), other.mesh())
     nodes[own[own >= 0]] = np.append(_node_of_point(other), -1)[points[own >= 0]]
@@ -152,7 +152,7 @@ def same_nodes(space: fd.FunctionSpace, other: fd.FunctionSpace) -> np.ndarray:
 
 
 def trace_matrix(space: fd.FunctionSpace, other: fd.FunctionSpace) -> PETSc.Mat:
-    """It takes the values of a scalar space to the `same_nodes` of one on a part, whichever ranks own them."""
+    """The matrix that restricts the scalar space `other` to `space` on a part, whichever ranks own the nodes."""
     own, numbers = _node_of_point(space), np.append(internals.global_nodes(other), -1)[same_nodes(space, other)]
     at_points = entities.combine(space.mesh(), np.append(numbers, -1)[own], MPI.MAX)
     numbers[own[own >= 0]], count = at_points[own >= 0], owned_nodes(space)

@@ -25,7 +25,11 @@ def check_cells(mesh: Simplices) -> None:
     folded = _folded_surface(mesh) if mesh.vertices.shape[1] > mesh.dimension else _overlapping(mesh)
     _refuse(mesh, folded, "is inverted or folded: it overlaps a neighbour. Remesh there")
     if mesh.midpoints is not None:
-        _refuse(mesh, _torn(mesh, mesh.midpoints, longest), "and its neighbour have different nodes on their edge")
+        _refuse(
+            mesh,
+            _mismatched_midpoints(mesh, mesh.midpoints, longest),
+            "and its neighbour have different nodes on their edge",
+        )
         problem = "is inverted by its mid-side nodes. Refine there, or set Gmsh's Mesh.HighOrderOptimize to 2"
         _refuse(mesh, _curved_inside_out(corners, mesh.midpoints, measures), problem)
 
@@ -73,7 +77,7 @@ def _folded_surface(mesh: Simplices) -> np.ndarray:
     return (angles < FOLD_ANGLE).sum(axis=1) + (angles < INVERTED_ANGLE).all(axis=1)
 
 
-def _torn(mesh: Simplices, midpoints: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+def _mismatched_midpoints(mesh: Simplices, midpoints: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     first, edges = unique_rows(np.sort(cell_edges(mesh), axis=2).reshape(-1, 2))
     shared = midpoints.reshape(len(edges), -1)[first[edges]].reshape(midpoints.shape)
     return np.linalg.norm(midpoints - shared, axis=2).max(axis=1) > 1e-6 * sizes
@@ -82,16 +86,16 @@ def _torn(mesh: Simplices, midpoints: np.ndarray, sizes: np.ndarray) -> np.ndarr
 def _curved_inside_out(corners: np.ndarray, midpoints: np.ndarray, measures: np.ndarray) -> np.ndarray:
     """Whether the Jacobian turns against that of the straight cell, at any point of a lattice."""
     start, end = EDGES[: midpoints.shape[1]].T
-    bulges = midpoints - (corners[:, start] + corners[:, end]) / 2
+    offsets = midpoints - (corners[:, start] + corners[:, end]) / 2
     sides = corners[:, 1:] - corners[:, :1]
-    curved = np.abs(bulges).max(axis=(1, 2)) > 1e-10 * np.abs(sides).max(axis=(1, 2))
-    bulges, sides, measures = bulges[curved], sides[curved], measures[curved]
+    curved = np.abs(offsets).max(axis=(1, 2)) > 1e-10 * np.abs(sides).max(axis=(1, 2))
+    offsets, sides, measures = offsets[curved], sides[curved], measures[curved]
     vertices = corners.shape[1]
     gradients = np.vstack([-np.ones(vertices - 1), np.eye(vertices - 1)])
     worst = np.full(len(sides), np.inf)
     for point in (np.array(steps) / 4 for steps in product(range(5), repeat=vertices) if sum(steps) == 4):
         bubble_gradients = 4 * (point[start, None] * gradients[end] + point[end, None] * gradients[start])
-        worst = np.minimum(worst, (_oriented_measures(sides + bubble_gradients.T @ bulges) * measures).sum(axis=1))
+        worst = np.minimum(worst, (_oriented_measures(sides + bubble_gradients.T @ offsets) * measures).sum(axis=1))
     inverted = np.zeros(len(corners), dtype=bool)
     inverted[curved] = worst <= DEGENERATE * (measures**2).sum(axis=1)
     return inverted

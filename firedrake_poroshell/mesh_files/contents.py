@@ -191,5 +191,5 @@ def unique_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def point_tree(points: np.ndarray) -> KDTree:
-    """Kernels that GCC built make the process flush tiny numbers to zero. A split at a median of 0 then never ends."""
+    """An unbalanced k-d tree. Once a kernel has turned on flush-to-zero, splitting at a median of 0 never ends."""
     return KDTree(points, balanced_tree=False)

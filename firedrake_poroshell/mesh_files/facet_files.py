@@ -36,7 +36,7 @@ def volume_in(folder: Path) -> Path:
 
 
 def _visible(folder: Path, pattern: str) -> list[Path]:
-    """macOS leaves a hidden twin beside each file that it copies to another system."""
+    """The files that match, without the hidden copy that macOS leaves beside each on other file systems."""
     return sorted(path for path in folder.glob(pattern) if path.is_file() and not path.name.startswith("."))
 
 
@@ -89,7 +89,7 @@ class PointFinder:
             )
         return np.asarray(self._used[nearest])
 
-    def moved_over(self, other: FileContents, blocks: list[Block]) -> list[Block]:
+    def renumbered(self, other: FileContents, blocks: list[Block]) -> list[Block]:
         """Blocks of another file, with the mesh's points. Facets and edges keep only their corners."""
         moved = []
         for block in blocks:

@@ -46,7 +46,7 @@ def _values(name: str, blocks: list[Block]) -> np.ndarray:
 
 
 def _filled(names: list[str], blocks: list[Block]) -> list[str]:
-    """An array for the elements of another dimension is blank on these. It counts only if all of them are."""
+    """The arrays that are not all 0 or all −1, as one meant for another dimension is. Failing that, the first."""
     blank = [name for name in names if ((values := _values(name, blocks)) == values[0]).all() and values[0] in (0, -1)]
     return [name for name in names if name not in blank] or names[:1]
 

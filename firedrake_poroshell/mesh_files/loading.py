@@ -52,7 +52,7 @@ def load(path: Path, ids: Sequence[str] = (), facets: Sequence[Path] | None = No
 
 
 def _suffix(path: Path) -> str:
-    """That of the format, before any .gz."""
+    """The suffix that tells the format, before any .gz."""
     return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
@@ -74,7 +74,7 @@ def _reader(path: Path) -> Callable[[Path], FileContents]:
 
 
 @contextmanager
-def _blaming(path: Path) -> Iterator[None]:
+def _naming_in_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except MeshFileError as error:
@@ -82,14 +82,14 @@ def _blaming(path: Path) -> Iterator[None]:
 
 
 def _with_facets(path: Path, is_folder: bool, ids: Sequence[str], given: Sequence[Path] | None) -> FileContents:
-    with _blaming(path) if is_folder else nullcontext():
+    with _naming_in_errors(path) if is_folder else nullcontext():
         contents = _reader(path)(path)
     files = _files_beside(path, contents) if given is None else given
     faces: dict[str, list[Block]] = {}
     finder = cache(partial(PointFinder, contents))
     for file in files if contents.blocks else ():
         try:
-            with _blaming(file):
+            with _naming_in_errors(file):
                 blocks = _facet_blocks(file, contents, finder())
         except MeshFileError as error:
             if given is not None or is_folder:
@@ -134,6 +134,6 @@ def _facet_blocks(path: Path, mesh: FileContents, finder: PointFinder) -> list[B
         other.blocks = [Block("line3", b.nodes, arrays=b.arrays) if b.shape == "triangle" else b for b in other.blocks]
     if not other.of_dimension(mesh.dimension - 1):
         raise MeshFileError(f"there are no elements of dimension {mesh.dimension - 1}, which facets would be.")
-    blocks = finder.moved_over(other, [block for block in other.blocks if block.dimension < mesh.dimension])
+    blocks = finder.renumbered(other, [block for block in other.blocks if block.dimension < mesh.dimension])
     mesh.names += [entry for entry in other.names if entry[0] < mesh.dimension]
     return blocks

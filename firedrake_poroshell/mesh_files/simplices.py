@@ -85,7 +85,7 @@ def to_simplices(contents: FileContents) -> Simplices:
         cell_groups={group: np.concatenate(parts) for group, parts in cell_groups.items()},
         lower_groups={key: np.concatenate(parts) for key, parts in lower_groups.items()},
     )
-    _drop_filler(mesh, {group for of, group, _ in contents.names if of == dimension - 1})
+    _drop_unmarked_facets(mesh, {group for of, group, _ in contents.names if of == dimension - 1})
     return mesh
 
 
@@ -99,7 +99,7 @@ def facets_of(cells: np.ndarray) -> np.ndarray:
     return np.stack([np.delete(cells, i, axis=1) for i in range(cells.shape[1])], axis=1)
 
 
-def _drop_filler(mesh: Simplices, named: set[int]) -> None:
+def _drop_unmarked_facets(mesh: Simplices, named: set[int]) -> None:
     """DOLFIN lists every facet, with one id for all that nobody marked. On the boundary, that id is often the wall's.
 
     There it must not also mean the facets inside a region, or a condition on it would hold throughout the fluid.

@@ -77,7 +77,7 @@ def read_text(path: Path) -> bytes:
 
 
 def without_editor_marks(data: bytes) -> bytes:
-    """Undo what a text editor may have done to a text file."""
+    """The text in UTF-8 with no byte-order mark, and with line feeds if it had only carriage returns."""
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         data = data.decode("utf-16", errors="replace").encode()
     data = data.removeprefix(codecs.BOM_UTF8)

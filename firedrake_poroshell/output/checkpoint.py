@@ -102,7 +102,7 @@ def _first_on_mesh(model: Model, field: str) -> str:
 
 
 def _places(model: Model, mesh: fd.MeshGeometry) -> np.ndarray:
-    """A smoothed wall is known by the facets that the user gave."""
+    """The `cell_places` that identify a mesh. For a smoothed wall, those of the flat facets that the user gave."""
     places = cell_places(mesh)
     if any(isinstance(part, Shell) and part.mesh is mesh and part.surface.is_smoothed for part in model.walk()):
         places[:, -1] = places[:, :-1].mean(axis=1)
@@ -115,7 +115,7 @@ def _bit_sum(values: np.ndarray) -> int:
 
 
 def _arrays(model: Model, memory: Memory) -> Iterator[tuple[str, np.ndarray]]:
-    """One at a time, since together they would raise a run's peak of memory by a tenth."""
+    """Each dataset's name and records, one at a time: together they would raise the peak memory by a tenth."""
     for name, mesh in _meshes(model).items():
         yield f"cells/{name}", _places(model, mesh)
     vectors = {"reactions": memory.residual, "load": memory.history[-1].load, "lagged": memory.history[-1].lagged}

@@ -46,7 +46,7 @@ def field_names(fields: Iterable[str] | None) -> list[str] | None:
 
 
 def by_series(state: State, fields: Sequence[str] | None) -> dict[str, list[str]]:
-    """The fields to write, under the name of their series. Walls that are not just a shell's have "shear"."""
+    """The fields to write, by their series. Shear on walls that are not exactly a shell has a series of its own."""
     series: dict[str, list[str]] = {}
     shells = [part.mesh for part in _parts(state) if isinstance(part, Shell)]
     usual = [*USUAL_FIELDS, *[SHEAR] * any("fluid inertia" in part.settings for part in _parts(state))]

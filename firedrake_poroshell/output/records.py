@@ -22,7 +22,7 @@ PACKAGES = ("firedrake-poroshell", "firedrake", "fenics-ufl", "firedrake-fiat", 
 
 
 def _as_text(heading: str) -> str:
-    """Spreadsheets run a cell that starts like a formula."""
+    """Quote a heading that starts like a formula, which a spreadsheet would run."""
     return f"'{heading}" if heading.lstrip().startswith(("=", "+", "-", "@")) or heading[:1] in "\t\r" else heading
 
 

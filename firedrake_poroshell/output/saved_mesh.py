@@ -7,12 +7,12 @@ import firedrake as fd
 
 from ..geometry.distribution.saved import write_saved
 from ..geometry.entities import is_periodic, require_simplices
-from ..geometry.smoothing.levels import lifts_of
+from ..geometry.smoothing.hierarchy import vertex_offsets
 from ..internals import owned_cells
 from .files import refuse_to_overwrite, replacing, reserve_space
 
 BYTES_A_CELL = 400
-"""More than the file takes."""
+"""An upper bound on the size of the file, for reserving disk space."""
 
 
 def save_mesh(mesh: fd.MeshGeometry, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -36,7 +36,7 @@ def save_mesh(mesh: fd.MeshGeometry, path: str | os.PathLike[str], *, overwrite:
         raise ValueError(f"read_mesh knows a saved mesh by the suffix .h5 or .hdf5, so it cannot be named {path.name}.")
     if not overwrite:
         refuse_to_overwrite(path, comm)
-    lifts, size = lifts_of(mesh), BYTES_A_CELL * comm.allreduce(owned_cells(mesh)) + 2**18
+    offsets, size = vertex_offsets(mesh), BYTES_A_CELL * comm.allreduce(owned_cells(mesh)) + 2**18
     with replacing(path, comm) as scratch:
         reserve_space(scratch, size, "a mesh", comm)
-        write_saved(scratch, mesh, lifts)
+        write_saved(scratch, mesh, offsets)

@@ -23,8 +23,8 @@ PATIENCE = 30.0
 _listeners: "weakref.WeakSet[Signals]" = weakref.WeakSet()
 
 
-def _numbers() -> tuple[signal.Signals, ...]:
-    """Only the main thread may set handlers."""
+def _signal_numbers() -> tuple[signal.Signals, ...]:
+    """The signals to handle. There are none outside the main thread, which alone may set handlers."""
     return (signal.SIGTERM, signal.SIGUSR1) if threading.current_thread() is threading.main_thread() else ()
 
 
@@ -38,14 +38,14 @@ class Signals:
         self.comm, self._is_caught = comm, False
         _listeners.add(self)
         weakref.finalize(self, _stop_listening).atexit = False
-        for number in _numbers():
+        for number in _signal_numbers():
             if signal.getsignal(number) is signal.SIG_DFL:
                 signal.signal(number, _exit_at_once)
 
     @contextmanager
     def deferred(self) -> Iterator[None]:
-        """Only note them. The block should end by asking `have_come`."""
-        earlier = {number: signal.signal(number, self._note) for number in _numbers()}
+        """Within the block, signals are only recorded. It should end by asking `have_come`."""
+        earlier = {number: signal.signal(number, self._note) for number in _signal_numbers()}
         try:
             yield
         finally:
@@ -63,13 +63,13 @@ class Signals:
         return anywhere(self.comm, self._is_caught)
 
     def answer(self) -> None:
-        """Exit. Collective."""
+        """Act on a recorded signal, by exiting with the status `STOPPED`. Collective."""
         self._is_caught = False
         raise SystemExit(STOPPED)
 
 
 def _stop_listening() -> None:
-    for number in () if list(_listeners) else _numbers():
+    for number in () if list(_listeners) else _signal_numbers():
         if signal.getsignal(number) is _exit_at_once:
             signal.signal(number, signal.SIG_DFL)
 
@@ -82,7 +82,7 @@ def _exit_at_once(number: int, frame: FrameType | None) -> None:
 
 
 def _exit(ranks: int) -> None:
-    """Other ranks may have had no signal, or be waiting for this one where Python cannot handle theirs."""
+    """On several ranks, abort: the others may have had no signal, or be waiting for this one inside MPI."""
     if ranks > 1:
         _abort(STOPPED)
     raise SystemExit(STOPPED)

@@ -11,7 +11,7 @@ ATTRIBUTE = "firedrake_poroshell_vectors"
 
 
 class _Vectors(OwnedByPETSc):
-    """Those that a matrix lends to arrays. Making one costs an Allgather, for which every rank must wait."""
+    """Vectors kept on a matrix, to wrap arrays in. Making one costs an Allgather, for which every rank must wait."""
 
     def __init__(self) -> None:
         self.idle: list[list[PETSc.Vec]] = []

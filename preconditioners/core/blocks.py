@@ -52,7 +52,7 @@ class Blocks:
         return self._is_formed and len(self) == 3 and self.couples(2, 1) and not self.couples(2, 0)
 
     def is_negative(self, i: int) -> bool:
-        """Whether a block's diagonal is, outside the fixed rows. So is the last one of Biot's three fields."""
+        """Whether block i's diagonal is negative outside the fixed rows, as in the last of Biot's three fields."""
         diagonal = np.delete(self[i, i].getDiagonal().array_r, self.fixed[i])
         below, count = self.whole.comm.tompi4py().allreduce(np.array([(diagonal < 0).sum(), len(diagonal)]))
         return bool(0 < below == count)

@@ -27,7 +27,7 @@ class Fields(OwnedByPETSc):
     """Index sets that partition each rank's rows, the user's operators by field, and Firedrake's DM if there is one.
 
     Fields may also have names, and some may have coarse spaces for a surrogate. A model may supply `terms` that stand
-    in for the Schur complement of all its multipliers. If it has scaled the unknowns, so do the `scales` the operators.
+    in for the Schur complement of all its multipliers. If it has scaled a field, `scales` scales that field's operator.
     """
 
     index_sets: list[PETSc.IS]
@@ -49,7 +49,7 @@ class Fields(OwnedByPETSc):
         return len(self.index_sets)
 
     def number(self, word: str) -> int:
-        """That of the field with a number or a name. Raises ValueError if it is neither."""
+        """The index of a field, from its name or its number as text. Raises ValueError if the word is neither."""
         return list(self.names).index(word) if word in self.names else int(word)
 
     def labels(self, group: Sequence[int]) -> str:

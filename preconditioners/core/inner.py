@@ -18,7 +18,7 @@ DIRECT: Mapping[str, object] = {
     "mat_mumps_icntl_14": 200,
 }
 FEWEST_RANKS, UNKNOWNS_A_RANK = 4, 10_000
-"""Those of a coarse factorisation. On more ranks, its substitutions would only pass more messages."""
+"""The least ranks for a coarse factorisation, and its unknowns for each rank. More would only pass more messages."""
 REDUCTION = "pc_telescope_reduction_factor"
 
 
@@ -101,7 +101,7 @@ class CoarseSolver(InnerSolver):
 def improved(
     ksp: PETSc.KSP, guess: np.ndarray, load: np.ndarray, solve: Callable[[PETSc.Vec, PETSc.Vec], None]
 ) -> np.ndarray:
-    """A smoother's result from a guess. Gauss–Seidel then needs no product for the residual."""
+    """Apply a smoother from an initial guess. Richardson takes the guess directly, which saves a matrix product."""
     matrix = ksp.getOperators()[0]
     if ksp.getType() != "richardson":
         return guess + applied(solve, matrix, load - multiply(matrix, guess))

@@ -1,12 +1,12 @@
-"""What a linear preconditioner makes of a combination of the vectors that it has just been applied to."""
+"""Applies a linear preconditioner at no cost to a combination of the vectors that it has just been applied to."""
 
 import numpy as np
 from mpi4py import MPI
 
 MOST = 12
-"""A longer solve gains too little from one application less."""
+"""The most vectors that are kept. A longer solve gains too little from saving one application."""
 UNEXPLAINED = 1e-4
-"""The share of a vector that may lie outside their span."""
+"""The share of a vector that may lie outside the span of the kept ones."""
 
 
 class Recall:
@@ -24,7 +24,7 @@ class Recall:
             self._pairs = [*self._pairs, (source.copy(), target.copy())] if len(self._pairs) < MOST else None
 
     def take(self, source: np.ndarray) -> np.ndarray | None:
-        """The result, if the applications since `begin` give it. It then forgets them. Collective."""
+        """The preconditioned `source`, or None if it is outside the span. It then forgets the vectors. Collective."""
         pairs, self._pairs = self._pairs, None
         if not pairs:
             return None

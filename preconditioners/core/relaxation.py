@@ -18,7 +18,7 @@ class Relaxation:
     Attributes:
         block: The rows' own block, or None if their solver is exact.
         coupling: Their block with the neighbours.
-        extension: How they follow the neighbours in the basis that the rest is solved in, if they do.
+        extension: The prolongation from the neighbours to these rows, if the rest is solved in a basis that has one.
     """
 
     rows: np.ndarray

@@ -22,7 +22,7 @@ class SchurTerm:
         name: The label of its solver, unless it is a block's first term.
         field: It belongs to the block that has this field, or with None to the last block.
         options: Its solver's defaults.
-        around: Applies it to a load, given that solver. The sign is the system's, and so negative.
+        around: `around(solve, load)` applies the term. The sign is the system's, and so negative.
     """
 
     name: str
@@ -34,7 +34,7 @@ class SchurTerm:
 
 
 def summed(terms: Sequence[tuple[float, SchurTerm, InnerSolver]], load: np.ndarray) -> np.ndarray:
-    """Each term times its weight."""
+    """Apply each term to a load, and add the results up with their weights."""
     result = np.zeros_like(load)
     for weight, term, solver in terms:
         if term.matrix.size[0]:

@@ -15,6 +15,7 @@ SURFACE = "poroshell_surface"
 
 
 def distributed(plex: PETSc.DMPlex, comm: MPI.Comm, wall_weight: int) -> fd.MeshGeometry:
+    """Partition the DMPlex, counting each facet that may be a wall as `wall_weight` cells. Collective."""
     if comm.size > 1 and wall_weight and plex.getDimension() == 3:
         _weigh(plex, wall_weight)
     # Interior-facet integrals on a boundary part, and patch smoothers, need every cell around a vertex.
@@ -51,6 +52,6 @@ def migrated(mesh: fd.MeshGeometry, values: np.ndarray) -> np.ndarray:
 
 
 def curved(flat: fd.MeshGeometry, midpoints: np.ndarray) -> fd.MeshGeometry:
-    """With quadratic coordinates. The `midpoints` have a row for each point, of which the edges' count."""
+    """The mesh with quadratic coordinates. `midpoints` has a row for each point, but only the edges' are used."""
     coordinates = quadratic_coordinates(flat, cell_values(flat.coordinates), midpoints[cell_entities(flat, 1)])
     return fd.Mesh(coordinates, name=flat.name)

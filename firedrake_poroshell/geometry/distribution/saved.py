@@ -19,12 +19,12 @@ from ...parallel import errors_on_all_ranks
 from ...preconditioners.core.options import default_options
 from ..entities import cell_entities, cell_values, point_count, scalar_element
 from ..groups import Catalogue, catalogue
-from ..smoothing.levels import note_lifts
+from ..smoothing.hierarchy import keep_vertex_offsets
 from .partition import curved, distributed, migrated
 
 FORMAT_VERSION = 1
 HEADER, TOPOLOGY, TABLE = "poroshell_mesh", "topology", "points"
-GROUPS = ("Cell Sets", "Face Sets", "Edge Sets", "Vertex Sets", "depth", "celltype")
+SAVED_LABELS = ("Cell Sets", "Face Sets", "Edge Sets", "Vertex Sets", "depth", "celltype")
 
 
 @contextmanager
@@ -40,45 +40,41 @@ def _viewer(path: Path, mode: str, comm: MPI.Comm) -> Iterator[PETSc.Viewer]:
             viewer.destroy()
 
 
-def _keep_only_groups(plex: PETSc.DMPlex) -> None:
-    for label in [plex.getLabelName(i) for i in range(plex.getNumLabels())]:
-        if label not in GROUPS:
-            plex.removeLabel(label)
+def _table_dm(plex: PETSc.DMPlex, section: PETSc.Section) -> PETSc.DM:
+    table_dm = PETSc.DMShell().create(comm=plex.comm)
+    table_dm.setName(TABLE)
+    table_dm.setPointSF(plex.getPointSF())
+    table_dm.setLocalSection(section)
+    return table_dm
 
 
-def _holder(plex: PETSc.DMPlex, section: PETSc.Section) -> PETSc.DM:
-    holder = PETSc.DMShell().create(comm=plex.comm)
-    holder.setName(TABLE)
-    holder.setPointSF(plex.getPointSF())
-    holder.setLocalSection(section)
-    return holder
-
-
-def write_saved(path: Path, mesh: fd.MeshGeometry, lifts: np.ndarray | None) -> None:
-    """Args: `lifts` take each point that is a vertex to the smooth surface of a coarser mesh."""
+def write_saved(path: Path, mesh: fd.MeshGeometry, offsets: np.ndarray | None) -> None:
+    """Write a mesh, and its `vertex_offsets` if it has any. Collective."""
     element = scalar_element(mesh.coordinates.function_space())
     table, values = np.zeros((point_count(mesh), mesh.geometric_dimension)), cell_values(mesh.coordinates)
     for dimension in range(element.degree()):
         for local, (node,) in element.entity_dofs()[dimension].items():
             table[cell_entities(mesh, dimension)[:, local]] = values[:, node]
-    table = table if lifts is None else np.hstack([table, lifts])
+    table = table if offsets is None else np.hstack([table, offsets])
 
     plex, section = mesh.topology_dm.clone(), PETSc.Section().create(comm=mesh.comm)
     plex.setName(TOPOLOGY)
-    _keep_only_groups(plex)
-    points = _points(plex, element.degree())
+    for label in [plex.getLabelName(i) for i in range(plex.getNumLabels())]:
+        if label not in SAVED_LABELS:
+            plex.removeLabel(label)
+    points = _node_points(plex, element.degree())
     section.setChart(*plex.getChart())
     for point in points:
         section.setDof(point, table.shape[1])
     section.setUp()
-    holder, rows = _holder(plex, section), PETSc.Vec().createWithArray(table[points].ravel(), comm=PETSc.COMM_SELF)
+    table_dm, rows = _table_dm(plex, section), PETSc.Vec().createWithArray(table[points].ravel(), comm=PETSc.COMM_SELF)
     rows.setName(TABLE)
     with _viewer(path, "w", mesh.comm) as viewer:
         plex.topologyView(viewer)
         plex.labelsView(viewer)
         plex.coordinatesView(viewer)
-        plex.sectionView(viewer, holder)
-        plex.localVectorView(viewer, holder, rows)
+        plex.sectionView(viewer, table_dm)
+        plex.localVectorView(viewer, table_dm, rows)
 
     catalogues = [asdict(catalogue(mesh, dimension)) for dimension in range(mesh.topological_dimension + 1)]
     header = {"format_version": FORMAT_VERSION, "degree": element.degree(), "columns": table.shape[1]}
@@ -90,13 +86,13 @@ def write_saved(path: Path, mesh: fd.MeshGeometry, lifts: np.ndarray | None) -> 
                 file[HEADER] = np.frombuffer(json.dumps(header | {"groups": catalogues}).encode(), dtype=np.uint8)
 
 
-def _points(plex: PETSc.DMPlex, degree: int) -> np.ndarray:
-    """Those that have a node, in ascending order."""
+def _node_points(plex: PETSc.DMPlex, degree: int) -> np.ndarray:
+    """The points that have a node of the coordinates, in ascending order."""
     return np.sort(np.concatenate([np.arange(*plex.getDepthStratum(dimension)) for dimension in range(degree)]))
 
 
 def header_of(path: Path, comm: MPI.Comm) -> dict[str, Any] | None:
-    """None for any other file, whose own reader then tells what is wrong with it."""
+    """The checked header of a saved mesh. None for any other file, whose own reader then reports its faults."""
     header, checksum = None, None
     if comm.rank == 0 and path.suffix.lower() in (".h5", ".hdf5"):
         with suppress(OSError, MeshFileError), hdf5_file(path) as file:
@@ -119,12 +115,12 @@ def load_saved(path: Path, header: dict[str, Any], comm: MPI.Comm, wall_weight: 
         from_file = plex.topologyLoad(viewer)
         plex.labelsLoad(viewer, from_file)
         plex.coordinatesLoad(viewer, from_file)
-        holder = _holder(plex, PETSc.Section().create(comm=comm))
-        _, to_local = plex.sectionLoad(viewer, holder, from_file)
-        points = _points(plex, header["degree"])
+        table_dm = _table_dm(plex, PETSc.Section().create(comm=comm))
+        _, to_local = plex.sectionLoad(viewer, table_dm, from_file)
+        points = _node_points(plex, header["degree"])
         rows = PETSc.Vec().createSeq(len(points) * header["columns"], comm=PETSc.COMM_SELF)
         rows.setName(TABLE)
-        plex.localVectorLoad(viewer, holder, to_local, rows)
+        plex.localVectorLoad(viewer, table_dm, to_local, rows)
     table, size = np.zeros((plex.getChart()[1], header["columns"])), plex.getCoordinateDim()
     table[points] = rows.array_r.reshape(len(points), header["columns"])
     # The DMPlex's own coordinates miss what the user has done to the mesh's.
@@ -138,7 +134,7 @@ def load_saved(path: Path, header: dict[str, Any], comm: MPI.Comm, wall_weight: 
     if header["degree"] == 2:
         mesh = curved(mesh, table[:, :size])
     if header["columns"] > size:
-        note_lifts(mesh, table[:, :size], table[:, size:])
+        keep_vertex_offsets(mesh, table[:, :size], table[:, size:])
     for dimension, saved in enumerate(header["groups"]):
         names, ambiguous = saved["names"].items(), saved["ambiguous"].items()
         own = Catalogue({k: tuple(v) for k, v in names}, {int(k): v for k, v in ambiguous}, saved["unused_arrays"])

@@ -22,14 +22,14 @@ STRAIGHT = np.cos(np.radians(35))
 def flat_panels(patch: Patch) -> np.ndarray:
     """The triangles of plane parts. Cylinders are meshed with strips one cell wide, so those count only in a zigzag."""
     cuts = ~patch.is_hinge | (np.abs(patch.angles) > VERY_SHARP)
-    fans, is_level = patch.fans(cuts), ~cuts & (np.abs(patch.angles) < COPLANAR)
+    fans, is_coplanar = patch.fans(cuts), ~cuts & (np.abs(patch.angles) < COPLANAR)
     ends = fans[patch.corners_at_ends[patch.facing]]
-    is_flat = ~np.isin(np.arange(fans.max() + 1), ends[~cuts & ~is_level])
+    is_flat = ~np.isin(np.arange(fans.max() + 1), ends[~cuts & ~is_coplanar])
     is_whole = ~np.isin(np.arange(len(is_flat)), fans[patch.corners_at_ends[cuts[patch.edge_of]]])
     flat = (is_flat & is_whole)[fans].reshape(-1, 3).any(axis=1)
-    flat[patch.facing[is_level & is_flat[ends[:, 0]].all(axis=1)] // 3] = True
-    neighbours = patch.facing[is_level] // 3
-    is_strip = is_level[patch.edge_of].reshape(-1, 3).sum(axis=1) == 2
+    flat[patch.facing[is_coplanar & is_flat[ends[:, 0]].all(axis=1)] // 3] = True
+    neighbours = patch.facing[is_coplanar] // 3
+    is_strip = is_coplanar[patch.edge_of].reshape(-1, 3).sum(axis=1) == 2
     turns = is_strip * patch.angles[patch.edge_of].reshape(-1, 3).sum(axis=1)
     is_zigzag = (turns[neighbours].prod(axis=1) < 0) & (np.abs(turns[neighbours]) > SHALLOWEST / 2).all(axis=1)
     flat[neighbours[is_zigzag]] = True
@@ -42,12 +42,12 @@ def find_creases(patch: Patch, panels: np.ndarray) -> np.ndarray:
     """The edges that no smooth surface should cross: rims, junctions, the borders of flat panels, and folds."""
     turns, in_panel = np.abs(patch.angles), panels[patch.facing // 3].any(axis=1)
     certain = ~patch.is_hinge | (turns > VERY_SHARP) | (in_panel & (turns > SHALLOWEST / 2))
-    excess = _excess(patch, certain)
+    excess = _excess_angles(patch, certain)
     is_sharp = ~certain & (turns > SHARP)
     likely = ~certain & (is_sharp | (excess != 0))
 
     # Noise and slivers make single edges stand out. A crease goes on at both ends.
-    one, other, vertex, is_straight = _meetings(patch)
+    one, other, vertex, is_straight = _adjacent_edges(patch)
     continues = is_straight & (patch.angles[one] * patch.angles[other] > 0) | (is_sharp[one] & is_sharp[other])
     end = (patch.edges[one, 1] == vertex).astype(int)
     goes_on = np.zeros((len(turns), 2), dtype=bool)
@@ -64,7 +64,7 @@ def find_creases(patch: Patch, panels: np.ndarray) -> np.ndarray:
     return certain | creases
 
 
-def _meetings(patch: Patch) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+def _adjacent_edges(patch: Patch) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Every ordered pair of edges that share a vertex, that vertex, and whether one goes straight on into the other."""
     vertices = patch.edges.ravel()
     incidence = coo_array((np.ones(len(vertices)), (np.arange(len(vertices)), vertices))).tocsr()
@@ -74,7 +74,7 @@ def _meetings(patch: Patch) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndar
     return one // 2, other // 2, vertices[one], dot(away[one], away[other]) < -STRAIGHT
 
 
-def _excess(patch: Patch, cuts: np.ndarray) -> np.ndarray:
+def _excess_angles(patch: Patch, cuts: np.ndarray) -> np.ndarray:
     """How far each hinge turns beyond what the curvature on either side explains, or 0 if that could be chance.
 
     The curvature on a side is the best fit to the angles of the edges that meet at the corner facing the hinge.
@@ -85,7 +85,7 @@ def _excess(patch: Patch, cuts: np.ndarray) -> np.ndarray:
     upright = unit(patch.normals[patch.facing[hinges] // 3].sum(axis=1))[:, None]
 
     def weights(at: np.ndarray) -> np.ndarray:
-        """Those of the curvature's three components, in the frames of two fans for each hinge."""
+        """The weights of the curvature's three components in each hinge's angle, in the frames of two fans."""
         # A reflection carries each frame into the hinge's plane. A projection would shorten it.
         mirror = unit(normals[at] + upright)[:, :, None]
         carried = frames[at] - 2 * dot(frames[at], mirror)[..., None] * mirror
@@ -97,17 +97,19 @@ def _excess(patch: Patch, cuts: np.ndarray) -> np.ndarray:
     gram = summed(ends, rows[..., None] * rows[..., None, :], count)
     moments = summed(ends, rows * angles[:, None, None], count)
     curvature = dot(np.linalg.pinv(gram, 1e-6, hermitian=True), moments[:, None])
-    spare = np.bincount(ends.ravel(), minlength=count) - 3
-    scatter = np.sqrt(summed(ends, (dot(rows, curvature[ends]) - angles[:, None]) ** 2, count) / np.maximum(spare, 1))
+    redundancy = np.bincount(ends.ravel(), minlength=count) - 3
+    scatter = np.sqrt(
+        summed(ends, (dot(rows, curvature[ends]) - angles[:, None]) ** 2, count) / np.maximum(redundancy, 1)
+    )
 
-    misses = angles[:, None] - dot(weights(sides), curvature[sides])
-    least = np.abs(misses).min(axis=1) * (misses.prod(axis=1) > 0) * (spare[sides] > 0).all(axis=1)
+    residuals = angles[:, None] - dot(weights(sides), curvature[sides])
+    least = np.abs(residuals).min(axis=1) * (residuals.prod(axis=1) > 0) * (redundancy[sides] > 0).all(axis=1)
     steepest = np.zeros(count)
     np.maximum.at(steepest, ends, np.abs(angles)[:, None])
-    # A paraboloid is a poor likeness where the surface turns far in one cell.
-    doubt = (ROUGHNESS * scatter + steepest**2 / 2)[sides].mean(axis=1)
+    # A paraboloid is a poor fit where the surface turns far in one cell.
+    uncertainty = (ROUGHNESS * scatter + steepest**2 / 2)[sides].mean(axis=1)
     excess = np.zeros(len(cuts))
-    excess[hinges] = np.where(least > SHALLOWEST + doubt, least, 0)
+    excess[hinges] = np.where(least > SHALLOWEST + uncertainty, least, 0)
     return excess
 
 

@@ -10,7 +10,7 @@ from ..orientation import graph_components
 
 
 def unit(vectors: np.ndarray) -> np.ndarray:
-    """Zero stays zero."""
+    """The vectors scaled to length 1. Zero stays zero."""
     return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), np.finfo(float).tiny)
 
 
@@ -56,9 +56,9 @@ class Patch:
         self.edges, self.facing, self.is_hinge = pairs[first], np.column_stack([first, last]), self.counts == 2
         self.chords = points[self.edges[:, 1]] - points[self.edges[:, 0]]
         one, other = self.normals[first // 3], self.normals[last // 3]
-        rises = dot(one, points[triangles.ravel()[last]] - points[self.edges[:, 0]])
+        heights = dot(one, points[triangles.ravel()[last]] - points[self.edges[:, 0]])
         turns = np.arctan2(np.linalg.norm(np.cross(one, other), axis=1), dot(one, other))
-        self.angles = np.where(self.is_hinge, np.copysign(turns, rises), 0)
+        self.angles = np.where(self.is_hinge, np.copysign(turns, heights), 0)
 
     def fans(self, cuts: np.ndarray) -> np.ndarray:
         """For each corner, its fan: the corners round its vertex that no cut, rim or junction parts from it."""
@@ -90,12 +90,12 @@ def surrounding_patch(mesh: fd.MeshGeometry, signs: fd.Function, rings: int) -> 
     cells["vertices"] = global_nodes(linear)[owned_cell_nodes(linear)]
     cells["corners"], cells["sign"] = cell_corners(mesh)[:owned], cell_values(signs)[:owned, 0, 0]
     if mesh.comm.size > 1:
-        cells = _widened(cells, rings, mesh.comm)
+        cells = _with_rings(cells, rings, mesh.comm)
     _, first, triangles = np.unique(cells["vertices"].ravel(), return_index=True, return_inverse=True)
     return Patch(cells["corners"].reshape(-1, 3)[first], triangles.reshape(-1, 3), cells["sign"])
 
 
-def _widened(cells: np.ndarray, rings: int, comm: MPI.Comm) -> np.ndarray:
+def _with_rings(cells: np.ndarray, rings: int, comm: MPI.Comm) -> np.ndarray:
     """Each vertex has a home rank, which keeps the cells round it and hands them to whoever asks."""
     homes, ranks = cells["vertices"] % comm.size, range(comm.size)
     kept = np.concatenate(comm.alltoall([cells[(homes == rank).any(axis=1)] for rank in ranks]))

@@ -13,7 +13,7 @@ DEGREES, HAS_Z = np.r_[POWERS.sum(axis=1), 2, 2, 2], np.arange(len(POWERS) + 3) 
 DAMPING = np.array([1e-14, 1e-14, 1e-13, 1e-6, 1e-5])[DEGREES]
 NOISE_DAMPING = np.array([0, 0, 0.03, 0.3, 1])[DEGREES] * ~HAS_Z
 EXACT = 1e-9
-"""Vertices lie on a quadric if it misses no more than this share of their heights' square."""
+"""Vertices lie on a quadric if its squared residual is below this share of their squared heights."""
 BATCH = 2000
 
 
@@ -66,24 +66,24 @@ class SurfaceFits:
         weights /= np.linalg.norm(weights, axis=1, keepdims=True)
         terms, heights = weights[..., None] * _terms(local), weights * local[..., 2]
         gram, moments = terms.mT @ terms, terms.mT @ heights[..., None]
-        relief = np.maximum((heights**2).sum(axis=1, keepdims=True), 1e-30)
+        height_squares = np.maximum((heights**2).sum(axis=1, keepdims=True), 1e-30)
 
         def solved(damping: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            """A fit, and the share of the heights' square that it misses."""
+            """A fit, and its squared residual relative to the squared heights."""
             fit = np.linalg.solve(gram + (DAMPING + damping)[:, None] * np.eye(len(DAMPING)), moments)[..., 0]
-            return fit, ((dot(terms, fit[:, None]) - heights) ** 2).sum(axis=1) / relief[:, 0]
+            return fit, ((dot(terms, fit[:, None]) - heights) ** 2).sum(axis=1) / height_squares[:, 0]
 
-        def is_tame(fit: np.ndarray) -> np.ndarray:
+        def is_plausible(fit: np.ndarray) -> np.ndarray:
             """On a true quadric the terms in z are about as large as the curvature. Larger ones are fitting noise."""
-            return np.abs(fit[:, HAS_Z]).max(axis=1, keepdims=True) < 20 * relief**0.5
+            return np.abs(fit[:, HAS_Z]).max(axis=1, keepdims=True) < 20 * height_squares**0.5
 
-        # What one fit misses is the next one's noise.
+        # Each fit's residual estimates the noise that damps the next.
         noise = np.full(len(fans), 1e-3)
         for _ in range(3):
-            fit, noise = solved(noise[:, None] * (NOISE_DAMPING + relief * HAS_Z))
-        fit = np.where(is_tame(fit), fit, solved(noise[:, None] * NOISE_DAMPING + HAS_Z)[0])
+            fit, noise = solved(noise[:, None] * (NOISE_DAMPING + height_squares * HAS_Z))
+        fit = np.where(is_plausible(fit), fit, solved(noise[:, None] * NOISE_DAMPING + HAS_Z)[0])
         quadric, misfit = solved(np.tile(1e6 * (DEGREES > 2), (len(fans), 1)))
-        return np.where((misfit < EXACT)[:, None] & is_tame(quadric), quadric, fit)
+        return np.where((misfit < EXACT)[:, None] & is_plausible(quadric), quadric, fit)
 
     def heights(self, fans: np.ndarray, points: np.ndarray) -> np.ndarray:
         """About how far each point lies in front of the surface of its fan."""

@@ -55,7 +55,7 @@ def _labels(values: np.ndarray) -> np.ndarray:
 
 
 def _shape(kind: str) -> str | None:
-    """None for a spring, a mass or the like."""
+    """The shape of an element type, or None for a spring, a mass or the like."""
     if beam := re.match(r"B[23]([123])", kind):
         return "line3" if beam[1] == "2" else "line"
     for dimension, family in FAMILIES.items():
@@ -138,7 +138,7 @@ class _Deck:
             raise MeshFileError("it ends inside a part or an instance. The file was cut short.")
 
     def _place(self, first: int, card: Card) -> None:
-        """A shift, and then perhaps a turn about the line through two points."""
+        """Apply an instance's translation, and then any rotation about the line through two points."""
         numbers = _numbers(card, card.data)
         if len(numbers) not in (0, 2, 3, 10) or not (np.abs(numbers) < 1e50).all():
             raise MeshFileError("an *INSTANCE does not have a shift of three numbers and a turn of seven.")
@@ -209,7 +209,7 @@ class _Deck:
         self._remarks.append(f"its surface {name!r} is left out, since it is not a list of faces or of nodes.")
 
     def _all_elements(self) -> np.ndarray:
-        """Those of the instance, or outside one all so far."""
+        """The labels of the present instance's elements, or outside an instance of all so far."""
         labels = np.concatenate([np.zeros(0, dtype=int), *(own for own, _ in self._elements)])
         self._charge(labels.nbytes)
         return labels[labels // SCOPE == self._scopes[self._instance] // SCOPE] if self._instance else labels

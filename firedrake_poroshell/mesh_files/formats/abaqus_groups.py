@@ -60,7 +60,7 @@ class ElementFinder:
     Args:
         elements: The labels and the elements of each card.
         is_continuum: For each card, whether its elements fill space or the plane.
-        charge: Is told the size of all that is found, and raises an error once that is too much.
+        charge: Called with the bytes of each result. It raises once their sum passes the limit on expansion.
     """
 
     def __init__(

@@ -105,16 +105,16 @@ def _marks(lists: list[_List], cells: Block, default_name: str) -> list[Block]:
         if word not in map(str, range(cells.dimension + 1)):
             raise MeshFileError(f"it has marks of dimension {word[:40]!r} for cells of dimension {cells.dimension}.")
         dimension = int(word)
-        readings = _readings(table, cells.nodes, dimension, marks.row == "value")
-        nodes = readings[0]
-        if dimension == cells.dimension - 1 and not np.array_equal(np.sort(nodes), np.sort(readings[1])):
-            nodes = _likeliest(readings, table[:, -1], cells.nodes, marks.row == "value")
+        interpretations = _interpretations(table, cells.nodes, dimension, marks.row == "value")
+        nodes = interpretations[0]
+        if dimension == cells.dimension - 1 and not np.array_equal(np.sort(nodes), np.sort(interpretations[1])):
+            nodes = _likeliest(interpretations, table[:, -1], cells.nodes, marks.row == "value")
         name = marks.attributes.get("name") or default_name
         blocks.append(Block(shape_with(dimension, dimension + 1), nodes, arrays={name: table[:, -1]}))
     return blocks
 
 
-def _readings(table: np.ndarray, cells: np.ndarray, dimension: int, is_by_cell: bool) -> list[np.ndarray]:
+def _interpretations(table: np.ndarray, cells: np.ndarray, dimension: int, is_by_cell: bool) -> list[np.ndarray]:
     """The vertices of the marked entities, in each of the two ways that they may be numbered."""
     local = np.array(list(combinations(range(cells.shape[1]), dimension + 1)))[:: -1 if dimension else 1]
     if is_by_cell:
@@ -133,10 +133,12 @@ def _readings(table: np.ndarray, cells: np.ndarray, dimension: int, is_by_cell: 
     return [entities[table[:, 0]] for entities in numberings]
 
 
-def _likeliest(readings: list[np.ndarray], values: np.ndarray, cells: np.ndarray, is_first_usual: bool) -> np.ndarray:
-    """The reading in which the marked facets form the fewest rims. The wrong one scatters them through the mesh.
+def _likeliest(
+    interpretations: list[np.ndarray], values: np.ndarray, cells: np.ndarray, is_first_usual: bool
+) -> np.ndarray:
+    """The numbering in which the marked facets form the fewest rims. The wrong one scatters them through the mesh.
 
-    The usual reading yields only if it does so beyond doubt, since a few facets may form fewer rims by chance.
+    The usual numbering is given up only if it forms far more, since a few facets may form fewer rims by chance.
     """
     ids, counts = np.unique(values, return_counts=True)
     is_marked = values != ids[counts.argmax()] if len(values) > cells.size / 2 and len(ids) > 1 else slice(None)
@@ -145,8 +147,8 @@ def _likeliest(readings: list[np.ndarray], values: np.ndarray, cells: np.ndarray
         edges = facets_of(np.sort(facets[is_marked], axis=1)).reshape(-1, facets.shape[1] - 1)
         return int((np.bincount(unique_rows(edges)[1]) != 2).sum())
 
-    first, second = map(rims, readings)
-    return readings[first > (2 * second + 8 if is_first_usual else second)]
+    first, second = map(rims, interpretations)
+    return interpretations[first > (2 * second + 8 if is_first_usual else second)]
 
 
 def read_dolfin_hdf5(path: Path) -> FileContents:
@@ -186,12 +188,12 @@ def read_dolfin_hdf5(path: Path) -> FileContents:
         contents = FileContents(points, blocks)
     for block in contents.blocks:
         if block.shape == "quad":
-            block.nodes = _round_the_cell(block.nodes, contents.points)
+            block.nodes = _in_cyclic_order(block.nodes, contents.points)
     return contents
 
 
-def _round_the_cell(quads: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """DOLFIN writes the corners in that order, and a copy of its arrays has them row by row. The wrong order folds."""
+def _in_cyclic_order(quads: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """DOLFIN's files list corners cyclically, and its arrays row by row. The right order gives the larger area."""
 
     def area(nodes: np.ndarray) -> float:
         x = np.nan_to_num(points[nodes]).clip(-1e50, 1e50)

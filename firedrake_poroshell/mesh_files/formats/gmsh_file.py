@@ -232,7 +232,7 @@ def _records_like_first(values: np.ndarray, stride: int, header: slice) -> np.nd
 
 
 def _entities(numbers: Numbers, owners: dict[tuple[int, int], list[int]]) -> PhysicalGroups:
-    """It also notes the partitions of each entity in `owners`."""
+    """The groups of each entity. The partitions of each are added to `owners`."""
     partitioned = numbers.section == "$PartitionedEntities"
     if partitioned:
         _, ghosts = numbers.integers("size", 2)

@@ -39,10 +39,10 @@ def contents_of(answer: Answer, are_quadratic: bool) -> FileContents:
             continue
         if kind in LAGRANGE:
             dimension = LAGRANGE.index(kind) + 1
-            middles = _middles(points, nodes, dimension, remarks)
+            midpoints = _edge_midpoints(points, nodes, dimension, remarks)
             first = len(points) + sum(map(len, extra_points))
-            numbers = first + np.arange(middles[..., 0].size).reshape(middles.shape[:2])
-            extra_points.append(middles.reshape(-1, 3))
+            numbers = first + np.arange(midpoints[..., 0].size).reshape(midpoints.shape[:2])
+            extra_points.append(midpoints.reshape(-1, 3))
             parts = np.hstack([nodes[:, : dimension + 1], numbers])[:, None]
         else:
             dimension, parts = _parts(kind, points, nodes, are_quadratic)
@@ -68,14 +68,14 @@ def _parts(kind: int, points: np.ndarray, nodes: np.ndarray, are_quadratic: bool
     if kind == PIXEL and size == 4:
         return 2, nodes[:, None, [0, 1, 3, 2]]
     if kind == POLYGON and size > 2:
-        return 2, nodes[:, None] if size < 5 or (are_quadratic and size == 6) else _ears(points, nodes)
+        return 2, nodes[:, None] if size < 5 or (are_quadratic and size == 6) else _triangulated(points, nodes)
     if kind in (STRIP, PIXEL, POLYGON):
         raise MeshFileError(f"it has a face with {size} corners. The file is corrupt.")
     raise unsupported(next((name for name, kinds in UNSUPPORTED_TYPES.items() if kind in kinds), f"VTK type {kind}"))
 
 
-def _ears(points: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """Polygons as triangles. Each round cuts off the best-shaped corner that covers no other."""
+def _triangulated(points: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """Polygons as triangles, by ear clipping. Each round cuts off the best-shaped corner that covers no other."""
     if nodes.shape[1] > 256 or not (np.abs(points[nodes]) < 1e50).all():
         raise MeshFileError("it has a polygon of over 256 corners, or one that is not finite. Save it as triangles.")
     x = points[nodes] - points[nodes[:, :1]]
@@ -94,7 +94,7 @@ def _ears(points: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     return np.stack(triangles, axis=1)
 
 
-def _middles(points: np.ndarray, nodes: np.ndarray, dimension: int, remarks: set[str]) -> np.ndarray:
+def _edge_midpoints(points: np.ndarray, nodes: np.ndarray, dimension: int, remarks: set[str]) -> np.ndarray:
     """The middle of each edge of Lagrange cells, which list their corners and then each edge's points in turn."""
     counts = [np.prod(degree + np.arange(1, dimension + 1)) // (1, 2, 6)[dimension - 1] for degree in range(1, 11)]
     if nodes.shape[1] not in counts:
@@ -110,7 +110,7 @@ def _middles(points: np.ndarray, nodes: np.ndarray, dimension: int, remarks: set
 
 
 def _straightened(contents: FileContents) -> FileContents:
-    """Firedrake writes flat cells at the degree of the fields on them. They are read as flat again."""
+    """Make the cells first order if all are flat. Firedrake writes flat cells at the degree of their fields."""
     top = contents.dimension
     simplices = [block for block in contents.blocks if block.shape in ("triangle6", "tetra10")]
     for block in simplices:

@@ -32,7 +32,7 @@ def read_vtk(path: Path, are_quadratic: bool = False) -> FileContents:
     return joined([_read_xml(file, root, are_quadratic) for file, root in _pieces(path, {path.resolve()})])
 
 
-def _ask(reader: str, path: Path) -> Answer:
+def _run_reader(reader: str, path: Path) -> Answer:
     size = path.stat().st_size
     answer = vtk_process.read(reader, str(path.absolute()), 2 * expansion_limit(size), 60 + size // 100_000)
     if "error" in answer:
@@ -51,12 +51,12 @@ def _read_plain(path: Path, suffix: str) -> FileContents:
     if suffix == ".ply":
         require_whole_ply(data)
     if data == as_saved:
-        answer = _ask(PLAIN_READERS[suffix], path)
+        answer = _run_reader(PLAIN_READERS[suffix], path)
     else:
         # VTK takes an editor's marks for part of the text.
         with TemporaryDirectory() as folder:
             (copy := Path(folder) / path.name).write_bytes(data)
-            answer = _ask(PLAIN_READERS[suffix], copy)
+            answer = _run_reader(PLAIN_READERS[suffix], copy)
     if suffix == ".obj":
         answer["arrays"] = {}
     contents = _welded(answer, False)
@@ -126,7 +126,7 @@ def _read_xml(path: Path, root: Element, are_quadratic: bool) -> FileContents:
     for count in filter(None, counts):
         if not re.fullmatch(r"\s*\d{1,18}\s*", count) or int(count) > room:
             raise MeshFileError(f"its header claims {count[:40]} entries, which the file cannot hold. It is corrupt.")
-    answer = _ask(f"vtkIOXML.{XML_READERS[root.get('type', '')]}", path)
+    answer = _run_reader(f"vtkIOXML.{XML_READERS[root.get('type', '')]}", path)
     sizes = [int(piece.get("NumberOfPoints", 0)) for piece in root.iter("Piece")]
     if sum(sizes) != len(answer["points"]):
         raise MeshFileError(

@@ -23,7 +23,7 @@ POLYDATA_TYPES = {"Verts": 2, "Lines": 4, "Polys": 7, "Strips": 6}
 
 
 class _Process:
-    """Starts when it is first asked, and serves until the outermost `with` ends."""
+    """The child process. It starts at the first `read`, and lasts until the outermost `with` ends."""
 
     def __init__(self) -> None:
         self._child: subprocess.Popen[bytes] | None = None
@@ -106,7 +106,7 @@ def _read(reader_name: str, path: str, memory: int) -> Answer:
 
 
 def _arrays(data: Any) -> Answer:
-    """No cell is looked at here, since nothing has checked them yet."""
+    """The grid's raw arrays. They are still unchecked, so asking VTK for a cell could crash."""
     from vtkmodules.util.numpy_support import vtk_to_numpy
 
     def values(array: Any) -> np.ndarray:

@@ -44,7 +44,7 @@ def read_xdmf(path: Path) -> FileContents:
     finder = PointFinder(mesh) if others and mesh.blocks else None
     for grid, contents in others:
         try:
-            mesh.blocks += finder.moved_over(contents, contents.blocks) if finder else []
+            mesh.blocks += finder.renumbered(contents, contents.blocks) if finder else []
         except MeshFileError as error:
             raise MeshFileError(f"its grid {grid.get('Name', '')!r} is not part of the first: {error}") from None
     return mesh
@@ -60,7 +60,7 @@ def _is_series(grid: Element) -> bool:
 
 
 def _grids(root: Element) -> Iterator[Element]:
-    """Those that hold data, in the file's order. Of a series, only those of the first time."""
+    """The grids, in the file's order. Of a time series, only those of the first time."""
     waiting = [root]
     while waiting:
         element = waiting.pop()
@@ -134,7 +134,7 @@ class _Document:
         return self._charged(self._points[geometry])
 
     def _charged(self, values: np.ndarray) -> np.ndarray:
-        """References could use the same data any number of times."""
+        """Count an array against the limit on expansion, since references can use it any number of times."""
         self._room -= values.nbytes
         if self._room < 0:
             raise too_large("its references")

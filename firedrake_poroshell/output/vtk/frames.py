@@ -123,19 +123,19 @@ class Frames:
                     listed[number] = (time if math.isclose(own, time, rel_tol=1e-9) else own, name)
         return listed
 
-    def _heads(self, number: int) -> list[Path]:
-        """The names that the file which stands for a frame has, on several ranks and on one."""
+    def _main_files(self, number: int) -> list[Path]:
+        """The two names that the index may list for a frame: a .pvtu over pieces, or a single .vtu."""
         return [self.index.with_suffix("") / f"{self.index.stem}_{number}.{suffix}" for suffix in ("pvtu", "vtu")]
 
     def _stamped(self, pieces: dict[int, list[Path]]) -> dict[int, tuple[float, str]]:
         stamped = {}
         for number, paths in pieces.items():
-            for path in (path for path in self._heads(number) if path in paths):
+            for path in (path for path in self._main_files(number) if path in paths):
                 with suppress(ValueError):
                     if stamp := STAMP.search(_ending(path)):
                         stamped[number] = (float(stamp[1]), path.name)
         return stamped
 
     def _was_interrupted(self, number: int) -> bool:
-        """Whether a frame that is not listed was never finished, which only a whole index can vouch for."""
-        return _is_whole(self.index) and not any(map(_is_whole, self._heads(number)))
+        """Whether an unlisted frame was never finished. That is certain only if the index is undamaged."""
+        return _is_whole(self.index) and not any(map(_is_whole, self._main_files(number)))

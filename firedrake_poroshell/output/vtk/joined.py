@@ -27,7 +27,7 @@ def write_joined(
     types: np.ndarray,
     fields: Mapping[str, np.ndarray],
 ) -> None:
-    """From each rank's owned cells, and values at the local nodes of a space. The footer comes last of all."""
+    """Write each rank's owned cells, and values at a space's local nodes. The footer comes last. Collective."""
     comm, owned, width = space.comm, owned_nodes(space), nodes_per_cell(space)
     ends = width * (comm.scan(len(types)) - len(types) + np.arange(1, len(types) + 1, dtype=np.int64))
     cells = global_nodes(space)[connectivity].astype(np.int64)

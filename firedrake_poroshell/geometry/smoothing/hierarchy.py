@@ -1,4 +1,4 @@
-"""The smooth surface of a level of a `MeshHierarchy`, whose new vertices lie on the coarser level's flat facets."""
+"""The smooth surface of a refined mesh of a `MeshHierarchy`, whose new vertices lie on the coarser mesh's facets."""
 
 import firedrake as fd
 import numpy as np
@@ -14,15 +14,16 @@ from ..submeshes import boundary_part, outward_signs, parent_points
 from .curving import is_faceted, smooth_surface
 
 CANDIDATES = 32
-LIFTS = "_poroshell_lifts"
+"""How many of the nearest coarse triangles are searched for the one that holds a fine triangle."""
+SAVED_OFFSETS = "_poroshell_vertex_offsets"
 
 
-def smooth_level(flat: fd.MeshGeometry, signs: fd.Function, whole: fd.MeshGeometry) -> fd.Function | None:
+def smooth_refined_surface(flat: fd.MeshGeometry, signs: fd.Function, whole: fd.MeshGeometry) -> fd.Function | None:
     """`smooth_surface`, through vertices that are first moved onto the smooth surface of any coarser mesh.
 
     `whole` is the mesh that the surface `flat` is, or that it bounds.
     """
-    if (at_points := lifted(flat, whole)) is None:
+    if (at_points := _smoothed_vertices(flat, whole)) is None:
         return smooth_surface(flat, signs)
     vertices = fd.Function(fd.VectorFunctionSpace(flat, "CG", 1))
     vertices.dat.data_wo_with_halos[local_cell_nodes(vertices)] = at_points[cell_entities(flat, 0)]
@@ -32,66 +33,69 @@ def smooth_level(flat: fd.MeshGeometry, signs: fd.Function, whole: fd.MeshGeomet
     return fd.Function(fd.FunctionSpace(flat, curved.ufl_element()), val=curved.dat, name=f"{flat.name}_coordinates")
 
 
-def is_refined(mesh: fd.MeshGeometry) -> bool:
-    return bool(get_level(mesh)[1]) or LIFTS in vars(mesh)
+def _is_refined(mesh: fd.MeshGeometry) -> bool:
+    return bool(get_level(mesh)[1]) or SAVED_OFFSETS in vars(mesh)
 
 
 def _surface_of(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
     return boundary_part(mesh, "on_boundary") if mesh.topological_dimension == 3 else mesh
 
 
-def lifted(flat: fd.MeshGeometry, whole: fd.MeshGeometry) -> np.ndarray | None:
+def _smoothed_vertices(flat: fd.MeshGeometry, whole: fd.MeshGeometry) -> np.ndarray | None:
     """For each point that is a vertex, its position on the smooth surface of a coarser mesh. None if there is none."""
-    if not is_refined(whole) or not is_faceted(flat):
+    if not _is_refined(whole) or not is_faceted(flat):
         return None
-    if LIFTS in vars(whole):
-        return _as_saved(whole)[slice(None) if flat is whole else parent_points(flat)]
+    if SAVED_OFFSETS in vars(whole):
+        return _from_saved_offsets(whole)[slice(None) if flat is whole else parent_points(flat)]
     hierarchy, level = get_level(whole)
     coarser = hierarchy[int(np.ceil(level)) - 1]
     surface = _surface_of(coarser)
-    shape = smooth_level(surface, orient(surface) if surface is coarser else outward_signs(surface), coarser)
-    return None if shape is None else _onto(flat, surface, shape)
+    shape = smooth_refined_surface(surface, orient(surface) if surface is coarser else outward_signs(surface), coarser)
+    return None if shape is None else _projected(flat, surface, shape)
 
 
-def lifts_of(mesh: fd.MeshGeometry) -> np.ndarray | None:
+def vertex_offsets(mesh: fd.MeshGeometry) -> np.ndarray | None:
     """For each point of a refined mesh, the vector to the coarser meshes' smooth surface. None if there is none."""
-    if mesh.geometric_dimension != 3 or not is_refined(mesh):
+    if mesh.geometric_dimension != 3 or not _is_refined(mesh):
         return None
-    if (places := lifted(flat := _surface_of(mesh), mesh)) is None:
+    if (places := _smoothed_vertices(flat := _surface_of(mesh), mesh)) is None:
         return None
-    lifts, vertices = np.full((point_count(mesh), 3), -np.inf), np.unique(cell_entities(flat, 0))
-    lifts[vertices if flat is mesh else parent_points(flat)[vertices]] = (places - vertex_positions(flat))[vertices]
-    return np.nan_to_num(combine(mesh, lifts, MPI.MAX), neginf=0.0)
+    offsets, vertices = np.full((point_count(mesh), 3), -np.inf), np.unique(cell_entities(flat, 0))
+    offsets[vertices if flat is mesh else parent_points(flat)[vertices]] = (places - _vertex_positions(flat))[vertices]
+    return np.nan_to_num(combine(mesh, offsets, MPI.MAX), neginf=0.0)
 
 
-def note_lifts(mesh: fd.MeshGeometry, positions: np.ndarray, lifts: np.ndarray) -> None:
-    """Keep the `lifts_of` that a saved mesh had, and its points' positions then. It has no coarser meshes now."""
-    vars(mesh)[LIFTS] = positions, lifts
+def keep_vertex_offsets(mesh: fd.MeshGeometry, positions: np.ndarray, offsets: np.ndarray) -> None:
+    """Keep the `vertex_offsets` that a saved mesh had, and its points' positions then. It has no coarser meshes now."""
+    vars(mesh)[SAVED_OFFSETS] = positions, offsets
 
 
-def vertex_positions(mesh: fd.MeshGeometry) -> np.ndarray:
-    """With a row for each point."""
+def _vertex_positions(mesh: fd.MeshGeometry) -> np.ndarray:
+    """A row for each point, which is zero unless that is a vertex."""
     positions = np.zeros((point_count(mesh), mesh.geometric_dimension))
     positions[cell_entities(mesh, 0)] = cell_corners(mesh)
     return positions
 
 
-def _as_saved(mesh: fd.MeshGeometry) -> np.ndarray:
-    """If the user has since scaled or turned the mesh, the lifts follow."""
-    (saved, lifts), now, corners = vars(mesh)[LIFTS], vertex_positions(mesh), cell_entities(mesh, 0)
+def _from_saved_offsets(mesh: fd.MeshGeometry) -> np.ndarray:
+    """The vertices plus their saved offsets, which follow any scaling or rotation of the mesh since it was read."""
+    (saved, offsets), now, corners = vars(mesh)[SAVED_OFFSETS], _vertex_positions(mesh), cell_entities(mesh, 0)
     old, new = ((x[corners[:, 1:]] - x[corners[:, :1]])[: owned_cells(mesh)].reshape(-1, 3) for x in (saved, now))
     change = np.linalg.pinv(mesh.comm.allreduce(old.T @ old)) @ mesh.comm.allreduce(old.T @ new)
-    return np.asarray(now + lifts @ change)
+    return np.asarray(now + offsets @ change)
 
 
-def _onto(fine: fd.MeshGeometry, coarse: fd.MeshGeometry, shape: fd.Function) -> np.ndarray | None:
+def _projected(fine: fd.MeshGeometry, coarse: fd.MeshGeometry, shape: fd.Function) -> np.ndarray | None:
     """The fine vertices on the coarse `shape`. None if the user has moved them off the coarse facets."""
     corners, points = cell_corners(fine)[: owned_cells(fine)], cell_entities(fine, 0)
     on_shape, is_moved = corners, False
     if len(corners):
-        cells, places, misses = _located(corners, cell_corners(coarse))
+        cells, places, distances = _located(corners, cell_corners(coarse))
         weights = basis_at(scalar_element(shape.function_space()), places.reshape(-1, 2)).T
-        on_shape, is_moved = weights.reshape(len(cells), 3, -1) @ cell_values(shape)[cells], bool((misses > 1e-6).any())
+        on_shape, is_moved = (
+            weights.reshape(len(cells), 3, -1) @ cell_values(shape)[cells],
+            bool((distances > 1e-6).any()),
+        )
     if anywhere(fine.comm, is_moved):
         return None
     at_points = np.full((point_count(fine), 3), -np.inf)
@@ -106,8 +110,8 @@ def _located(small: np.ndarray, large: np.ndarray) -> tuple[np.ndarray, np.ndarr
     near = point_tree(large.mean(axis=1)).query(small.mean(axis=1), range(1, min(CANDIDATES, len(large)) + 1))[1]
     best, least = near[:, 0], np.full(len(small), np.inf)
     for cells in near.T:
-        places = (offsets := small - origins[cells]) @ duals[cells]
-        off_plane = np.linalg.norm(offsets - places @ sides[cells], axis=2) / sizes[cells, None]
-        misses = np.max([off_plane, -places.min(axis=2), places.sum(axis=2) - 1], axis=(0, 2))
-        best, least = np.where(misses < least, cells, best), np.minimum(misses, least)
+        places = (arms := small - origins[cells]) @ duals[cells]
+        off_plane = np.linalg.norm(arms - places @ sides[cells], axis=2) / sizes[cells, None]
+        distances = np.max([off_plane, -places.min(axis=2), places.sum(axis=2) - 1], axis=(0, 2))
+        best, least = np.where(distances < least, cells, best), np.minimum(distances, least)
     return best, (small - origins[best]) @ duals[best], least
