@@ -1,4 +1,7 @@
-"""PETSc Python preconditioners. They know blocks, not models."""
+"""PETSc Python preconditioners. They know blocks, not models.
+
+The classes take no arguments: PETSc's options set them up, and only PETSc calls their methods.
+"""
 
 from .augmented_lagrangian import AugmentedLagrangian
 from .block_factorization import BlockDiagonal, BlockTriangular

@@ -19,6 +19,9 @@ class AugmentedLagrangian(BlockPreconditioner):
     -pc_augmented_gamma            γ (default: 1e4)
     -pc_augmented_1_operator       W, for all of B: selfp, identity or user (default: user if given, else selfp)
     -augmented_0_*                 the solver for A + BᵀD⁻¹B (default: LU)
+
+    Raises:
+        ValueError: At set-up, if an option is unknown or invalid, or an entry of D is not positive.
     """
 
     name = "augmented"

@@ -79,6 +79,9 @@ class BlockDiagonal(BlockFactorization):
     -pc_diagonal_<i>_operator     selfp, identity, surrogate, model or user (default: user if given, else selfp)
     -pc_diagonal_<i>_exact        solve with S_i itself, preconditioned by its stand-in (default: false)
     -diagonal_<i>_*               the solver for S_i (default: LU, inside FGMRES to 1e-12 if exact)
+
+    Raises:
+        ValueError: At set-up, if an option is unknown or invalid, or a field is not in exactly one block.
     """
 
     name = "diagonal"
@@ -104,6 +107,9 @@ class BlockTriangular(BlockFactorization):
     -pc_triangular_<i>_operator     selfp, identity, surrogate, model or user (default: user if given, else selfp)
     -pc_triangular_<i>_exact        solve with S_i itself, preconditioned by its stand-in (default: false)
     -triangular_<i>_*               the solver for S_i (default: LU, inside FGMRES to 1e-12 if exact)
+
+    Raises:
+        ValueError: At set-up, if an option is unknown or invalid, or a field is not in exactly one block.
     """
 
     name = "triangular"

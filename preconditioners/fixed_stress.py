@@ -38,6 +38,9 @@ class FixedStress(Preconditioner):
     With Richardson's iteration, and α²/K times the pressure's mass matrix added, this is the fixed-stress split.
 
     Inner solvers, both symmetric factorisations by default: fixed_stress_flow_ and fixed_stress_mechanics_.
+
+    Raises:
+        ValueError: At set-up, if an option is unknown or invalid, or `appctx["fixed_stress"]` is missing.
     """
 
     name = "fixed_stress"

@@ -64,6 +64,9 @@ class Multilevel(Preconditioner):
         multilevel_coarse_: The structure. A factorisation.
         multilevel_lines_, multilevel_seepage_: As in `Strip`.
         multilevel_flux_: The mass matrix of the Darcy flux. ILU.
+
+    Raises:
+        ValueError: At set-up, if an option is unknown or invalid, or `appctx["multilevel"]` is missing.
     """
 
     name = APPCTX_KEY

@@ -25,12 +25,17 @@ def fieldsplit_preset(
 ) -> dict[str, object]:
     """Firedrake solver parameters for a fieldsplit on groups of a mixed space's fields, with LU on each.
 
-    "diagonal" (MINRES) and "triangular" (FGMRES) take their blocks from the preconditioning form `Jp`. Its diagonal
-    blocks must be invertible, and for "diagonal" positive definite. "schur" (FGMRES) needs no `Jp`. It takes two
-    blocks: the primal fields, then all the multipliers.
+    Block i's solver has the prefix `fieldsplit_<i>_`, or `fieldsplit_<name>_` if the block is one field with a name.
 
-    Fields go by number or by name. By default each is a block. Block i's solver has the prefix `fieldsplit_<i>_`,
-    or `fieldsplit_<name>_` if the block is one field with a name.
+    Args:
+        name: "diagonal" (MINRES) and "triangular" (FGMRES) take their blocks from the preconditioning form `Jp`. Its
+            diagonal blocks must be invertible, and for "diagonal" positive definite. "schur" (FGMRES) needs no `Jp`.
+            It takes two blocks: the primal fields, then all the multipliers.
+        space: The mixed space.
+        blocks: The fields of each block, by number or by name. By default each field is a block.
+
+    Raises:
+        ValueError: If the name is unknown, a field is not in exactly one block, or "schur" is not given two blocks.
     """
     if name not in PRESETS:
         raise ValueError(f"Unknown preset {name!r}. The presets are: {', '.join(PRESETS)}")

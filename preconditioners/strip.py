@@ -154,6 +154,9 @@ class Strip(Preconditioner):
         strip_layers_: With convection, the solver of the velocity in flat cells. LU by default.
         strip_lines_: With no convection, the smoother inside boundary layers.
         strip_seepage_: The smoother of the flow along a porous structure.
+
+    Raises:
+        ValueError: At set-up, if an option is unknown or invalid, or `appctx["strip"]` is missing.
     """
 
     name = "strip"

@@ -82,6 +82,9 @@ class SurrogateSchur(Preconditioner):
     Inner solvers:
         surrogate_system_: The smaller system. LU by default.
         surrogate_<name>_: In its place, each of the terms that a model has supplied.
+
+    Raises:
+        ValueError: At set-up, if an option is unknown or invalid, or `appctx["surrogate_split"]` is missing.
     """
 
     name = "surrogate"

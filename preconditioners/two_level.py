@@ -24,6 +24,9 @@ class TwoLevel(Preconditioner):
     Inner solvers:
         two_level_smoother_: Chebyshev's iteration on symmetric Gauss–Seidel sweeps.
         two_level_coarse_: The Galerkin product. A symmetric factorisation by default.
+
+    Raises:
+        ValueError: At set-up, if an option is unknown or invalid, or the matrix has no `CoarseSpace`.
     """
 
     name = "two_level"

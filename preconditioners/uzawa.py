@@ -31,6 +31,9 @@ class Uzawa(BlockPreconditioner):
     -uzawa_estimate_*           the CG run that estimates eigenvalues (default: 40 iterations at most)
 
     `steps` holds the steps in use.
+
+    Raises:
+        ValueError: At set-up, if an option is unknown or invalid, or the matrix is not an arrow with a positive A₁.
     """
 
     name = "uzawa"
@@ -184,6 +187,9 @@ class NestedUzawa(Uzawa):
     -nested_uzawa_0_*                 the solver for the leading saddle point (default: LU)
     -nested_uzawa_1_*                 the solver for Q (default: LU)
     -nested_uzawa_estimate_*          the CG run that estimates eigenvalues (default: 40 iterations at most)
+
+    Raises:
+        ValueError: At set-up, if an option is unknown or invalid, or the Schur complement is not positive.
     """
 
     name = "nested_uzawa"

@@ -23,10 +23,16 @@ def body_of(state: State) -> Shell | Membrane:
 
 
 def estimate_error(state: State) -> fd.Function:
-    """Each cell's share of a(e, e), the square of the displacement's error in the energy norm.
+    """Each cell's share of a(e, e), the squared error in the energy norm, as a DG0 `Function` in units of energy.
 
     The strains are compared with their continuous projections, as Zienkiewicz and Zhu do. Against an obstacle, the
     work of the contact pressure on the gap is added, since the exact solution has none.
+
+    Args:
+        state: A solver's result.
+
+    Raises:
+        TypeError: If it is not a `State`, or its model has no shell or membrane.
     """
     body = body_of(state)
     if isinstance(body, Membrane):

@@ -19,8 +19,13 @@ def refine(state: State, share: float = 0.5, indicators: fd.Function | None = No
     """A finer mesh to build the model on again: the plane one of a chart or a membrane, or else that of the surface.
 
     Args:
+        state: A solver's result.
         share: The fewest cells that hold this share of the squared error are split, and those that conformity needs.
         indicators: That squared error for each cell. The default is `estimate_error(state)`.
+
+    Raises:
+        TypeError: If the state has no shell or membrane.
+        ValueError: If `share` is outside (0, 1], the indicators do not fit, or the mesh is periodic or bounds a volume.
     """
     body = body_of(state)
     if not 0 < share <= 1:

@@ -31,6 +31,12 @@ def find_caps(mesh: fd.MeshGeometry) -> tuple[int | str, list[int | str]]:
     """The wall of a vessel and its caps, largest first. A cap is a flat face with a crease or a bevel all round it.
 
     Each is returned as the name or id of the group that has exactly its facets. If there is none, one is made.
+
+    Args:
+        mesh: The vessel's volume.
+
+    Raises:
+        ValueError: If the mesh is not of tetrahedra, or it has no cap, or every face is flat.
     """
     if not isinstance(mesh, fd.MeshGeometry) or mesh.ufl_cell() != fd.tetrahedron:
         raise ValueError("find_caps needs a Firedrake mesh of tetrahedra.")

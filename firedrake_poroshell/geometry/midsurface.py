@@ -25,8 +25,11 @@ from .submeshes import boundary_part, outward_signs, with_coordinates
 class Midsurface:
     """An oriented surface of triangles in space. Make one with `from_chart`, `from_mesh` or `from_boundary`.
 
+    Those supply the constructor's arguments, which become the attributes of the same names.
+
     Attributes:
         mesh: The surface as a Firedrake mesh in three dimensions. The shell's fields live on it.
+        signs: ±1 on each cell, the factor on the cross product of its Jacobian's columns that gives the normal.
         x: The Cartesian position, in UFL.
         normal: The unit normal, in UFL.
         is_smoothed: Whether flat facets were taken as a sample of a curved surface.
@@ -63,9 +66,15 @@ class Midsurface:
     def from_chart(
         cls, plane_mesh: fd.MeshGeometry, chart: Callable[..., Sequence[ufl.core.expr.Expr]], *, degree: int = 4
     ) -> "Midsurface":
-        """The image of a plane mesh under `chart(x, y) -> (X, Y, Z)`, written in UFL, with normal a₁ × a₂.
+        """The image of a plane mesh under a chart, with the normal a₁ × a₂.
 
-        The chart is interpolated with polynomials of the given degree. Put jumps in its curvature on mesh edges.
+        Args:
+            plane_mesh: Triangles in the chart's two coordinates. Put jumps in curvature on their edges.
+            chart: `chart(x, y)` returns the position (X, Y, Z), in UFL.
+            degree: The degree of the polynomials that interpolate the chart, from 1 to 20.
+
+        Raises:
+            ValueError: If the mesh or the degree does not fit, or the chart is not finite or collapses a triangle.
         """
         _require_triangles(plane_mesh, 2, "from_chart needs a plane mesh")
         avoid_avx512()
@@ -90,8 +99,12 @@ class Midsurface:
     def from_mesh(cls, mesh: fd.MeshGeometry, *, smooth: bool = True) -> "Midsurface":
         """A surface mesh, flat-faceted or curved, wound either way. The normal points out of a closed surface.
 
-        A plane mesh is taken as a plate at z = 0. Flat facets are taken as a sample of a smooth surface with
-        creases, unless `smooth` is False.
+        Args:
+            mesh: Triangles in space. A plane mesh is taken as a plate at z = 0.
+            smooth: Whether flat facets are taken as a sample of a smooth surface with creases.
+
+        Raises:
+            ValueError: If the cells are not triangles, one has no area, or the surface is one-sided.
         """
         if getattr(mesh, "geometric_dimension", None) == 2:
             return cls.from_chart(mesh, lambda x, y: (x, y, 0), degree=mesh.coordinates.ufl_element().degree())
@@ -102,10 +115,16 @@ class Midsurface:
 
     @classmethod
     def from_boundary(cls, mesh: fd.MeshGeometry, where: Where, *, smooth: bool = True) -> "Midsurface":
-        """Part of the boundary of a tetrahedral mesh, with the normal pointing out of the volume.
+        """Part of the boundary of a volume, with the normal pointing out of it.
 
-        Flat facets are taken as a sample of a smooth surface with creases, unless `smooth` is False. The surface's
-        own mesh is then curved, and the volume's stays as it is.
+        Args:
+            mesh: The volume, of tetrahedra.
+            where: The facets, as for `facet_ids`.
+            smooth: Whether flat facets are taken as a sample of a smooth surface with creases. The surface's own mesh
+                is then curved, and the volume's stays as it is.
+
+        Raises:
+            ValueError: If the mesh is periodic or not of tetrahedra, or the facets are unknown or lie inside it.
         """
         if not isinstance(mesh, fd.MeshGeometry) or mesh.ufl_cell() != fd.tetrahedron:
             raise ValueError("from_boundary needs a Firedrake mesh of tetrahedra.")
@@ -117,7 +136,7 @@ class Midsurface:
 
     @property
     def projector(self) -> ufl.core.expr.Expr:
-        """P = I − n ⊗ n."""
+        """The projector onto the tangent plane, P = I − n ⊗ n, in UFL."""
         return fd.Identity(3) - fd.outer(self.normal, self.normal)
 
     @property
@@ -126,13 +145,13 @@ class Midsurface:
         return fd.dx(domain=self.mesh, degree=8)
 
     def boundary_nodes(self, space: fd.FunctionSpace) -> np.ndarray:
-        """The nodes of a space on the surface's boundary. A closed surface has none."""
+        """The local nodes of `space` that lie on the surface's boundary. A closed surface has none."""
         if not self.mesh.comm.allreduce(owned_boundary_facets(self.mesh)):
             return np.zeros(0, dtype=int)
         return facet_nodes(space, "on_boundary")
 
     def position(self, point: Sequence[float]) -> np.ndarray:
-        """A point in space. On a chart, two coordinates name a point of the plane mesh."""
+        """The Cartesian coordinates of `point`. On a chart, it may be given by its two plane coordinates."""
         if self.plane is None or len(point) != 2:
             return np.asarray(point, dtype=float)
         return evaluate(self._chart, place_of(self.plane, point))

@@ -19,9 +19,16 @@ Where: TypeAlias = int | str | Callable[..., Any] | Sequence["Where"]
 
 
 def facet_ids(mesh: fd.MeshGeometry, where: Where) -> tuple[int, ...]:
-    """Ids for `ds` and `DirichletBC` that cover each chosen facet once.
+    """Ids for `ds` and `DirichletBC` that cover each chosen facet once. A group is added to the mesh if need be.
 
-    A predicate chooses the boundary facets all of whose vertices satisfy it.
+    Args:
+        mesh: A Firedrake mesh that is not extruded.
+        where: An id, a name, "on_boundary", a predicate on x, y, z, or a list of these. A predicate chooses the
+            boundary facets all of whose vertices satisfy it.
+
+    Raises:
+        ValueError: If the choice is unknown, ambiguous or empty.
+        TypeError: If it is none of those kinds.
     """
     require_mesh(mesh)
     groups = Groups(mesh, mesh.topological_dimension - 1)

@@ -39,10 +39,17 @@ def read_mesh(
     then work wherever this package takes an id. Only rank 0 opens the file, unless `save_mesh` wrote it.
 
     Args:
+        path: The file or folder. Its lengths keep their unit.
+        comm: The ranks that share the mesh.
         ids: The name of the cell array that holds the ids, if several could. Cells and facets may each have their own.
         facets: Files that hold the mesh's faces. By default they are sought beside it, and an empty list reads none.
-        wall_weight: What a facet on the boundary or in a group counts for in the partition, in tetrahedra. Take 0 if
-            no wall is a shell.
+        wall_weight: What a facet on the boundary or in a group counts for in the partition, in tetrahedra, from 0 to
+            100. Take 0 if no wall is a shell.
+
+    Raises:
+        FileNotFoundError: If a file is missing.
+        ValueError: If a file is corrupt or unsupported, a cell is degenerate or inverted, or an option does not fit.
+        TypeError: If `ids` are not names.
     """
     path = Path(path)
     arrays = [ids] if isinstance(ids, str) else list(ids or ())

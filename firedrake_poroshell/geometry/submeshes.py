@@ -41,7 +41,16 @@ def boundary_part(mesh: fd.MeshGeometry, where: Where) -> fd.MeshGeometry:
 
 
 def subdomain(mesh: fd.MeshGeometry, where: Where) -> fd.MeshGeometry:
-    """The chosen cells as a submesh, with the parent's ids and names."""
+    """The chosen cells as a submesh, with the parent's ids and names.
+
+    Args:
+        mesh: Triangles or tetrahedra.
+        where: An id, a name, a predicate on x, y, z that holds at all of a cell's vertices, or a list of these.
+
+    Raises:
+        ValueError: If the choice is unknown or empty, or the cells are not simplices.
+        TypeError: If it is none of those kinds.
+    """
     require_simplices(mesh)
     top = mesh.topological_dimension
     part = _submesh(mesh, select(mesh, top, where), f"{mesh.name}_subdomain")

@@ -129,7 +129,16 @@ def _arrays(model: Model, memory: Memory) -> Iterator[tuple[str, np.ndarray]]:
 
 
 def save_checkpoint(stepper: TimeStepper, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Save all that a stepper needs to carry on. An earlier file is replaced only by one that reads back whole."""
+    """Save all that a stepper needs to carry on. An earlier file is replaced only by one that reads back whole.
+
+    Args:
+        stepper: The stepper, between two steps.
+        path: The HDF5 file.
+        overwrite: Whether to replace a file that exists.
+
+    Raises:
+        OSError: If the file cannot be written, or exists without `overwrite`.
+    """
     model, memory, path = stepper.model, stepper.memory, Path(path)
     comm = model.comm
     if not overwrite:
@@ -195,10 +204,16 @@ def _read(path: Path, comm: MPI.Comm, keep: bool = True) -> tuple[dict[str, Any]
 
 
 def load_checkpoint(stepper: TimeStepper, path: str | os.PathLike[str], *, new_materials: bool = False) -> None:
-    """Put a stepper where the saved one was. Build its mesh and model as in the run that saved it.
+    """Put a stepper where the saved one was, on any number of ranks.
 
     Args:
+        stepper: A stepper whose mesh and model were built as in the run that saved the file.
+        path: The file from `save_checkpoint`.
         new_materials: Carry on although material constants differ from the saved ones.
+
+    Raises:
+        FileNotFoundError: If there is no such file.
+        ValueError: If it is damaged, from a later release, or from another mesh, model or material.
     """
     model, path = stepper.model, Path(path)
     header, arrays = _read(path, model.comm)

@@ -133,10 +133,19 @@ def write_vtk(
     overwrite: bool = False,
     pieces: bool = False,
 ) -> list[Path]:
-    """Write one state for ParaView, and return the files' paths. By default it writes the usual fields.
+    """Write one state for ParaView, and return the paths of the .pvd files, one for each mesh.
 
     Args:
+        state: A solver's result.
+        folder: Where the files go. It is made if need be.
+        fields: The fields' names. By default, the flow, displacement, pore pressure, stress, contact and solutes.
+        overwrite: Whether to replace files that exist.
         pieces: Whether each rank writes a file of its own, under a .pvtu. By default all write one together.
+
+    Raises:
+        KeyError: If the state has no such field.
+        ValueError: If a field is not a scalar, vector or tensor on a mesh.
+        OSError: If a file cannot be written, or exists without `overwrite`.
     """
     folder, comm, fields = Path(folder), state.model.comm, field_names(fields)
     kinds = by_series(state, fields)

@@ -23,12 +23,19 @@ def plot_shell(
     """Draw a field, or its norm, on the deformed midsurface. Call it on every rank; the first one draws.
 
     Args:
+        state: A solver's result.
+        field: The name of a field on the shell.
         path: The file to save the picture in.
         magnify: The factor on the displacement. By default its largest value is a tenth of the shell's size.
         axes: Matplotlib 3D axes to draw in, instead of a new figure.
+        cmap: The name of a Matplotlib colour map.
 
     Returns:
         The Matplotlib axes on the first rank, and None on the others.
+
+    Raises:
+        KeyError: If the state has no such field.
+        ValueError: If the field is not on a shell.
     """
     from matplotlib.figure import Figure
 
@@ -58,7 +65,14 @@ def plot_shell(
 
 
 def draw_surface(axes: Any, points: np.ndarray, colours: np.ndarray, cmap: str) -> Any:
-    """Add triangles, indexed by triangle, corner and direction, to 3D axes, with a value for each."""
+    """Add triangles to a picture, fit its limits to them, and return their collection, for a colour bar.
+
+    Args:
+        axes: Matplotlib 3D axes.
+        points: Positions, indexed by triangle, corner and direction.
+        colours: A value for each triangle.
+        cmap: The name of a Matplotlib colour map.
+    """
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
     surface = Poly3DCollection(points, array=colours, cmap=cmap, antialiased=False, linewidth=0)

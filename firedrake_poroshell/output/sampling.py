@@ -18,7 +18,12 @@ def _lattice(divisions: int) -> np.ndarray:
 
 
 def values_at(function: fd.Function, points: np.ndarray) -> np.ndarray:
-    """A field at the same reference points of every owned cell, indexed by cell, point and component."""
+    """A field at the same reference points of every owned cell, indexed by cell, point and component.
+
+    Args:
+        function: The field.
+        points: Coordinates in the reference cell, with a row for each point.
+    """
     space = function.function_space()
     if space.finat_element.fiat_equivalent.value_shape():
         element = fd.FiniteElement("DG", space.mesh().ufl_cell(), space.ufl_element().embedded_superdegree)
@@ -30,12 +35,22 @@ def values_at(function: fd.Function, points: np.ndarray) -> np.ndarray:
 
 
 def gathered(mesh: fd.MeshGeometry, values: np.ndarray) -> np.ndarray:
-    """Every rank's values on the first rank, and none on the others."""
+    """Every rank's values, joined on the first rank. The others get an empty array. Collective.
+
+    Args:
+        mesh: Its ranks take part.
+        values: This rank's array, which is joined along its first axis.
+    """
     parts = mesh.comm.gather(values)
     return np.concatenate(parts) if parts else values[:0]
 
 
 def triangles(function: fd.Function, divisions: int = 3) -> np.ndarray:
-    """A field on a triangle mesh, indexed by small triangle, corner and component. Collective."""
+    """A field on small flat triangles, indexed by triangle, corner and component, on the first rank. Collective.
+
+    Args:
+        function: A field on a mesh of triangles. The mesh's coordinates give the corners' positions.
+        divisions: The number of small triangles along each edge of a cell.
+    """
     values = values_at(function, _lattice(divisions).reshape(-1, 2))
     return gathered(function.function_space().mesh(), values.reshape(-1, 3, values.shape[-1]))

@@ -23,8 +23,12 @@ def save_mesh(mesh: fd.MeshGeometry, path: str | os.PathLike[str], *, overwrite:
 
     Args:
         mesh: Triangles or tetrahedra, of the first or second order.
-        path: It must end in .h5 or .hdf5.
+        path: The file, which must end in .h5 or .hdf5.
         overwrite: Whether to replace a file that exists.
+
+    Raises:
+        ValueError: If the mesh is of another kind, is periodic or comes from a chart, or the suffix is another.
+        OSError: If the file cannot be written, or exists without `overwrite`.
     """
     require_simplices(mesh)
     path, comm = Path(path), mesh.comm

@@ -108,9 +108,14 @@ def set_fields(
 ) -> None:
     """Tell the preconditioners which rows of a petsc4py matrix belong to each field. Collective.
 
-    `index_sets` holds, for each field, the global numbers of this rank's rows. A dict gives the fields names too.
-    `schur_operators` maps a field's number or name to a positive definite matrix that stands in for its Schur
-    complement, such as its mass matrix.
+    Args:
+        matrix: The matrix that the preconditioner is built from.
+        index_sets: For each field, the global numbers of this rank's rows. A dict gives the fields names too.
+        schur_operators: By a field's number or name, a positive definite matrix that stands in for its Schur
+            complement, such as its mass matrix.
+
+    Raises:
+        ValueError: If the fields do not list each of a rank's rows once, or an operator is for an unknown field.
     """
     names = list(index_sets) if isinstance(index_sets, Mapping) else []
     index_sets = list(index_sets.values()) if isinstance(index_sets, Mapping) else index_sets
