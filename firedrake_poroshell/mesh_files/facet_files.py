@@ -162,7 +162,7 @@ def add_node_sets(contents: FileContents, node_sets: list[tuple[int | None, str,
     for wanted, name, nodes in node_sets:
         used = {group for block in contents.of_dimension(dimension) for group in block.groups}
         group = contents.free_id(dimension) if wanted is None or wanted in used else wanted
-        found = [side.subset(np.isin(side.nodes, nodes).all(axis=1)) for side in outside]
+        found = [side.subset(np.flatnonzero(np.isin(side.nodes, nodes).all(axis=1))) for side in outside]
         if (name or group == wanted) and any(len(block.nodes) for block in found):
             contents.blocks += [block.as_group(group) for block in found if len(block.nodes)]
             contents.names += [(dimension, group, name)] * bool(name)

@@ -93,7 +93,8 @@ def _node_points(plex: PETSc.DMPlex, degree: int) -> np.ndarray:
 
 def header_of(path: Path, comm: MPI.Comm) -> dict[str, Any] | None:
     """The checked header of a saved mesh. None for any other file, whose own reader then reports its faults."""
-    header, checksum = None, None
+    header: dict[str, Any] | None = None
+    checksum = None
     if comm.rank == 0 and path.suffix.lower() in (".h5", ".hdf5"):
         with suppress(OSError, MeshFileError), hdf5_file(path) as file:
             header = {} if HEADER in file.names else None
