@@ -32,11 +32,11 @@ class BlockFactorization(BlockPreconditioner):
         # The other stand-ins take their sign from the matrix.
         is_given = tridiagonal and self.stand_ins.get(2) in ("user", "identity") and not self.exact[2]
         self.parents = {1: 0, 2: 1 if tridiagonal else 0}
-        self.signs = (1, -1, 1 if tridiagonal and not (is_given and self.cut(pc).is_negative(2)) else -1)
+        self.signs = (1, -1, 1 if tridiagonal and not (is_given and self.extract_blocks(pc).is_negative(2)) else -1)
         if any(self.exact[i] for i, kind in self.stand_ins.items() if kind not in schur.SPARSE_STAND_INS):
             raise ValueError(f"-{self.options.prefix}<block>_exact needs a sparse stand-in, not the surrogate or model")
         self.create_block_solver(pc, 0)
-        if self.is_supplied:
+        if self.uses_model_terms:
             self.create_term_solvers(pc)
             return
         for i, kind in self.stand_ins.items():
@@ -44,10 +44,10 @@ class BlockFactorization(BlockPreconditioner):
             self.create_block_solver(pc, i, {**defaults, **EXACT} if self.exact[i] else defaults)
 
     def update(self, pc: PETSc.PC) -> None:
-        blocks = self.cut(pc)
+        blocks = self.extract_blocks(pc)
         pivots = [blocks[0, 0]]
         self.set_block_operators(0, pivots[0])
-        if self.is_supplied:
+        if self.uses_model_terms:
             self.set_term_operators()
             return
         for i, kind in self.stand_ins.items():
@@ -79,15 +79,18 @@ class BlockDiagonal(BlockFactorization):
     -pc_diagonal_<i>_operator     selfp, identity, surrogate, model or user (default: user if given, else selfp)
     -pc_diagonal_<i>_exact        solve with S_i itself, preconditioned by its stand-in (default: false)
     -diagonal_<i>_*               the solver for S_i (default: LU, inside FGMRES to 1e-12 if exact)
+
+    Raises:
+        ValueError: At set-up, if an option is unknown or invalid, or a field is not in exactly one block.
     """
 
     name = "diagonal"
 
     def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.blocks.split(x, self.loads)
-        for i in range(1 if self.is_supplied else len(self.blocks)):
+        for i in range(1 if self.uses_model_terms else len(self.blocks)):
             self.solve_block(i, self.loads[i], self.parts[i])
-        if self.is_supplied:
+        if self.uses_model_terms:
             self.solve_terms([-1, -1])
         self.blocks.join(self.parts, y)
         self.blocks.solve_fixed(x, y, definite=True)
@@ -104,6 +107,9 @@ class BlockTriangular(BlockFactorization):
     -pc_triangular_<i>_operator     selfp, identity, surrogate, model or user (default: user if given, else selfp)
     -pc_triangular_<i>_exact        solve with S_i itself, preconditioned by its stand-in (default: false)
     -triangular_<i>_*               the solver for S_i (default: LU, inside FGMRES to 1e-12 if exact)
+
+    Raises:
+        ValueError: At set-up, if an option is unknown or invalid, or a field is not in exactly one block.
     """
 
     name = "triangular"
@@ -116,11 +122,11 @@ class BlockTriangular(BlockFactorization):
         self.blocks.split(x, self.loads)
         every, done = list(range(len(self.blocks))), list[int]()
         # A model's terms solve for all the multipliers at once.
-        stages = [every[:1], every[1:]] if self.is_supplied else [[i] for i in every]
+        stages = [every[:1], every[1:]] if self.uses_model_terms else [[i] for i in every]
         for stage in sorted(stages, reverse=self.part == "upper"):
             for i, j in product(stage, done):
-                self.subtract(i, j)
-            if (i := stage[0]) and self.is_supplied:
+                self.subtract_coupling(i, j)
+            if (i := stage[0]) and self.uses_model_terms:
                 self.solve_terms([1, 1])
             else:
                 self.solve_block(i, self.loads[i], self.parts[i])

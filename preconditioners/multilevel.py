@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -11,7 +10,7 @@ from .core.arrays import applied, multiply
 from .core.base import Preconditioner, supplied
 from .core.inner import DIRECT
 from .core.relaxation import Relaxation
-from .strip import CHEBYSHEV, COARSE, MIDDLE, SWEEPS, TRANSPORT, CellSolver
+from .strip import CHEBYSHEV, COARSE, MIDDLE, SWEEPS, TRANSPORT, CellSolver, with_relaxations
 
 APPCTX_KEY = "multilevel"
 MULTIGRID = {
@@ -29,11 +28,11 @@ class Levels:
 
     Attributes:
         size: The system's number of owned rows.
-        rows: The block's.
+        rows: The block's rows among those.
         pull: The block of the interface with the velocity, if it is not the transpose of `drag`.
         coarse: The block on the motions, the interface and the structure, in that order on each rank. With None they
             are left at zero, for a later solve to find.
-        apart: Rows that meet no others, and whose matrix is a mass.
+        apart: The rows of the Darcy flux, which are coupled to no others, and their mass matrix.
     """
 
     size: int
@@ -65,6 +64,9 @@ class Multilevel(Preconditioner):
         multilevel_coarse_: The structure. A factorisation.
         multilevel_lines_, multilevel_seepage_: As in `Strip`.
         multilevel_flux_: The mass matrix of the Darcy flux. ILU.
+
+    Raises:
+        ValueError: At set-up, if an option is unknown or invalid, or `appctx["multilevel"]` is missing.
     """
 
     name = APPCTX_KEY
@@ -93,12 +95,9 @@ class Multilevel(Preconditioner):
                 solver.set_operators(matrices[label])
 
     def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        given, solve, load = self.given, self._cycle, np.zeros(self.given.size)
+        given, load = self.given, np.zeros(self.given.size)
         load[given.rows] = x.array_r
-        for label, part in (("lines", given.lines), ("seepage", given.seepage)):
-            if part is not None:
-                solve = partial(part.around, partial(self._solve, label), solve)
-        result = solve(load) if given.cells is None else given.cells[0].around(given.cells[1], solve, load)
+        result = with_relaxations(self._cycle, given, self._solve)(load)
         if given.apart is not None:
             result[given.apart[0]] = self._solve("flux", load[given.apart[0]])
         y.array_w[:] = result[given.rows]
@@ -120,7 +119,7 @@ class Multilevel(Preconditioner):
         return result
 
     def _correct(self, load: np.ndarray, u: np.ndarray, v: np.ndarray, middle_force: np.ndarray) -> list[np.ndarray]:
-        """The interface and the structure. The coarse motions are added to v."""
+        """The coarse correction. Returns the interface and the structure, and adds the coarse motions to v."""
         given = self.given
         smoothed = u + multiply(given.middle_space, v)
         pull = multiply(given.drag, smoothed, transpose=True) if given.pull is None else multiply(given.pull, smoothed)
@@ -135,7 +134,6 @@ class Multilevel(Preconditioner):
         return applied(self.solvers[label].solve, matrix, load) if matrix.size[0] else np.zeros(0)
 
     def describe(self) -> list[str]:
-        sizes = (
-            matrix.size[0] if matrix else 0 for matrix in (self.given.viscous, self.given.middle, self.given.coarse)
-        )
+        given = self.given
+        sizes = (matrix.size[0] if matrix else 0 for matrix in (given.viscous, given.middle, given.coarse))
         return ["Multilevel: {} velocities smoothed, {} on the middle level, and {} coarse unknowns".format(*sizes)]

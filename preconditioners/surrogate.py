@@ -16,7 +16,7 @@ from firedrake.petsc import PETSc
 from .core.arrays import applied
 from .core.base import Preconditioner, supplied
 from .core.fields import Fields
-from .core.formats import as_aij
+from .core.formats import as_aij, block_diagonal
 from .core.galerkin import INDEPENDENCE
 from .core.inner import InnerSolver
 from .core.schur_terms import summed
@@ -39,23 +39,23 @@ def surrogate(matrix: PETSc.Mat, fields: Fields, order: Sequence[int]) -> PETSc.
         others.append(_sparse(space.columns.local_size, 0, comm) if space else columns[-1])
         smoothed.append(space.smoothed if space else np.zeros(size, dtype=bool))
         redundant.append(space.redundant if space else np.zeros(size, dtype=bool))
-    spread, is_smoothed = _block_diagonal(columns), np.concatenate(smoothed)
+    prolongation, is_smoothed = block_diagonal(columns), np.concatenate(smoothed)
     # A product keeps its factors alive, and a copy does not.
-    reduced = spread.transpose(PETSc.Mat()).matMult(whole.matMult(spread)).copy()
+    reduced = prolongation.transpose(PETSc.Mat()).matMult(whole.matMult(prolongation)).copy()
     diagonal = reduced.getDiagonal()
     diagonal.array[np.concatenate(redundant)] *= 1 + INDEPENDENCE
     reduced.setDiagonal(diagonal)
 
-    pushes, weights = whole.matMult(_block_diagonal(others)), whole.getDiagonal()
+    coupling, weights = whole.matMult(block_diagonal(others)), whole.getDiagonal()
     weights.array[:] = is_smoothed / np.sqrt(np.where(is_smoothed, weights.array, 1))
     every = np.arange(*whole.owner_range, dtype=PETSc.IntType)
-    pushes.diagonalScale(L=weights)
-    pushes = pushes.createSubMatrix(
+    coupling.diagonalScale(L=weights)
+    coupling = coupling.createSubMatrix(
         PETSc.IS().createGeneral(every[is_smoothed], comm=comm),
         PETSc.IS().createStride(reduced.local_size[0], reduced.owner_range[0], 1, comm=comm),
     )
-    yielding = pushes.transpose(PETSc.Mat()).matMult(pushes)
-    reduced.axpy(-COMPLIANCE, yielding, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    correction = coupling.transpose(PETSc.Mat()).matMult(coupling)
+    reduced.axpy(-COMPLIANCE, correction, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
     return reduced
 
 
@@ -65,11 +65,6 @@ def _sparse(shape: Sequence[int], ones: int, comm: PETSc.Comm) -> PETSc.Mat:
     first = comm.tompi4py().scan(shape[1]) - shape[1]
     csr = (starts, np.arange(first, first + ones, dtype=PETSc.IntType), np.ones(ones))
     return PETSc.Mat().createAIJ([(size, None) for size in shape], csr=csr, comm=comm)
-
-
-def _block_diagonal(blocks: list[PETSc.Mat]) -> PETSc.Mat:
-    rows = [[block if i == j else None for j in range(len(blocks))] for i, block in enumerate(blocks)]
-    return as_aij(PETSc.Mat().createNest(rows, comm=blocks[0].comm))
 
 
 def solve_last_rows(solver: InnerSolver, load: np.ndarray) -> np.ndarray:
@@ -87,6 +82,9 @@ class SurrogateSchur(Preconditioner):
     Inner solvers:
         surrogate_system_: The smaller system. LU by default.
         surrogate_<name>_: In its place, each of the terms that a model has supplied.
+
+    Raises:
+        ValueError: At set-up, if an option is unknown or invalid, or `appctx["surrogate_split"]` is missing.
     """
 
     name = "surrogate"

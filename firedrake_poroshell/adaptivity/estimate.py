@@ -23,10 +23,16 @@ def body_of(state: State) -> Shell | Membrane:
 
 
 def estimate_error(state: State) -> fd.Function:
-    """Each cell's share of a(e, e), the square of the displacement's error in the energy norm.
+    """Each cell's share of a(e, e), the squared error in the energy norm, as a DG0 `Function` in units of energy.
 
     The strains are compared with their continuous projections, as Zienkiewicz and Zhu do. Against an obstacle, the
     work of the contact pressure on the gap is added, since the exact solution has none.
+
+    Args:
+        state: A solver's result.
+
+    Raises:
+        TypeError: If it is not a `State`, or its model has no shell or membrane.
     """
     body = body_of(state)
     if isinstance(body, Membrane):
@@ -36,13 +42,12 @@ def estimate_error(state: State) -> fd.Function:
         density = body.tension * fd.dot(jump, jump)
     else:
         e, degree = body.thickness, body.element.degree
-        stretch, bend = (
-            _unsmooth_part(state[f"{kind}_strain"], max(degree - 1, 1)) for kind in ("membrane", "bending")
-        )
+        strain_degree = max(degree - 1, 1)
+        stretch, bend = (_unsmooth_part(state[f"{kind}_strain"], strain_degree) for kind in ("membrane", "bending"))
         density = e * plane_stress_work(body.material, stretch, stretch)
         density += e**3 / 12 * plane_stress_work(body.material, bend, bend)
         if body.shears:
-            shear = _unsmooth_part(state.shear_force, max(degree - 1, 1))
+            shear = _unsmooth_part(state.shear_force, strain_degree)
             density += fd.dot(shear, shear) / body.shear_stiffness
     dx = fd.dx(domain=body.mesh, degree=2 * degree + 2)
     if "contact_pressure" in state:
@@ -53,6 +58,7 @@ def estimate_error(state: State) -> fd.Function:
 
 
 def _unsmooth_part(field: fd.Function, degree: int) -> Expr:
+    """The field less its L² projection onto continuous polynomials of a degree."""
     space = fd.TensorFunctionSpace(field.function_space().mesh(), "CG", degree, shape=field.ufl_shape)
     smooth, dx = fd.Function(space), fd.dx(degree=2 * degree + 2)
     trial, test = fd.TrialFunction(space), fd.TestFunction(space)
@@ -62,7 +68,7 @@ def _unsmooth_part(field: fd.Function, degree: int) -> Expr:
 
 
 def _contact_density(state: State, dx: fd.Measure) -> Expr:
-    """A face may sink in where nothing presses. The mean pressure stands for what would lift it out."""
+    """The pressure's work on the gap. Where the face penetrates the obstacle, at least the mean pressure counts."""
     pressure, gap = state.contact_pressure, state.gap
     mean = fd.assemble(pressure * dx) / state.contact_area if state.contact_area else 0.0
     return abs(pressure) * fd.max_value(gap, 0) + fd.max_value(abs(pressure), fd.Constant(mean)) * fd.max_value(-gap, 0)

@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from ..geometry.entities import Parents, cell_entities, is_periodic, note_parents, nothing
+from ..geometry.entities import Parents, cell_entities, is_periodic, note_parents, point_count
 from ..geometry.groups import catalogue
 from ..internals import cell_points, coarse_points, copy_overlap, local_cell_nodes, update_ghosts
 from ..models.shells.membrane import Membrane
@@ -19,8 +19,13 @@ def refine(state: State, share: float = 0.5, indicators: fd.Function | None = No
     """A finer mesh to build the model on again: the plane one of a chart or a membrane, or else that of the surface.
 
     Args:
+        state: A solver's result.
         share: The fewest cells that hold this share of the squared error are split, and those that conformity needs.
         indicators: That squared error for each cell. The default is `estimate_error(state)`.
+
+    Raises:
+        TypeError: If the state has no shell or membrane.
+        ValueError: If `share` is outside (0, 1], the indicators do not fit, or the mesh is periodic or bounds a volume.
     """
     body = body_of(state)
     if not 0 < share <= 1:
@@ -38,16 +43,14 @@ def refine(state: State, share: float = 0.5, indicators: fd.Function | None = No
     marks = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
     if indicators is None:
         indicators = marks if share == 1 else estimate_error(state)
-    if (
-        indicators.function_space().mesh().topology is not mesh.topology
-        or indicators.dat.data_ro.shape != marks.dat.data_ro.shape
-    ):
+    is_on_mesh = indicators.function_space().mesh().topology is mesh.topology
+    if not is_on_mesh or indicators.dat.data_ro.shape != marks.dat.data_ro.shape:
         raise ValueError("indicators must be a Function with one value for each cell of the state's shell or membrane.")
-    marks.dat.data_wo[:] = _largest(indicators.dat.data_ro, share, mesh.comm)
+    marks.dat.data_wo[:] = _marked(indicators.dat.data_ro, share, mesh.comm)
     flat = mesh.refine_marked_elements(marks)
     for dimension in range(3):
         vars(catalogue(flat, dimension)).update(deepcopy(vars(catalogue(mesh, dimension))))
-    cell_of_point = np.zeros(len(nothing(mesh)), dtype=int)
+    cell_of_point = np.zeros(point_count(mesh), dtype=int)
     cell_of_point[cell_points(mesh)[:, -1]] = np.arange(len(cell_points(mesh)))
     cells = cell_of_point[coarse_points(flat)[cell_points(flat)[:, -1]]]
     corners = _flat_corners(mesh)[cells]
@@ -59,7 +62,7 @@ def refine(state: State, share: float = 0.5, indicators: fd.Function | None = No
     return fine
 
 
-def _largest(values: np.ndarray, share: float, comm: MPI.Comm) -> np.ndarray:
+def _marked(values: np.ndarray, share: float, comm: MPI.Comm) -> np.ndarray:
     """Dörfler's marking, by bisection. Cells that are equal but for rounding are marked alike."""
     if anywhere(comm, not (np.isfinite(values) & (values >= 0)).all()):
         raise ValueError("The indicators must be finite and not negative.")
@@ -71,7 +74,7 @@ def _largest(values: np.ndarray, share: float, comm: MPI.Comm) -> np.ndarray:
 
 
 def _flat_corners(mesh: fd.MeshGeometry) -> np.ndarray:
-    """As PETSc has them. It knows nothing of curved cells, or of coordinates that were changed."""
+    """Each local cell's corners in the DMPlex, which knows nothing of curved cells or of changed coordinates."""
     plex = mesh.topology_dm
     first, section = plex.getDepthStratum(0)[0], plex.getCoordinateSection()
     offsets = np.array([section.getOffset(vertex) for vertex in range(first, plex.getDepthStratum(0)[1])], dtype=int)

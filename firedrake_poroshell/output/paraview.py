@@ -46,7 +46,7 @@ def field_names(fields: Iterable[str] | None) -> list[str] | None:
 
 
 def by_series(state: State, fields: Sequence[str] | None) -> dict[str, list[str]]:
-    """The fields to write, under the name of their series. Walls that are not just a shell's have "shear"."""
+    """The fields to write, by their series. Shear on walls that are not exactly a shell has a series of its own."""
     series: dict[str, list[str]] = {}
     shells = [part.mesh for part in _parts(state) if isinstance(part, Shell)]
     usual = [*USUAL_FIELDS, *[SHEAR] * any("fluid inertia" in part.settings for part in _parts(state))]
@@ -115,7 +115,7 @@ class Series:
                 path = self._writer(frames.index, state, names).write_frame(number, [state[name] for name in names])
                 with errors_on_all_ranks(comm):
                     if comm.rank == 0:
-                        frames.add(path, time)
+                        frames.add(Path(path), time)
 
     def _writer(self, index: Path, state: State, names: list[str]) -> OrientedVTKFile:
         if (key := tuple(names)) not in self._writers:
@@ -133,10 +133,19 @@ def write_vtk(
     overwrite: bool = False,
     pieces: bool = False,
 ) -> list[Path]:
-    """Write one state for ParaView, and return the files' paths. By default it writes the usual fields.
+    """Write one state for ParaView, and return the paths of the .pvd files, one for each mesh.
 
     Args:
+        state: A solver's result.
+        folder: Where the files go. It is made if need be.
+        fields: The fields' names. By default, the flow, displacement, pore pressure, stress, contact and solutes.
+        overwrite: Whether to replace files that exist.
         pieces: Whether each rank writes a file of its own, under a .pvtu. By default all write one together.
+
+    Raises:
+        KeyError: If the state has no such field.
+        ValueError: If a field is not a scalar, vector or tensor on a mesh.
+        OSError: If a file cannot be written, or exists without `overwrite`.
     """
     folder, comm, fields = Path(folder), state.model.comm, field_names(fields)
     kinds = by_series(state, fields)

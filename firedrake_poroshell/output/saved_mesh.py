@@ -7,13 +7,12 @@ import firedrake as fd
 
 from ..geometry.distribution.saved import write_saved
 from ..geometry.entities import is_periodic, require_simplices
-from ..geometry.midsurface import lifts_of
+from ..geometry.smoothing.hierarchy import vertex_offsets
 from ..internals import owned_cells
-from ..parallel import errors_on_all_ranks
-from .files import refuse_to_overwrite, replacing, try_room
+from .files import refuse_to_overwrite, replacing, reserve_space
 
 BYTES_A_CELL = 400
-"""More than the file takes."""
+"""An upper bound on the size of the file, for reserving disk space."""
 
 
 def save_mesh(mesh: fd.MeshGeometry, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -24,8 +23,12 @@ def save_mesh(mesh: fd.MeshGeometry, path: str | os.PathLike[str], *, overwrite:
 
     Args:
         mesh: Triangles or tetrahedra, of the first or second order.
-        path: It must end in .h5 or .hdf5.
+        path: The file, which must end in .h5 or .hdf5.
         overwrite: Whether to replace a file that exists.
+
+    Raises:
+        ValueError: If the mesh is of another kind, is periodic or comes from a chart, or the suffix is another.
+        OSError: If the file cannot be written, or exists without `overwrite`.
     """
     require_simplices(mesh)
     path, comm = Path(path), mesh.comm
@@ -37,9 +40,7 @@ def save_mesh(mesh: fd.MeshGeometry, path: str | os.PathLike[str], *, overwrite:
         raise ValueError(f"read_mesh knows a saved mesh by the suffix .h5 or .hdf5, so it cannot be named {path.name}.")
     if not overwrite:
         refuse_to_overwrite(path, comm)
-    lifts, size = lifts_of(mesh), BYTES_A_CELL * comm.allreduce(owned_cells(mesh)) + 2**18
+    offsets, size = vertex_offsets(mesh), BYTES_A_CELL * comm.allreduce(owned_cells(mesh)) + 2**18
     with replacing(path, comm) as scratch:
-        with errors_on_all_ranks(comm):
-            if comm.rank == 0:
-                try_room(scratch, size, "a mesh")
-        write_saved(scratch, mesh, lifts)
+        reserve_space(scratch, size, "a mesh", comm)
+        write_saved(scratch, mesh, offsets)

@@ -27,7 +27,7 @@ class Fields(OwnedByPETSc):
     """Index sets that partition each rank's rows, the user's operators by field, and Firedrake's DM if there is one.
 
     Fields may also have names, and some may have coarse spaces for a surrogate. A model may supply `terms` that stand
-    in for the Schur complement of all its multipliers. If it has scaled the unknowns, so do the `scales` the operators.
+    in for the Schur complement of all its multipliers. If it has scaled a field, `scales` scales that field's operator.
     """
 
     index_sets: list[PETSc.IS]
@@ -49,7 +49,7 @@ class Fields(OwnedByPETSc):
         return len(self.index_sets)
 
     def number(self, word: str) -> int:
-        """That of the field with a number or a name. Raises ValueError if it is neither."""
+        """The index of a field, from its name or its number as text. Raises ValueError if the word is neither."""
         return list(self.names).index(word) if word in self.names else int(word)
 
     def labels(self, group: Sequence[int]) -> str:
@@ -108,9 +108,14 @@ def set_fields(
 ) -> None:
     """Tell the preconditioners which rows of a petsc4py matrix belong to each field. Collective.
 
-    `index_sets` holds, for each field, the global numbers of this rank's rows. A dict gives the fields names too.
-    `schur_operators` maps a field's number or name to a positive definite matrix that stands in for its Schur
-    complement, such as its mass matrix.
+    Args:
+        matrix: The matrix that the preconditioner is built from.
+        index_sets: For each field, the global numbers of this rank's rows. A dict gives the fields names too.
+        schur_operators: By a field's number or name, a positive definite matrix that stands in for its Schur
+            complement, such as its mass matrix.
+
+    Raises:
+        ValueError: If the fields do not list each of a rank's rows once, or an operator is for an unknown field.
     """
     names = list(index_sets) if isinstance(index_sets, Mapping) else []
     index_sets = list(index_sets.values()) if isinstance(index_sets, Mapping) else index_sets
@@ -151,10 +156,8 @@ def fields_of(dm: PETSc.DM, appctx: Mapping[str, Any]) -> Fields:
     # Inside a fieldsplit, the DM has only some of the fields that the context speaks of.
     is_whole = len(appctx.get(NAMES_KEY, names)) == len(names)
     given = appctx if is_whole else {}
-    operators, coarse_spaces = (
-        dict(appctx.get(APPCTX_KEY) or given.get(OWN_KEY) or {}),
-        dict(given.get(COARSE_KEY) or {}),
-    )
+    operators = dict(appctx.get(APPCTX_KEY) or given.get(OWN_KEY) or {})
+    coarse_spaces = dict(given.get(COARSE_KEY) or {})
     names, terms, scales = given.get(NAMES_KEY, names), given.get(TERMS_KEY) or (), given.get(SCALES_KEY) or {}
     return Fields(field_rows(space), operators, dm, names, coarse_spaces, terms, scales)
 
