@@ -1,0 +1,1 @@
+"""Whole figures of a vessel, which need no display."""
