@@ -4,9 +4,11 @@ scripts/run python benchmarks/block_methods.py [--sizes 0.42 0.16] [--cells 16]
 """
 
 import argparse
+import sys
 import tempfile
 import time
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -58,6 +60,7 @@ def contact_solve(shell, obstacle, options, method="interior_point"):
 
 
 def main():
+    sys.path.append(str(Path(__file__).parents[1] / "demos"))
     from contact_shell import hypar, table
 
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])

@@ -4,10 +4,8 @@ scripts/run python benchmarks/blood_flow.py [CASE ...] [--carotid-inflow FILE] [
 """
 
 import inspect
-import sys
 import time
 from functools import partial
-from pathlib import Path
 
 import firedrake as fd
 import numpy as np
@@ -16,9 +14,7 @@ from flow_meshes import cylinder_in_channel, mirrors, quarter_tube
 from scipy.special import jv
 
 import firedrake_poroshell as ps
-
-sys.path.append(str(Path(__file__).parents[1] / "demos"))
-from command_line import parse, parser_for
+from firedrake_poroshell.command_line import parse, parser_for
 
 
 def channel_flow(mesh, peak):

@@ -13,9 +13,9 @@ from pathlib import Path
 from firedrake.petsc import PETSc
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.command_line import parse
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "demos"))
-from command_line import parse
 from contact_shell import hypar, largest_residuals, table
 
 

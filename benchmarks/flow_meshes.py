@@ -7,9 +7,9 @@ from pathlib import Path
 import firedrake as fd
 import gmsh
 import numpy as np
-from vessel_cases import vessel_meshes
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.meshing import vessel_meshes
 
 
 def meshed(build, comm=fd.COMM_WORLD):

@@ -5,10 +5,8 @@
 The vessel is a tube with four layers of prisms. Times are processor seconds, and leave out the first three steps.
 """
 
-import sys
 import tempfile
 import time
-from pathlib import Path
 
 import firedrake as fd
 import numpy as np
@@ -17,9 +15,7 @@ from plain_projection import PlainProjection
 from vessel_cases import RADIUS, VISCOSITY, mesh_file
 
 import firedrake_poroshell as ps
-
-sys.path.append(str(Path(__file__).parents[1] / "demos"))
-from command_line import parse, parser_for
+from firedrake_poroshell.command_line import parse, parser_for
 
 DT = 0.005
 

@@ -5,9 +5,7 @@
 The wall is as light as the fluid. Each figure is for a solve from zero, so no earlier solution helps it.
 """
 
-import sys
 import tempfile
-from pathlib import Path
 
 import firedrake as fd
 import numpy as np
@@ -15,9 +13,7 @@ from firedrake.petsc import PETSc
 from vessel_cases import RADIUS, VISCOSITY, differences, mesh_file
 
 import firedrake_poroshell as ps
-
-sys.path.append(str(Path(__file__).parents[1] / "demos"))
-from command_line import parse, parser_for
+from firedrake_poroshell.command_line import parse, parser_for
 
 DENSITY = 1060.0
 FROM_ZERO = {"preset": "iterative", "ksp_initial_guess_nonzero": False}

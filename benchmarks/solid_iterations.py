@@ -6,18 +6,14 @@ The solid is a block of 1 cm under a load. For Stokes–Biot, water flows over i
 """
 
 import argparse
-import sys
 import time
-from pathlib import Path
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
 import firedrake_poroshell as ps
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "demos"))
-from command_line import parse
+from firedrake_poroshell.command_line import parse
 
 SIZE, VISCOSITY = 0.01, 1e-3
 

@@ -13,9 +13,9 @@ from pathlib import Path
 
 import numpy as np
 from solvers import table
-from vessel_cases import vessel_meshes
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.meshing import vessel_meshes
 
 PECLETS = (1.0, 1e3, 1e6)
 

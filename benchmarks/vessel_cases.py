@@ -1,6 +1,6 @@
 """The geometries and the box of parameters on which the fluid-shell solver is measured, in SI units."""
 
-import sys
+import itertools
 from pathlib import Path
 
 import firedrake as fd
@@ -8,11 +8,7 @@ import gmsh
 import numpy as np
 
 import firedrake_poroshell as ps
-
-sys.path.append(str(Path(__file__).parents[1] / "demos"))
-import itertools
-
-import vessel_meshes
+from firedrake_poroshell.meshing import vessel_meshes
 
 RADIUS, VISCOSITY = 5e-3, 3.5e-3
 ARTERY = {

@@ -2,9 +2,9 @@
 
 import firedrake as fd
 import numpy as np
-from fibre_meshes import write_fibres
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.meshing import write_fibres
 
 LENGTH, THICKNESS, VISCOSITY, PERMEABILITY = 4.0, 0.05, 0.035, 1e-5
 OPENINGS = ["inlet", "outlet", "jacket_inlet", "jacket_outlet"]

@@ -10,10 +10,10 @@ import firedrake as fd
 import gmsh
 import numpy as np
 from firedrake.petsc import garbage_cleanup
-from vessel_meshes import gmsh_model
 
 from firedrake_poroshell.geometry.names import cell_ids, facet_ids
 from firedrake_poroshell.geometry.reader import read_mesh
+from firedrake_poroshell.meshing.gmsh_session import gmsh_model
 from firedrake_poroshell.parallel import errors_on_all_ranks
 
 COMM = fd.COMM_WORLD

@@ -5,9 +5,9 @@ import meshio
 import numpy as np
 from mpi4py import MPI
 from scipy.spatial.transform import Rotation
-from vessel_meshes import gmsh_model
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.meshing.gmsh_session import gmsh_model
 
 TURN = Rotation.from_rotvec([0.3, -1.1, 0.7]).as_matrix()
 

@@ -9,13 +9,12 @@ import firedrake as fd
 import fracture_injection
 import numpy as np
 import pytest
-import vessel_meshes
 from contact_shell import diamond
-from fibre_meshes import write_fibres
 from firedrake.petsc import PETSc
 from tubes import pressures, tube_file, vessel
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.meshing import vessel_meshes, write_fibres
 
 CHECKOUT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [CHECKOUT / "README.md", *(CHECKOUT / "docs").glob("*.md")]}

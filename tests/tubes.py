@@ -3,12 +3,12 @@
 import firedrake as fd
 import gmsh
 import numpy as np
-import vessel_meshes
 from format_samples import TETRAHEDRON, TRIANGLE, WEDGE, vtk_data, write_vtk
 from vessel_cases import differences
 
 import firedrake_poroshell as ps
 from firedrake_poroshell.mesh_files.loading import load
+from firedrake_poroshell.meshing import vessel_meshes
 
 THICKNESS, YOUNG, VISCOSITY, PERMEABILITY = 0.05, 1e4, 0.035, 1e-6
 

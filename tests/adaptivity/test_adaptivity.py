@@ -2,13 +2,14 @@
 
 import contact_membrane
 import firedrake as fd
+import gmsh
 import numpy as np
 import pytest
-import vessel_meshes
 from contact_shell import hypar, table
 from tubes import tube_file
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.meshing import vessel_meshes
 
 pytestmark = pytest.mark.filterwarnings("ignore:The displacement is beyond", "ignore:Between its constraints")
 BOWL = ps.Obstacle(lambda x, y, z: z - (0.3 - x**2 - y**2))
@@ -78,15 +79,15 @@ def test_a_start_from_the_coarser_mesh():
 def cylinder_file(folder, order):
     def write():
         with vessel_meshes.gmsh_model() as occ:
-            model = vessel_meshes.gmsh.model
+            model = gmsh.model
             side = occ.extrude([(1, rim := occ.addCircle(0, 0, 0, 1))], 0, 0, 2)[1][1]
             occ.synchronize()
             model.addPhysicalGroup(1, [rim], name="foot")
             model.addPhysicalGroup(2, [side], name="side")
-            vessel_meshes.gmsh.option.setNumber("Mesh.MeshSizeMax", 0.5)
+            gmsh.option.setNumber("Mesh.MeshSizeMax", 0.5)
             model.mesh.generate(2)
             model.mesh.setOrder(order)
-            vessel_meshes.gmsh.write(str(folder / "cylinder.msh"))
+            gmsh.write(str(folder / "cylinder.msh"))
 
     vessel_meshes.on_first_rank(write)
     return folder / "cylinder.msh"

@@ -2,8 +2,9 @@ import csv
 
 import pytest
 import vessel as demo
-import vessel_meshes
 from tubes import tube_file
+
+from firedrake_poroshell.meshing import vessel_meshes
 
 
 def test_a_heartbeat_in_the_built_in_carotid_resumes(tmp_path):

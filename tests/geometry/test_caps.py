@@ -3,11 +3,11 @@
 import firedrake as fd
 import numpy as np
 import pytest
-import vessel_meshes
 from format_samples import SAMPLES
 from mesh_samples import facet_size, read_written
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.meshing import vessel_meshes
 
 
 def solid(build, size, has_names=True):

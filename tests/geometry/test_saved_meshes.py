@@ -7,10 +7,10 @@ import firedrake as fd
 import h5py
 import numpy as np
 import pytest
-import vessel_meshes
 from tubes import flat_tube, pressures, tube_file, vessel
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.meshing import vessel_meshes
 
 
 def measures(mesh):

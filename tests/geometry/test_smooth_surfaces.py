@@ -3,11 +3,11 @@
 import firedrake as fd
 import numpy as np
 import pytest
-import vessel_meshes
 from mesh_samples import COMM, everywhere, gmsh_session, read_triangles, read_written, sheet, tee, weld
 from surfaces import TURN
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.meshing import vessel_meshes
 
 
 def middles(surface):

@@ -2,10 +2,10 @@
 
 import firedrake as fd
 import pytest
-import vessel_meshes
 from tubes import pressures, tube_file, vessel
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.meshing import vessel_meshes
 
 pytestmark = pytest.mark.filterwarnings("error:The system is singular", "error:With so little", "error:The fluid is")
 

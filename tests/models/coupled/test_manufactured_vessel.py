@@ -8,11 +8,11 @@ import firedrake as fd
 import gmsh
 import numpy as np
 import pytest
-import vessel_meshes
 from numpy import cos, sin
 from tubes import tube_file
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.meshing import vessel_meshes
 
 LENGTH, DT, e = 1.5, 0.7, 0.4
 YOUNG, POISSON, BIOT, STORAGE, SLIP = 6.0, 0.3, 0.9, 0.2, 0.8

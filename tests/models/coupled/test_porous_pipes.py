@@ -3,13 +3,13 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from fibre_meshes import write_fibres
 from filters import VISCOSITY, wall_of
 from numpy.polynomial import Polynomial
 from scipy.optimize import fsolve
 from tubes import tube_file, vessel
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.meshing import write_fibres
 
 
 def test_a_long_fibre_loses_its_pressure_as_lubrication_theory_says(tmp_path):

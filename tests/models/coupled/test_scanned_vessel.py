@@ -3,10 +3,10 @@
 import firedrake as fd
 import numpy as np
 import pytest
-import vessel_meshes
 from tubes import THICKNESS, YOUNG, flat_tube, layered_tube, pressures, vessel
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.meshing import vessel_meshes
 
 
 def test_the_wall_swells_evenly_under_the_fluid(tmp_path):

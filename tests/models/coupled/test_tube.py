@@ -3,11 +3,11 @@
 import firedrake as fd
 import numpy as np
 import pytest
-import vessel_meshes
 from surfaces import TURN
 from tubes import PERMEABILITY, THICKNESS, VISCOSITY, YOUNG, largest_difference, pressures, tube_file, vessel
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.meshing import vessel_meshes
 
 
 def inflated(folder, size, turn=None, length=1.0, stress=1.0, time=1.0, steady=False, **options):

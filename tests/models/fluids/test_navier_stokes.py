@@ -4,11 +4,11 @@ import blood_flow
 import firedrake as fd
 import numpy as np
 import pytest
-import vessel_meshes
 from scipy.integrate import quad
 from scipy.optimize import brentq
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.meshing import vessel_meshes
 
 SCHEMES = ["bdf2", "projection"]
 

@@ -2,10 +2,10 @@
 
 import firedrake as fd
 import pytest
-import vessel_meshes
 from tubes import pressures, vessel
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.meshing import vessel_meshes
 
 MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 400}
 

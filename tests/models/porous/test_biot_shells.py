@@ -4,9 +4,9 @@ import firedrake as fd
 import gmsh
 import numpy as np
 import pytest
-import vessel_meshes
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.meshing import vessel_meshes
 
 SOLID = ps.Elastic(1e3, 0.25)
 CREEP = {

@@ -6,10 +6,10 @@ import firedrake as fd
 import numpy as np
 import pytest
 import shell_benchmarks as demo
-import vessel_meshes
 from tubes import flat_tube
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.meshing import vessel_meshes
 
 
 def tube_extremes(folder, size, thickness, is_surface=False, smooth=True):

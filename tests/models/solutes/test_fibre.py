@@ -3,11 +3,11 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from fibre_meshes import layers, write_fibres
 from filters import OPENINGS, THICKNESS, exchanger, extremes, feeds, jacketed, wall_of
 from tubes import layered_tube, vessel
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.meshing import layers, write_fibres
 
 pytestmark = pytest.mark.filterwarnings("ignore:The mesh cannot resolve")
 FIELDS = ("concentration", "outer_concentration", "wall_concentration_profile")
