@@ -6,18 +6,17 @@ Each method solves one time step, with factorisations of its blocks and with the
 A cell has the FGMRES steps and the seconds of the set-up and solve. PETSc's options reach every solve.
 """
 
-import tempfile
 import time
 import warnings
 from pathlib import Path
 
 import firedrake as fd
-import vessel_meshes
-from command_line import parse, parser_for
 from firedrake.petsc import PETSc
 from matplotlib.figure import Figure
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.command_line import parse, parser_for
+from firedrake_poroshell.meshing import sample_vessel
 
 RADIUS, VISCOSITY = 5e-3, 3.5e-3
 WALLS = {
@@ -90,10 +89,7 @@ def main(argv=None):
 
     headings = ["Wall", "Unknowns", "MUMPS, s", *(f"{m}, {label}" for m in METHODS for label in variants(m))]
     PETSc.Sys.Print(f"| {' | '.join(headings)} |\n" + "| --- " * len(headings) + "|")
-    with tempfile.TemporaryDirectory() as folder:
-        folder = Path(fd.COMM_WORLD.bcast(folder))
-        paths = [vessel_meshes.write(folder / f"{h}.msh", vessel_meshes.tube(), h, scale=RADIUS) for h in args.sizes]
-        meshes = [ps.read_mesh(path) for path in paths]
+    meshes = [sample_vessel("tube", size, radius=RADIUS) for size in args.sizes]
     # The picture comes first, so that the table's times have no compiling in them.
     draw(*vessel(meshes[0], args.density, **WALLS[args.walls[0]]), args.eigenvalues, args.picture)
     for wall in args.walls:

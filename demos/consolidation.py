@@ -3,16 +3,16 @@
 scripts/run python demos/consolidation.py [--cells 32] [--storage 0] [--picture consolidation.png]
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
-from command_line import parse, parser_for
 from firedrake.petsc import PETSc
 from matplotlib.figure import Figure
 from scipy.optimize import brentq
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.command_line import parse, parser_for
 
 LEFT, RIGHT, BOTTOM, TOP = 1, 2, 3, 4
 LENGTH, LOAD = 2.0, 1e4
@@ -38,27 +38,22 @@ class Soil:
         diffusivity = self.permeability / self.viscosity / (self.storage + self.biot**2 / self.confined)
         self.time_scale = LENGTH**2 / diffusivity
 
-    def model(self, mesh, bcs, drainage, **options):
+    def strip(self, cells, bcs, **options):
+        """It is two cells high, and drains at its right end."""
+        mesh, material = fd.RectangleMesh(cells, 2, LENGTH, 2 * LENGTH / cells), ps.Elastic(self.young, self.poisson)
         pores = ps.Pores(self.biot, self.storage, self.permeability, self.viscosity)
-        return ps.Biot(mesh, ps.Elastic(self.young, self.poisson), pores, bcs, drainage, **options)
+        return ps.Biot(mesh, material, pores, bcs, {RIGHT: ps.Drained()}, **options)
 
 
-@dataclass
-class Profiles:
-    """Pressures over their first value, at distances over LENGTH, and the largest errors over the TIMES."""
-
-    places: np.ndarray
-    computed: list = field(default_factory=list)
-    exact: list = field(default_factory=list)
-    other_error: float = 0.0
-
-    @property
-    def pressure_error(self):
-        return float(np.abs(np.array(self.computed) - self.exact).max())
-
-
-def strip(cells):
-    return fd.RectangleMesh(cells, 2, LENGTH, 2 * LENGTH / cells)
+def march(model, soil, steps, before_step=lambda time: None):
+    """The states at the TIMES, with a number of equal steps between each and the next."""
+    stepper = ps.TimeStepper(model, 1.0, scheme="bdf2")
+    for start, end in zip((0, *TIMES), TIMES, strict=False):
+        stepper.dt = (end - start) * soil.time_scale / steps
+        for _ in range(steps):
+            before_step((stepper.state.time + stepper.dt) / soil.time_scale)
+            stepper.step()
+        yield end, stepper.state
 
 
 def cell_means(state, cells):
@@ -69,48 +64,34 @@ def cell_means(state, cells):
     return mesh.comm.allreduce(np.bincount((x / LENGTH * cells).astype(int), p, cells)) / 4
 
 
-def march(stepper, soil, steps, before_step=lambda time: None):
-    """The states at the TIMES, with a number of equal steps between each and the next."""
-    for start, end in zip((0, *TIMES), TIMES, strict=False):
-        stepper.dt = (end - start) * soil.time_scale / steps
-        for _ in range(steps):
-            before_step((stepper.state.time + stepper.dt) / soil.time_scale)
-            stepper.step()
-        yield end, stepper.state
-
-
 def column(soil, cells, **options):
     """Terzaghi's column, lying down: loaded and drained at its right end. Returns it and its undrained pressure."""
-    bcs = [ps.Roller([LEFT, BOTTOM, TOP]), ps.Pressure(RIGHT, LOAD)]
-    model = soil.model(strip(cells), bcs, {RIGHT: ps.Drained()}, **options)
+    model = soil.strip(cells, [ps.Roller([LEFT, BOTTOM, TOP]), ps.Pressure(RIGHT, LOAD)], **options)
     return model, soil.biot * LOAD / (soil.storage * soil.confined + soil.biot**2)
 
 
-def terzaghi(soil, cells, steps, **options):
-    """The other error is that of the settlement."""
+def terzaghi(soil, places, steps, **options):
+    """At each of the TIMES: the computed and the exact pressures over the first, and the error of the settlement."""
+    cells, k = len(places), (np.arange(200) + 0.5) * np.pi
     model, first = column(soil, cells, **options)
-    result, k = Profiles((np.arange(cells) + 0.5) / cells), (np.arange(200) + 0.5) * np.pi
-    for time, state in march(ps.TimeStepper(model, 1.0, scheme="bdf2"), soil, steps):
+    for time, state in march(model, soil, steps):
         amplitudes = 2 * np.sin(k) / k * np.exp(-(k**2) * time)
-        result.exact.append(np.cos(np.outer(result.places, k)) @ amplitudes)
-        result.computed.append(cell_means(state, cells) / first)
         settlement = LENGTH * (LOAD - soil.biot * first * amplitudes @ (np.sin(k) / k)) / soil.confined
         error = abs(state.probe("displacement", (LENGTH, LENGTH / cells))[0] / settlement + 1)
-        result.other_error = max(result.other_error, error)
-    return result
+        yield cell_means(state, cells) / first, np.cos(np.outer(places, k)) @ amplitudes, error
 
 
-def mandel(soil, cells, steps, **options):
-    """A quarter of a slab between rigid plates, drained at its side.
+def mandel(soil, places, steps, **options):
+    """The same for a quarter of a slab between rigid plates, drained at its side.
 
-    The plate follows the exact solution. The other error is that of the force on it, which should stay constant.
+    The plate follows the exact solution. The error is that of the force on it, which should stay constant.
     """
+    cells, plate = len(places), fd.Constant((0.0, 0.0))
     nu, skempton = soil.poisson, soil.biot / (soil.storage * soil.bulk + soil.biot**2)
     undrained = (3 * nu + soil.biot * skempton * (1 - 2 * nu)) / (3 - soil.biot * skempton * (1 - 2 * nu))
     first, slope = LOAD * skempton * (1 + undrained) / 3, (1 - nu) / (undrained - nu)
-    k = np.array(
-        [brentq(lambda a: np.sin(a) - slope * a * np.cos(a), n + 1e-9, n + np.pi / 2) for n in np.pi * np.arange(200)]
-    )
+    starts = np.pi * np.arange(200)
+    k = np.array([brentq(lambda a: np.sin(a) - slope * a * np.cos(a), n + 1e-9, n + np.pi / 2) for n in starts])
 
     def amplitudes(time):
         return np.sin(k) / (k - np.sin(k) * np.cos(k)) * np.exp(-(k**2) * time)
@@ -119,15 +100,10 @@ def mandel(soil, cells, steps, **options):
         strain = LOAD / soil.shear * ((1 - undrained) * amplitudes(time) @ np.cos(k) - (1 - nu) / 2)
         plate.assign((0, strain * 2 * LENGTH / cells))
 
-    plate = fd.Constant((0.0, 0.0))
     bcs = [ps.Symmetry(LEFT, (1, 0)), ps.Symmetry(BOTTOM, (0, 1)), ps.Roller(TOP, displacement=plate)]
-    model = soil.model(strip(cells), bcs, {RIGHT: ps.Drained()}, **options)
-    result = Profiles((np.arange(cells) + 0.5) / cells)
-    for time, state in march(ps.TimeStepper(model, 1.0, scheme="bdf2"), soil, steps, move_plate):
-        result.exact.append(2 * (np.cos(np.outer(result.places, k)) - np.cos(k)) @ amplitudes(time))
-        result.computed.append(cell_means(state, cells) / first)
-        result.other_error = max(result.other_error, abs(state.reaction(TOP)[1] / (LOAD * LENGTH) + 1))
-    return result
+    for time, state in march(soil.strip(cells, bcs, **options), soil, steps, move_plate):
+        exact = 2 * (np.cos(np.outer(places, k)) - np.cos(k)) @ amplitudes(time)
+        yield cell_means(state, cells) / first, exact, abs(state.reaction(TOP)[1] / (LOAD * LENGTH) + 1)
 
 
 def overshoot(soil, cells, **options):
@@ -140,12 +116,12 @@ def overshoot(soil, cells, **options):
     return max(model.comm.allgather(float(worst)))
 
 
-def draw(results, path):
+def draw(places, results, path):
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     for axes, (name, result) in zip(figure.subplots(1, 2, sharey=True), results.items(), strict=True):
-        for time, computed, exact in zip(TIMES, result.computed, result.exact, strict=True):
-            (line,) = axes.plot(result.places, exact, label=f"$c_v t/L^2$ = {time}")
-            axes.plot(result.places, computed, ".", color=line.get_color())
+        for time, (computed, exact, _) in zip(TIMES, result, strict=True):
+            (line,) = axes.plot(places, exact, label=f"$c_v t/L^2$ = {time}")
+            axes.plot(places, computed, ".", color=line.get_color())
         axes.set(title=f"{name}: exact (lines), computed (dots)", xlabel="x / L")
     figure.axes[0].set(ylabel="pore pressure / undrained pressure")
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=len(TIMES))
@@ -162,19 +138,16 @@ def main(argv=None):
     args = parse(parser, argv)
 
     soil, options = Soil(args.storage), {"formulation": args.formulation}
-    results = {"Terzaghi": terzaghi(soil, args.cells, args.steps, **options)}
-    results["Mandel"] = mandel(soil, args.cells, args.steps, **options)
-    numbers = {
-        "Terzaghi's pressure": results["Terzaghi"].pressure_error,
-        "Terzaghi's settlement": results["Terzaghi"].other_error,
-        "Mandel's pressure": results["Mandel"].pressure_error,
-        "Mandel's force": results["Mandel"].other_error,
-        "overshoot": overshoot(soil, args.cells, **options),
-    }
+    places, results, numbers = (np.arange(args.cells) + 0.5) / args.cells, {}, {}
+    for name, problem, other in (("Terzaghi", terzaghi, "settlement"), ("Mandel", mandel, "force")):
+        results[name] = rows = list(problem(soil, places, args.steps, **options))
+        numbers[f"{name}'s pressure"] = max(float(np.abs(computed - exact).max()) for computed, exact, _ in rows)
+        numbers[f"{name}'s {other}"] = max(error for _, _, error in rows)
+    numbers["overshoot"] = overshoot(soil, args.cells, **options)
     for name, error in numbers.items():
         PETSc.Sys.Print(f"{name:>22}: {error:.3%}")
     if args.picture and fd.COMM_WORLD.rank == 0:
-        draw(results, args.picture)
+        draw(places, results, args.picture)
     return numbers
 
 

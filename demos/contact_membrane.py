@@ -7,12 +7,12 @@ import math
 
 import firedrake as fd
 import numpy as np
-from command_line import parse, parser_for
 from firedrake.petsc import PETSc
 from matplotlib.figure import Figure
 from scipy.optimize import brentq
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.command_line import parse, parser_for
 from firedrake_poroshell.plotting import triangles
 
 # Outside the contact zone u = r² − 1 − 4a² ln r, which meets the obstacle 0.3 − r² at r = a with the same slope.

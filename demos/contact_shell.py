@@ -7,11 +7,11 @@ import math
 
 import firedrake as fd
 import numpy as np
-from command_line import parse, parser_for
 from firedrake.petsc import PETSc
 from matplotlib.figure import Figure
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.command_line import parse, parser_for
 from firedrake_poroshell.plotting import triangles
 
 RESIDUALS = ["equilibrium", "penetration", "complementarity"]

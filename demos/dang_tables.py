@@ -5,10 +5,10 @@ scripts/run python demos/dang_tables.py [--cells 8 16] [--degrees 1 2]
 
 import firedrake as fd
 import numpy as np
-from command_line import parse, parser_for
 from firedrake.petsc import PETSc
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.command_line import parse, parser_for
 
 THESIS = {
     (1, 8): (4e-2, 1.84e-1, 9.76e-4, 6.87e-3),

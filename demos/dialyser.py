@@ -7,12 +7,12 @@ out where the blood comes in, and back where the dialysate does. The figures are
 from pathlib import Path
 
 import numpy as np
-from command_line import parse, parser_for
-from fibre_meshes import layers, write_fibres
 from firedrake.petsc import PETSc
 from matplotlib.figure import Figure
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.command_line import parse, parser_for
+from firedrake_poroshell.meshing import layers, write_fibres
 from firedrake_poroshell.plotting import gathered, values_at
 
 RADIUS, LENGTH, THICKNESS, FIBRES = 1e-4, 0.2, 2e-5, 10_000

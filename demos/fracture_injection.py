@@ -11,13 +11,12 @@ from pathlib import Path
 import firedrake as fd
 import gmsh
 import numpy as np
-from command_line import parse, parser_for
 from firedrake.petsc import PETSc
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
-from vessel_meshes import gmsh_model, on_first_rank
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.command_line import parse, parser_for
 from firedrake_poroshell.plotting import triangles
 
 REACH, HALF_WIDTH, SPEED, FAR_PRESSURE = 0.7, 0.05, 10.0, 1000.0
@@ -25,21 +24,24 @@ REACH, HALF_WIDTH, SPEED, FAR_PRESSURE = 0.7, 0.05, 10.0, 1000.0
 
 def write_mesh(path, size):
     """The rectangle (0, 1) × (−1, 1), which half an ellipse enters from the left."""
-    with gmsh_model() as occ:
-        corners = [(0, -HALF_WIDTH), (0, -1), (1, -1), (1, 1), (0, 1), (0, HALF_WIDTH)]
-        points = [occ.addPoint(x, y, 0, size * (0.4 if abs(y) < 1 else 2)) for x, y in corners]
-        tip, centre = occ.addPoint(REACH, 0, 0, size / 8), occ.addPoint(0, 0, 0)
-        sides = [occ.addLine(points[i], points[i + 1]) for i in range(5)]
-        walls = [occ.addEllipseArc(end, centre, tip, tip) for end in (points[0], points[-1])]
-        inlet = occ.addLine(points[0], points[-1])
-        rock, water = (occ.addPlaneSurface([occ.addCurveLoop([*rest, *walls[::-1]])]) for rest in (sides, [inlet]))
-        occ.synchronize()
-        for name, curves in {"inlet": [inlet], "walls": walls, "left": sides[::4], "far": sides[1:4]}.items():
-            gmsh.model.addPhysicalGroup(1, curves, name=name)
-        gmsh.model.addPhysicalGroup(2, [rock], name="rock")
-        gmsh.model.addPhysicalGroup(2, [water], name="fracture")
-        gmsh.model.mesh.generate(2)
-        gmsh.write(str(path))
+    gmsh.initialize(argv=[], readConfigFiles=False, interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    occ = gmsh.model.occ
+    corners = [(0, -HALF_WIDTH), (0, -1), (1, -1), (1, 1), (0, 1), (0, HALF_WIDTH)]
+    points = [occ.addPoint(x, y, 0, size * (0.4 if abs(y) < 1 else 2)) for x, y in corners]
+    tip, centre = occ.addPoint(REACH, 0, 0, size / 8), occ.addPoint(0, 0, 0)
+    sides = [occ.addLine(points[i], points[i + 1]) for i in range(5)]
+    walls = [occ.addEllipseArc(end, centre, tip, tip) for end in (points[0], points[-1])]
+    inlet = occ.addLine(points[0], points[-1])
+    rock, water = (occ.addPlaneSurface([occ.addCurveLoop([*rest, *walls[::-1]])]) for rest in (sides, [inlet]))
+    occ.synchronize()
+    for name, curves in {"inlet": [inlet], "walls": walls, "left": sides[::4], "far": sides[1:4]}.items():
+        gmsh.model.addPhysicalGroup(1, curves, name=name)
+    gmsh.model.addPhysicalGroup(2, [rock], name="rock")
+    gmsh.model.addPhysicalGroup(2, [water], name="fracture")
+    gmsh.model.mesh.generate(2)
+    gmsh.write(str(path))
+    gmsh.finalize()
 
 
 def build(mesh):
@@ -87,7 +89,8 @@ def main(argv=None):
 
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "fracture.msh"
-        on_first_rank(lambda: write_mesh(path, args.size))
+        if fd.COMM_WORLD.rank == 0:
+            write_mesh(path, args.size)
         mesh = ps.read_mesh(path)
     stepper = ps.TimeStepper(build(mesh), args.dt, initial_pressure=FAR_PRESSURE)
     start, times, outflows = stepper.state, [0.0], []

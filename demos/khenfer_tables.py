@@ -10,18 +10,18 @@ import warnings
 from functools import cache
 from itertools import islice, pairwise
 
-import contact_membrane
 import firedrake as fd
 import numpy as np
-from command_line import parse, parser_for
-from contact_shell import hypar, table
 from firedrake.petsc import PETSc
 from matplotlib.figure import Figure
+from scipy.optimize import brentq
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.command_line import parse, parser_for
 
 MULTIPLIER, ELEMENTS = "contact_multiplier_0", ("P1B-P0", "P2-P1")
 SIZES, STEPS = (0.8, 0.4, 0.2, 0.1), (100, 150, 200, 250, 300, 350)
+CONTACT_RADIUS = brentq(lambda a: 2 * a**2 - 1.3 - 4 * a**2 * np.log(a), 0.1, 0.9)
 
 
 def changes(solver):
@@ -41,15 +41,29 @@ def changes(solver):
 @cache
 def membrane(element, level, step):
     """The steps, the last change, and the L² and H¹ errors. Level 0 has 8 triangles."""
-    solver = contact_membrane.solver_for(level, element, method="uzawa", step=step)
+    mesh = fd.UnitDiskMesh(level)
+    x, a2 = fd.SpatialCoordinate(mesh), CONTACT_RADIUS**2
+    r2 = fd.dot(x, x)
+    exact = fd.conditional(r2 < a2, 0.3 - r2, r2 - 1 - 2 * a2 * fd.ln(fd.max_value(r2, a2)))
+    body = ps.Membrane(mesh, 1.0, load=-4.0, bcs=[ps.Clamped("on_boundary", displacement=exact)], element=element)
+    solver = ps.ContactSolver(body, ps.Obstacle(lambda x, y, z: z - (0.3 - x**2 - y**2)), method="uzawa", step=step)
     state, change = next((s, change) for s, change, _ in changes(solver) if change < 1e-5 or s.iterations == 2999)
-    errors = contact_membrane.errors_of(state)
-    return state.iterations, change, errors["L2"], errors["H1"]
+    error = state.displacement - exact
+    return state.iterations, change, *(fd.assemble(e**2 * fd.dx(degree=8)) ** 0.5 for e in (error, fd.grad(error)))
+
+
+def hypar_on_table(cells, **options):
+    """The thesis's shell, in cm and kp, and its obstacle."""
+    plane = fd.UnitSquareMesh(cells, cells)
+    s, t = plane.coordinates.dat.data_ro.T
+    plane.coordinates.dat.data[:] = 50 * np.sqrt(2) * np.column_stack([s - t, s + t - 1])
+    surface = ps.Midsurface.from_chart(plane, lambda x, y: (x, y, (x**2 - y**2) / 5000 + 1.4))
+    options |= {"load": (0, 0, -0.25), "bcs": [ps.Clamped("on_boundary")], "element": "khenfer"}
+    return ps.NaghdiShell(surface, 0.8, ps.Elastic(2.85e4, 0.4), **options), ps.Plane((0, 0, 0), (0, 0, 1))
 
 
 def shell(step=0.01, penalty=1e3):
-    body = hypar(16, element="khenfer", penalty=penalty)
-    return changes(ps.ContactSolver(body, table(), method="uzawa", step=step))
+    return changes(ps.ContactSolver(*hypar_on_table(16, penalty=penalty), method="uzawa", step=step))
 
 
 def shell_after(counts, **options):
@@ -66,16 +80,8 @@ def membrane_table(element, steps, last_changes):
 def rate_table(step, steps, errors, rates):
     """The rate is that of the H¹ error from h = 0.4 to 0.1."""
     runs = np.array([[membrane(element, level, step) for level in (1, 2, 3)] for element in ELEMENTS])
-    ours = {
-        "Steps at h = 0.2": runs[:, 1, 0],
-        "L² error": runs[:, 1, 2],
-        "Rate": np.log2(runs[:, 0, 3] / runs[:, 2, 3]) / 2,
-    }
-    return (
-        "Element",
-        ELEMENTS,
-        {name: (ours[name], printed) for name, printed in zip(ours, (steps, errors, rates), strict=True)},
-    )
+    rows = {"Steps at h = 0.2": (runs[:, 1, 0], steps), "L² error": (runs[:, 1, 2], errors)}
+    return "Element", ELEMENTS, rows | {"Rate": (np.log2(runs[:, 0, 3] / runs[:, 2, 3]) / 2, rates)}
 
 
 def shell_table(heading, columns, runs, printed_changes, printed_gaps=None):
@@ -105,15 +111,10 @@ def table_7():
 
 def table_8():
     penalties, printed = (1, 1e1, 1e3, 1e5, 1e7, 1e9), (701, 688, 686, 686, 686, 684)
-
-    def steps(norm):
-        return [next(row[0].iterations for row in shell(penalty=penalty) if row[norm] < 0.01) for penalty in penalties]
-
-    return (
-        "ρ",
-        penalties,
-        {"Steps to a largest change of 0.01": (steps(2), printed), "To that L² change": (steps(1), printed)},
-    )
+    rows = {}
+    for name, norm in (("Steps to a largest change of 0.01", 2), ("To that L² change", 1)):
+        rows[name] = [next(r[0].iterations for r in shell(penalty=p) if r[norm] < 0.01) for p in penalties], printed
+    return "ρ", penalties, rows
 
 
 TABLES = {
@@ -130,19 +131,12 @@ TABLES = {
 
 def components(cells):
     """Those of the converged solution, on the plane mesh."""
-    body = hypar(cells, element="khenfer")
-    state, plane = ps.ContactSolver(body, table()).solve(), body.surface.plane
-    fields = {
-        "u₁": state.displacement[0],
-        "u₃": state.displacement[2],
-        "r₁": state.rotation[0],
-        "r₃": state.rotation[2],
-    }
-    on_surface, on_plane = (fd.FunctionSpace(mesh, "DG", 3) for mesh in (body.mesh, plane))
-    return {
-        name: fd.Function(on_plane, val=fd.Function(on_surface).interpolate(field).dat)
-        for name, field in (fields | {"λ": state[MULTIPLIER]}).items()
-    }
+    body, table = hypar_on_table(cells)
+    state = ps.ContactSolver(body, table).solve()
+    u, r = state.displacement, state.rotation
+    fields = {"u₁": u[0], "u₃": u[2], "r₁": r[0], "r₃": r[2], "λ": state[MULTIPLIER]}
+    on_surface, on_plane = (fd.FunctionSpace(mesh, "DG", 3) for mesh in (body.mesh, body.surface.plane))
+    return {name: fd.Function(on_plane, val=fd.Function(on_surface).interpolate(f).dat) for name, f in fields.items()}
 
 
 def figure_10(all_cells, path):
@@ -174,9 +168,8 @@ def main(argv=None):
     for number in arguments.tables:
         heading, columns, results[number] = TABLES[number]()
         lines = [[heading, *(f"{c:g}" if not isinstance(c, str) else c for c in columns)], ["---"] * (len(columns) + 1)]
-        lines += [
-            [name, *(f"{a:.4g} ({b:.4g})" for a, b in zip(*row, strict=True))] for name, row in results[number].items()
-        ]
+        for name, row in results[number].items():
+            lines.append([name, *(f"{ours:.4g} ({printed:.4g})" for ours, printed in zip(*row, strict=True))])
         PETSc.Sys.Print(f"\nTable 5.{number}\n\n" + "\n".join(f"| {' | '.join(line)} |" for line in lines))
     if len(arguments.cells) >= 3:
         results["rates"] = figure_10(arguments.cells, arguments.picture)

@@ -9,9 +9,9 @@ Flags that are not the demo's go to PETSc. The solver's prefix is `fit_`.
 """
 
 import numpy as np
-from command_line import parse, parser_for
 from firedrake.petsc import PETSc
 
+from firedrake_poroshell.command_line import parse, parser_for
 from firedrake_poroshell.preconditioners import AugmentedLagrangian, BlockDiagonal, BlockTriangular
 
 METHODS = {
@@ -75,9 +75,7 @@ def main(argv=None):
     parser.add_argument("--knots", type=int, nargs="+", default=[100, 1000, 10000])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     arguments = parse(parser, argv)
-    PETSc.Sys.Print(
-        "| Knots | " + " | ".join(arguments.methods) + " |\n" + "| --- " * (len(arguments.methods) + 1) + "|"
-    )
+    PETSc.Sys.Print(f"| Knots | {' | '.join(arguments.methods)} |\n" + "| --- " * (len(arguments.methods) + 1) + "|")
     for knots in arguments.knots:
         PETSc.Sys.Print(f"| {knots} | " + " | ".join(str(fit(knots, method)[1]) for method in arguments.methods) + " |")
 

@@ -10,12 +10,12 @@ Flags that are not the demo's go to PETSc. The solver's prefix is `control_`.
 """
 
 import itertools
-from dataclasses import dataclass
+from collections import namedtuple
 
 import firedrake as fd
-from command_line import parse, parser_for
 from firedrake.petsc import PETSc
 
+from firedrake_poroshell.command_line import parse, parser_for
 from firedrake_poroshell.preconditioners import fieldsplit_preset
 
 CONTROL, ADJOINT, STATE = range(3)
@@ -78,13 +78,7 @@ METHODS = {
         },
     ),
 }
-
-
-@dataclass
-class Result:
-    iterations: int
-    state_error: float
-    control_error: float
+Result = namedtuple("Result", "iterations state_error control_error")
 
 
 def solve(cells: int, beta: float, method: str) -> Result:

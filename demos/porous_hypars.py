@@ -9,11 +9,11 @@ Lengths are in centimetres, and so Young's modulus is 2.85e4, not the thesis's 2
 import math
 
 import firedrake as fd
-from command_line import parse, parser_for
 from firedrake.petsc import PETSc
 from matplotlib.figure import Figure
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.command_line import parse, parser_for
 
 REACH = 50 * math.sqrt(2)
 SHELLS = {"Naghdi": ps.NaghdiShell, "Koiter": ps.KoiterShell}
@@ -56,11 +56,10 @@ def main(argv=None):
     parser.add_argument("--picture", default="porous_hypars.png")
     args = parse(parser, argv)
 
+    field = "pore_pressure" if args.primal else "outer_pore_pressure"
     figure, deflections = Figure(figsize=(14, 8), layout="constrained"), {}
     for row, (shape, (_, _, point)) in enumerate(SHAPES.items()):
-        history = figure.add_subplot(
-            2, 3, 3 * row + 3, xscale="log", xlabel="time", ylabel="deflection / dry deflection"
-        )
+        history = figure.add_subplot(2, 3, 3 * row + 3, xscale="log", xlabel="time")
         for column, (theory, shell_type) in enumerate(SHELLS.items()):
             dry, states = creep(shape, shell_type, args.cells, args.storage, args.thickness_degree, args.primal)
             path = [state.probe("displacement", point)[2] for state in states]
@@ -68,9 +67,8 @@ def main(argv=None):
             PETSc.Sys.Print(f"{shape}, {theory}: at first {path[0]:.6g}, at last {path[-1]:.6g}, dry {dry:.6g}")
             history.plot([state.time for state in states], path / dry, ("-", "--")[column], label=theory)
             axes = figure.add_subplot(2, 3, 3 * row + column + 1, projection="3d", title=f"{theory}, {shape}")
-            ps.plot_shell(
-                states[0], "pore_pressure" if args.primal else "outer_pore_pressure", axes=axes, cmap="coolwarm"
-            )
+            ps.plot_shell(states[0], field, axes=axes, cmap="coolwarm")
+        history.set_ylabel("deflection / dry deflection")
         history.legend()
     if fd.COMM_WORLD.rank == 0:
         figure.savefig(args.picture, dpi=80)

@@ -11,12 +11,12 @@ import time as clock
 
 import firedrake as fd
 import numpy as np
-from command_line import parse, parser_for
 from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
 from matplotlib.figure import Figure
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.command_line import parse, parser_for
 
 LENGTH, VISCOSITY, POISSON, BIOT, TOLERANCE = 2.0, 2.0, 0.3, 0.8, 1e-9
 QUANTITIES = ("swelling of the lumen", "fluid in the wall", "seepage from the wall")

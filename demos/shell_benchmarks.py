@@ -5,42 +5,27 @@ scripts/run python demos/shell_benchmarks.py [--cells 16] [--degree 3] [--pictur
 
 import math
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections import namedtuple
 from functools import partial
 
 import firedrake as fd
 import numpy as np
-from command_line import parse, parser_for
 from firedrake.petsc import PETSc
 from matplotlib.figure import Figure
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.command_line import parse, parser_for
 
 # The sides of the unit square, as Firedrake numbers them.
 LEFT, RIGHT, BOTTOM, TOP = 1, 2, 3, 4
 EX, EY, EZ = np.eye(3)
 
 
-def square(cells, grade_x=None, grade_y=None):
-    """The unit square, with its nodes moved by maps of [0, 1] onto itself."""
+def square(cells, grade=lambda s: s):
+    """The unit square, with both coordinates of its nodes moved by a map of [0, 1] onto itself."""
     mesh = fd.UnitSquareMesh(cells, cells)
-    for axis, grade in enumerate((grade_x, grade_y)):
-        if grade is not None:
-            mesh.coordinates.dat.data[:, axis] = grade(mesh.coordinates.dat.data_ro[:, axis])
+    mesh.coordinates.dat.data[:] = grade(mesh.coordinates.dat.data_ro)
     return mesh
-
-
-def towards_zero(s):
-    return s**2
-
-
-def towards_one(s):
-    return 1 - (1 - s) ** 2
-
-
-def towards_ends(s):
-    return (1 - np.cos(np.pi * s)) / 2
 
 
 def scordelis_lo(shell_type, cells, **options):
@@ -57,7 +42,7 @@ def scordelis_lo(shell_type, cells, **options):
 def pinched_cylinder(shell_type, cells, **options):
     """An eighth of a cylinder between diaphragms, which takes a quarter of one force."""
     surface = ps.Midsurface.from_chart(
-        square(cells, towards_zero, towards_zero),
+        square(cells, lambda s: s**2),
         lambda s, t: (300 * s, 300 * fd.sin(fd.pi / 2 * t), 300 * fd.cos(fd.pi / 2 * t)),
     )
     bcs = [ps.Symmetry(LEFT, EX), ps.Diaphragm(RIGHT, EX), ps.Symmetry(BOTTOM, EY), ps.Symmetry(TOP, EZ)]
@@ -73,8 +58,7 @@ def pinched_hemisphere(shell_type, cells, **options):
         x, y = s * fd.sqrt(1 - t**2 / 2), t * fd.sqrt(1 - s**2 / 2)
         return tuple(10 * part / (1 + x**2 + y**2) for part in (2 * x, 2 * y, 1 - x**2 - y**2))
 
-    mesh = square(cells)
-    surface = ps.Midsurface.from_chart(mesh, chart)
+    surface = ps.Midsurface.from_chart(square(cells), chart)
     bcs = [ps.Symmetry(LEFT, EX), ps.Symmetry(BOTTOM, EY)]
     bcs += [ps.PointForce((10, 0, 0), (1, 0, 0)), ps.PointForce((0, 10, 0), (0, -1, 0))]
     return shell_type(surface, 0.04, ps.Elastic(6.825e7, 0.3), bcs=bcs, **options), (10, 0, 0), EX
@@ -99,12 +83,8 @@ def hyperboloid(thickness, shell_type, cells, **options):
     _, y, z = surface.x
     pressure = fd.Constant(1e4 * thickness**3) * (z**2 - y**2) / (z**2 + y**2)
     bcs = [ps.Symmetry(LEFT, EX), ps.Symmetry(BOTTOM, EY), ps.Symmetry(TOP, EZ)]
-    material = ps.Elastic(2.85e4, 0.3)
-    return (
-        shell_type(surface, thickness, material, pressure=pressure, shear_factor=5 / 6, bcs=bcs, **options),
-        (0, 0),
-        EZ,
-    )
+    options |= {"pressure": pressure, "shear_factor": 5 / 6, "bcs": bcs}
+    return shell_type(surface, thickness, ps.Elastic(2.85e4, 0.3), **options), (0, 0), EZ
 
 
 def clamped_hypar(rise, shell_type, cells, **options):
@@ -115,19 +95,13 @@ def clamped_hypar(rise, shell_type, cells, **options):
         x, y = reach * (s - t), reach * (s + t - 1)
         return x, y, rise * (x**2 - y**2)
 
-    surface = ps.Midsurface.from_chart(square(cells, towards_ends, towards_ends), chart)
+    surface = ps.Midsurface.from_chart(square(cells, lambda s: (1 - np.cos(np.pi * s)) / 2), chart)
     bcs = [ps.Clamped("on_boundary")]
     shell = shell_type(surface, 0.8, ps.Elastic(2.85e4, 0.4), load=(0, 0, -0.01), bcs=bcs, **options)
     return shell, (0.5, 0.5), -EZ
 
 
-@dataclass
-class Case:
-    build: Callable
-    naghdi: float | None
-    koiter: float | None
-
-
+Case = namedtuple("Case", "build naghdi koiter")  # The last two are the published displacements, if there are any.
 CASES = {
     "Scordelis-Lo roof": Case(scordelis_lo, 0.30202, 0.3006),
     "pinched cylinder": Case(pinched_cylinder, None, 1.82488e-5),

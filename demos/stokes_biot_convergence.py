@@ -5,51 +5,22 @@ scripts/run python demos/stokes_biot_convergence.py [--solution slipping] [--cel
 The fluid fills the unit square or cube. The solid lies below it, where the last coordinate z is negative.
 """
 
-from dataclasses import dataclass
+from collections import namedtuple
 
 import firedrake as fd
 import numpy as np
 import sympy as sp
-from command_line import parse, parser_for
 from firedrake.petsc import PETSc
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.command_line import parse, parser_for
 
 T = sp.Symbol("t")
-NORMS = {
-    "velocity": "H1",
-    "pressure": "L2",
-    "displacement": "H1",
-    "darcy_flux": "L2",
-    "pore_pressure": "L2",
-    "interface_pressure": "L2",
-}
-
-
-@dataclass
-class Materials:
-    viscosity: float
-    shear: float
-    lame: float
-    biot: float
-    storage: float
-    permeability: np.ndarray
-    slip: float
-
-
-@dataclass
-class Solution:
-    """Fields in SymPy, with the run that checks them. The initial pressure is that of the fields at t = 0."""
-
-    x: sp.Matrix
-    materials: Materials
-    velocity: sp.Matrix
-    pressure: sp.Expr
-    displacement: sp.Matrix
-    pore_pressure: sp.Expr
-    jump: sp.Expr
-    dt: float
-    end: float
+NORMS = {"velocity": "H1", "pressure": "L2", "displacement": "H1"}
+NORMS |= dict.fromkeys(["darcy_flux", "pore_pressure", "interface_pressure"], "L2")
+Materials = namedtuple("Materials", "viscosity shear lame biot storage permeability slip")
+Solution = namedtuple("Solution", "x materials velocity pressure displacement pore_pressure jump dt end")
+"""Fields in SymPy, with the run that checks them. The initial pressure is that of the fields at t = 0."""
 
 
 def gradient(f, x):

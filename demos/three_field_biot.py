@@ -10,8 +10,9 @@ The stand-ins for the Schur complements follow Lee, Mardal and Winther (arXiv:15
 """
 
 import firedrake as fd
-from command_line import parse, parser_for
 from firedrake.petsc import PETSc
+
+from firedrake_poroshell.command_line import parse, parser_for
 
 METHODS = {
     "Uzawa": ("uzawa", {"ksp_type": "fgmres", "pc_uzawa_steps": "1,1"}),

@@ -3,17 +3,16 @@
 scripts/run python demos/vessel_on_plate.py [--size 0.3] [--seals] [--picture vessel_on_plate.png]
 """
 
-import tempfile
 from pathlib import Path
 
 import firedrake as fd
 import numpy as np
-import vessel_meshes
-from command_line import parse, parser_for
 from firedrake.petsc import PETSc
 from matplotlib.figure import Figure
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.command_line import parse, parser_for
+from firedrake_poroshell.meshing import sample_vessel
 
 RADIUS, LENGTH, THICKNESS, CLEARANCE, PEAK, STEPS = 3e-3, 15e-3, 3e-4, 2e-5, 3e3, 20
 
@@ -57,12 +56,7 @@ def main(argv=None):
     parser.add_argument("--seals", action="store_true", help="the plate stops the seepage where it touches")
     parser.add_argument("--picture", type=Path, default=Path("vessel_on_plate.png"))
     arguments = parse(parser, argv)
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(fd.COMM_WORLD.bcast(folder)) / "tube.msh"
-        mesh = ps.read_mesh(
-            vessel_meshes.write(path, vessel_meshes.tube(1, LENGTH / RADIUS), arguments.size, scale=RADIUS)
-        )
-    stepper = stepper_for(mesh, arguments.seals)
+    stepper = stepper_for(sample_vessel("tube", arguments.size, radius=RADIUS, length=LENGTH / RADIUS), arguments.seals)
     states = [stepper.step() for _ in range(STEPS)]
     for state in states:
         PETSc.Sys.Print(f"t = {state.time:.2f} s: {1e3 * state.contact_force:.3f} mN, in {state.iterations} solve(s)")
