@@ -18,33 +18,35 @@ Flags with one dash, such as -ksp_monitor or -log_view, go to PETSc.
 import json
 import resource
 import sys
-import tempfile
 import time
 from collections import deque
 from contextlib import suppress
 from pathlib import Path
 
 import firedrake as fd
-import heartbeat_picture
 import numpy as np
-import vessel_models
-import vessel_picture
-from command_line import parse, parser_for
 from firedrake.petsc import PETSc
-from vessel_faces import choose_faces, places
+from scipy.interpolate import CubicSpline
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.command_line import choose_vessel, parse, parser_for
+from firedrake_poroshell.meshing import sample_vessel
+from firedrake_poroshell.plotting import HeartbeatPicture, plot_vessel
 
-MATERIALS = ("thickness", "young", "permeability", "viscosity", "pressure")
-OF_A_HEARTBEAT = ("units", "waveform", "rcr", "wall_model", "scheme")
-PRESSURE_COLUMN = "inlet pressure"
+UNITS = {"m": (1.0, 1.0), "cm": (1e2, 10.0), "mm": (1e3, 1.0)}  # A metre and a pascal in each system
+MMHG = 133.322
+# A made-up carotid pulse, with its late peak and its notch: the mean speed in m/s, by the share of the beat.
+PULSE = {0: 0.13, 0.05: 0.15, 0.1: 0.38, 0.15: 0.56, 0.2: 0.47, 0.26: 0.33, 0.31: 0.29, 0.37: 0.17, 0.41: 0.15}
+PULSE |= {0.47: 0.22, 0.55: 0.2, 0.65: 0.16, 0.8: 0.14, 0.9: 0.13, 1: 0.13}
+FRAMES = 20  # for ParaView, in a beat
+WORLD = fd.COMM_WORLD
 
 
 def arguments():
     parser = parser_for(__doc__)
     add = parser.add_argument
     add("--mesh", type=Path, help="a volume mesh, or a SimVascular folder")
-    add("--units", choices=vessel_models.UNITS, help="of the mesh's lengths")
+    add("--units", choices=UNITS, help="of the mesh's lengths")
     add("--ids", nargs="+", help="the cell arrays that hold the ids, if several could")
     add("--facets", nargs="+", type=Path, help="files that hold the faces, if they are not found")
     add("--fluid", nargs="+", help="names or ids of the fluid's cells, if the mesh also holds a solid")
@@ -55,17 +57,9 @@ def arguments():
     add("--size", type=float, help="cell size of the built-in mesh, over its radius (0.55; with no units, 0.35)")
     add("--waveform", type=Path, help="a table of one beat's times and inflows (a carotid's pulse)")
     add("--scale", type=float, default=1.0, help="a factor on the inflow, for instance to change a table's units")
-    add(
-        "--rcr",
-        nargs=3,
-        type=float,
-        action="append",
-        metavar=("PROXIMAL", "CAPACITANCE", "DISTAL"),
-        help="a Windkessel: once for all the outlets, or for each in turn (such that the pulse is about 40 mmHg)",
-    )
-    add(
-        "--thickness", type=float, help="of the wall (a sixth of the inlet's radius, or 0.3 mm; with no units, a tenth)"
-    )
+    rcr = "a Windkessel: once for all the outlets, or for each in turn (such that the pulse is about 40 mmHg)"
+    add("--rcr", nargs=3, type=float, action="append", metavar=("PROXIMAL", "CAPACITANCE", "DISTAL"), help=rcr)
+    add("--thickness", type=float, help="of the wall (1/6 of the inlet's radius, or 0.3 mm; with no units, 1/10)")
     add("--young", type=float, help="Young's modulus of the wall (2 MPa; with no units, 1e4)")
     add("--permeability", type=float, help="of the wall (1e-18 m²; with no units, 1e-7)")
     add("--viscosity", type=float, help="of the fluid (3.5 mPa s; with no units, 0.035)")
@@ -82,48 +76,149 @@ def arguments():
     return parser
 
 
-def is_heartbeat(args, folder):
-    """A run that is resumed stays the kind that it was."""
-    table = folder / "steps.csv"
-    if args.resume and fd.COMM_WORLD.bcast(table.exists()):
-        return fd.COMM_WORLD.bcast(PRESSURE_COLUMN in table.read_text(encoding="utf-8").partition("\n")[0])
-    has_values = args.mesh or any(getattr(args, name) is not None for name in MATERIALS)
-    return any(getattr(args, name) for name in OF_A_HEARTBEAT) or not has_values
+def fill_in(args, **defaults):
+    vars(args).update({name: value for name, value in defaults.items() if getattr(args, name) is None})
 
 
-def last_run(folder):
-    """The job's record of it, or nothing."""
+def kind_of_run(args, folder):
+    """Whether it is a heartbeat, and the record of the run that it resumes, whose kind it then keeps."""
+    values = args.mesh, args.thickness, args.young, args.permeability, args.viscosity, args.pressure
+    is_heartbeat = any((args.units, args.waveform, args.rcr, args.wall_model, args.scheme)) or set(values) == {None}
     record = {}
-    if fd.COMM_WORLD.rank == 0:
+    if args.resume and WORLD.rank == 0:
+        with suppress(OSError):
+            is_heartbeat = b"inlet pressure" in (folder / "steps.csv").read_bytes().partition(b"\n")[0]
         with suppress(OSError, ValueError, LookupError):
             record = json.loads((folder / "run.json").read_bytes())[-1]
-    return fd.COMM_WORLD.bcast(record)
+    return WORLD.bcast((is_heartbeat, record))
 
 
-def built_in_mesh(args):
-    import vessel_meshes
-
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(fd.COMM_WORLD.bcast(folder)) / "bifurcation.msh"
-        if not args.is_heartbeat:
-            return ps.read_mesh(vessel_meshes.write(path, vessel_meshes.bifurcation(), args.size or 0.35))
-        args.units, size = args.units or "cm", args.size or 0.55
-        radius = 3.2e-3 * vessel_models.UNITS[args.units][0]
-        vessel_meshes.write(path, vessel_meshes.carotid(), size, 1, radius, layer=min(0.25 * size, 0.13))
-        return ps.read_mesh(path)
+def mesh_for(args, is_heartbeat):
+    if args.mesh:
+        return ps.read_mesh(args.mesh, ids=args.ids, facets=args.facets)
+    args.fluid, args.outlets = None, args.outlets or ["outlet_1", "outlet_2"]
+    if not is_heartbeat:
+        return sample_vessel("bifurcation", args.size or 0.35)
+    args.units, size = args.units or "cm", args.size or 0.55
+    return sample_vessel("carotid", size, radius=3.2e-3 * UNITS[args.units][0], order=1, layer=min(0.25 * size, 0.13))
 
 
-def fluid_mesh(args):
-    if not args.mesh:
-        args.outlets = args.outlets or ["outlet_1", "outlet_2"]
-        return built_in_mesh(args)
-    mesh = ps.read_mesh(args.mesh, ids=args.ids, facets=args.facets)
-    if args.fluid:
-        return ps.subdomain(mesh, places(mesh, args.fluid, ps.subdomain))
-    regions = sorted(set(mesh.comm.allreduce(mesh.topology_dm.getLabelIdIS("Cell Sets").indices.tolist())))
-    if len(regions) > 1:
-        PETSc.Sys.Print(f"Warning: the regions {regions} are all taken as fluid. If one is solid, add --fluid.")
-    return mesh
+def area(mesh, where):
+    return fd.assemble(1 * fd.ds(ps.facet_ids(mesh, where), domain=mesh, degree=5))
+
+
+def creeping_pulse(mesh, wall_faces, inlet, outlets, args):
+    """The stepper for a mesh in no known units."""
+    t, radius = fd.Constant(0.0), (area(mesh, inlet) / np.pi) ** 0.5
+    PETSc.Sys.Print(f"The inlet's radius is {radius:.3g}. For blood and an artery, add --units cm, mm or m.")
+    fill_in(args, young=1e4, permeability=1e-7, viscosity=0.035, pressure=10.0, thickness=radius / 10)
+    fill_in(args, period=1.0, dt=0.05, until=1.25)
+    pulse = fd.Constant(args.pressure) * fd.sin(fd.pi * t / fd.Constant(args.period)) ** 2
+    # The outlets follow the inlet, as if more vessels lay downstream. The difference drives the flow.
+    ends = [(inlet, pulse), *((outlet, 0.8 * pulse) for outlet in outlets)]
+    bcs = [ps.Pressure(where, pressure, developed=True) for where, pressure in ends]
+    surface, material = ps.Midsurface.from_boundary(mesh, wall_faces), ps.Elastic(args.young, 0.3)
+    shell = ps.NaghdiShell(surface, args.thickness, material, bcs=[ps.Clamped("on_boundary")])
+    wall = ps.BiotShell(shell, ps.Pores(0.8, 1e-5, args.permeability, args.viscosity), outer=ps.Drained())
+    model = ps.StokesBiotShell(ps.Stokes(mesh, args.viscosity, bcs), wall, slip=1.0)
+    return ps.TimeStepper(model, args.dt, t, solver_parameters=args.solver)
+
+
+def inflow_for(args, t, flow_per_speed):
+    """The datum, and its values at equal intervals over a beat."""
+    table, scale = args.waveform, args.scale
+    if table is None:
+        fill_in(args, period=1.0)
+        shares = np.linspace(0, 1, 201)
+        speeds = CubicSpline(list(PULSE), list(PULSE.values()), bc_type="periodic")(shares)
+        table = (args.period * shares, flow_per_speed * speeds)
+    inflow, samples = ps.read_waveform(table, time=t, scale=scale), []
+    if args.period and not np.isclose(args.period, inflow.period):
+        raise ValueError(f"The waveform's period is {inflow.period:g}, so --period cannot be {args.period:g}.")
+    args.period = inflow.period
+    for moment in np.arange(200) * args.period / 200:
+        t.assign(moment)
+        samples.append(float(inflow))
+    t.assign(0)
+    if np.mean(samples) < 0:
+        PETSc.Sys.Print("The waveform's mean is negative, as SimVascular counts inflow, so its sign is turned.")
+        return -inflow, -np.array(samples)
+    return inflow, np.array(samples)
+
+
+def windkessel(flows, period, pressure):
+    """Values that give a flow this mean pressure, and a pulse of about four tenths of it."""
+    mean, swing = flows.mean(), max(np.ptp(flows), flows.mean())
+    stored = max(np.ptp(np.cumsum(flows - mean)) * period / len(flows), 0.01 * mean * period)
+    proximal = 0.24 * pressure / swing
+    return proximal, stored / (0.27 * pressure), pressure / mean - proximal
+
+
+def artery_wall(surface, radius, density, args):
+    # The tissue round an artery holds it, a tenth as stiffly as its own hoop does.
+    tissue, pascal = 0.1 * args.young * args.thickness / radius**2, UNITS[args.units][1]
+    shell = ps.NaghdiShell(
+        surface,
+        args.thickness,
+        ps.Elastic(args.young, 0.3, density=density),
+        bcs=[ps.Clamped("on_boundary"), ps.Foundation(stiffness=tissue, damping=0.01 * tissue)],
+        prestress=args.pressure,
+    )
+    plasma = ps.Pores(biot=0.8, storage=4e-10 / pascal, permeability=args.permeability, viscosity=1.2e-3 * pascal)
+    return shell if args.wall_model == "dry" else ps.BiotShell(shell, plasma, outer=ps.Drained())
+
+
+def heartbeat(mesh, wall_faces, inlet, outlets, args, earlier):
+    """The stepper for blood in an artery. It keeps the scheme and the step of an `earlier` run, if none are given."""
+    if not outlets:
+        raise ValueError("The flow has no way out, since no other flat cap was found. Name some with --outlets.")
+    t, section = fd.Constant(0.0), area(mesh, inlet)
+    radius = (section / np.pi) ** 0.5
+    if args.units is None:
+        args.units = "m" if radius < 0.03 else "cm" if radius < 1.6 else "mm"
+        PETSc.Sys.Print(
+            f"The inlet's radius is {radius:.3g}, so lengths are taken as {args.units}. If not, add --units."
+        )
+    metre, pascal = UNITS[args.units]
+    density = 1060 * pascal / metre**2
+    fill_in(args, young=2e6 * pascal, permeability=1e-18 * metre**2, viscosity=3.5e-3 * pascal)
+    fill_in(args, thickness=max(radius / 6, min(3e-4 * metre, radius / 4)), pressure=93 * MMHG * pascal)
+
+    inflow, samples = inflow_for(args, t, section * metre)
+    if not 1e-3 < (speed := samples.mean() / section / metre) < 10:
+        raise ValueError(
+            f"The inflow's mean speed would be {speed:.2g} m/s, if the waveform is in {args.units}³/s. "
+            "Convert it with --scale, or look at --units."
+        )
+    sizes = np.array([area(mesh, outlet) for outlet in outlets]) ** 1.5
+    circuits = args.rcr or [windkessel(samples * size / sizes.sum(), args.period, args.pressure) for size in sizes]
+    if len(circuits) not in (1, len(outlets)):
+        raise ValueError(f"There are {len(outlets)} outlets, but --rcr was given {len(circuits)} times.")
+    # The blood starts at rest, and a jump in flow would strike the wall like a hammer.
+    rise = fd.sin(fd.pi / 2 * fd.min_value(t / fd.Constant(0.05 * args.period), 1)) ** 2
+    bcs = [ps.FlowRate(inlet, rise * inflow, profile="womersley")]
+    if args.wall_model == "rigid":
+        bcs.append(ps.NoSlip(wall_faces))
+    for outlet, values in zip(outlets, circuits * (len(outlets) // len(circuits)), strict=True):
+        PETSc.Sys.Print(f"Outlet {outlet}: --rcr {' '.join(f'{value:.4g}' for value in values)}")
+        bcs.append(ps.Windkessel(outlet, *values))
+    model = ps.NavierStokes(mesh, args.viscosity, density=density, bcs=bcs)
+    if args.wall_model != "rigid":
+        model = ps.FluidShell(model, artery_wall(ps.Midsurface.from_boundary(mesh, wall_faces), radius, density, args))
+
+    # These options of PETSc choose a solver for all the fields at once, which only "bdf2" has.
+    whole = ("pc_", "mat_", "fieldsplit_", "strip_", "ksp_type")
+    is_tuned = args.solver or any(name.startswith(whole) for name in PETSc.Options().getAll())
+    fill_in(args, scheme="bdf2" if is_tuned else earlier.get("scheme", "projection"))
+    # In a step the peak flow goes one radius, as that is how fast its eddies turn. Their error of second order adds up
+    # along the vessel, so one of over 22 radii takes shorter steps. The pulse itself needs 160.
+    crossing = radius * section / np.abs(samples).max()
+    length = fd.assemble(1 * fd.dx(domain=mesh)) / (section * radius)
+    steps = max(args.period / crossing * max(length / 22, 1) ** 0.5, 160)
+    fill_in(args, dt=earlier.get("dt", args.period / (FRAMES * (steps // FRAMES))))
+    options = {"ksp_rtol": 1e-7} if args.scheme == "bdf2" else {}
+    options |= {"preset": args.solver} if args.solver else {}
+    return ps.TimeStepper(model, args.dt, t, scheme=args.scheme, period=args.period, solver_parameters=options)
 
 
 def held_volume(state):
@@ -153,13 +248,7 @@ def largest(function):
     return max(space.mesh().comm.allgather(sizes.max(initial=0)))
 
 
-def fresh_folder():
-    candidates = (Path("results/vessel" if n == 1 else f"results/vessel-{n}") for n in range(1, sys.maxsize))
-    return fd.COMM_WORLD.bcast(next(folder for folder in candidates if not folder.exists()))
-
-
-def columns_for(faces, is_heartbeat, is_porous):
-    wall, inlet, outlets = faces
+def columns_for(wall, inlet, outlets, is_heartbeat, is_porous):
     columns = {
         "inflow": lambda state: -state.flux(inlet),
         "outflow": lambda state: state.flux("on_boundary") - state.flux(inlet) - state.flux(wall),
@@ -168,7 +257,7 @@ def columns_for(faces, is_heartbeat, is_porous):
     if is_porous:
         columns["leak"] = lambda state: state.seepage("outer")
     if is_heartbeat:
-        columns[PRESSURE_COLUMN] = lambda state: state.mean_pressure(inlet)
+        columns["inlet pressure"] = lambda state: state.mean_pressure(inlet)
         for number, outlet in enumerate(outlets, 1):
             columns[f"outflow {number}"] = lambda state, where=outlet: state.flux(where)
     return columns
@@ -177,23 +266,24 @@ def columns_for(faces, is_heartbeat, is_porous):
 def main(argv=None):
     args = parse(arguments(), argv)
     PETSc.Sys.Print("Setting up. The first run also compiles the forms, which takes a minute or two.")
-    folder = args.output or (Path("results/vessel") if args.resume or args.overwrite else fresh_folder())
-    args.is_heartbeat = is_heartbeat(args, folder)
-    args.earlier = last_run(folder) if args.resume else {}
-    began, mesh = time.monotonic(), fluid_mesh(args)
-    faces = choose_faces(mesh, args)
-    stepper = (vessel_models.heartbeat if args.is_heartbeat else vessel_models.creeping_pulse)(mesh, faces, args)
+    folders = (Path("results/vessel" if n == 1 else f"results/vessel-{n}") for n in range(1, sys.maxsize))
+    folder = args.output or WORLD.bcast(next(f for f in folders if args.resume or args.overwrite or not f.exists()))
+    began, (is_heartbeat, earlier) = time.monotonic(), kind_of_run(args, folder)
+    mesh, *faces = choose_vessel(mesh_for(args, is_heartbeat), args, needs_outlets=is_heartbeat)
+    stepper = heartbeat(mesh, *faces, args, earlier) if is_heartbeat else creeping_pulse(mesh, *faces, args)
 
-    columns = columns_for(faces, args.is_heartbeat, "pore_pressure_modes" in stepper.state)
-    every = max(round(args.period / args.dt / vessel_models.FRAMES), 1) if args.is_heartbeat else 1
+    columns = columns_for(*faces, is_heartbeat, "pore_pressure_modes" in stepper.state)
+    every = max(round(args.period / args.dt / FRAMES), 1) if is_heartbeat else 1
     job = ps.Job(stepper, folder, columns=columns, write_every=every, resume=args.resume, overwrite=args.overwrite)
-    states = deque([stepper.state], maxlen=3 if args.is_heartbeat else 2)
-    beat = heartbeat_picture.Beat(args.period, columns["inflow"], stepper.state) if args.is_heartbeat else None
+    states = deque([stepper.state], maxlen=3 if is_heartbeat else 2)
+    if is_heartbeat:
+        metre, pascal = UNITS[args.units]
+        picture = HeartbeatPicture(stepper.state, faces[1], args.period, metre=metre, pascal=pascal)
 
     def keep(state):
         states.append(state)
-        if beat:
-            beat.add(state)
+        if is_heartbeat:
+            picture.add(state)
 
     if args.until is None:
         state = job.run_until_periodic(0.05, callback=keep, flow_only=True)
@@ -208,10 +298,10 @@ def main(argv=None):
     if "tawss" in state:
         ps.write_vtk(state, folder / "averages", ["tawss", "osi"], overwrite=True)
         figures |= {"largest TAWSS": largest(state.tawss), "largest OSI": largest(state.osi)}
-    if beat:
-        heartbeat_picture.draw(beat, state, faces[1], vessel_models.UNITS[args.units], folder)
+    if is_heartbeat:
+        picture.save(folder / "vessel.png", folder / "steps.csv")
     else:
-        vessel_picture.draw(state, folder / "vessel.png")
+        plot_vessel(state, folder / "vessel.png")
     PETSc.Sys.Print(f"At t = {state.time:g}: " + ", ".join(f"{name} {value:.6g}" for name, value in figures.items()))
     memory = mesh.comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
     memory /= 1e9 if sys.platform == "darwin" else 1e9 / 1024
@@ -223,8 +313,8 @@ def main(argv=None):
 if __name__ == "__main__":
     try:
         main()
-    except (ValueError, OSError, fd.ConvergenceError) as error:
+    except (ValueError, OSError, ImportError, fd.ConvergenceError) as error:
         # Under MPI, an uncaught error is what stops the other ranks.
-        if fd.COMM_WORLD.size > 1:
+        if WORLD.size > 1:
             raise
         sys.exit(f"Error: {error}")
