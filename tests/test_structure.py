@@ -10,7 +10,8 @@ import pytest
 
 CHECKOUT = Path(__file__).parents[1]
 PACKAGE = "firedrake_poroshell"
-PUBLIC = {PACKAGE, f"{PACKAGE}.preconditioners", f"{PACKAGE}.plotting"}
+PUBLIC = {PACKAGE, *(f"{PACKAGE}.{name}" for name in ("command_line", "meshing", "plotting", "preconditioners"))}
+DEMOS = sorted((CHECKOUT / "demos").glob("*.py"))
 SOURCES = [
     path.relative_to(CHECKOUT) for top in (PACKAGE, "preconditioners") for path in (CHECKOUT / top).rglob("*.py")
 ]
@@ -27,14 +28,24 @@ def test_every_folder_is_installed():
     assert folders == set(setup["options"]["packages"].split())
 
 
-def test_demos_import_only_public_names():
-    for demo in (CHECKOUT / "demos").glob("*.py"):
-        for node in ast.walk(ast.parse(demo.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import):
-                assert {alias.name for alias in node.names if alias.name.startswith(PACKAGE)} <= PUBLIC, demo.name
-            elif isinstance(node, ast.ImportFrom) and node.module.startswith(PACKAGE):
-                assert node.module in PUBLIC, demo.name
+@pytest.mark.parametrize("demo", DEMOS, ids=lambda demo: demo.stem)
+def test_a_demo_imports_only_public_names_and_no_other_demo(demo):
+    modules = set()
+    for node in ast.walk(ast.parse(demo.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            modules |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0
+            modules.add(node.module)
+            if node.module in PUBLIC:
                 assert {alias.name for alias in node.names} <= set(importlib.import_module(node.module).__all__)
+    assert {name for name in modules if name.startswith(PACKAGE)} <= PUBLIC
+    assert {name.partition(".")[0] for name in modules} & {"demos", *(other.stem for other in DEMOS)} == set()
+
+
+def test_the_manual_lists_every_demo():
+    page = (CHECKOUT / "docs/demos.md").read_text(encoding="utf-8")
+    assert [demo.name for demo in DEMOS if f"(../demos/{demo.name})" not in page] == []
 
 
 @pytest.mark.parametrize(
