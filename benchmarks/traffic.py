@@ -27,7 +27,7 @@ def traffic(stepper):
     if stepper.preset != "iterative":
         return {}
     ksp, values = stepper.ksp, np.ones(2**26)
-    strip, system = ksp.pc.getPythonContext(), stepper._scheme.main.matrix
+    strip, system = ksp.pc.getPythonContext(), stepper._linear.matrix
     given, coarse = strip.given, strip.solvers["coarse"].ksp
     (x, y), (a, b) = ksp.getOperators()[0].createVecs(), given.coarse.createVecs()
     passes = {"viscous": 2.5, "gradient": 4, "drag": 2, "middle_space": 4, "middle": 7}

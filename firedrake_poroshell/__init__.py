@@ -3,6 +3,7 @@
 from . import plotting as plotting
 from .adaptivity.estimate import estimate_error
 from .adaptivity.refinement import refine
+from .forms.mixed_forms import mixed_forms
 from .geometry.caps import find_caps
 from .geometry.midsurface import Midsurface
 from .geometry.names import facet_ids
@@ -17,7 +18,6 @@ from .models.coupled.stokes_biot import StokesBiot
 from .models.fluids.navier_stokes import NavierStokes
 from .models.fluids.stokes import Stokes
 from .models.fluids.viscosity import CarreauYasuda
-from .models.forms.mixed_forms import mixed_forms
 from .models.porous.biot import Biot
 from .models.porous.biot_shell import BiotShell
 from .models.porous.drainage import Drained, Flux, Leaky, Sealed

@@ -155,6 +155,18 @@ def fill(functions: Mapping[str, fd.Function], fields: Vector) -> None:
         values[:] = fields[name].reshape(values.shape) if name in fields else 0
 
 
+class Functions(dict[str, fd.Function]):
+    """A model's fields as Functions, each made when it is first asked for. One that has no values is zero."""
+
+    def __init__(self, model: Model, values: Vector) -> None:
+        self._iterates, self._values = model.iterates, values
+
+    def __missing__(self, name: str) -> fd.Function:
+        self[name] = function = fd.Function(self._iterates[name].value.function_space(), name=name)
+        fill({name: function}, self._values)
+        return function
+
+
 class FrozenForm(BilinearForm):
     """Lagged terms, with their coefficients held at a guess of the solution.
 

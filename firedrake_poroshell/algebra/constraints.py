@@ -1,6 +1,7 @@
 """The constraints on one field, merged node by node."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -62,3 +63,12 @@ class FieldConstraints:
             target = 0 if value is None else value().dat.data_ro.reshape(self._count, self._size)[nodes]
             result[nodes] += np.einsum("nij,nj->ni", projection, target - result[nodes])
         return result.ravel() - self.free_part(result.ravel())
+
+    def work(self, weights: np.ndarray) -> list[Any]:
+        """As `Prescribed.work`, for all these values."""
+        works, left = [], (weights - self.free_part(weights)).reshape(self._count, self._size)
+        for nodes, projection, value in reversed(self._items):
+            own = np.zeros_like(left)
+            own[nodes] = np.einsum("nij,nj->ni", projection, left[nodes])
+            works, left = works + ([] if value is None else value.work(own.ravel())), left - own
+        return works

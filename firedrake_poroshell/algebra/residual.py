@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
+import firedrake as fd
 import numpy as np
 import ufl
 
@@ -115,17 +116,20 @@ class Residual:
 
     def __call__(self, point: Point, labels: Label = Label.ALL, rows: Collection[str] | None = None) -> Vector:
         """F, or only its terms of some kinds, or only some of its rows."""
-        w = self._w(point.values, point.rates)
-        operands = {
-            Label.ELASTIC | Label.CONTACT | Label.ASYMMETRIC | Label.LAGGED: point.values,
-            Label.DISSIPATIVE: w,
-            Label.STORING: point.rates,
-            Label.INERTIAL: self._w(point.rates, point.accelerations),
-        }
-        parts = [(1.0, self.matrix(kinds & labels).times(operand, rows)) for kinds, operand in operands.items()]
+        operands = self.operands(point).items()
+        parts = [(1.0, self.matrix(kinds & labels).times(operand, rows)) for kinds, operand in operands]
         parts += [(weight, form.forces()) for weight, form in self._moved_to(point, labels)]
         total = weighted_sum(*parts, (-1, self.load() if Label.LOAD in labels else {}))
         return total if rows is None else only(total, rows)
+
+    def operands(self, point: Point) -> dict[Label, Vector]:
+        """What each kind of linear term acts on."""
+        return {
+            Label.ELASTIC | Label.CONTACT | Label.ASYMMETRIC | Label.LAGGED: point.values,
+            Label.DISSIPATIVE: self._w(point.values, point.rates),
+            Label.STORING: point.rates,
+            Label.INERTIAL: self._w(point.rates, point.accelerations),
+        }
 
     def _w(self, values: Vector, rates: Vector) -> Vector:
         return only(values, values.keys() - self.model.displacements) | only(rates, self.model.displacements)
@@ -251,15 +255,7 @@ class Residual:
     def _vector(self, row: str, load: CachedForm | NodalLoad) -> Vector:
         if isinstance(load, CachedForm):
             return vector_of(row, load, self.reconstructions)
-        return {row: np.outer(self.nodal_weights(row, load), uniform_value(load.value)).ravel()}
-
-    def nodal_weights(self, row: str, load: NodalLoad) -> np.ndarray:
-        """At the owned nodes. Another rank may have given some."""
-        vector = new_vector(space := self.model.spaces[row])
-        vector.zeroEntries()
-        vector.setValues(space.block_size * global_nodes(space)[np.asarray(load.nodes, int)], load.weights, addv=True)
-        vector.assemble()
-        return np.array(vector.array_r[:: space.block_size])
+        return {row: np.outer(nodal_weights(self.model.spaces[row], load), uniform_value(load.value)).ravel()}
 
     def bilinear(self, blocks: Mapping[tuple[str, str], ufl.Form]) -> BilinearForm:
         """A further symmetric form on the same unknowns, as a preconditioner may need."""
@@ -286,6 +282,14 @@ class Residual:
         for name, sources in self.reconstructions.items():
             fields |= weighted_sum(*((1, {name: multiply(matrix, unknowns[j])}) for j, matrix in sources.items()))
         return fields
+
+
+def nodal_weights(space: fd.FunctionSpace, load: NodalLoad) -> np.ndarray:
+    """At the owned nodes. Another rank may have given some."""
+    (vector := new_vector(space)).zeroEntries()
+    vector.setValues(space.block_size * global_nodes(space)[np.asarray(load.nodes, int)], load.weights, addv=True)
+    vector.assemble()
+    return np.array(vector.array_r[:: space.block_size])
 
 
 def _require_its_kind(model: Model, term: Term) -> None:

@@ -24,7 +24,7 @@ from ..models.core.model import Model
 from ..models.shells.shell import Shell
 from ..parallel import errors_on_all_ranks
 from ..solvers.stepping.cycles import CycleRecord
-from ..solvers.stepping.schemes import Level
+from ..solvers.stepping.schemes import TimeLevel
 from ..solvers.stepping.time_stepper import Memory, TimeStepper
 from ..warning_classes import FileWarning
 from .cell_records import Matching, cell_places, from_records, to_records
@@ -118,7 +118,7 @@ def _arrays(model: Model, memory: Memory) -> Iterator[tuple[str, np.ndarray]]:
     """Each dataset's name and records, one at a time: together they would raise the peak memory by a tenth."""
     for name, mesh in _meshes(model).items():
         yield f"cells/{name}", _places(model, mesh)
-    vectors = {"reactions": memory.residual, "load": memory.history[-1].load, "lagged": memory.history[-1].lagged}
+    vectors = {"reactions": memory.reactions, "load": memory.history[-1].load, "lagged": memory.history[-1].lagged}
     for i, level in enumerate(memory.history):
         vectors |= {f"levels/{i}": level.values, f"contents/{i}": level.content, f"rates/{i}": level.rates}
     if memory.cycles is not None:
@@ -247,7 +247,7 @@ def load_checkpoint(stepper: TimeStepper, path: str | os.PathLike[str], *, new_m
         return values
 
     history = [
-        Level(time, vector(f"levels/{i}"), vector(f"contents/{i}"), vector(f"rates/{i}"))
+        TimeLevel(time, vector(f"levels/{i}"), vector(f"contents/{i}"), vector(f"rates/{i}"))
         for i, time in enumerate(header["times"])
     ]
     history[-1].load, history[-1].lagged, cycles = vector("load"), vector("lagged"), None

@@ -5,11 +5,10 @@ import numpy as np
 import ufl
 
 from ..algebra.blocks import Vector, norm
-from ..algebra.cached_forms import CachedForm, fill
+from ..algebra.cached_forms import CachedForm, Functions, fill
 from ..algebra.residual import Residual
 from ..compiler import compiled_with
 from ..models.core.data import Watch
-from ..models.core.model import Model
 from ..models.core.residual import Label, terms_of
 from .stability import factorised, place_of_instability, ritz_pairs, unstable_modes
 from .subproblem import Subproblem
@@ -18,21 +17,11 @@ MARGIN = 4 / 3
 """The loads keep their direction here. A pressure that follows the wall buckles a ring sooner by this factor."""
 
 
-class _Fields(dict[str, fd.Function]):
-    """Only those that a form asks for."""
-
-    def __init__(self, model: Model) -> None:
-        self._iterates = model.iterates
-
-    def __missing__(self, name: str) -> fd.Function:
-        return self.setdefault(name, fd.Function(self._iterates[name].value.function_space()))
-
-
 class Buckling:
     """It looks again only when the compression has outgrown the margin that it last found."""
 
     def __init__(self, residual: Residual) -> None:
-        self._residual, model, self._fields = residual, residual.model, _Fields(residual.model)
+        self._residual, model, self._fields = residual, residual.model, Functions(residual.model, {})
         shell, self._means = model.part_with("membrane_force"), None
         if shell is not None and not set(model.displacements) & set(model.multipliers):
             force, mesh, name = shell.membrane_force(self._fields), shell.mesh, model.displacements[0]

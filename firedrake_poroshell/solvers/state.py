@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 
 from ..algebra.blocks import BlockMatrix, Vector, dot, only
+from ..algebra.cached_forms import Functions
 from ..algebra.residual import Residual
 from ..compiler import compiling
 from ..geometry.names import Where
@@ -38,18 +39,6 @@ def _of_flow(method: Method) -> Method:
         return method(state if frozen is None else frozen, *arguments, **keywords)
 
     return cast(Method, ask)
-
-
-class _Unknowns(dict[str, fd.Function]):
-    """The unknowns and the reconstructed fields as Functions, each made when it is first asked for."""
-
-    def __init__(self, spaces: Mapping[str, fd.FunctionSpace], values: Vector) -> None:
-        self._spaces, self._values = spaces, values
-
-    def __missing__(self, name: str) -> fd.Function:
-        self[name] = function = fd.Function(self._spaces[name], name=name)
-        function.dat.data_wo[:] = self._values[name].reshape(function.dat.data_ro.shape)
-        return function
 
 
 class State(Mapping[str, fd.Function]):
@@ -103,7 +92,7 @@ class State(Mapping[str, fd.Function]):
         self._frozen = {item: _copy(item) for item in inputs_of(materials)}
         self._spaces = model.spaces | {name: item.space for name, item in model.reconstructions.items()}
         self._outputs = {**model.outputs, **(outputs or {})}
-        self._unknowns = _Unknowns(self._spaces, self._values)
+        self._unknowns = Functions(model, self._values)
         self._functions: dict[str, fd.Function] = {}
         walled = [prefix for prefix, traction in model.tractions.items() if traction.has_walls]
         self._on_walls: dict[str, np.ndarray | None] = dict.fromkeys(prefix + SHEAR for prefix in walled)

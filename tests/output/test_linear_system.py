@@ -103,7 +103,7 @@ def test_the_spectrum_of_the_preset_on_a_vessel_is_the_dense_one(tmp_path):
     system = ps.linear_system(stepper)
     found, scale = system.spectrum(4), np.concatenate([system.scaling[name].array_r for name in system.fields])
     matrix = scale[:, None] * dense(system, system.fields, system.fields) * scale
-    values = np.linalg.eigvals([stepper.linear.krylov.precondition(column) for column in matrix.T]).real
+    values = np.linalg.eigvals([stepper._krylov.precondition(column) for column in matrix.T]).real
     assert found.real == pytest.approx(np.sort(values)[[0, 1, -2, -1]], rel=1e-3)
     stepper.step()
     with pytest.raises(RuntimeError, match="has moved on"):

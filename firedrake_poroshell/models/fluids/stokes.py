@@ -116,11 +116,11 @@ class Stokes(Model):
 
         self._inlets: dict[str, DevelopedInflow] = {}
         self._drives: dict[str, list[ufl.Form]] = {"pressures": [], "areas": [], "inflows": []}
-        self._chains: list[Chain] = []
+        self.chains: list[Chain] = []
         # Where conditions meet the later one wins, and a wall must hold the rim of an inlet.
         for condition in sorted(self.bcs, key=lambda c: isinstance(c, NoSlip)):
             self._add_condition(condition)
-        self._outlets = Outlets(self, self._chains) if self._chains else None
+        self._outlets = Outlets(self, self.chains) if self.chains else None
         self.tractions = {"": BoundaryTraction(self)}
 
     def ds(self, where: Where) -> ufl.Measure:
@@ -164,7 +164,7 @@ class Stokes(Model):
             self._add_traction(traction_of(condition, self), where)
         elif isinstance(condition, Windkessel | Resistance):
             if (chain := chain_of(condition, self)).resistances:
-                self._chains.append(chain)
+                self.chains.append(chain)
             else:
                 self._add_traction(pressure_traction(chain.distal_pressure, self.mesh), where)
         elif isinstance(condition, Symmetry):
@@ -210,7 +210,7 @@ class Stokes(Model):
     def own_blocks(self) -> FluidBlocks:
         p, q = self.trial["pressure"], self.test["pressure"]
         mass = Blocks({("pressure", "pressure"): p * q / (2 * self.viscosity) * self.dx})
-        outlets = [chain.where for chain in self._chains]
+        outlets = [chain.where for chain in self.chains]
         blocks = FluidBlocks(self.mesh, mass, outlets, self._periodic_start)
         if self._outlets is not None:
             blocks.relaxation_time = self._outlets.relaxation_time
@@ -228,7 +228,7 @@ class Stokes(Model):
         def measure() -> list[float]:
             given = sum(float(uniform_value(inlet.inflow)) for inlet in self._inlets.values())
             drive = total("pressures") / total("areas") if is_pressure else given + total("inflows")
-            return [drive, *(float(uniform_value(chain.distal_pressure)) for chain in self._chains)]
+            return [drive, *(float(uniform_value(chain.distal_pressure)) for chain in self.chains)]
 
         samples = sampled_in_time(measure, time, times).T
         return self._outlets.periodic_start(period, compliance, samples[0], is_pressure, samples[1:])

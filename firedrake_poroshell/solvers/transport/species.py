@@ -24,6 +24,7 @@ from .bounds import Range, driven_range, strays
 from .equations import FluidEquations, WallEquations
 from .linear import ScalarProblem
 
+DIFFERENCE = 1e-5
 LAST_ROUND = 12
 """After so many repeats, every vertex takes the monotone scheme."""
 
@@ -72,7 +73,7 @@ class Species:
             for region in self.regions
         }
         self._is_own = {name: np.ones(len(item.is_free), dtype=bool) for name, item in self.constraints.items()}
-        self._ties = self._tie()
+        self._ties, self._is_stale = self._tie(), True
         self.gains: Vector = {}
 
     def _tie(self) -> dict[str, PETSc.Mat]:
@@ -150,13 +151,18 @@ class Species:
             mean = advection.piece_sums(advection.volumes * initial[name]) / advection.piece_sums(advection.volumes)
             is_free[name], given[name] = is_free[name] & ~is_stagnant, np.where(is_stagnant, mean, given[name])
 
+    def _refresh(self, past: Past | None) -> None:
+        self._is_stale |= any([region.refresh(past) for region in self.regions])
+
     def _solve_once(self, past: Past | None, is_free: np.ndarray, start: Vector) -> Vector:
-        if sum(region.refresh(past) for region in self.regions):
+        self._refresh(past)
+        if self._is_stale:
             matrix, *others = (_projected(region.system.matrix, self._ties[region.name]) for region in self.regions)
             for other in others:
                 add(matrix, other)
                 other.destroy()
             self.linear.set_matrix(matrix, is_free)
+            self._is_stale = False
         load = sum(multiply(self._ties[region.name], region.system.load, transpose=True) for region in self.regions)
         if anywhere(self._comm, not np.isfinite(load).all()):
             raise ValueError("The solute's source is not finite. Look for NaN or a division by zero in it.")
@@ -171,6 +177,15 @@ class Species:
     def __call__(self, values: Vector) -> Vector:
         """Those rows: what must enter each node from outside its region."""
         return weighted_sum((1, self.jacobian @ values), (-1, {r.name: r.system.load for r in self.regions}))
+
+    def derivative(self, values: Vector, past: Past | None, datum: Expr, direction: np.ndarray) -> Vector:
+        """That of those rows in a datum, along a direction of its size. Upwinding has no form, so by differences."""
+        kept, forces = np.array(datum.dat.data_ro), []
+        for share in (DIFFERENCE, -DIFFERENCE, 0):
+            datum.dat.data_wo[...] = kept + share * direction
+            self._refresh(past)
+            forces.append(self(values))
+        return weighted_sum((0.5 / DIFFERENCE, forces[0]), (-0.5 / DIFFERENCE, forces[1]))
 
     def _with_fluxes(self, values: Vector, past: Past | None) -> Carried:
         leaving = weighted_sum((-1, self(values)))

@@ -300,11 +300,13 @@ def test_halving_any_coupling_block_spoils_the_solution(models):
     """So the rates above do depend on every term."""
     stepper = ps.TimeStepper(models[1], DT)
     start, right = stepper.memory, errors(stepper.step())
-    assembly, spoilt = stepper._assembly, {}
-    for terms in assembly._bilinear["damping"]._terms:
+    residual, spoilt = stepper._residual, {}
+    for term, terms in zip(residual._linear.terms, residual._linear._blocks, strict=True):
+        if term.kind != "damping":
+            continue
         intact = list(terms)
         terms[:] = [term._replace(weight=term.weight / 2) for term in intact]
-        assembly.version += 1
+        residual.version += 1
         stepper.restore(start)
         wrong = errors(stepper.step())
         spoilt[len(spoilt), *intact[0][:2]] = max(wrong[name] / right[name] for name in right)

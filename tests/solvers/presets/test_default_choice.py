@@ -2,60 +2,53 @@
 
 import math
 
+import firedrake as fd
 import pytest
 from tubes import largest_difference, pressures, tube_file, vessel
 
 import firedrake_poroshell as ps
-from firedrake_poroshell.solvers import subproblem
 from firedrake_poroshell.solvers.presets import costs, strip_levels
 
 
 @pytest.fixture
 def model(shared_folder, monkeypatch):
-    """A small vessel that passes for one of 230,000 unknowns."""
-    monkeypatch.setattr(strip_levels, "Costs", lambda _, is_symmetric: costs.Costs(128_000, is_symmetric))
-    for module in (strip_levels, subproblem):
-        monkeypatch.setattr(module, "free_memory", lambda comm: 20e9)
-    return vessel(ps.read_mesh(tube_file(shared_folder, 0.6)), pressures(1, 0))
+    """A vessel that passes for a large one. Its fluid has 3,000 to 6,000 unknowns."""
+    for module in (costs, strip_levels):
+        monkeypatch.setattr(module, "SMALL", 1000)
+    return vessel(ps.read_mesh(tube_file(shared_folder, 0.5)), pressures(1, 0))
 
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.slow_for("nprocs=2")
 def test_a_short_run_iterates_and_a_long_one_factorises(model):
     short, long = (ps.TimeStepper(model, 0.01) for _ in range(2))
-    long.plan(until=100)
-    states = short.run(until=0.02), [long.step(), long.step()][1]
-    assert (short.preset, long.preset) == ("iterative", "direct")
-    assert largest_difference(*states) < 1e-6
+    ksp, states = short.ksp, []
+    short.run(until=0.02), long.run(until=0.08, callback=states.append)
+    assert (short.preset, long.preset, long.setups, long.ksp.type) == ("iterative", "direct", 1, "preonly")
+    assert largest_difference(short.state, states[1]) < 1e-6
+    for _ in range(6):
+        short.step()
+    assert (short.preset, short.ksp, short.options["pc_type"]) == ("direct", ksp, "cholesky")
+    assert largest_difference(short.state, long.state) < 1e-6
 
 
 def test_factors_that_would_not_fit_are_not_made(model, monkeypatch):
-    for module in (strip_levels, subproblem):
-        monkeypatch.setattr(module, "free_memory", lambda comm: 2e9)
+    monkeypatch.setattr(costs, "free_memory", lambda comm: 1e6)
     stepper = ps.TimeStepper(model, 0.01)
-    stepper.plan(until=100)
+    stepper.run(until=0.08)
     assert stepper.preset == "iterative"
 
 
 def test_a_solver_that_the_user_has_tuned_is_kept(model):
-    tuned, touched = (
-        ps.TimeStepper(model, 0.01, solver_parameters={"mat_mumps_icntl_7": 2}),
-        ps.TimeStepper(model, 0.01),
-    )
-    ksp = touched.ksp
-    for stepper in (tuned, touched):
-        stepper.run(until=0.01)
-    assert (tuned.preset, touched.preset, touched.ksp) == ("direct", "direct", ksp)
+    for options, preset in (({"mat_mumps_icntl_7": 2}, "direct"), ({"strip_coarse_mat_mumps_icntl_7": 2}, "iterative")):
+        stepper = ps.TimeStepper(model, 0.01, solver_parameters=options)
+        assert [stepper.run(until).time and stepper.preset for until in (0.01, 0.1)] == [preset] * 2
 
 
-@pytest.mark.filterwarnings("ignore:PETSc did not use")
 def test_the_default_falls_back_on_factors_but_a_chosen_preset_raises(model):
     stepper = ps.TimeStepper(model, 0.01, solver_parameters={"ksp_max_it": 3})
-    assert (
-        largest_difference(stepper.run(until=0.01), ps.TimeStepper(model, 0.01, solver_parameters="direct").step())
-        < 1e-9
-    )
-    with pytest.raises(subproblem.ConvergenceError, match="after 3 iterations"):
+    assert largest_difference(stepper.step(), ps.TimeStepper(model, 0.01, solver_parameters="direct").step()) < 1e-9
+    with pytest.raises(fd.ConvergenceError, match="after 3 iterations"):
         ps.TimeStepper(model, 0.01, solver_parameters={"preset": "iterative", "ksp_max_it": 3}).run(until=0.01)
 
 

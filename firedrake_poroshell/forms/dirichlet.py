@@ -6,10 +6,10 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ...geometry.groups import Groups
-from ...geometry.names import facet_nodes
-from ...parallel import anywhere
-from ..core.model import Constraint
+from ..geometry.groups import Groups
+from ..geometry.names import facet_nodes
+from ..models.core.model import Constraint
+from ..parallel import anywhere
 
 
 class NodeCondition(fd.DirichletBC):
