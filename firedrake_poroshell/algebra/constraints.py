@@ -66,7 +66,8 @@ class FieldConstraints:
 
     def work(self, weights: np.ndarray) -> list[Any]:
         """As `Prescribed.work`, for all these values."""
-        works, left = [], (weights - self.free_part(weights)).reshape(self._count, self._size)
+        works: list[Any] = []
+        left = (weights - self.free_part(weights)).reshape(self._count, self._size)
         for nodes, projection, value in reversed(self._items):
             own = np.zeros_like(left)
             own[nodes] = np.einsum("nij,nj->ni", projection, left[nodes])

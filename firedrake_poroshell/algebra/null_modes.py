@@ -8,6 +8,7 @@ import scipy.linalg
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ..models.core.data import with_values
 from ..models.core.model import Mode
 from ..preconditioners.core.arrays import multiply
 from .matrices import triangular_factor
@@ -105,10 +106,8 @@ class NullModes:
         for name, values in self._system.unknowns(mode).items():
             if name in gauge:
                 space = self._system.spaces[name]
-                function = fd.Function(space)
-                function.dat.data_wo[:] = values.reshape(function.dat.data_ro.shape)
                 dx = fd.dx(domain=space.mesh(), degree=2 * space.ufl_element().embedded_superdegree + 2)
-                mass = fd.assemble(fd.inner(function, fd.TestFunction(space)) * dx)
+                mass = fd.assemble(fd.inner(with_values(space, values), fd.TestFunction(space)) * dx)
                 weights[name] = mass.dat.data_ro.ravel() / fd.assemble(1 * dx)
         return self._system.scaled_load(weights)
 

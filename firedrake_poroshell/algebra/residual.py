@@ -247,8 +247,8 @@ class Residual:
         """These need kernels of their own, so they are made only for a load that seems out of balance."""
         singles: list[tuple[str, CachedForm | NodalLoad]] = []
         for row, whole in self._loads:
-            is_split = isinstance(whole, CachedForm) and row not in self.velocities
-            forms = [ufl.Form([integral]) for integral in whole.form.integrals()] if is_split else []
+            integrals = whole.form.integrals() if isinstance(whole, CachedForm) and row not in self.velocities else ()
+            forms = [ufl.Form([integral]) for integral in integrals]
             singles += [(row, CachedForm(f)) for f in forms if not is_void(f)] if len(forms) > 1 else [(row, whole)]
         return singles
 

@@ -40,7 +40,9 @@ class NullSpace:
         self._residual, self._system, model = residual, system, residual.model
         self.motions = NullModes(system, unresisted(system, motions), [next(iter(mode)) for mode in motions])
         self.sealed = SealedFluid(residual, system, matrix, flow)
-        names = [part.pressure for part in (*model.all_blocks_of(FluidBlocks), *model.all_blocks_of(PoreBlocks))]
+        names = [f.pressure for f in model.all_blocks_of(FluidBlocks)] + [
+            p.pressure for p in model.all_blocks_of(PoreBlocks)
+        ]
         self.pressures = NullModes(system, self.sealed.free, names)
         if (held := np.hstack([self.motions.basis, self.sealed.free, *[self.sealed.weak] * holds_sealed])).shape[1]:
             system.add_to_diagonal(springs_against(held, system))

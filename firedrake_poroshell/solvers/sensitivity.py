@@ -73,7 +73,8 @@ class Sensitivity:
         pulls = {name: self.of(function) for name, function in preload.reference.items()}
         loads = [pulls] + [
             {source: multiply(matrix, pulls[name], transpose=True) for source, matrix in sources.items()}
-            for name, sources in only(residual.reconstructions, pulls).items()
+            for name, sources in residual.reconstructions.items()
+            if name in pulls
         ]
         shell = weighted_sum((-1, prestress.bare_shell(preload).solve(loads, {}, is_checked=False)))
         bare = [Term(Label.ELASTIC, *key, form) for key, form in preload.stiffness.items()]

@@ -49,6 +49,8 @@ class Subproblem:
     """
 
     holds_sealed = True
+    _frozen_at: int
+    _ageing: Ageing
 
     def __init__(
         self,

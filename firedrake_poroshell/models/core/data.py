@@ -90,6 +90,13 @@ def largest(expression: Expr, mesh: fd.MeshGeometry) -> float:
     return float(mesh.comm.allreduce(values.max(initial=-np.inf), op=MPI.MAX))
 
 
+def with_values(space: fd.FunctionSpace, values: np.ndarray) -> fd.Function:
+    """A new Function, or in a dual space a Cofunction, with these at its owned nodes."""
+    function = fd.Function(space)
+    function.dat.data_wo[:] = values.reshape(function.dat.data_ro.shape)
+    return function
+
+
 def inputs_of(expressions: Iterable[Expr | ufl.Form]) -> list[fd.Constant | fd.Function]:
     """The Constants and Functions in some expressions or forms."""
     found = {}
@@ -235,7 +242,7 @@ class Trace:
 
     def work(self, weights: np.ndarray) -> ufl.Form:
         """weights · values, as a functional of the `source`."""
-        dual = fd.Function(self.function.function_space(), val=multiply(self._inverse_mass.petscmat, weights))
+        dual = with_values(self.function.function_space(), multiply(self._inverse_mass.petscmat, weights))
         return ufl.replace(self._moments, {self._moments.arguments()[0]: dual})
 
 

@@ -15,7 +15,7 @@ from ...compiler import avoid_avx512
 from ...geometry.names import Where
 from ...geometry.snapshots import Snapshot
 from ...parallel import keep_world_open
-from .data import FINITE, Bounds, Data, Expr, Parameter, as_expression, moved_to
+from .data import FINITE, Bounds, Data, Expr, Parameter, as_expression, moved_to, with_values
 from .descriptions import D, Description, FluidTraction, Preload
 from .reconstruction import Reconstruction
 from .terms import Blocks, DirectedBlocks, Fields, Loads, Table
@@ -282,7 +282,7 @@ class Interpolant:
         return self._function.interpolate(self.expression)
 
     def work(self, weights: np.ndarray) -> list[Any]:
-        return [(self.expression, fd.Cofunction(self._function.function_space().dual(), val=weights.copy()))]
+        return [(self.expression, with_values(self._function.function_space().dual(), weights))]
 
 
 def require_degree(name: str, value: object, least: int, most: int = 10) -> None:

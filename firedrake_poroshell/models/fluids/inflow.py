@@ -11,7 +11,7 @@ from ...geometry.entities import closure, nodes_on
 from ...geometry.names import Where, boundary_facets, facet_ids, facet_nodes
 from ...parallel import anywhere
 from ..core.boundary_data import BoundaryProblem
-from ..core.data import Expr, Watch, uniform_value
+from ..core.data import Expr, Watch, uniform_value, with_values
 from ..core.flow_conditions import FlowRate
 from ..core.model import Model
 from ..core.tractions import pressure_traction, require_outside
@@ -100,7 +100,7 @@ class DevelopedInflow:
 
     def work(self, weights: np.ndarray) -> list[Expr]:
         pulls = (weights.reshape(self._inward.shape) * self._inward).sum(axis=1)
-        speed = fd.Function(self._space, val=(self().dat.data_ro * self._inward).sum(axis=1))
+        speed = with_values(self._space, (self().dat.data_ro * self._inward).sum(axis=1))
         per_inflow = self._comm.allreduce(pulls @ self._pushed) / self._comm.allreduce(self._flows @ self._pushed)
         works = [fd.Constant(per_inflow) * self.inflow]
         if self._momentum is not None and self._is_held:
@@ -113,9 +113,8 @@ class DevelopedInflow:
         """The steady profile, in UFL."""
         self.begin_step(None, math.inf)
         self._refresh()
-        shape = fd.Function(self._velocity.function_space())
-        shape.dat.data_wo[:] = self._pushed[:, None] * self._inward / self._comm.allreduce(self._pushed @ self._flows)
-        return self.inflow * shape
+        shape = self._pushed[:, None] * self._inward / self._comm.allreduce(self._pushed @ self._flows)
+        return self.inflow * with_values(self._velocity.function_space(), shape)
 
     def check_model(self) -> list[str]:
         if self._condition.direction is not None:
