@@ -17,12 +17,12 @@ __all__ = ["choose_vessel", "parse", "parser_for"]
 
 
 def parser_for(docstring: str) -> argparse.ArgumentParser:
-    """A parser whose --help shows a script's docstring with its line breaks."""
+    """A parser whose --help shows a script's `docstring` with its line breaks."""
     return argparse.ArgumentParser(description=docstring, formatter_class=argparse.RawDescriptionHelpFormatter)
 
 
 def parse(parser: argparse.ArgumentParser, argv: Sequence[str] | None = None) -> argparse.Namespace:
-    """The parser's arguments, from `argv` or else the command line. Flags with one dash go to PETSc.
+    """The arguments of a `parser`, from `argv` or else the command line. Flags with one dash go to PETSc.
 
     An unknown or shortened flag with two dashes exits with the parser's usage message.
     """

@@ -211,3 +211,10 @@ class ElementKernel:
 def element_kernels(form: ufl.Form) -> list[ElementKernel]:
     kernels = [split.kinfo for split in compile_form(form, "form")]
     return [ElementKernel(form, kernel, group) for kernel in kernels for group in kernel.subdomain_id]
+
+
+class SharedConstant(fd.Constant):
+    """A subclass of this shares its kernels with any other Constant."""
+
+    def _ufl_signature_data_(self, renumbering: Any) -> Any:
+        return (fd.Constant.__name__, renumbering[self])

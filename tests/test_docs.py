@@ -116,7 +116,9 @@ def test_models():
 
 
 def test_architecture():
-    state = run("architecture.md")["state"]
+    names = run("architecture.md")
+    state = names["state"]
+    assert names["sunk"].probe("displacement", (0.2, 0.7)) == pytest.approx(2, rel=1e-8)
     # Without convection the flow in a cavity would be symmetric, and would have no vertical speed on this line.
     assert state.probe("velocity", (0.5, 0.75))[1] > 0.02
 

@@ -3,15 +3,20 @@
 import ast
 import configparser
 import importlib
+import inspect
+import re
 from collections import Counter
 from pathlib import Path
 
 import pytest
 
+from firedrake_poroshell.models.core.residual import CONTAINERS
+
 CHECKOUT = Path(__file__).parents[1]
 PACKAGE = "firedrake_poroshell"
 PUBLIC = {PACKAGE, *(f"{PACKAGE}.{name}" for name in ("command_line", "meshing", "plotting", "preconditioners"))}
 DEMOS = sorted((CHECKOUT / "demos").glob("*.py"))
+API = (CHECKOUT / "docs/api.md").read_text(encoding="utf-8")
 SOURCES = [
     path.relative_to(CHECKOUT) for top in (PACKAGE, "preconditioners") for path in (CHECKOUT / top).rglob("*.py")
 ]
@@ -58,3 +63,42 @@ def test_the_manual_lists_every_demo():
 )
 def test_what_released_demos_import_is_still_there(module, names):
     assert all(callable(getattr(importlib.import_module(f"{PACKAGE}.{module}"), name)) for name in names)
+
+
+def public_callables():
+    for module in map(importlib.import_module, sorted(PUBLIC)):
+        for name in module.__all__:
+            yield name, (item := getattr(module, name))
+            if name in ("State", "StaticSolver", "TimeStepper", "ContactSolver", "Job", "Midsurface"):
+                members = (member for member in vars(item) if re.search(rf"[`.]{member}[`(]", API))
+                yield from ((f"{name}.{member}", getattr(item, member)) for member in members)
+
+
+def test_every_public_name_has_a_docstring_that_names_its_arguments():
+    lacking = {}
+    for name, item in public_callables():
+        text, is_made_by_users = (
+            inspect.getdoc(item) or "",
+            callable(item) and not name.endswith(("Warning", "State", "Midsurface")),
+        )
+        arguments = set(inspect.signature(item).parameters) - {"self"} if is_made_by_users else set()
+        missing = {
+            argument
+            for argument in arguments
+            if not re.search(rf"`{argument}`|^ +(\w+, )*{argument}(, \w+)*:", text, re.M)
+        }
+        if missing or not text or text.startswith(f"{name}("):
+            lacking[name] = missing
+    assert lacking == {}
+
+
+def test_only_the_residual_reads_the_containers_and_general_solvers_name_no_field():
+    fields = r'"(outer_)?(displacement|velocity|pressure|pore_pressure\w*|concentration)"'
+    for path in (path for path in SOURCES if path.parts[1] in ("algebra", "solvers", "forms", "output")):
+        tree = ast.parse((CHECKOUT / path).read_text(encoding="utf-8"))
+        read = [
+            ast.unparse(node) for node in ast.walk(tree) if isinstance(node, ast.Attribute) and node.attr in CONTAINERS
+        ]
+        assert [text for text in read if re.search(r"(model|part|shell|wall|contact|residual)\.\w+$", text)] == [], path
+        if path.parts[1] in ("algebra", "solvers") and path.parts[2] not in ("presets", "state.py"):
+            assert not re.findall(fields, (CHECKOUT / path).read_text(encoding="utf-8")), path

@@ -54,6 +54,10 @@ class Job:
         new_materials: With `resume`, carry on although material constants differ from the saved ones.
         progress: Whether to report progress.
         pieces: Whether each rank writes ParaView files of its own, under a .pvtu. By default all write one together.
+
+    Raises:
+        OSError: If the folder holds earlier results or another job, or cannot be written.
+        ValueError: If its checkpoint is damaged, or is from another model.
     """
 
     def __init__(
@@ -228,7 +232,7 @@ class Job:
             yield
 
     def run(self, until: float, *, callback: Callable[[State], object] | None = None) -> State:
-        """Step up to a time. `callback` is called on every rank with the state after each step.
+        """Step up to the time `until`. `callback` is called on every rank with the state after each step.
 
         After an error, such as a full disk, another call carries on with the output that failed.
         """
@@ -286,7 +290,7 @@ class Job:
         callback: Callable[[State], object] | None = None,
         flow_only: bool = False,
     ) -> State:
-        """As the stepper's own."""
+        """Run whole periods. `tolerance`, `max_periods`, `callback` and `flow_only` are as for the `TimeStepper`."""
         with self._running():
             for end in self.stepper.period_ends(tolerance, max_periods, flow_only):
                 self.run(end, callback=callback)

@@ -125,7 +125,7 @@ def _rows(block: PETSc.Mat) -> scipy.sparse.csr_matrix:
 
 
 def linear_system(solver: StaticSolver | TimeStepper | ContactSolver) -> LinearSystem:
-    """A copy of the last system that a solver's `ksp` solved.
+    """A copy of the last system that the KSP of a `solver` solved.
 
     In a time step, the unknown of a displacement is its rate. With nonlinear terms or contact, the unknowns are the
     last correction.

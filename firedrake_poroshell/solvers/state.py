@@ -46,6 +46,9 @@ class State(Mapping[str, fd.Function]):
 
     A state is a snapshot. Later solves, and later changes to the model's Constants, leave it as it is.
 
+    Results are in the units of the data. A method raises a TypeError if the model lacks its physics, and a ValueError
+    if its `where` names no boundary. `outer` asks for a second fluid, and `species` names one of several solutes.
+
     Attributes:
         model: The model that was solved.
         time: The time, or None after a static solve.
@@ -171,13 +174,13 @@ class State(Mapping[str, fd.Function]):
         return solution
 
     def probe(self, name: str, point: Sequence[float]) -> np.ndarray:
-        """A field's value at the nearest point of its domain, the same on every rank."""
+        """The value of the field `name` at the point of its domain that is nearest to `point`, on every rank."""
         function = self[name]
         return evaluate(function, place_of(function.function_space().mesh(), self.model.position(point)))
 
     @_of_flow
     def flux(self, where: Where, *, outer: bool = False) -> float:
-        """The volume of fluid that leaves through a boundary in unit time: free fluid if any, else pore fluid.
+        """The volume of fluid that leaves through `where` in unit time: free fluid if any, else pore fluid.
 
         With two fluids, the wall counts for the inner one. `outer` asks for the outer fluid alone.
         """
@@ -210,7 +213,7 @@ class State(Mapping[str, fd.Function]):
 
     @_of_flow
     def force(self, where: Where, *, outer: bool = False) -> np.ndarray:
-        """The total force that the free fluid exerts on part of its boundary."""
+        """The total force that the free fluid, or the `outer` one, exerts on the boundary `where`."""
         places, left = self._places(where, outer), self._reactions
         return np.sum(
             [t.force(self._fluid(p), left[f"{p}velocity"], self._assemble, at) for p, t, at in places], axis=0
@@ -218,7 +221,7 @@ class State(Mapping[str, fd.Function]):
 
     @_of_flow
     def mean_pressure(self, where: Where, *, outer: bool = False) -> float:
-        """That of the free fluid, over part of its boundary."""
+        """The mean pressure of the free fluid, or of the `outer` one, on the boundary `where`."""
         total, area = np.sum(
             [t.pressure_and_area(self._fluid(p), at) for p, t, at in self._places(where, outer)], axis=0
         )
@@ -237,31 +240,27 @@ class State(Mapping[str, fd.Function]):
         return SoluteResults(solute_of(self.model, species), self, *vectors, self.as_it_was)
 
     def solute_flux(self, where: Where, *, outer: bool = False, species: str | None = None) -> float:
-        """The solute that leaves the free fluid through a boundary in unit time, carried and diffusing.
-
-        Args:
-            species: The `name` of a solute, if there are several.
-        """
+        """The amount of a `species` that leaves the free fluid, or the `outer` one, through `where` in unit time."""
         return self._solute(species).flux(where, outer)
 
     def solute_seepage(self, where: Where, *, species: str | None = None) -> float:
-        """The solute that leaves the wall in unit time, through the face "inner" or "outer" or through an edge."""
+        """The amount of a `species` that leaves the wall in unit time through `where`: "inner", "outer" or an edge."""
         return self._solute(species).seepage(where)
 
     def solute_amount(self, region: str | None = None, *, species: str | None = None) -> float:
-        """All the solute, or that in the "inner" fluid, the "wall" or the "outer" fluid."""
+        """The amount of a `species` in all, or in one `region`: "inner", "wall" or "outer"."""
         return self._solute(species).amount(region)
 
     def clearance(self, inlet: Where, outlet: Where, *, species: str | None = None) -> float:
-        """The solute that a stream loses between its inlet and outlet in unit time, over its inlet's concentration."""
+        """The volume per time that is cleared of a `species`: its loss from `inlet` to `outlet`, over its feed."""
         return self._solute(species).clearance(inlet, outlet)
 
     def sieving_coefficient(self, inlet: Where | None = None, *, species: str | None = None) -> float:
-        """The filtrate's concentration over that at an inlet (observed), or else on the wall itself (intrinsic)."""
+        """The filtrate's concentration of a `species`, over that at an `inlet` or else that on the wall."""
         return self._solute(species).sieving_coefficient(inlet, self.seepage("outer"))
 
     def wall_profile(self, point: Sequence[float], *, species: str | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """Distances from the midsurface, from the inner face to the outer one, and the concentrations there."""
+        """Distances from the midsurface near a `point`, outwards, and the concentrations of a `species` there."""
         return self._solute(species).profile(point)
 
     @property
@@ -291,7 +290,7 @@ class State(Mapping[str, fd.Function]):
 
     @_of_flow
     def seepage(self, where: Where) -> float:
-        """The outward flux of pore fluid relative to the solid. A shell's faces are "inner" and "outer"."""
+        """The volume of pore fluid that leaves the solid in unit time through `where`: "inner", "outer" or edges."""
         return float(self._assemble(self.model.part_with("seepage", "pore fluid").seepage(self._unknowns, where)))
 
     @property
@@ -305,7 +304,7 @@ class State(Mapping[str, fd.Function]):
         return self._reaction(where)[0]
 
     def reaction_moment(self, where: Where, about: Sequence[float] = (0, 0, 0)) -> np.ndarray:
-        """The total moment that the supports at `where` exert about a point."""
+        """The total moment that the supports at `where` exert `about` a point."""
         if np.shape(about) not in ((2,), (3,)) or not np.isfinite(about).all():
             raise ValueError(f"about must be a point with finite coordinates, but is {about!r}.")
         force, moment = self._reaction(where)

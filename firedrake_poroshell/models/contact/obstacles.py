@@ -19,10 +19,11 @@ DIRECTION = Bounds("a vector other than zero", lambda vectors: np.asarray(vector
 
 @dataclass
 class Plane:
-    """A half-space. Its `normal` points out of it, to the side where the shell belongs.
+    """A rigid half-space through a `point`. Its `normal` points out of it, to the side where the shell belongs.
 
-    Every obstacle takes `where`: edges of the boundary that alone can touch it, as in Signorini's problem. With
-    `seals`, no pore fluid passes a face where that touches it.
+    Args:
+        where: Edges of the boundary that alone can touch it, as in Signorini's problem.
+        seals: Whether it stops the pore fluid where a face touches it.
     """
 
     point: Data
@@ -42,7 +43,10 @@ class Plane:
 
 @dataclass
 class Sphere:
-    """A solid ball, or if `hollow` a spherical cavity with the shell inside."""
+    """A rigid ball of some `center` and `radius`, or if `hollow` a cavity with the shell inside.
+
+    `where` and `seals` are as for `Plane`. A radius that is not positive raises a ValueError.
+    """
 
     center: Data
     radius: Data
@@ -64,7 +68,10 @@ class Sphere:
 
 @dataclass
 class Obstacle:
-    """The solid in which `gap(x, y, z)`, written in UFL, is negative. The gap need not be a distance."""
+    """The rigid solid in which `gap`, a Python function of x, y and z that returns UFL, is negative.
+
+    The gap need not be a distance. `where` and `seals` are as for `Plane`.
+    """
 
     gap: Callable[[Expr, Expr, Expr], Expr]
     _: KW_ONLY

@@ -9,7 +9,10 @@ from .data import Data
 
 @dataclass
 class Pressure:
-    """The traction −p n. A `developed` end also bears the shear of the flow beyond it: μ ∂u/∂n − p_f n = −p n."""
+    """The traction −`p` n on the boundary `where`.
+
+    A `developed` end also bears the shear of the flow beyond it: μ ∂u/∂n − p_f n = −p n.
+    """
 
     where: Where
     p: Data
@@ -19,7 +22,7 @@ class Pressure:
 
 @dataclass
 class Traction:
-    """A force per area."""
+    """A `traction`, a force per area, on the boundary `where`."""
 
     where: Where
     traction: Data
@@ -27,7 +30,7 @@ class Traction:
 
 @dataclass
 class Velocity:
-    """A given velocity."""
+    """A given `velocity` on the boundary `where`."""
 
     where: Where
     velocity: Data
@@ -35,13 +38,12 @@ class Velocity:
 
 @dataclass
 class FlowRate:
-    """A given volume per time into the fluid, with the profile of fully developed flow in a duct of that section.
-
-    The profile "poiseuille" is that of a steady flow. "womersley" follows the inflow's history since the run began.
-    "plug" is flat up to the nodes on the rim.
+    """An `inflow`, a volume per time, through the flat caps `where`.
 
     Args:
-        direction: That of the duct, into the fluid, if its end is cut obliquely. The default is each cap's own normal.
+        profile: "poiseuille" is that of steady flow in a duct of that section. "womersley" follows the inflow's history
+            since the run began. "plug" is flat up to the nodes on the rim. Any other raises a ValueError.
+        direction: The duct's, into the fluid, if its end is cut obliquely. The default is each cap's own normal.
     """
 
     where: Where
@@ -57,10 +59,11 @@ class FlowRate:
 
 @dataclass
 class Windkessel:
-    """The traction −P n of the vessels downstream, for an outflow Q.
+    """The traction −P n of the vessels downstream of `where`, for an outflow Q.
 
-    P = P_c + proximal × Q, and d(capacitance × P_c)/dt = Q − (P_c − distal_pressure) / distal. P_c starts at
-    `initial_pressure`, or else so that P is the stepper's. `developed` is as for `Pressure`.
+    P = P_c + `proximal` × Q, and d(`capacitance` × P_c)/dt = Q − (P_c − `distal_pressure`) / `distal`. Resistances are
+    pressures per flow, and the capacitance is a volume per pressure. P_c starts at `initial_pressure`, or else so that
+    P is the stepper's. `developed` is as for `Pressure`.
     """
 
     where: Where
@@ -75,7 +78,10 @@ class Windkessel:
 
 @dataclass
 class Resistance:
-    """The traction −P n, with P = distal_pressure + resistance × outflow. `developed` is as for `Pressure`."""
+    """The traction −P n on `where`, with P = `distal_pressure` + `resistance` × outflow.
+
+    The resistance is a pressure per flow. `developed` is as for `Pressure`.
+    """
 
     where: Where
     resistance: Data
@@ -86,6 +92,6 @@ class Resistance:
 
 @dataclass
 class NoSlip:
-    """A rigid wall at rest."""
+    """A rigid wall at rest, on the boundary `where`."""
 
     where: Where

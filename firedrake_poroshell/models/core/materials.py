@@ -24,9 +24,10 @@ PERMEABLE = Bounds("positive (symmetric and positive definite, if a tensor)", _p
 
 @dataclass
 class Elastic:
-    """An isotropic elastic solid. With pores, these are the drained constants, and the saturated density.
+    """An isotropic elastic solid, with the modulus `young` (a pressure) and the ratio `poisson`.
 
-    With a density, the body has inertia in a `TimeStepper`.
+    A `density` gives the body inertia in a `TimeStepper`. With pores, these are the drained constants and the saturated
+    density. A constant out of its range raises a ValueError, here or when it is changed.
     """
 
     young: Data
@@ -68,11 +69,14 @@ class Pores:
 
     Args:
         biot: The Biot–Willis coefficient α.
-        storage: The constrained storage coefficient c₀, which may be zero.
+        storage: The constrained storage coefficient c₀, per pressure. It may be zero.
         permeability: The intrinsic permeability κ, an area. In a solid it may be a tensor.
         viscosity: The dynamic viscosity of the pore fluid.
         normal_permeability: In a shell, the permeability across the wall where it differs from that along it.
         body_force: The pore fluid's weight per volume of fluid, in Darcy's law. It does not load the skeleton.
+
+    Raises:
+        ValueError: If a constant is out of its range, here or when it is changed.
     """
 
     biot: Data

@@ -11,7 +11,7 @@ from .data import Data, as_expression, is_uniform, uniform_value
 
 @dataclass
 class Clamped:
-    """Fix the displacement and, on a shell, the rotation r (the change of the normal). Both default to zero."""
+    """Fix the `displacement` at `where`, and on a shell the `rotation` of the normal. Both default to zero."""
 
     where: Where
     _: KW_ONLY
@@ -21,7 +21,7 @@ class Clamped:
 
 @dataclass
 class SimplySupported:
-    """Fix the displacement and leave the rotation free. A `hard` support also keeps the edge from twisting."""
+    """Fix the `displacement` of the edges `where`, and let them turn. A `hard` support keeps them from twisting."""
 
     where: Where
     _: KW_ONLY
@@ -31,7 +31,7 @@ class SimplySupported:
 
 @dataclass
 class Symmetry:
-    """A plane of mirror symmetry with the given normal."""
+    """A mirror plane at `where`, with a fixed `normal`. The model raises a ValueError if `where` is not in one."""
 
     where: Where
     normal: Data
@@ -39,7 +39,7 @@ class Symmetry:
 
 @dataclass
 class Diaphragm:
-    """A thin end plate with the given normal: rigid in its own plane, and with no stiffness out of it."""
+    """A thin end plate at `where`, with a fixed `normal`: rigid in its own plane, and with no stiffness out of it."""
 
     where: Where
     normal: Data
@@ -47,7 +47,7 @@ class Diaphragm:
 
 @dataclass(kw_only=True)
 class Foundation:
-    """Springs and dashpots under a whole shell: the load −stiffness u − damping ∂ₜu per midsurface area."""
+    """Springs and dashpots under a whole shell: the load −`stiffness` u − `damping` ∂ₜu per midsurface area."""
 
     stiffness: Data = None
     damping: Data = None
@@ -55,7 +55,7 @@ class Foundation:
 
 @dataclass
 class EdgeLoad:
-    """A force and a moment per length on part of a shell's boundary. The moment is a right-handed axial vector."""
+    """A `force` and a `moment` per length on the boundary edges `where`. The moment is a right-handed axial vector."""
 
     where: Where
     _: KW_ONLY
@@ -65,7 +65,7 @@ class EdgeLoad:
 
 @dataclass
 class PointForce:
-    """A force at the nearest point of the midsurface."""
+    """A `force` at the point of the midsurface that is nearest to `point`."""
 
     point: Sequence[float]
     force: Data

@@ -50,6 +50,9 @@ class FluidShell(FluidAndWall):
         slip: The coefficient α_BJS of a porous wall. Zero is free slip.
         outer: A second fluid, on the wall's outer face. Its fields are "outer_velocity" and "outer_pressure". The two
             fluids' meshes are subdomains of one mesh.
+
+    Raises:
+        ValueError: If a datum is out of its range, or the wall is not on the fluid's mesh, or has a fluid's condition.
     """
 
     _wall_factor: Expr = 1
@@ -175,6 +178,7 @@ class StokesBiotShell(FluidShell):
     """A `FluidShell` with a porous wall, and with the interface of Dang's thesis as an option.
 
     Args:
+        fluid, wall, slip: As for `FluidShell`.
         dang_interface: Multiply the wall's velocity by Biot's α in the interface conditions, as that thesis does.
             A pressurised tube then misses Laplace's law by that factor.
     """

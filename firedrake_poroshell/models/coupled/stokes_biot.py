@@ -34,6 +34,9 @@ class StokesBiot(FluidAndWall):
         slip: The coefficient α_BJS. Zero is free slip.
         pressure_jump: C_p, by which the fluid's normal stress exceeds the pore pressure.
 
+    Raises:
+        ValueError: If a datum is out of its range, or a condition lies on the interface.
+
     Attributes:
         interface: The mesh of the shared facets.
     """

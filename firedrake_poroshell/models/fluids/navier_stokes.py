@@ -57,6 +57,8 @@ class NavierStokes(Stokes):
     """`Stokes` with inertia and convection: ρ (∂ₜu + u·∇u) − div(2μ ε(u) − p I) = body_force.
 
     Args:
+        mesh, viscosity, bcs, body_force, source: As for `Stokes`.
+        density: ρ, a mass per volume.
         backflow: β in the traction β ρ min(u·n, 0) u, which is added wherever the velocity is not given. With 1/2,
             the pressure that drives an inflow is the total pressure, p + ρ|u|²/2.
     """

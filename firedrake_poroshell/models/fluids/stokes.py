@@ -55,6 +55,9 @@ class Stokes(Model):
         source: The volume of fluid injected per volume and time.
         density: With one, the fluid has inertia, but still no convection.
 
+    Raises:
+        ValueError: If a datum is out of its range, or two conditions share a facet.
+
     Attributes:
         viscosity: Under a law, that at infinite shear.
     """

@@ -22,6 +22,9 @@ class CarreauYasuda:
         relaxation_time: λ.
         power_index: n.
         transition: a. With 2 this is Carreau's law.
+
+    Raises:
+        ValueError: If a constant is not positive. The fluid raises it if μ₀ is below μ∞.
     """
 
     zero_shear: Data

@@ -63,6 +63,9 @@ class Biot(Model):
         degree: The degree of the displacement. The default is stable with no storage and no flow.
         flux_family: "RT", or the larger "BDM" for cells that are much wider than they are thick, where
             Raviart–Thomas elements delay the flow across them.
+
+    Raises:
+        ValueError: If a datum is out of its range, or the mesh or a condition does not suit a solid.
     """
 
     def __init__(

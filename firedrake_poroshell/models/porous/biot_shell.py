@@ -70,6 +70,9 @@ class BiotShell(Model):
         closure: "plane_stress", or Dang's "fixed_thickness".
         source: The volume of fluid injected per volume and time: one value, or a list of its Legendre modes.
         degree: The degree of the pressure along the surface. The default is the shell's degree less 2.
+
+    Raises:
+        ValueError: If a datum is out of its range, or two conditions share an edge.
     """
 
     def __init__(

@@ -16,14 +16,17 @@ class Sealed:
 
 @dataclass
 class Drained:
-    """The pore pressure is given. This adds no mechanical load."""
+    """The pore `pressure` is given. This adds no mechanical load."""
 
     pressure: Data = 0.0
 
 
 @dataclass
 class Leaky:
-    """The outward Darcy flux is conductance × (pore pressure − pressure). This adds no mechanical load."""
+    """The outward Darcy flux is `conductance` × (pore pressure − `pressure`). This adds no mechanical load.
+
+    The conductance is a speed per pressure. Unless it is positive, a ValueError is raised.
+    """
 
     conductance: Data
     pressure: Data = 0.0
@@ -34,7 +37,7 @@ class Leaky:
 
 @dataclass
 class Flux:
-    """The outward Darcy flux, a volume per area and time, is given."""
+    """The Darcy flux `outward`, a volume per area and time, is given."""
 
     outward: Data
 

@@ -34,6 +34,9 @@ class PrimalBiotShell(Model):
         closure: "fixed_thickness" as in the thesis, or "plane_stress".
         edges: `Drained` for the whole boundary, or a dict of such conditions by boundary. Other edges are sealed.
         source: The volume of fluid injected per volume and time.
+
+    Raises:
+        ValueError: If a datum is out of its range, or two conditions share an edge.
     """
 
     def __init__(

@@ -15,7 +15,7 @@ CORNER = np.radians(40)
 
 @dataclass
 class Roller:
-    """Fix the normal part of a solid's displacement, by default to zero, and let it slide with no friction."""
+    """Fix the normal part of a solid's `displacement` at `where`, by default to zero. It slides with no friction."""
 
     where: Where
     _: KW_ONLY

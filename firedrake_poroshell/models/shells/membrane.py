@@ -26,6 +26,9 @@ class Membrane(Model):
         bcs: `Clamped` or `SimplySupported` edges, which mean the same here. Their `displacement` is a scalar.
         element: The spaces of the displacement and of a contact pressure: "P2-P1", both continuous, or "P1B-P0",
             which is P1 with a cubic bubble and one pressure in each cell.
+
+    Raises:
+        ValueError: If a datum is out of its range, or the mesh is not of plane triangles.
     """
 
     def __init__(

@@ -57,6 +57,9 @@ class Shell(Model):
         penalty: The ρ of Khenfer's element.
         prestress: The pressure under which the surface has its given shape, as a scanned vessel does. The displacement
             counts from that state, the stresses include that state's, and its tension stiffens the shell.
+
+    Raises:
+        ValueError: If a datum is out of its range, or the shell is thicker than twice its radius of curvature.
     """
 
     shears: bool

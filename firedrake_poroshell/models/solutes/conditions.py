@@ -8,7 +8,7 @@ from ..core.data import Data
 
 @dataclass(frozen=True)
 class Concentration:
-    """A given concentration: on part of a fluid's boundary, on a shell's free face, or on a lone shell's edge.
+    """A `value`, an amount per volume, at `where`: a fluid's boundary, a shell's free face, or a lone shell's edge.
 
     The faces are "inner" and "outer". For a group of the mesh with such a name, pass it in a list.
     """
@@ -19,14 +19,14 @@ class Concentration:
 
 @dataclass(frozen=True)
 class Impermeable:
-    """A boundary or a free face that lets no solute through, even if the solvent passes."""
+    """A boundary or a free face, `where`, that lets no solute through, even if the solvent passes."""
 
     where: Where
 
 
 @dataclass(frozen=True)
 class Filtrate:
-    """A shell's free face that is wetted by nothing but what has come through the wall."""
+    """A shell's free face, `where`, that is wetted by nothing but what has come through the wall."""
 
     where: str = "outer"
 

@@ -36,7 +36,7 @@ class Solute(Extension):
     Args:
         flow: A fluid, a `FluidShell` or a `BiotShell`; or a `State` of one, which then stays frozen; or another
             `Solute`, to add a species.
-        diffusivity: In the free fluids.
+        diffusivity: In the free fluids, an area per time.
         wall_diffusivity: In the wall, per its whole area. The default is 0, or in a lone shell `diffusivity`.
         reflection: The share σ of the solute that the seepage leaves behind.
         bcs: `Concentration`, `Impermeable` and `Filtrate`. A free face has concentration 0 by default, and any other
@@ -46,8 +46,11 @@ class Solute(Extension):
         initial: The concentration from which a run in time starts.
         porosity: The share of the wall's volume that is open to the solute.
         osmosis: RT, for an osmotic pressure π = RT c that acts on the seepage; or π as a function of c.
-        name: That of its field.
-        wall_layers: Through the thickness.
+        name: The name of its field.
+        wall_layers: The number of intervals through the thickness.
+
+    Raises:
+        ValueError: If a datum is out of its range, or a condition or osmosis does not suit the flow.
     """
 
     bcs: list[Condition]

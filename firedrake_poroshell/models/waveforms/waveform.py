@@ -9,6 +9,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from ...internals import SharedConstant
 from ...warning_classes import ModelWarning
 from .tables import checked_table, read_table
 
@@ -16,7 +17,7 @@ JUMP_IN_RANGE, JUMP_IN_SIZE = 0.05, 0.01
 """A table is open if its ends differ by more than these shares of its range, and of its largest magnitude."""
 
 
-class Waveform(fd.Constant):
+class Waveform(SharedConstant):
     """It takes its value whenever that is read, so it is never a step behind.
 
     Attributes:
@@ -44,10 +45,6 @@ class Waveform(fd.Constant):
     @dat.setter
     def dat(self, value: Any) -> None:
         self._dat = value
-
-    def _ufl_signature_data_(self, renumbering: Any) -> Any:
-        """It shares its kernels with any other Constant."""
-        return (fd.Constant.__name__, renumbering[self])
 
     def assign(self, value: object) -> None:
         raise TypeError("A waveform follows its time, so it cannot be assigned. Multiply it by a Constant instead.")
@@ -78,6 +75,9 @@ def read_waveform(
         path: A text file with a column of times and one of values. Or the pair (times, values). Or a Python function
             of time, which is not repeated.
         time: The Constant that the `TimeStepper` is given too.
+
+    Raises:
+        ValueError: If the table is out of order, or could be read in two ways. The message names the line.
     """
     if not isinstance(time, fd.Constant) or time.ufl_shape:
         raise TypeError(f"time must be the scalar Constant that the TimeStepper updates, but is {time!r}.")
