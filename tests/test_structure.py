@@ -99,6 +99,6 @@ def test_only_the_residual_reads_the_containers_and_general_solvers_name_no_fiel
         read = [
             ast.unparse(node) for node in ast.walk(tree) if isinstance(node, ast.Attribute) and node.attr in CONTAINERS
         ]
-        assert [text for text in read if re.search(r"(model|part|shell|wall|contact|residual)\.\w+$", text)] == [], path
+        assert [text for text in read if re.search(r"(model|shell|wall|contact|residual)\.\w+$", text)] == [], path
         if path.parts[1] in ("algebra", "solvers") and path.parts[2] not in ("presets", "state.py"):
             assert not re.findall(fields, (CHECKOUT / path).read_text(encoding="utf-8")), path

@@ -116,3 +116,10 @@ def test_the_wall_counts_in_the_partition(shared_folder, is_saved):
         work = comm.allgather(mesh.cell_set.size + 4 * mesh.exterior_facets.set.size)
         imbalance[weight] = max(work) / np.mean(work)
     assert imbalance[4] < 1.07 < 1.15 < imbalance[0]
+
+
+@pytest.mark.parallel(2)
+def test_a_mesh_is_partitioned_alike_each_time(shared_folder):
+    path = flat_tube(shared_folder, 0.8, 3)
+    first, *others = (ps.read_mesh(path).coordinates.dat.data_ro.tolist() for _ in range(4))
+    assert others == [first] * 3

@@ -123,10 +123,10 @@ MODELS = {
 }
 
 
-def require_second_order(remainders, change):
+def require_second_order(remainders, change, rounding=1e-9):
     """A linear residual leaves only rounding."""
     assert change > 0
-    assert max(remainders) < 1e-9 * change or min(np.log2(np.divide(remainders[:-1], remainders[1:]))) > 1.9
+    assert max(remainders) < rounding * change or min(np.log2(np.divide(remainders[:-1], remainders[1:]))) > 1.9
 
 
 class Trial:
@@ -164,18 +164,19 @@ class Trial:
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.slow_for("slow", "nprocs=3-solid", "nprocs=3-thinning")
 def test_taylor_rates_and_the_transpose(name, shared_folder):
-    model = MODELS[name](data := Data(), shared_folder)
+    # Longer steps would cross the kink of the backflow term.
+    model, sizes = MODELS[name](data := Data(), shared_folder), SIZES / 100
     for length in (math.inf, STEP):
         trial = Trial(model, length)
         trial.residual.linearise(trial.step.point(trial.w))
         jacobian, direction, weights = trial.residual.jacobian(length), trial.vector(), trial.vector()
         here, slope = trial.forces(trial.w), jacobian @ direction
-        changes = [trial.forces(weighted_sum((1, trial.w), (h, direction))) for h in SIZES]
+        changes = [trial.forces(weighted_sum((1, trial.w), (h, direction))) for h in sizes]
         remainders = [
             trial.size(weighted_sum((1, there), (-1, here), (-h, slope)))
-            for h, there in zip(SIZES, changes, strict=True)
+            for h, there in zip(sizes, changes, strict=True)
         ]
-        require_second_order(remainders, trial.size(slope))
+        require_second_order(remainders, trial.size(slope), 1e-13)
         forward, backward = (
             dot(model.comm, weights, slope),
             dot(model.comm, jacobian.transpose_times(weights), direction),

@@ -12,7 +12,7 @@ NO_MEMORY = (-5, -7, -13, -19)
 SINGULAR = (-6, -10)
 """Values of MUMPS's INFOG(1). Asking for more workspace mends the first kind, and makes the second worse."""
 HIDDEN = 1
-"""Stands for the value inside a telescope, which petsc4py cannot reach."""
+"""Stands for the value inside a telescope, which petsc4py cannot reach and PETSc does not pass on."""
 
 
 class Failure(NamedTuple):
@@ -26,12 +26,6 @@ def name_of(reason: int, names: type) -> str:
 
 def failure_of(pc: PETSc.PC) -> Failure:
     codes = list(_mumps_codes(pc))
-    if HIDDEN in codes:
-        return Failure(
-            True,
-            "A factorisation on a few of the ranks failed, for lack of workspace or at a zero pivot. "
-            "To learn which, give it pc_telescope_reduction_factor 1.",
-        )
     if code := next((code for code in codes if code in NO_MEMORY), None):
         return Failure(
             False,
@@ -43,6 +37,12 @@ def failure_of(pc: PETSc.PC) -> Failure:
     if code := next((code for code in codes if code < 0 and code not in SINGULAR), None):
         cause = " It could not use the folder for its out-of-core factors." * (code == -90)
         return Failure(False, f"MUMPS stopped with its error {code}, which its manual lists under INFOG(1).{cause}")
+    if HIDDEN in codes:
+        return Failure(
+            True,
+            "A factorisation on a few of the ranks may have failed, for lack of workspace or at a zero pivot. "
+            "To learn which, give it pc_telescope_reduction_factor 1.",
+        )
     if not codes and pc.getType() not in (*FACTORISATIONS, "python"):
         return Failure(
             False,
@@ -59,7 +59,7 @@ def _mumps_codes(pc: PETSc.PC) -> Iterator[int]:
             # PETSc would follow a null pointer for a factorisation that never began.
             yield pc.getFactorMatrix().getMumpsInfog(1) if pc.getFailedReason() else 0
         elif kind == "telescope":
-            yield HIDDEN * bool(pc.getFailedReason())
+            yield HIDDEN
         elif kind == "fieldsplit":
             for ksp in pc.getFieldSplitSubKSP():
                 yield from _mumps_codes(ksp.pc)

@@ -95,9 +95,9 @@ class KrylovSolver:
         if guess is not None and guess.residual is not None and self._recall() is not None:
             solution = guess.values + self._correction(guess.residual, norm(self.comm, guess.values))
         else:
-            for _ in range(4):
+            for is_last in (False, False, False, True):
                 solution = self._attempt(load, None if guess is None else guess.values)
-                if ksp.getConvergedReason() != Reason.DIVERGED_PCSETUP_FAILED or not self._grow_workspace():
+                if ksp.getConvergedReason() != Reason.DIVERGED_PCSETUP_FAILED or is_last or not self._grow_workspace():
                     break
         if (reason := ksp.getConvergedReason()) == Reason.DIVERGED_PCSETUP_FAILED:
             cause, advice = name_of(ksp.pc.getFailedReason(), PETSc.PC.FailedReason), failure_of(ksp.pc).advice

@@ -1,5 +1,7 @@
 """From a DMPlex, on one rank or in any shares, to a Firedrake mesh whose ranks have equal work."""
 
+import ctypes
+
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
@@ -18,6 +20,9 @@ def distributed(plex: PETSc.DMPlex, comm: MPI.Comm, wall_weight: int) -> fd.Mesh
     """Partition the DMPlex, counting each facet that may be a wall as `wall_weight` cells. Collective."""
     if comm.size > 1 and wall_weight and plex.getDimension() == 3:
         _weigh(plex, wall_weight)
+    # Scotch draws on from its last partition, so the same mesh would be cut another way each time.
+    if reset := getattr(ctypes.CDLL(PETSc.__file__), "SCOTCH_randomReset", None):
+        reset()
     # Interior-facet integrals on a boundary part, and patch smoothers, need every cell around a vertex.
     overlap = (fd.DistributedMeshOverlapType.VERTEX, 1)
     return fd.Mesh(plex, comm=comm, distribution_parameters={"overlap_type": overlap})

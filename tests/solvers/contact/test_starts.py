@@ -132,7 +132,7 @@ def test_a_wrong_start_costs_only_steps():
 def test_short_steps_take_over_if_the_zone_is_not_found(monkeypatch):
     shell = hypar(8)
     expected = ps.ContactSolver(shell, table()).solve()
-    monkeypatch.setattr(long_steps, "LAST_LEVEL", 0.05)
+    monkeypatch.setattr(long_steps, "LAST_BARRIER", 0.05)
     monkeypatch.setattr(interior_point, "CLOSING_STEPS", 1)
     state = ps.ContactSolver(shell, table()).solve()
     assert state.iterations > 15 and np.all(largest_residuals(state.history)[:10] > 1e-6)
