@@ -30,7 +30,7 @@ from .coarse_spaces import cluster_weights, coarse_pressures
 from .fluid_levels import COMPLIANCE, HEAVINESS, CoarseBlocks, CoarseSystem, VelocityLevels, weighted_square
 from .fluid_nodes import FluidNodes
 
-MASS = {"ksp_type": "preonly", "pc_type": "sor", "pc_sor_its": 2}
+MASS = {"ksp_type": "preonly", "pc_type": "sor"}
 SMALL_CLUSTER = 20
 """The vertices in one that has the plain `COMPLIANCE`."""
 
