@@ -101,6 +101,7 @@ class BilinearForm:
             for label, row, column, form in self.terms
         ]
         self._blocks: list[list[Block]] = [[] for _ in self.terms]
+        self._chosen: dict[Label, list[list[Block]]] = {}
 
     @property
     def matrix(self) -> BlockMatrix:
@@ -108,14 +109,15 @@ class BilinearForm:
 
     def matrix_of(self, labels: Label) -> BlockMatrix:
         """That of the terms that have any of some labels."""
-        pairs = zip(self.terms, self._blocks, strict=True)
-        return BlockMatrix([block for term, blocks in pairs if term.label & labels for block in blocks])
+        if labels not in self._chosen:
+            self._chosen[labels] = [b for t, b in zip(self.terms, self._blocks, strict=True) if t.label & labels]
+        return BlockMatrix([block for blocks in self._chosen[labels] for block in blocks])
 
     def refresh(self) -> bool:
         changed = False
         for i, (term, form) in enumerate(zip(self.terms, self._forms, strict=True)):
             if form.refresh():
-                self._blocks[i], changed = self._eliminate(term, form.value), True
+                self._blocks[i][:], changed = self._eliminate(term, form.value), True
         return changed
 
     def compact(self) -> None:

@@ -16,7 +16,7 @@ from ..compiler import compiling
 from ..geometry.names import Where
 from ..geometry.nearest import evaluate, place_of
 from ..internals import assembler_of
-from ..models.core.data import FINITE, Expr, inputs_of
+from ..models.core.data import FINITE, Expr, inputs_of, with_values
 from ..models.core.descriptions import OUTER, FluidTraction
 from ..models.core.fluid_places import fluid_places
 from ..models.core.model import Output
@@ -92,7 +92,7 @@ class State(Mapping[str, fd.Function]):
         # Loads that are Functions would be dear to copy in each step, and no result reads them.
         materials += [c for c in inputs_of(p.expression for p in model.data) if isinstance(c, fd.Constant)]
         materials += model.preload.reference.values() if model.preload else []
-        self._frozen = {item: _copy(item) for item in inputs_of(materials)}
+        self._frozen = {item: np.array(item.dat.data_ro) for item in inputs_of(materials)}
         self._spaces = model.spaces | {name: item.space for name, item in model.reconstructions.items()}
         self._outputs = {**model.outputs, **(outputs or {})}
         self._unknowns = Functions(model, self._values)
@@ -153,8 +153,10 @@ class State(Mapping[str, fd.Function]):
 
     def as_it_was(self, expression: Expr) -> Any:
         """An expression or form with the material constants at the values that they had in this solve."""
-        has_changed = any(not np.array_equal(now.dat.data_ro, then.dat.data_ro) for now, then in self._frozen.items())
-        return ufl.replace(expression, self._frozen) if anywhere(self.model.comm, has_changed) else expression
+        has_changed = any(not np.array_equal(now.dat.data_ro, then) for now, then in self._frozen.items())
+        if not anywhere(self.model.comm, has_changed):
+            return expression
+        return ufl.replace(expression, {item: _holding(item, values) for item, values in self._frozen.items()})
 
     @property
     def fields(self) -> Mapping[str, fd.Function]:
@@ -317,7 +319,7 @@ class State(Mapping[str, fd.Function]):
         return self.model.part_with("reaction", "supports").reaction(shaped, where)
 
 
-def _copy(item: fd.Constant | fd.Function) -> fd.Constant | fd.Function:
+def _holding(item: fd.Constant | fd.Function, values: np.ndarray) -> fd.Constant | fd.Function:
     if isinstance(item, fd.Constant):
-        return fd.Constant(item.values().reshape(item.ufl_shape).copy())
-    return item.copy(deepcopy=True)
+        return fd.Constant(values.reshape(item.ufl_shape))
+    return with_values(item.function_space(), values)

@@ -191,7 +191,7 @@ class TimeStepper(Solver):
         step = float(self.dt)
         if not 0 < step < math.inf:
             raise ValueError(f"dt must be positive and finite, but is {step}.")
-        if step < 100 * math.ulp(now := float(self.time)):
+        if step < 100 * math.ulp(now := self.time.values().item()):
             raise ValueError(f"dt is {step:g}, which is lost in the rounding of the time {now:g}. Check their units.")
         if self._period is not None and 0 < 100 * self._period < step:
             raise ValueError(f"dt is {step:g}, which is over 100 periods of {self._period:g}. Check their units.")
