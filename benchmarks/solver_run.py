@@ -71,7 +71,7 @@ def on_ranks(case, solver, repeats):
     return {"unknowns": state.unknowns, "steps": state.iterations, "shares": list(shares.max(0) / shares.mean(0))}
 
 
-def measured(folder, task, shape, size, density=None, **arguments):
+def measured(folder, task, shape, size, density=None, thickness_degree=3, **arguments):
     if task == "solid":
         return typical_step(shape, size, **arguments)
     if task == "peers":
@@ -80,7 +80,7 @@ def measured(folder, task, shape, size, density=None, **arguments):
     if task == "heartbeat":
         return flow_speed.heartbeat(path, size, **arguments)
     tasks = {"cost": cost, "box": box, "ranks": on_ranks}
-    return None if task == "mesh" else tasks[task](Case(path, shape, 3, density), **arguments)
+    return None if task == "mesh" else tasks[task](Case(path, shape, thickness_degree, density), **arguments)
 
 
 if __name__ == "__main__":

@@ -44,7 +44,7 @@ LARGE_SOLIDS = {True: {"mixed": 6}, False: {"two_field": 22, "mixed": 15, "stoke
 LATER = 14
 LOOSER = {"preset": "iterative", "ksp_rtol": 5e-7}
 """About the loosest tolerance that keeps every field within 1e-5."""
-PARTS = ("box", "solids", "large-solids", "cost", "layers", "heartbeat", "peers", "ranks", "compile")
+PARTS = ("defaults", "box", "solids", "large-solids", "cost", "layers", "heartbeat", "peers", "ranks", "compile")
 
 
 def direct_with(ordering):
@@ -129,6 +129,18 @@ class Bench:
                 yield [shape, r["unknowns"], r["steps"], r["first"], d["first"], d["first"] / r["first"], r["error"]]
 
         table(title, ["Case", "Unknowns", "Steps", "Seconds", "MUMPS", "Speed-up", "Worst field's error"], rows())
+
+    def defaults(self):
+        def rows():
+            options = {"thickness_degree": None, "later": 1}
+            self.run("cost", 0.6, solver="iterative", **options)
+            for size in (0.2,) if self.quick else (0.135, 0.09):
+                d, r = self.beside_mumps("cost", size, "tube", "Scotch", None, **options)
+                ratios = d["first"] / r["first"], r["memory"] / d["memory"], d["later"][0] / r["later"][0]
+                yield [r["unknowns"], r["steps"], r["first"], d["first"], *ratios, r["error"]]
+
+        headings = ["Unknowns", "Steps", "First step, s", "MUMPS", "Speed-up", "Share of its memory"]
+        table("The default wall and solver", [*headings, "Speed-up of the second step", "Error"], rows())
 
     def layers(self):
         self.run("cost", 0.6, "layered tube", solver="iterative")
@@ -236,6 +248,8 @@ def main():
     args = parser.parse_args()
     args.output.mkdir(parents=True, exist_ok=True)
     bench, figure = Bench(args.output, args.quick), Figure(figsize=(13, 4), layout="constrained")
+    if "defaults" in args.parts:
+        bench.defaults()
     if "box" in args.parts:
         bench.box(figure.add_subplot(1, 3, 1), args.samples or (3 if args.quick else 12))
     if "solids" in args.parts:
