@@ -282,3 +282,10 @@ def test_field_rows_find_each_field_in_a_mixed_vector(mesh):
     with function.dat.vec_ro as vector:
         found = [vector.getValues(rows.indices).tolist() for rows in dm_internals.field_rows(function.function_space())]
     assert found == [part.dat.data_ro.ravel().tolist() for part in function.subfunctions]
+
+
+def test_a_subclass_of_the_shared_constant_shares_a_constants_kernels(mesh):
+    class Dial(internals.SharedConstant):
+        pass
+
+    assert (Dial(1.0) * fd.dx(mesh)).signature() == (fd.Constant(2.0) * fd.dx(mesh)).signature()
