@@ -18,6 +18,7 @@ from .models.coupled.stokes_biot import StokesBiot
 from .models.fluids.navier_stokes import NavierStokes
 from .models.fluids.stokes import Stokes
 from .models.fluids.viscosity import CarreauYasuda
+from .models.materials.orthotropic import Orthotropic
 from .models.porous.biot import Biot
 from .models.porous.biot_shell import BiotShell
 from .models.porous.drainage import Drained, Flux, Leaky, Sealed
@@ -25,7 +26,7 @@ from .models.porous.primal_biot_shell import PrimalBiotShell
 from .models.porous.roller import Roller
 from .models.shells.membrane import Membrane
 from .models.shells.shell import KoiterShell, NaghdiShell
-from .models.solutes.conditions import Concentration, Filtrate, Impermeable
+from .models.solutes.conditions import Concentration, Filtrate, Impermeable, Skin
 from .models.solutes.solute import Solute
 from .models.waveforms.waveform import read_waveform
 from .output.checkpoint import load_checkpoint, save_checkpoint
@@ -82,6 +83,7 @@ __all__ = [
     "NavierStokes",
     "NoSlip",
     "Obstacle",
+    "Orthotropic",
     "Plane",
     "PointForce",
     "Pores",
@@ -94,6 +96,7 @@ __all__ = [
     "SchemeWarning",
     "Sealed",
     "SimplySupported",
+    "Skin",
     "Solute",
     "SolverWarning",
     "Sphere",

@@ -5,7 +5,6 @@ import firedrake as fd
 from ..geometry.entities import scalar_element
 from ..models.core.data import Expr
 from ..models.shells.membrane import Membrane
-from ..models.shells.plane_stress import plane_stress_work
 from ..models.shells.shell import Shell
 from ..solvers.state import State
 
@@ -41,11 +40,10 @@ def estimate_error(state: State) -> fd.Function:
         jump = _unsmooth_part(slope, body.degree)
         density = body.tension * fd.dot(jump, jump)
     else:
-        e, degree = body.thickness, body.element.degree
+        section, degree = body.section, body.element.degree
         strain_degree = max(degree - 1, 1)
         stretch, bend = (_unsmooth_part(state[f"{kind}_strain"], strain_degree) for kind in ("membrane", "bending"))
-        density = e * plane_stress_work(body.material, stretch, stretch)
-        density += e**3 / 12 * plane_stress_work(body.material, bend, bend)
+        density = section.work(0, stretch, stretch) + 2 * section.work(1, stretch, bend) + section.work(2, bend, bend)
         if body.shears:
             shear = _unsmooth_part(state.shear_force, strain_degree)
             density += fd.dot(shear, shear) / body.shear_stiffness

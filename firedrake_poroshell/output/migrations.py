@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..models.core.model import Model
-from ..models.porous.biot_shell import NORMAL_FLUX, PRESSURE, TANGENTIAL_FLUX, BiotShell
+from ..models.porous.biot_shell import BiotShell
+from ..models.porous.pore_layer import NORMAL_FLUX, PRESSURE, TANGENTIAL_FLUX
 from ..models.shells.shell import Shell
 
 SMOOTHED_SINCE = (
@@ -24,7 +25,12 @@ def from_version_1(header: dict[str, Any], arrays: dict[str, np.ndarray], model:
             remarks += [SMOOTHED_SINCE] * part.surface.is_smoothed
         elif isinstance(part, BiotShell):
             stored = arrays.get(f"levels/0/{PRESSURE}")
-            is_default = part.modes.has_layers and stored is not None and stored.shape[2] == part.modes.degree + 1
+            is_default = (
+                len(part.layers) == 1
+                and part.modes.has_layers
+                and stored is not None
+                and stored.shape[2] == part.modes.degree + 1
+            )
             structure["settings"]["layer modes"] = is_default
             if is_default:
                 _add_layer_modes(structure["field sizes"], arrays, part)

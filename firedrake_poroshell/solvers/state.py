@@ -89,7 +89,8 @@ class State(Mapping[str, fd.Function]):
             + half_work(residual.matrix(Label.INERTIAL), rates or {})
         )
         materials = [p.expression for p in model.data if p.bounds is not FINITE]
-        # Loads that are Functions would be dear to copy in each step, and no result reads them.
+        # Loads that are Functions would be dear to copy in each step, and few results read them.
+        materials += model.gathered("loads_in_results")
         materials += [c for c in inputs_of(p.expression for p in model.data) if isinstance(c, fd.Constant)]
         materials += model.preload.reference.values() if model.preload else []
         self._frozen = {item: np.array(item.dat.data_ro) for item in inputs_of(materials)}
@@ -139,7 +140,7 @@ class State(Mapping[str, fd.Function]):
 
     def _derived(self, name: str) -> fd.Function:
         output: Output = self._outputs[name]
-        if name == "von_mises" and self._mean_advected is not None:
+        if name.endswith("von_mises") and self._mean_advected is not None:
             message = "The von_mises of a period_mean is that of the mean stress, which may be less than its own mean."
             warnings.warn(message, ModelWarning, stacklevel=3)
         expression = self.as_it_was(output.expression(self._unknowns))

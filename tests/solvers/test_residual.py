@@ -67,6 +67,13 @@ def shell(d, _, kind=ps.NaghdiShell, **options):
     return kind(surface, d.field(0.1, plane), d.elastic(), pressure=d(3), bcs=bcs, **options)
 
 
+def layered(d, _):
+    surface = ps.Midsurface.from_chart(plane := fd.UnitSquareMesh(2, 2), lambda x, y: (x, y, x * y / 4))
+    fibres = ps.Orthotropic((d(3e4), d(1e4)), d(0.2), d(4e3), (d(1), d(2), 0), density=d(2))
+    wall = ps.NaghdiShell(surface, [d.field(0.1, plane), d(0.03)], [d.elastic(), fibres], bcs=[ps.Clamped(1)])
+    return ps.BiotShell(wall, [d.pores(), d.pores(1e-5)], ps.Leaky(d(1), d(2)), thickness_degree=2, source=d(1))
+
+
 def damped(d, _):
     membrane = ps.Membrane(mesh := fd.UnitSquareMesh(2, 2), d.field(2, mesh), load=d(1), bcs=[ps.Clamped(1)])
     u, speed, v = (fields["displacement"] for fields in (membrane.solution, membrane.rate, membrane.test))
@@ -113,6 +120,7 @@ MODELS = {
     "slow dry vessel": lambda d, folder: vessel(d, folder, False),
     "slow Koiter shell": lambda d, _: shell(d, _, ps.KoiterShell, prestress=d(1)),
     "slow thesis element": lambda d, _: shell(d, _, element="khenfer"),
+    "slow layers": layered,
     "slow porous shell": lambda d, _: ps.BiotShell(shell(d, _), d.pores(), ps.Drained(d(1)), edges=ps.Flux(d(1))),
     "slow primal shell": lambda d, _: ps.PrimalBiotShell(
         shell(d, _, element="dang"), d.pores(), edges=ps.Drained(d(1))

@@ -41,12 +41,12 @@ class Elastic:
         if self.density is not None:
             self.density = checked("density", self.density, POSITIVE)
 
-    def within(self, model: Model) -> "Elastic":
-        """This material on a model's mesh, with its constants kept under watch there."""
+    def within(self, model: Model, label: str = "") -> "Elastic":
+        """This material on a model's mesh, with its constants kept under watch there. Their names get the `label`."""
         return Elastic(
-            model.datum("young", self.young, bounds=POSITIVE),
-            model.datum("poisson", self.poisson, bounds=POISSON),
-            density=None if self.density is None else model.datum("density", self.density, bounds=POSITIVE),
+            model.datum(f"{label}young", self.young, bounds=POSITIVE),
+            model.datum(f"{label}poisson", self.poisson, bounds=POISSON),
+            density=None if self.density is None else model.datum(f"{label}density", self.density, bounds=POSITIVE),
         )
 
     @property
@@ -99,14 +99,14 @@ class Pores:
         if self.normal_permeability is not None:
             self.normal_permeability = checked("normal_permeability", self.normal_permeability, POSITIVE)
 
-    def within(self, model: Model) -> "Pores":
-        """These pores on a model's mesh, with their constants kept under watch there."""
+    def within(self, model: Model, label: str = "") -> "Pores":
+        """These pores on a model's mesh, with their constants kept under watch there. Their names get the `label`."""
         across, force, vector = self.normal_permeability, self.body_force, (model.mesh.geometric_dimension,)
         return Pores(
-            model.datum("biot", self.biot, bounds=FRACTION),
-            model.datum("storage", self.storage, bounds=NON_NEGATIVE),
-            model.datum("permeability", self.permeability, None, PERMEABLE),
-            model.datum("viscosity", self.viscosity, bounds=POSITIVE),
-            None if across is None else model.datum("normal_permeability", across, bounds=POSITIVE),
+            model.datum(f"{label}biot", self.biot, bounds=FRACTION),
+            model.datum(f"{label}storage", self.storage, bounds=NON_NEGATIVE),
+            model.datum(f"{label}permeability", self.permeability, None, PERMEABLE),
+            model.datum(f"{label}viscosity", self.viscosity, bounds=POSITIVE),
+            None if across is None else model.datum(f"{label}normal_permeability", across, bounds=POSITIVE),
             body_force=None if force is None else model.datum("The pores' body_force", force, vector),
         )

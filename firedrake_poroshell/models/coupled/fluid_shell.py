@@ -22,7 +22,8 @@ from ..core.supports import Clamped, SimplySupported
 from ..core.terms import Fields, Linear, combine
 from ..fluids.second_fluid import SecondFluid
 from ..fluids.stokes import Stokes
-from ..porous.biot_shell import FACES, NORMAL_FLUX, BiotShell
+from ..porous.biot_shell import FACES, BiotShell
+from ..porous.pore_layer import NORMAL_FLUX
 from ..shells.shell import Shell
 from .faceted_interface import FACET_DISPLACEMENT, FacetedInterface
 from .interface import MULTIPLIER, FluidAndWall, WettedFace, slip_friction
@@ -46,7 +47,8 @@ class FluidShell(FluidAndWall):
 
     Args:
         fluid: `Stokes` or `NavierStokes`. Its own conditions must leave the wall alone.
-        wall: A shell on `Midsurface.from_boundary` of the fluid's mesh, or a `BiotShell` with no `inner` condition.
+        wall: A shell on `Midsurface.from_boundary` of the fluid's mesh, or a `BiotShell`. A wetted face takes no
+            condition but `Leaky(conductance)`, a membrane.
         slip: The coefficient α_BJS of a porous wall. Zero is free slip.
         outer: A second fluid, on the wall's outer face. Its fields are "outer_velocity" and "outer_pressure". The two
             fluids' meshes are subdomains of one mesh.
@@ -108,12 +110,12 @@ class FluidShell(FluidAndWall):
     def _add_side(self, side: Side) -> None:
         wall, viscosity = self.wall, self.datum(f"{side.face.prefix}viscosity", self._viscosity_of(side))
         if isinstance(wall, BiotShell):
-            across = wall.pores.normal_permeability
-            self.add_mass_condition(side.face, wall.pores.permeability if across is None else across)
+            layer = wall.layer_at(side.name)
+            self.add_mass_condition(side.face, layer.normal_permeability)
             self.released += wall.open_face(side.name)
-            self.add_slip(side.face, viscosity, self._slip, wall.pores.permeability)
+            self.add_slip(side.face, viscosity, self._slip, layer.pores.permeability)
             self.free_inlets(side.face, self._moving_nodes(side))
-            self._frictions.append(slip_friction(viscosity, self._slip, wall.pores.permeability))
+            self._frictions.append(slip_friction(viscosity, self._slip, layer.pores.permeability))
         else:
             self.add_mass_condition(side.face, 0)
             self.add_no_slip(side.face, viscosity / wall.thickness)
@@ -155,7 +157,8 @@ class FluidShell(FluidAndWall):
     def check_model(self, covered: Sequence[Where] = ()) -> list[str]:
         own = self.wall.check_model()
         if isinstance(self.wall, BiotShell):
-            own += plug_flow(self.fluid, self.surface, self._frictions[0]) + self.weightless_pores(self.wall.pores)
+            own += plug_flow(self.fluid, self.surface, self._frictions[0])
+            own += [text for layer in self.wall.layers for text in self.weightless_pores(layer.pores)][:1]
         fluids = zip((self.fluid, *self.parts[2:]), self.sides, strict=True)
         return [warning for fluid, side in fluids for warning in fluid.check_model([side.where])] + own
 
@@ -171,7 +174,7 @@ class FluidShell(FluidAndWall):
     def transmembrane_pressure(self, fields: Fields) -> Expr:
         if self.outer is not None:
             return fields[MULTIPLIER] - fields[OUTER + MULTIPLIER]
-        return self.wall.transmembrane_pressure(fields) if isinstance(self.wall, BiotShell) else fields[MULTIPLIER]
+        return fields[MULTIPLIER] - (self.wall.pressure_on("outer", fields) if isinstance(self.wall, BiotShell) else 0)
 
 
 class StokesBiotShell(FluidShell):
@@ -189,6 +192,6 @@ class StokesBiotShell(FluidShell):
                 "StokesBiotShell needs a Stokes and a BiotShell, "
                 f"but got {type(fluid).__name__} and {type(wall).__name__}."
             )
-        self._wall_factor = wall.pores.biot if dang_interface else 1
+        self._wall_factor = wall.layers[0].pores.biot if dang_interface else 1
         super().__init__(fluid, wall, slip)
         self.settings["dang_interface"] = bool(dang_interface)

@@ -25,6 +25,7 @@ class Drained:
 class Leaky:
     """The outward Darcy flux is `conductance` × (pore pressure − `pressure`). This adds no mechanical load.
 
+    On a face that a fluid wets it is a membrane, and the fluid's pressure takes the place of `pressure`.
     The conductance is a speed per pressure. Unless it is positive, a ValueError is raised.
     """
 

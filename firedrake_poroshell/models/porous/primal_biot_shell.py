@@ -11,12 +11,12 @@ from ...internals import owned_nodes
 from ..core.boundary_data import require_apart
 from ..core.data import Data, Expr, as_expression, moved_to
 from ..core.descriptions import PoreBlocks
-from ..core.materials import COMPRESSIBLE, Pores
+from ..core.materials import Pores
 from ..core.model import Constraint, Interpolant, Mode, Model, as_list
 from ..core.pieces import on_each_piece
 from ..core.terms import Blocks, Fields, total
 from ..shells.shell import Shell
-from .biot_shell import closure_named
+from .closures import closure_named
 from .darcy import dang_stabilisation, falling_flux
 from .drainage import Drainage, Drained, by_boundary
 
@@ -50,15 +50,17 @@ class PrimalBiotShell(Model):
     ) -> None:
         if not isinstance(shell, Shell) or not isinstance(pores, Pores) or pores.permeability.ufl_shape:
             raise TypeError("PrimalBiotShell needs a shell, and Pores with a scalar permeability.")
+        if shell.section.is_layered:
+            raise ValueError("PrimalBiotShell has one pressure through the thickness, so no layers. Use a BiotShell.")
         super().__init__(shell.mesh, shell)
         self.shell, self.surface, self.pores, self.dx = shell, shell.surface, pores.within(self), shell.dx
-        self.datum("poisson", shell.material.poisson, bounds=COMPRESSIBLE)
-        self.coupling, self.capacity = closure_named(closure)(shell.material, self.pores)
+        self._closure = closure_named(closure, self, shell.section.layers[0].sheet, self.pores)
+        self.capacity = self._closure.capacity
         self.settings["closure"] = closure
         self.add_field(PRESSURE, space := fd.FunctionSpace(self.mesh, "CG", 1), multiplier=True)
         p, w, e = self.trial[PRESSURE], self.test[PRESSURE], shell.thickness
         strain = shell.element.membrane_strain(self.trial)
-        self.damping.add_coupling(lambda a, b: -self.coupling * e * a * fd.tr(b) * self.dx, {PRESSURE: w}, strain)
+        self.damping.add_coupling(lambda a, b: -e * a * self._closure.uptake(b) * self.dx, {PRESSURE: w}, strain)
         mobility = self.pores.permeability / self.pores.viscosity
         self.damping[PRESSURE, PRESSURE] += -mobility * e * fd.dot(fd.grad(p), fd.grad(w)) * self.dx
         self.storage[PRESSURE, PRESSURE] += -self.capacity * e * p * w * self.dx
@@ -73,8 +75,7 @@ class PrimalBiotShell(Model):
             self.constraints.append(Constraint(PRESSURE, facet_nodes(space, where), None, value))
 
     def own_blocks(self) -> PoreBlocks:
-        material, p, w = self.shell.material, self.trial[PRESSURE], self.test[PRESSURE]
-        storage = self.coupling**2 / (material.plane_stress_lame + material.shear_modulus)
+        storage, p, w = self._closure.swelling_storage, self.trial[PRESSURE], self.test[PRESSURE]
 
         def swelling() -> Blocks:
             return Blocks({(PRESSURE, PRESSURE): -storage * self.shell.thickness * p * w * self.dx})
@@ -93,9 +94,8 @@ class PrimalBiotShell(Model):
         raise TypeError("A PrimalBiotShell has no flux that balances its fluid. Use fluid_content, or a BiotShell.")
 
     def membrane_force(self, fields: Fields) -> Expr:
-        push = self.coupling * self.shell.thickness * fields[PRESSURE]
-        return self.shell.membrane_force(fields) - push * self.shell.surface.projector
+        return self.shell.membrane_force(fields) - self.shell.thickness * fields[PRESSURE] * self._closure.coupling
 
     def fluid_content(self, fields: Fields) -> ufl.Form:
-        swelling = self.coupling * fd.tr(total(self.shell.element.membrane_strain(fields)))
+        swelling = self._closure.uptake(total(self.shell.element.membrane_strain(fields)))
         return (self.capacity * fields[PRESSURE] + swelling) * self.shell.thickness * self.dx

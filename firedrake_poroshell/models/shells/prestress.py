@@ -5,13 +5,12 @@ import firedrake as fd
 from ...compiler import compiled_with
 from ..core.data import Data, Expr, is_uniform
 from ..core.descriptions import Preload
-from ..core.materials import Elastic
 from ..core.terms import Blocks, total
+from ..materials.section import Section
 from .element import ShellElement
-from .plane_stress import plane_stress
 
 
-def add_prestress(element: ShellElement, material: Elastic, e: Expr, given: Data, has_springs: bool) -> Preload:
+def add_prestress(element: ShellElement, section: Section, given: Data, has_springs: bool) -> Preload:
     """Add its terms to a shell that has, so far, only its elastic stiffness."""
     shell, surface = element.shell, element.surface
     pressure = shell.datum("prestress", given)
@@ -25,7 +24,7 @@ def add_prestress(element: ShellElement, material: Elastic, e: Expr, given: Data
         if row != column:
             shell.loads[column] += -fd.action(fd.adjoint(form), reference[row])
 
-    force = e * plane_stress(material, total(element.membrane_strain(reference)), surface.projector)
+    force = section.resultant(0, total(element.membrane_strain(reference)), total(element.bending_strain(reference)))
     work = tension_work(force, u, v) + follower_work(pressure, surface.normal, u, v)
     shell.stiffness["displacement", "displacement"] += work * compiled_with(element.dx, mode="vanilla")
     return Preload(pressure, bare, fd.dot(pressure * element.area_normal, v) * element.dx, reference, has_springs)

@@ -1,7 +1,7 @@
 """Linear Naghdi and Koiter shells."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
@@ -9,7 +9,6 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
-from ...compiler import monomial
 from ...geometry.entities import cells_per_facet
 from ...geometry.midsurface import Midsurface
 from ...geometry.names import Where, facet_ids, facet_nodes, select
@@ -27,11 +26,12 @@ from ..core.pieces import on_each_piece
 from ..core.rigid import rigid_motions
 from ..core.supports import Clamped, Diaphragm, EdgeLoad, Foundation, PointForce, SimplySupported, Symmetry, plane_frame
 from ..core.terms import Blocks, Fields, Linear, combine, total
+from ..materials.orthotropic import Orthotropic
+from ..materials.section import Section, by_layer
 from .element import ShellElement
 from .hybrid_element import HybridElement
 from .needles import needle_cells
 from .outputs import shell_outputs
-from .plane_stress import plane_stress, plane_stress_work
 from .prestress import add_prestress
 from .thesis_elements import DangElement, KhenferElement
 from .thinness import require_thin
@@ -44,8 +44,9 @@ class Shell(Model):
 
     Args:
         surface: The midsurface.
-        thickness: The thickness e, which may vary over the surface, as may the material.
-        material: An `Elastic`.
+        thickness: The thickness e, which may vary over the surface, as may the material. A list gives layers, from the
+            inner face outwards, and the midsurface halves their sum.
+        material: An `Elastic` or an `Orthotropic`, or a list with one for each layer.
         load: A force per midsurface area.
         pressure: A force per midsurface area along the normal.
         couple: A load per midsurface area that does work on the rotation r.
@@ -68,7 +69,7 @@ class Shell(Model):
         self,
         surface: Midsurface,
         thickness: Data,
-        material: Elastic,
+        material: Elastic | Orthotropic | Sequence[Elastic | Orthotropic],
         *,
         load: Data = None,
         pressure: Data = None,
@@ -82,8 +83,6 @@ class Shell(Model):
     ) -> None:
         if not isinstance(surface, Midsurface):
             raise TypeError(f"A shell needs a Midsurface, but got a {type(surface).__name__}.")
-        if not isinstance(material, Elastic):
-            raise TypeError(f"material must be an Elastic, but is a {type(material).__name__}.")
         super().__init__(surface.mesh)
         self._given: dict[str, Any] = {
             "thickness": thickness,
@@ -96,9 +95,10 @@ class Shell(Model):
         }
         self.surface, self.settings["smoothed"] = surface, surface.is_smoothed
         self.snapshots.append(surface.snapshot if surface.is_smoothed else Snapshot(self.mesh))
-        self.thickness = self.datum("thickness", thickness, bounds=POSITIVE)
+        self.section = section = Section(self, surface, thickness, material)
+        self.thickness, materials = section.thickness, [layer.sheet.material for layer in section.layers]
+        self.material: Any = materials if section.is_layered else materials[0]
         require_thin(self, surface, self.thickness)
-        self.material = material.within(self)
         self.shear_factor = self.datum("shear_factor", shear_factor, bounds=POSITIVE)
         self.bcs = as_list(bcs, CONDITIONS, type(self).__name__)
         self._is_clamped = any(isinstance(condition, Clamped) for condition in self.bcs)
@@ -107,9 +107,9 @@ class Shell(Model):
         self._add_stiffness()
         if prestress is not None:
             has_springs = any(isinstance(c, Foundation) and c.stiffness is not None for c in self.bcs)
-            self.preload = add_prestress(self.element, self.material, self.thickness, prestress, has_springs)
-        if self.material.density is not None:
-            self.inertia, self.settings["inertia"] = self.mass(self.material.density), True
+            self.preload = add_prestress(self.element, section, prestress, has_springs)
+        if section.densities is not None:
+            self.inertia, self.settings["inertia"] = self.mass(section.densities), True
         self._add_area_loads(load, pressure, couple)
         for condition in self.bcs:
             if isinstance(condition, EdgeLoad):
@@ -121,7 +121,7 @@ class Shell(Model):
             else:
                 self._add_support(condition)
         self._own_stiffness = dict(self.stiffness)
-        self.outputs |= shell_outputs(self.element, self.material, self.thickness, self.shear_stiffness, self.preload)
+        self.outputs |= shell_outputs(self.element, section, self.shear_factor, self.preload)
 
     def of_degree(self, degree: int) -> "Shell":
         """A shell with the same surface, data and conditions, and the hybrid element of another degree."""
@@ -149,7 +149,10 @@ class Shell(Model):
 
     @property
     def shear_stiffness(self) -> Expr:
-        return self.shear_factor * self.material.shear_modulus * self.thickness
+        """Its mean over the directions."""
+        return self.shear_factor * self.section.integral(
+            0, [layer.sheet.shear_modulus for layer in self.section.layers]
+        )
 
     def face_displacement(self, fields: Fields, side: Expr) -> Linear:
         """u + z r at z = side × e/2."""
@@ -157,24 +160,37 @@ class Shell(Model):
         return combine((1, {"displacement": fields["displacement"]}), (side * self.thickness / 2, rotation))
 
     def mass(self, density: Expr) -> Blocks:
-        """The integral of density × (u + z r)·(v + z s) through the shell."""
-        mass, e, rotation, dx = Blocks(), self.thickness, self.element.rotation, self.dx
-        u, v = self.trial["displacement"], self.test["displacement"]
-        mass["displacement", "displacement"] += density * e * fd.dot(u, v) * dx
-        mass.add_symmetric(
-            lambda r, s: density * e**3 / 12 * fd.dot(r, s) * dx, rotation(self.test), rotation(self.trial)
-        )
+        """The integral of density × (u + z r)·(v + z s) through the shell. The density may be listed by layer."""
+        mass, densities = Blocks(), by_layer("density", density, len(self.section.layers))
+
+        def work(power: int, a: Expr, b: Expr) -> Expr:
+            return self.section.integral(power, densities) * fd.dot(a, b)
+
+        self._add_products(mass, work, lambda fields: {"displacement": fields["displacement"]}, self.element.rotation)
         return mass
 
     def _add_stiffness(self) -> None:
-        e, material, element, dx = self.thickness, self.material, self.element, self.dx
-        stretching, bending = monomial(1, e, 1), monomial(1 / 12, e, 3)
-        for strain, work in [
-            (element.membrane_strain, lambda a, b: stretching * plane_stress_work(material, a, b) * dx),
-            (element.bending_strain, lambda a, b: bending * plane_stress_work(material, a, b) * dx),
-            (element.shear_strain, lambda a, b: self.shear_stiffness * fd.dot(a, b) * dx),
-        ]:
-            self.stiffness.add_symmetric(work, strain(self.test), strain(self.trial))
+        section, element, shear = self.section, self.element, self.element.shear_strain
+        self._add_products(self.stiffness, section.work, element.membrane_strain, element.bending_strain)
+        self.stiffness.add_symmetric(
+            lambda a, b: self.shear_factor * fd.dot(section.shear_force(a), b) * self.dx,
+            shear(self.test),
+            shear(self.trial),
+        )
+
+    def _add_products(self, blocks: Blocks, work: Callable[..., Expr], *parts: Callable[[Fields], Linear]) -> None:
+        """Add the work of a quantity whose two parts are its value at z = 0 and its slope. Only layers couple them."""
+        tests, trials = ([part(fields) for part in parts] for fields in (self.test, self.trial))
+
+        def form(power: int, a: Expr, b: Expr) -> ufl.Form:
+            return work(power, a, b) * self.dx
+
+        for i in (0, 1):
+            blocks.add_symmetric(partial(form, 2 * i), tests[i], trials[i])
+        if self.section.is_layered:
+            blocks.add_coupling(partial(form, 1), tests[0], trials[1])
+            for name in sorted(tests[1].keys() & trials[0].keys()):
+                blocks[name, name] += form(1, tests[1][name], trials[0][name])
 
     def _add_foundation(self, foundation: Foundation) -> None:
         product = fd.dot(self.trial["displacement"], self.test["displacement"])
@@ -280,7 +296,9 @@ class Shell(Model):
         return motions
 
     def own_blocks(self) -> ConstraintBlocks | None:
-        return self.element.constraint_blocks(self.material.young * self.thickness**3 / 12)
+        return self.element.constraint_blocks(
+            self.section.integral(2, [part.sheet.young for part in self.section.layers])
+        )
 
     def check_model(self, covered: Sequence[Where] = ()) -> list[str]:
         found = needle_cells(self.surface) if self.element.degree == 2 and self.surface.volume is not None else []
@@ -294,8 +312,8 @@ class Shell(Model):
 
     def membrane_force(self, fields: Fields) -> Expr:
         """What these fields add to it. A porous shell adds that of its pore fluid."""
-        strain = total(self.element.membrane_strain(fields))
-        return self.thickness * plane_stress(self.material, strain, self.surface.projector)
+        strains = self.element.membrane_strain(fields), self.element.bending_strain(fields)
+        return self.section.resultant(0, *map(total, strains))
 
     def check_motion(self, displacement: fd.Function) -> list[str]:
         return large_gradients(displacement) or (stretched(displacement, self.thickness) if self._is_framed else [])

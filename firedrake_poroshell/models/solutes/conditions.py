@@ -31,5 +31,18 @@ class Filtrate:
     where: str = "outer"
 
 
-CONDITIONS = (Concentration, Impermeable, Filtrate)
+@dataclass(frozen=True)
+class Skin:
+    """A membrane of no thickness on a shell's face, `where`, wetted or not. The solute crosses it by Patlak's law.
+
+    Its `permeance` is a speed, and its `reflection` the share σ that the seepage leaves behind. The face's other
+    conditions hold outside it. Its resistance to the solvent is the face's `Leaky`.
+    """
+
+    where: str
+    permeance: Data
+    reflection: Data = 0.0
+
+
+CONDITIONS = (Concentration, Impermeable, Filtrate, Skin)
 Condition = Concentration | Impermeable | Filtrate

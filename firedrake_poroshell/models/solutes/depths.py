@@ -1,5 +1,7 @@
 """The depths through a wall's thickness at which a solute has its unknowns."""
 
+from collections.abc import Collection, Iterable
+
 import numpy as np
 from numpy.polynomial import legendre
 
@@ -34,6 +36,31 @@ class Depths:
     def across_gaps(self, polynomials: np.ndarray) -> np.ndarray:
         """Their means between neighbouring depths."""
         return np.asarray(_integrals(polynomials, self.positions) / self.gaps[:, None])
+
+
+class Column:
+    """The depths of all the layers. Two layers share the one between them, and a skin adds one outside itself.
+
+    Attributes:
+        depths: Those of one layer.
+        layers: Where each layer's lie in the column.
+    """
+
+    def __init__(self, intervals: int, layers: int, skins: Collection[str]) -> None:
+        self.depths, first = Depths(intervals), int("inner" in skins)
+        self.layers = [slice(first + i * intervals, first + (i + 1) * intervals + 1) for i in range(layers)]
+        self._count = layers * intervals + 1 + len(skins)
+
+    def __len__(self) -> int:
+        return self._count
+
+    def placed(self, layer: int, values: np.ndarray) -> np.ndarray:
+        """Values at a layer's depths, along the last axis, with zeros at all the others."""
+        return np.asarray(values @ np.eye(self._count)[self.layers[layer]])
+
+    def summed(self, values: Iterable[np.ndarray]) -> np.ndarray:
+        """The sum of those of all the layers."""
+        return np.sum([self.placed(layer, own) for layer, own in enumerate(values)], axis=0)
 
 
 def _integrals(polynomials: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -19,7 +19,8 @@ from ..core.flow_conditions import NoSlip, Velocity
 from ..core.model import Extension, Model
 from ..coupled.fluid_shell import FluidShell
 from ..fluids.stokes import Stokes
-from ..porous.biot_shell import NORMAL_FLUX, TANGENTIAL_FLUX, BiotShell
+from ..porous.biot_shell import BiotShell
+from ..porous.pore_layer import NORMAL_FLUX, TANGENTIAL_FLUX
 from ..shells.shell import Shell
 from .thin_cells import ThinCells
 

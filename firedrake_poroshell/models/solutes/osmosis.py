@@ -9,8 +9,10 @@ import ufl
 from ...parallel import errors_on_all_ranks
 from ..core.data import NON_NEGATIVE, Data, is_uniform, uniform_value
 from ..core.model import Model
-from ..porous.biot_shell import NORMAL_FLUX, TANGENTIAL_FLUX
-from .in_wall import InWall
+from ..materials.section import summed
+from ..porous.biot_shell import FACES
+from ..porous.pore_layer import NORMAL_FLUX
+from .in_wall import FACE_DEPTHS, InWall
 
 
 class Osmosis:
@@ -28,16 +30,24 @@ class Osmosis:
             self._factor = model.datum(label, law, bounds=NON_NEGATIVE)
             if not is_uniform(self._factor):
                 raise ValueError("osmosis must be one number, RT, or a function of the concentration.")
-        depths, count = wall.depths, pores.spaces[TANGENTIAL_FLUX].block_size
-        self._count = len(depths)
+        column, self._mesh, self._moments = wall.column, pores.mesh, list[tuple[np.ndarray, fd.Function]]()
+        depths, test, n, self._count = column.depths, model.test, pores.surface.normal, len(column)
         rises = np.diff(np.eye(len(depths)), axis=0).T @ depths.across_gaps(pores.modes.flux)
-        weights = rises, depths.in_slabs(pores.modes.pressure[:count])
-        self._moments = [(w, fd.Function(fd.VectorFunctionSpace(pores.mesh, "CG", 1, dim=w.shape[1]))) for w in weights]
-        (_, across), (_, along) = self._moments
-        reflection, test, n = wall.data.reflection, model.test, pores.surface.normal
-        model.loads[NORMAL_FLUX] += reflection * fd.dot(across, test[NORMAL_FLUX]) * pores.dx
-        work = fd.dot(n, sum(fd.cross(test[TANGENTIAL_FLUX][i, :], fd.grad(along[i])) for i in range(count)))
-        model.loads[TANGENTIAL_FLUX] += reflection * work * pores.dx
+        for i, (own, layer) in enumerate(zip(wall.data, pores.layers, strict=True)):
+            means = depths.in_slabs(pores.modes.pressure[: layer.count_along])
+            across, along = (self._moment(column.placed(i, weights.T).T) for weights in (rises, means))
+            model.loads[layer.across] += own.reflection * fd.dot(across, test[layer.across]) * pores.dx
+            turns = [fd.cross(test[layer.along][k, :], fd.grad(along[k])) for k in range(layer.count_along)]
+            model.loads[layer.along] += own.reflection * fd.dot(n, summed(turns)) * pores.dx
+        for face, skin in wall.skins.items():
+            rise = self._moment(np.diff(np.eye(len(column)), axis=0)[[FACE_DEPTHS[face]]].T)[0]
+            model.loads[NORMAL_FLUX] += skin.reflection * rise * test[NORMAL_FLUX][FACES[face][0]] * pores.dx
+
+    def _moment(self, weights: np.ndarray) -> fd.Function:
+        """A Function that follows the product of π at the depths with some columns of weights."""
+        function = fd.Function(fd.VectorFunctionSpace(self._mesh, "CG", 1, dim=weights.shape[1]))
+        self._moments.append((weights, function))
+        return function
 
     def pressure(self, profile: np.ndarray) -> np.ndarray:
         """π for some concentrations. Collective."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -12,10 +13,10 @@ from ...geometry.names import Where
 from ..core.data import FINITE, NON_NEGATIVE, POSITIVE, Bounds, Data, Expr, checked, largest
 from ..core.fluid_places import fluid_places
 from ..core.model import Extension, Model, Output, as_list, require_degree
-from .conditions import CONDITIONS, Concentration, Condition, Filtrate, Impermeable
-from .depths import Depths
+from ..materials.section import by_layer, is_list
+from .conditions import CONDITIONS, Concentration, Condition, Filtrate, Impermeable, Skin
 from .in_fluid import InFluid
-from .in_wall import InWall, WallData
+from .in_wall import FACE_DEPTHS, InWall, WallData
 from .medium import Medium
 from .osmosis import Osmosis
 
@@ -23,6 +24,16 @@ DEFAULT_NAME = "concentration"
 ON_WALLS = ("wall_shear_stress", "tawss", "osi")
 SHARE = Bounds("between 0 and 1", lambda value: (value >= 0) & (value <= 1))
 POROSITY = Bounds("above 0 and at most 1", lambda value: (value > 0) & (value <= 1))
+WALL_BOUNDS = {
+    "wall_diffusivity": NON_NEGATIVE,
+    "reflection": SHARE,
+    "porosity": POROSITY,
+    "uptake": NON_NEGATIVE,
+    "wall source": FINITE,
+    "wall initial": FINITE,
+    "partition": POSITIVE,
+}
+"""In the order of `WallData`."""
 LEAST_DIFFUSION = 1e-12
 """The wall has this share of the fluid's diffusivity at least, so that a still pore has a concentration too."""
 
@@ -32,6 +43,7 @@ class Solute(Extension):
 
     Its fields are `name` in the fluid, "outer_" + name in a second one, and "wall_" + name for the mean through the
     wall. `diffusivity`, `source` and `initial` may be dicts by region: "inner", "outer" and, but for the first, "wall".
+    Each datum of the wall may be a list, with an entry for each of the shell's layers.
 
     Args:
         flow: A fluid, a `FluidShell` or a `BiotShell`; or a `State` of one, which then stays frozen; or another
@@ -39,15 +51,17 @@ class Solute(Extension):
         diffusivity: In the free fluids, an area per time.
         wall_diffusivity: In the wall, per its whole area. The default is 0, or in a lone shell `diffusivity`.
         reflection: The share σ of the solute that the seepage leaves behind.
-        bcs: `Concentration`, `Impermeable` and `Filtrate`. A free face has concentration 0 by default, and any other
-            boundary no diffusive flux.
+        bcs: `Concentration`, `Impermeable`, `Filtrate` and `Skin`. A free face has concentration 0 by default, and any
+            other boundary no diffusive flux.
         uptake: The wall consumes this times the concentration, per volume and time.
         source: The amount made per volume and time. One value serves the free fluids, or else a lone shell.
         initial: The concentration from which a run in time starts.
         porosity: The share of the wall's volume that is open to the solute.
+        partition: The wall's concentration over that of a free fluid in equilibrium with it. The `initial` values and
+            the `bcs` are those of such a fluid.
         osmosis: RT, for an osmotic pressure π = RT c that acts on the seepage; or π as a function of c.
         name: The name of its field.
-        wall_layers: The number of intervals through the thickness.
+        wall_layers: The number of intervals through each layer.
 
     Raises:
         ValueError: If a datum is out of its range, or a condition or osmosis does not suit the flow.
@@ -72,6 +86,7 @@ class Solute(Extension):
         source: Data | Mapping[str, Data] = None,
         initial: Data | Mapping[str, Data] = 0.0,
         porosity: Data = 1.0,
+        partition: Data = 1.0,
         osmosis: Data | Callable[[np.ndarray], np.ndarray] = None,
         name: str = DEFAULT_NAME,
         wall_layers: int = 16,
@@ -85,7 +100,8 @@ class Solute(Extension):
         require_degree("wall_layers", wall_layers, 2, 1000)
         if diffusivity is None and (medium.currents or wall_diffusivity is None):
             raise TypeError("A Solute needs a diffusivity.")
-        self.bcs = as_list(bcs, CONDITIONS, "Solute")
+        listed = as_list(bcs, CONDITIONS, "Solute")
+        self.bcs, skins = [c for c in listed if not isinstance(c, Skin)], [c for c in listed if isinstance(c, Skin)]
         is_dry = medium.pores is None and (wall_diffusivity is None or _is_zero(wall_diffusivity))
         has_wall = medium.shell is not None and not is_dry
         sides = [current.side for current in medium.currents.values()]
@@ -109,12 +125,18 @@ class Solute(Extension):
             self.fluids[prefix] = InFluid(self, field, current, boundaries.get(prefix, []), spread, made, start)
 
         given = {"wall_diffusivity": wall_diffusivity, "reflection": reflection, "porosity": porosity, "uptake": uptake}
+        given["partition"] = partition
         self.wall, self._idle = None, []
         if has_wall:
-            data = self._wall_data(given, diffusivities, sources.get("wall", 0.0), initials.get("wall", 0.0))
-            profile, depths = f"wall_{name}_profile", Depths(int(wall_layers))
-            self.wall = InWall(self, profile, medium, depths, faces, boundaries.get("wall", []), data)
+            given |= {"wall source": sources.get("wall", 0.0), "wall initial": initials.get("wall", 0.0)}
+            data, least = self._wall_data(given, diffusivities)
+            membranes, edges = self._skins(skins, least), boundaries.get("wall", [])
+            self.wall = InWall(self, f"wall_{name}_profile", medium, int(wall_layers), faces, membranes, edges, data)
             self._add_wall(self.wall)
+        elif skins:
+            raise ValueError(
+                "A Skin lies on a wall that the solute enters: a BiotShell, or one with a wall_diffusivity."
+            )
         else:
             self._note_idle(given)
         self.flux_fields = {} if medium.shell is None else {"inner": f"{name}_flux", "outer": f"outer_{name}_flux"}
@@ -156,38 +178,55 @@ class Solute(Extension):
                     boundaries.setdefault(prefix, []).append(replace(condition, where=place))
         return faces, boundaries
 
-    def _wall_data(self, given: dict[str, Data], diffusivities: dict[str, Data], source: Data, start: Data) -> WallData:
-        mesh, diffusivity = self.mesh, given["wall_diffusivity"]
+    def _wall_data(self, given: dict[str, Data], diffusivities: dict[str, Data]) -> tuple[list[WallData], float]:
+        """Those of each layer, and the least diffusivity."""
+        assert self.medium.shell is not None
+        layers, diffusivity = self.medium.shell.section.layers, given["wall_diffusivity"]
+
+        def data(name: str, values: Data, bounds: Bounds) -> list[Expr]:
+            pairs = zip(layers, by_layer(self._label(name), values, len(layers)), strict=True)
+            return [self._datum(layer.label + name, value, self.mesh, bounds) for layer, value in pairs]
+
         if self.fluids:
-            free, diffusivity = (
-                largest(self.fluids[""].diffusivity, self.medium.currents[""].mesh),
-                0.0 if diffusivity is None else diffusivity,
-            )
+            free, default = largest(self.fluids[""].diffusivity, self.medium.currents[""].mesh), 0.0
         else:
-            label, value = (
+            name, default = (
                 ("diffusivity", diffusivities["wall"]) if diffusivities else ("wall_diffusivity", diffusivity)
             )
-            free = largest(self._datum(label, value, mesh, POSITIVE), mesh)
-            diffusivity = value if diffusivity is None else diffusivity
-        return WallData(
-            self._datum("wall_diffusivity", diffusivity, mesh, NON_NEGATIVE) + fd.Constant(LEAST_DIFFUSION * free),
-            self._datum("reflection", given["reflection"], mesh, SHARE),
-            self._datum("porosity", given["porosity"], mesh, POROSITY),
-            self._datum("uptake", given["uptake"], mesh, NON_NEGATIVE),
-            self._datum("wall source", source, mesh),
-            self._datum("wall initial", start, mesh),
+            free = max(largest(value, self.mesh) for value in data(name, default, POSITIVE))
+        given, least = (
+            given | {"wall_diffusivity": default if diffusivity is None else diffusivity},
+            LEAST_DIFFUSION * free,
         )
+        columns = [data(name, given[name], bounds) for name, bounds in WALL_BOUNDS.items()]
+        return [WallData(first + fd.Constant(least), *rest) for first, *rest in zip(*columns, strict=True)], least
+
+    def _skins(self, skins: list[Skin], least_diffusivity: float) -> dict[str, Skin]:
+        """By their faces, with their data on the wall's mesh."""
+        assert self.medium.shell is not None
+        found, least = {}, fd.Constant(least_diffusivity) / self.medium.shell.thickness
+        for skin in skins:
+            if not isinstance(face := skin.where, str) or face not in FACE_DEPTHS or face in found:
+                raise ValueError(f"A wall takes one Skin on 'inner' and one on 'outer', but this one is on {face!r}.")
+            permeance = self._datum(f"{face} skin's permeance", skin.permeance, self.mesh, NON_NEGATIVE)
+            reflection = self._datum(f"{face} skin's reflection", skin.reflection, self.mesh, SHARE)
+            found[face] = Skin(face, permeance + least, reflection)
+        return found
 
     def _add_wall(self, wall: InWall) -> None:
         self._add_carried(wall.name, wall.space)
         self.rely_on_shape(self.mesh)
-        mean = Output(self.mesh, 1, lambda fields: fd.dot(fd.Constant(wall.depths.shares), fields[wall.name]))
+        layers = wall.shell.section.layers
+        for i, layer in enumerate(layers):
+            self.outputs[layer.prefix + f"wall_{self.name}"] = Output(self.mesh, 1, partial(wall.mean, [i]))
+        mean = Output(self.mesh, 1, partial(wall.mean, range(len(layers))))
         self.outputs |= dict.fromkeys([f"wall_{self.name}", *[self.name] * (not self.fluids)], mean)
 
     def _note_idle(self, given: dict[str, Data]) -> None:
         for label, bounds in {"wall_diffusivity": NON_NEGATIVE, "reflection": SHARE, "uptake": NON_NEGATIVE}.items():
             if given[label] is not None and not _is_zero(given[label]):
-                checked(label, given[label], bounds)
+                for value in given[label] if is_list(given[label]) else [given[label]]:
+                    checked(label, value, bounds)
                 self._idle.append(label)
 
     def _osmosis(self, law: Data) -> Osmosis:
@@ -208,11 +247,11 @@ class Solute(Extension):
         for fluid in self.fluids.values():
             fields[fluid.name].interpolate(fluid.initial)
         if (wall := self.wall) is not None:
-            fields[wall.name].interpolate(wall.data.initial * fd.Constant(np.ones(len(wall.depths))))
+            fields[wall.name].interpolate(wall.initial)
 
 
 def _is_zero(value: Data) -> bool:
-    return isinstance(value, Real) and value == 0
+    return all(map(_is_zero, value)) if is_list(value) else isinstance(value, Real) and value == 0
 
 
 def _by_region(name: str, value: Any, regions: list[str], usual: list[str] | None = None) -> dict[str, Data]:

@@ -13,7 +13,7 @@ from ...algebra.matrices import product, transposed
 from ...geometry.orientation import pieces
 from ...internals import local_cell_nodes, local_nodes, owned_nodes
 from ...models.coupled.interface import MULTIPLIER
-from ...models.porous.biot_shell import NORMAL_FLUX, PRESSURE, TANGENTIAL_FLUX
+from ...models.porous.pore_layer import NORMAL_FLUX, PRESSURE, TANGENTIAL_FLUX
 from ...models.solutes.medium import Current, Medium
 from ...parallel import anywhere
 from ...preconditioners.core.arrays import multiply
@@ -57,9 +57,10 @@ class WallAdvection:
         if (pores := self._medium.pores) is None:
             return
         fill({TANGENTIAL_FLUX: self._medium.along}, flow)
-        modes = flow[NORMAL_FLUX].reshape(-1, len(pores.modes.flux)).T
+        modes = flow[NORMAL_FLUX].reshape(-1, pores.spaces[NORMAL_FLUX].block_size).T
         self.across = np.column_stack([multiply(self._integrate, mode.copy()) for mode in modes])
-        self.swelling = np.zeros((self.count, len(sizes := np.diag(pores.modes.pressure_mass))))
+        sizes = np.tile(np.diag(pores.modes.pressure_mass), len(pores.layers))
+        self.swelling = np.zeros((self.count, len(sizes)))
         if PRESSURE in content:
             modes = content[PRESSURE].reshape(-1, len(sizes)).T
             self.swelling = -np.column_stack([multiply(self._gather, mode.copy()) for mode in modes]) / sizes

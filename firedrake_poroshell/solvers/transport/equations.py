@@ -13,6 +13,7 @@ from ...algebra.cached_forms import CachedForm
 from ...algebra.matrices import from_rows
 from ...internals import owned_cell_nodes
 from ...models.core.data import Expr
+from ...models.porous.pore_layer import NORMAL_FLUX, PRESSURE
 from ...models.solutes.conditions import Filtrate
 from ...models.solutes.in_fluid import InFluid
 from ...models.solutes.in_wall import FACE_DEPTHS, InWall
@@ -111,30 +112,37 @@ class WallEquations:
         covers = {gap: covered for gap, side in ((0, -1), (-1, 1)) if (covered := cover(side)) is not None}
         self._open_areas = {gap: CachedForm((1 - covered) * test * dx) for gap, covered in covers.items()}
         self.wall, self.advection, self.name, self._comm = wall, advection, wall.name, wall.shell.comm
-        self._columns, self._diffusion = CachedForm(wall.columns), CachedForm(wall.diffusion)
+        self._columns, self._diffusions = [*map(CachedForm, wall.columns)], [*map(CachedForm, wall.diffusion)]
+        self._membranes = {face: CachedForm(form) for face, form in wall.membranes.items()}
         self._pores = wall.medium.pores
         self._convection = None if self._pores is None else CachedForm(wall.convection)
         self._matrix: PETSc.Mat | None = None
         self._made_for = b""
 
     def make_room(self) -> None:
-        depths = self.wall.depths
-        area, reflected, self._conductance, volume, self._uptake, source = present(self._columns).reshape(-1, 6).T
-        self._passed, self.reflects = 1 - reflected / area, anywhere(self._comm, (reflected > 0).any())
-        room, self.source = np.outer(volume, depths.shares), np.outer(source, depths.shares).ravel()
-        if self._pores is not None:
-            room += self._passed[:, None] * self.advection.swelling @ depths.in_slabs(self._pores.modes.pressure).T
-        self.room = room.ravel()
+        column, depths = self.wall.column, self.wall.column.depths
+        integrals = np.array([present(form).reshape(-1, 6) for form in self._columns])
+        area, held, self._conductances, *densities = np.moveaxis(integrals, 2, 0)
+        self._passed, skins = (1 - held / area)[..., None], [present(form)[1::6] for form in self._membranes.values()]
+        self.reflects = anywhere(self._comm, any(values.any() for values in (held, *skins)))
+        self._uptakes = densities[1]
+        room, self._uptake, source = (column.summed(values[..., None] * depths.shares) for values in densities)
+        if (pores := self._pores) is not None:
+            swellings = np.array([self.advection.swelling[:, layer.components[PRESSURE]] for layer in pores.layers])
+            room += column.summed(self._passed * swellings @ depths.in_slabs(pores.modes.pressure).T)
+        self.room, self.source = room.ravel(), source.ravel()
+        self._is_drained = anywhere(self._comm, (room[:, column.layers[0].start : column.layers[-1].stop] <= 0).any())
 
     def refresh(self, past: Past | None) -> bool:
         self.make_room()
-        if past is not None and anywhere(self._comm, (self.room <= 0).any()):
+        if past is not None and self._is_drained:
             raise ValueError("The wall has lost more fluid than its pores held. Check the solute's porosity.")
         storage = 0 * self.room if past is None else self.room / past.step
-        data = [storage, self._columns.value, *map(present, self._open_areas.values())]
+        data = [storage, *map(present, [*self._columns, *self._membranes.values(), *self._open_areas.values()])]
         data += [] if self._pores is None else [self.advection.across, self.wall.medium.along.dat.data_ro]
         key = b"".join(array.tobytes() for array in data)
-        has_changed = self._diffusion.refresh() | anywhere(self._comm, key != self._made_for) | (self._matrix is None)
+        has_changed = any([form.refresh() for form in self._diffusions]) | (self._matrix is None)
+        has_changed |= anywhere(self._comm, key != self._made_for)
         if has_changed:
             if self._matrix is not None:
                 self._matrix.destroy()
@@ -143,12 +151,12 @@ class WallEquations:
         return has_changed
 
     def _make_matrix(self, storage: np.ndarray) -> PETSc.Mat:
-        edges, count = Edges(self._diffusion.value), len(self.wall.depths)
+        edges, count = Edges(self._diffusions[0].value), len(self.wall.column)
         forward, backward = self._across()
-        diagonal = storage.reshape(-1, count) + np.outer(self._uptake, self.wall.depths.shares)
+        diagonal = storage.reshape(-1, count) + self._uptake
         diagonal[:, :-1] += forward
         diagonal[:, 1:] += backward
-        self.drains = {face: 0 * self._uptake for face in FACE_DEPTHS}
+        self.drains = {face: 0 * self.advection.areas for face in FACE_DEPTHS}
         for face in (face for face, condition in self.wall.faces.items() if isinstance(condition, Filtrate)):
             self.drains[face] = np.maximum(-self.advection.seepage(face), 0)
             diagonal[:, FACE_DEPTHS[face]] += self.drains[face]
@@ -166,20 +174,31 @@ class WallEquations:
 
     def _across(self) -> tuple[np.ndarray, np.ndarray]:
         """The flux through each gap is the first times the concentration inside, less the second times that outside."""
-        conductance = self._conductance[:, None] / self.wall.depths.gaps
+        column, advection = self.wall.column, self.advection
+        conductance, carried, uptake = np.zeros((3, advection.count, len(column) - 1))
+        for i, depths in enumerate(column.layers):
+            gaps = slice(depths.start, depths.stop - 1)
+            conductance[:, gaps] = self._conductances[i][:, None] / column.depths.gaps
+            uptake[:, gaps] = self._uptakes[i][:, None] * column.depths.gaps
+            if self._pores is not None:
+                modes = advection.across[:, self._pores.layers[i].components[NORMAL_FLUX]]
+                carried[:, gaps] = self._passed[i] * modes @ column.depths.between_slabs(self._pores.modes.flux).T
+        for face, form in self._membranes.items():
+            (area, held, permeance), gap = np.reshape(form.value, (-1, 6)).T[:3], FACE_DEPTHS[face]
+            conductance[:, gap] = permeance
+            carried[:, gap] = (1 - held / area) * advection.seepage(face) * (1 if face == "inner" else -1)
         for gap, area in self._open_areas.items():
             conductance[:, gap] *= np.maximum(area.value / self.advection.areas, 1e-10)
-        carried = 0 * conductance
-        if self._pores is not None:
-            profile = self.wall.depths.between_slabs(self._pores.modes.flux)
-            carried = self._passed[:, None] * self.advection.across @ profile.T
         fitted = conductance / exprel(np.minimum(np.abs(carried) / conductance, 700))
+        # This takes the uptake at a gap's middle, as far as the entries keep their signs. The flux into a deep, still
+        # wall is then exact on any gaps.
+        fitted *= 1 - np.divide(uptake, uptake + 4 * fitted, out=0 * uptake, where=uptake > 0)
         return fitted + np.maximum(carried, 0), fitted + np.maximum(-carried, 0)
 
     def _along(self, edges: Edges) -> np.ndarray:
         """The entries of each depth's matrix, as columns."""
-        depths = self.wall.depths
-        diffusion = np.outer(Edges.entries(self._diffusion.value), depths.shares)
+        column = self.wall.column
+        diffusion = column.summed(np.outer(Edges.entries(f.value), column.depths.shares) for f in self._diffusions)
         if self._pores is None or self._convection is None:
             return diffusion
         modes = []
@@ -187,7 +206,7 @@ class WallEquations:
             self.wall.mode.assign(mode)
             self._convection.refresh()
             modes.append(Edges.entries(self._convection.value))
-        shares = depths.in_slabs(self._pores.modes.pressure[: len(modes)]).T
+        shares = self.wall.flux_shares
         convection, mirrored = np.column_stack(modes) @ shares, np.column_stack([*map(edges.mirrored, modes)]) @ shares
         upwinding = np.maximum(np.maximum(convection, mirrored) + np.minimum(diffusion, 0), 0)
         return np.asarray(diffusion + convection + np.column_stack([edges.diffusion(depth) for depth in upwinding.T]))

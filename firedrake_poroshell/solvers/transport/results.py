@@ -15,7 +15,7 @@ from ...models.core.data import Expr
 from ...models.core.fluid_places import fluid_places
 from ...models.core.model import Model
 from ...models.core.tractions import require_outside
-from ...models.porous.biot_shell import TANGENTIAL_FLUX
+from ...models.porous.pore_layer import TANGENTIAL_FLUX
 from ...models.solutes.in_fluid import InFluid
 from ...models.solutes.in_wall import FACE_DEPTHS, InWall
 from ...models.solutes.solute import Solute
@@ -121,15 +121,14 @@ class SoluteResults:
             flux = self.fields[self.solute.flux_fields[where]]
             return (1 if where == "outer" else -1) * _total(flux * fd.dx(degree=4))
         edges, total = boundary_facets(wall.shell.mesh, [where]), 0.0
-        if (pores := wall.medium.pores) is not None:
-            along = self.fields[TANGENTIAL_FLUX]
-            means = fd.Constant(wall.depths.in_slabs(pores.modes.pressure[: along.ufl_shape[0]]).T)
+        if wall.medium.pores is not None:
+            along, means = self.fields[TANGENTIAL_FLUX], fd.Constant(wall.flux_shares)
             form = wall.carried_out(edges & wall.passing, along, means * self.fields[wall.name])
             total = _total(None if form is None else self.as_it_was(form))
         test = fd.TestFunction(wall.medium.wall_space)
         if (chosen := wall.over(edges & wall.given, test)) is not None and wall.name in self.reactions:
             shares = _shares(*(np.array(fd.assemble(f).dat.data_ro) for f in (chosen, wall.over(wall.given, test))))
-            total += self._sum(shares[:, None] * self.reactions[wall.name].reshape(-1, len(wall.depths)))
+            total += self._sum(shares[:, None] * self.reactions[wall.name].reshape(-1, len(wall.column)))
         return total
 
     def amount(self, region: str | None) -> float:
@@ -154,7 +153,7 @@ class SoluteResults:
 
     def sieving_coefficient(self, inlet: Where | None, filtration: float) -> float:
         wall, dx = self._wall, fd.dx(domain=self.solute.mesh, degree=4)
-        upstream = self.fields[wall.name][0 if filtration > 0 else len(wall.depths) - 1]
+        upstream = self.fields[wall.name][0 if filtration > 0 else len(wall.column) - 1]
         feed = _total(upstream * dx) / _total(1 * dx) if inlet is None else self.feed(inlet)
         if filtration * feed == 0:
             raise ValueError("A sieving coefficient needs a seepage through the wall, and a solute ahead of it.")
@@ -163,6 +162,11 @@ class SoluteResults:
     def profile(self, point: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
         wall = self._wall
         place = place_of(wall.shell.mesh, self.solute.position(point))
-        space = fd.FunctionSpace(wall.shell.mesh, "DG", 2)
-        thickness = evaluate(fd.Function(space).interpolate(self.as_it_was(wall.shell.thickness)), place)
-        return wall.depths.positions * thickness / 2, evaluate(self.fields[wall.name], place)
+        space, values = fd.VectorFunctionSpace(wall.shell.mesh, "DG", 2), evaluate(self.fields[wall.name], place)
+        distances, concentrations = [], []
+        for own, layer, depths in zip(wall.data, wall.shell.section.layers, wall.column.layers, strict=True):
+            data = self.as_it_was(fd.as_vector([layer.centre, layer.thickness, own.partition]))
+            centre, thickness, partition = evaluate(fd.Function(space).interpolate(data), place)
+            distances.append(centre + wall.column.depths.positions * thickness / 2)
+            concentrations.append(partition * values[depths])
+        return np.concatenate(distances), np.concatenate(concentrations)

@@ -93,7 +93,7 @@ class Species:
 
     def _depths(self, vector: Vector) -> np.ndarray:
         assert self.wall is not None
-        return vector[self.wall.name].reshape(-1, len(self.wall.wall.depths))
+        return vector[self.wall.name].reshape(-1, len(self.wall.wall.column))
 
     def _pack(self, vector: Vector) -> np.ndarray:
         return np.concatenate([vector[name][is_own] for name, is_own in self._is_own.items()])

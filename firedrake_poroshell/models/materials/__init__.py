@@ -1,0 +1,1 @@
+"""The laws of thin sheets, and the section that sums them through a shell's layers."""
