@@ -5,16 +5,27 @@ from .adaptivity.estimate import estimate_error
 from .adaptivity.refinement import refine
 from .forms.mixed_forms import mixed_forms
 from .geometry.caps import find_caps
+from .geometry.integrals.sections import Section
 from .geometry.midsurface import Midsurface
 from .geometry.names import facet_ids
 from .geometry.reader import read_mesh
 from .geometry.submeshes import subdomain
 from .models.contact.obstacles import Obstacle, Plane, Sphere
-from .models.core.flow_conditions import FlowRate, NoSlip, Pressure, Resistance, Traction, Velocity, Windkessel
+from .models.core.flow_conditions import (
+    Coronary,
+    FlowRate,
+    NoSlip,
+    Pressure,
+    Resistance,
+    Traction,
+    Velocity,
+    Windkessel,
+)
 from .models.core.materials import Elastic, Pores
 from .models.core.supports import Clamped, Diaphragm, EdgeLoad, Foundation, PointForce, SimplySupported, Symmetry
 from .models.coupled.fluid_shell import FluidShell, StokesBiotShell
 from .models.coupled.stokes_biot import StokesBiot
+from .models.fields.transfer import read_field
 from .models.fluids.navier_stokes import NavierStokes
 from .models.fluids.stokes import Stokes
 from .models.fluids.viscosity import CarreauYasuda
@@ -40,6 +51,8 @@ from .solvers.static import StaticSolver
 from .solvers.stepping.fixed_stress import FixedStress
 from .solvers.stepping.splitting import Splitting
 from .solvers.stepping.time_stepper import TimeStepper
+from .studies.convergence import convergence_study
+from .studies.tuning import tune_outlets
 from .warning_classes import (
     FileWarning,
     InnerSolverWarning,
@@ -58,6 +71,7 @@ __all__ = [
     "Clamped",
     "Concentration",
     "ContactSolver",
+    "Coronary",
     "Diaphragm",
     "Drained",
     "EdgeLoad",
@@ -93,6 +107,7 @@ __all__ = [
     "Roller",
     "SchemeWarning",
     "Sealed",
+    "Section",
     "SimplySupported",
     "Solute",
     "SolverWarning",
@@ -108,6 +123,7 @@ __all__ = [
     "Traction",
     "Velocity",
     "Windkessel",
+    "convergence_study",
     "estimate_error",
     "facet_ids",
     "find_caps",
@@ -115,11 +131,13 @@ __all__ = [
     "load_checkpoint",
     "mixed_forms",
     "plot_shell",
+    "read_field",
     "read_mesh",
     "read_waveform",
     "refine",
     "save_checkpoint",
     "save_mesh",
     "subdomain",
+    "tune_outlets",
     "write_vtk",
 ]

@@ -79,7 +79,7 @@ def select(mesh: fd.MeshGeometry, dimension: int, where: Where) -> np.ndarray:
 def found_in(meshes: Sequence[fd.MeshGeometry], where: Where) -> list[list[Where]]:
     """For each of some subdomains, the items of a choice of facets that it has. Each item must lie in one."""
     found: list[list[Where]] = [[] for _ in meshes]
-    for item in list(_flatten(where)) or [where]:
+    for item in list(flattened(where)) or [where]:
         refusals = []
         for mesh, items in zip(meshes, found, strict=True):
             try:
@@ -121,7 +121,7 @@ def _disjoint_ids(groups: Groups, where: Where) -> tuple[int, ...]:
 def _resolve(groups: Groups, where: Where) -> tuple[list[int], np.ndarray]:
     """Split a choice into existing groups and the entities that are chosen by other means."""
     mesh, ids, others = groups.mesh, set(), nothing(groups.mesh)
-    items = list(_flatten(where))
+    items = list(flattened(where))
     if not items:
         raise _refusal(groups, f"An empty list chooses no {_noun(groups)}s.")
     for item in items:
@@ -147,10 +147,10 @@ def _resolve(groups: Groups, where: Where) -> tuple[list[int], np.ndarray]:
     return sorted(ids), others
 
 
-def _flatten(where: object) -> Iterator[Any]:
+def flattened(where: object) -> Iterator[Any]:
     if isinstance(where, list | tuple | set | frozenset | range) or (isinstance(where, np.ndarray) and where.ndim):
         for item in where:
-            yield from _flatten(item)
+            yield from flattened(item)
     else:
         yield where
 
@@ -184,12 +184,12 @@ def _satisfying(groups: Groups, predicate: Callable[..., Any]) -> np.ndarray:
     chosen = nothing(mesh)
     with errors_on_all_ranks(mesh.comm):
         if len(cells):
-            satisfied = _call(predicate, corners.reshape(-1, corners.shape[2])).reshape(corners.shape[:2])
+            satisfied = holds_at(predicate, corners.reshape(-1, corners.shape[2])).reshape(corners.shape[:2])
             chosen[points[cells, local]] = satisfied.all(axis=1)
     return entities.union_over_ranks(mesh, chosen)
 
 
-def _call(predicate: Callable[..., Any], points: np.ndarray) -> np.ndarray:
+def holds_at(predicate: Callable[..., Any], points: np.ndarray) -> np.ndarray:
     """Call with as many coordinates as the predicate takes; a plane mesh lies at z = 0."""
     columns = list(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))).T)
     parameters = inspect.signature(predicate).parameters.values()

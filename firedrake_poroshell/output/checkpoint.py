@@ -233,7 +233,7 @@ def load_checkpoint(stepper: TimeStepper, path: str | os.PathLike[str], *, new_m
     if len(saved) != len(outlets) or not np.allclose(saved, outlets, rtol=0, atol=1e-5 * diameter(model.mesh)):
         raise ValueError(
             f"{path} has the pressures of outlets at {saved}, but here they are at {outlets}. "
-            "List the Windkessels and Resistances in the same order as in the run that saved it."
+            "List the outlets' circuits in the same order as in the run that saved it."
         )
     if not new_materials:
         _require_same_materials(stepper, header, path)

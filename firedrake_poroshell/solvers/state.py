@@ -13,11 +13,13 @@ from ..algebra.blocks import BlockMatrix, Vector, dot, only
 from ..algebra.cached_forms import Functions
 from ..algebra.residual import Residual
 from ..compiler import compiling
+from ..geometry.integrals.regions import area_below, mean_over
+from ..geometry.integrals.sections import Section, flux_through, mean_on
 from ..geometry.names import Where
 from ..geometry.nearest import evaluate, place_of
 from ..internals import assembler_of
 from ..models.core.data import FINITE, Expr, inputs_of
-from ..models.core.descriptions import OUTER, FluidTraction
+from ..models.core.descriptions import OUTER, OUTLETS, FluidTraction
 from ..models.core.fluid_places import fluid_places
 from ..models.core.model import Output
 from ..models.core.residual import Label
@@ -57,7 +59,10 @@ class State(Mapping[str, fd.Function]):
         strain_energy: The elastic energy of the shell or solid.
         energy: The strain energy, plus that stored in compressed pore fluid, and any kinetic energy.
         is_of_a_run: Whether it is a time step, or a mean of some.
+        has_period: Whether it is a time step of a run that has a period.
     """
+
+    has_period = False
 
     def __init__(
         self,
@@ -179,14 +184,22 @@ class State(Mapping[str, fd.Function]):
         return evaluate(function, place_of(function.function_space().mesh(), self.model.position(point)))
 
     @_of_flow
-    def flux(self, where: Where, *, outer: bool = False) -> float:
+    def flux(self, where: Where | Section, *, outer: bool = False) -> float:
         """The volume of fluid that leaves through `where` in unit time: free fluid if any, else pore fluid.
 
         With two fluids, the wall counts for the inner one. `outer` asks for the outer fluid alone.
+        Through a `Section`, it is the free fluid's flux along the normal.
         """
+        if isinstance(where, Section):
+            return flux_through(where, self._of_fluid("velocity", outer))
         if not self.model.tractions and not outer:
             return self.seepage(where)
         return float(sum(t.flux(self._fluid(p), at) for p, t, at in self._places(where, outer)))
+
+    def _of_fluid(self, name: str, outer: bool) -> fd.Function:
+        if OUTER * outer not in self.model.tractions:
+            raise TypeError(f"A {type(self.model).__name__} has no {'outer' if outer else 'free'} fluid.")
+        return self._unknowns[OUTER * outer + name]
 
     def _places(self, where: Where, outer: bool) -> list[tuple[str, FluidTraction, Where]]:
         tractions = self.model.tractions
@@ -220,12 +233,57 @@ class State(Mapping[str, fd.Function]):
         )
 
     @_of_flow
-    def mean_pressure(self, where: Where, *, outer: bool = False) -> float:
-        """The mean pressure of the free fluid, or of the `outer` one, on the boundary `where`."""
+    def mean_pressure(self, where: Where | Section, *, outer: bool = False) -> float:
+        """The mean pressure of the free fluid, or of the `outer` one, on the boundary or the `Section` `where`."""
+        if isinstance(where, Section):
+            return float(mean_on(where, self._of_fluid("pressure", outer)))
         total, area = np.sum(
             [t.pressure_and_area(self._fluid(p), at) for p, t, at in self._places(where, outer)], axis=0
         )
         return float(total / area)
+
+    @_of_flow
+    def pressure_ratio(self, distal: Where | Section, proximal: Where | Section) -> float:
+        """The `mean_pressure` at `distal` over that at `proximal`. In a run with a period, those of `period_mean`.
+
+        Raises:
+            ValueError: If no period has ended yet, or the proximal pressure is not positive.
+        """
+        state = self.period_mean if self.has_period else self
+        if not (reference := state.mean_pressure(proximal)) > 0:
+            raise ValueError(f"A pressure ratio needs a positive pressure at {proximal!r}, but it is {reference:g}.")
+        return state.mean_pressure(distal) / reference
+
+    def mean(self, name: str, where: Where | Section | None = None) -> float | np.ndarray:
+        """The mean of the field `name` over its volume or its wall, as a number or an array.
+
+        Args:
+            where: Part of that domain: a predicate of position, groups of its cells, or a `Section` of a volume.
+        """
+        if name.endswith(OUTLETS):
+            raise ValueError(f"{name!r} lives on no mesh, so it has no mean. Take mean_pressure(outlet).")
+        mean = mean_on(where, self[name]) if isinstance(where, Section) else mean_over(self[name], where)
+        return mean if mean.ndim else float(mean)
+
+    @_of_flow
+    def low_shear_area(self, threshold: float, where: Where | None = None) -> float:
+        """The area of wall where "tawss" is below a `threshold`. With no period, where the shear stress's size is.
+
+        Args:
+            where: Part of the wall, as for `mean`.
+
+        Raises:
+            ValueError: If the threshold is negative, or no period has ended yet.
+        """
+        if SHEAR not in self:
+            raise TypeError(f"A {type(self.model).__name__} has no free fluid with a wall, so no shear stress.")
+        if not threshold >= 0:
+            raise ValueError(f"threshold must be zero or positive, but is {threshold}.")
+        state = self.period_mean if self.has_period else self
+        if "tawss" in state:
+            return area_below(state["tawss"], threshold, where)
+        sizes = self.model.tractions[""].on_walls(np.linalg.norm(self.vertex_shear, axis=1), SHEAR)
+        return area_below(sizes, threshold, where)
 
     @property
     @_of_flow

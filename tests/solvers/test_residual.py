@@ -88,6 +88,11 @@ def channel(d, _, mesh=None):
     return ps.Stokes(mesh, ps.CarreauYasuda(d(1), d(0.1), d(1), d(0.5)), bcs, source=d(1))
 
 
+def coronary(d, _):
+    outlet = ps.Coronary(2, d(1), d(0.1), d(2), d(0.3), d(0.5), myocardial_pressure=d(3), distal_pressure=d(1))
+    return ps.Stokes(fd.UnitSquareMesh(2, 2), d(1), [ps.Velocity(1, d((1, 0))), outlet, ps.NoSlip("rest")])
+
+
 def bed(d, _):
     mesh = fd.RectangleMesh(2, 4, 1, 2)
     above, below = ps.subdomain(mesh, lambda x, y: y > 1 - 1e-9), ps.subdomain(mesh, lambda x, y: y < 1 + 1e-9)
@@ -110,6 +115,7 @@ MODELS = {
     "damped membrane in contact": damped,
     "solid": solid,
     "thinning channel": channel,
+    "coronary bed": coronary,
     "slow dry vessel": lambda d, folder: vessel(d, folder, False),
     "slow Koiter shell": lambda d, _: shell(d, _, ps.KoiterShell, prestress=d(1)),
     "slow thesis element": lambda d, _: shell(d, _, element="khenfer"),
@@ -162,7 +168,7 @@ class Trial:
 
 @pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.slow_for("slow", "nprocs=3-solid", "nprocs=3-thinning")
+@pytest.mark.slow_for("slow", "nprocs=3-solid", "nprocs=3-thinning", "nprocs=3-coronary")
 def test_taylor_rates_and_the_transpose(name, shared_folder):
     model = MODELS[name](data := Data(), shared_folder)
     for length in (math.inf, STEP):

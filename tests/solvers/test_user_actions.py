@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::firedrake_poroshell.ResolutionW
 FEATURES = {
     "wall": ["none", "dry", "porous"],
     "flow": ["creeping", "convected", "thinning"],
-    "outlet": ["pressure", "developed", "windkessel"],
+    "outlet": ["pressure", "developed", "windkessel", "coronary"],
     "inlet": ["pressure", "poiseuille", "womersley", "plug"],
     "scheme": ["backward_euler", "bdf2", "projection"],
     "solver": ["direct", "iterative", "uzawa"],
@@ -39,9 +39,11 @@ class Case:
             if chosen["inlet"] == "pressure"
             else ps.FlowRate("inlet", 0.1 * pulse, chosen["inlet"])
         )
-        outlet = ps.Pressure("outlet", 0, developed=chosen["outlet"] == "developed")
-        bcs = [inlet, ps.Windkessel("outlet", 1, 0.01, distal) if chosen["outlet"] == "windkessel" else outlet]
-        bcs += [ps.NoSlip("wall")] * (chosen["wall"] == "none")
+        outlet = {
+            "windkessel": ps.Windkessel("outlet", 1, 0.01, distal),
+            "coronary": ps.Coronary("outlet", 1, 0.01, distal, 0.02, 1, myocardial_pressure=pulse / 2),
+        }.get(chosen["outlet"], ps.Pressure("outlet", 0, developed=chosen["outlet"] == "developed"))
+        bcs = [inlet, outlet, ps.NoSlip("rest")]
         law = ps.CarreauYasuda(3 * viscosity, viscosity, 1, 0.5) if chosen["flow"] == "thinning" else viscosity
         model = (ps.Stokes if chosen["flow"] == "creeping" else ps.NavierStokes)(mesh, law, bcs, density=1)
         if chosen["wall"] != "none":
@@ -67,6 +69,7 @@ class Case:
 
 def results(state):
     figures = [state.energy, state.flux("outlet"), state.mean_pressure("inlet"), state.force("wall")[2]]
+    figures += [state.flux(ps.Section((0, 0, 0.7), (0, 0.2, 1))), state.mean("pressure", lambda x, y, z: z > 1)]
     figures += [state.probe(name, (1, 0, 1)).max() for name in ("von_mises", "concentration", "tawss") if name in state]
     return np.array(figures + ([state.seepage("outer")] if "pore_pressure" in state else []))
 

@@ -32,6 +32,13 @@ def read_vtk(path: Path, are_quadratic: bool = False) -> FileContents:
     return joined([_read_xml(file, root, are_quadratic) for file, root in _pieces(path, {path.resolve()})])
 
 
+def raw_pieces(path: Path) -> list[Answer]:
+    """The arrays of each piece of a file in one of VTK's XML formats, unchecked."""
+    pieces = _pieces(path, {path.resolve()})
+    with vtk_process():
+        return [_run_reader(f"vtkIOXML.{XML_READERS[root.get('type', '')]}", file) for file, root in pieces]
+
+
 def _run_reader(reader: str, path: Path) -> Answer:
     size = path.stat().st_size
     answer = vtk_process.read(reader, str(path.absolute()), 2 * expansion_limit(size), 60 + size // 100_000)

@@ -18,7 +18,8 @@ from typing import Any
 import numpy as np
 
 Answer = dict[str, Any]
-"""An "error", or else "points", "node_numbers", "arrays", and each cell's "types", "sizes" and "connectivity"."""
+"""An "error", or else "points", "node_numbers", "point_arrays", and the cells' "arrays", "types", "sizes" and
+"connectivity"."""
 POLYDATA_TYPES = {"Verts": 2, "Lines": 4, "Polys": 7, "Strips": 6}
 
 
@@ -120,9 +121,11 @@ def _arrays(data: Any) -> Answer:
         types = values(_cell_types(data) if lists else None)
     none, cell_data = np.zeros(0, dtype=int), data.GetCellData()
     arrays = filter(None, map(cell_data.GetArray, range(cell_data.GetNumberOfArrays())))
+    at_points = filter(None, map(data.GetPointData().GetArray, range(data.GetPointData().GetNumberOfArrays())))
     return {
         "points": values(data.GetPoints() and data.GetPoints().GetData()).reshape(-1, 3),
         "node_numbers": values(data.GetPointData().GetArray("GlobalNodeID")),
+        "point_arrays": {str(a.GetName()): values(a) for a in at_points if not a.IsA("vtkBitArray")},
         "arrays": {
             str(a.GetName()): values(a) for a in arrays if a.GetNumberOfComponents() == 1 and not a.IsA("vtkBitArray")
         },

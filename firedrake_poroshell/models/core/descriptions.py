@@ -167,6 +167,9 @@ class FluidTraction(Protocol):
     def closed_facets(self) -> np.ndarray:
         """The set of those on walls and mirrors."""
 
+    def settled(self, where: Where) -> Where:
+        """The same object, unless it names the "rest" that one of the fluid's conditions took."""
+
     def flux(self, fields: Fields, where: Where) -> float: ...
 
     def shear(self, fields: Fields, forces: np.ndarray, assemble: Assembler) -> np.ndarray:

@@ -77,6 +77,35 @@ class Windkessel:
 
 
 @dataclass
+class Coronary:
+    """The traction −P n of a coronary bed downstream of `where`, which the heart's muscle squeezes. For an outflow Q:
+
+        P = P₁ + R_a Q,   d(C_a P₁)/dt = Q − (P₁ − P₂)/R_am,   d(C_im (P₂ − P_im))/dt = (P₁ − P₂)/R_am − (P₂ − P_v)/R_v.
+
+    Resistances are pressures per flow, and capacitances are volumes per pressure. The fluid raises a ValueError if one
+    is negative, or if a value varies in space.
+
+    Args:
+        arterial, arterial_capacitance: R_a and C_a.
+        micro, venous: R_am and R_v, which must be positive.
+        myocardial_capacitance, myocardial_pressure: C_im and P_im.
+        distal_pressure: P_v.
+        developed: As for `Pressure`.
+    """
+
+    where: Where
+    arterial: Data
+    arterial_capacitance: Data
+    micro: Data
+    myocardial_capacitance: Data
+    venous: Data
+    _: KW_ONLY
+    myocardial_pressure: Data = 0
+    distal_pressure: Data = 0
+    developed: bool = False
+
+
+@dataclass
 class Resistance:
     """The traction −P n on `where`, with P = `distal_pressure` + `resistance` × outflow.
 

@@ -10,8 +10,9 @@ def fluid_places(tractions: Mapping[str, FluidTraction], where: Where, outer: bo
     """The chosen facets of each fluid that has some, by its prefix. The wall between two counts for the inner one."""
     if outer and OUTER not in tractions:
         raise TypeError("The model has no outer fluid.")
-    if outer or OUTER not in tractions:
-        return {OUTER * outer: where}
+    settled = tractions[OUTER * outer].settled(where)
+    if outer or OUTER not in tractions or settled is not where:
+        return {OUTER * outer: settled}
     second = tractions[OUTER]
     inside, outside = found_in([tractions[""].mesh, second.mesh], where)
     places: dict[str, Where] = {"": inside} if inside else {}

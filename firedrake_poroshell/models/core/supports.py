@@ -47,10 +47,14 @@ class Diaphragm:
 
 @dataclass(kw_only=True)
 class Foundation:
-    """Springs and dashpots under a whole shell: the load −`stiffness` u − `damping` ∂ₜu per midsurface area."""
+    """Springs and dashpots under a whole shell: the load −`stiffness` u − `damping` ∂ₜu per midsurface area.
+
+    With `normal_only`, u is the displacement's normal part, so the shell slides freely.
+    """
 
     stiffness: Data = None
     damping: Data = None
+    normal_only: bool = False
 
 
 @dataclass

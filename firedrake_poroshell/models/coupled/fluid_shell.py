@@ -70,9 +70,11 @@ class FluidShell(FluidAndWall):
             )
         if wall.surface.volume is not fluid.mesh:
             raise ValueError("The wall must be made with Midsurface.from_boundary on the fluid's own mesh.")
+        fluid = fluid.beside(wall.surface.where)
         wetted = {"inner": (fluid, wall.surface.where)}
         if outer is not None:
-            wetted["outer"] = outer, far_side(wall.mesh, outer.mesh)
+            outer = outer.beside(facets := far_side(wall.mesh, outer.mesh))
+            wetted["outer"] = outer, facets
         for beside, where in wetted.values():
             places = [where, *(condition.where for condition in beside.bcs)]
             require_apart(beside.mesh, places, "The wall cannot have a condition of the fluid as well.")

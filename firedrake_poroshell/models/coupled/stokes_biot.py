@@ -49,6 +49,7 @@ class StokesBiot(FluidAndWall):
         if not solid.is_mixed:
             raise ValueError("StokesBiot needs the Darcy flux as an unknown. Give the solid formulation='mixed'.")
         self.fluid_side, self.solid_side = shared_facets(fluid.mesh, solid.mesh)
+        fluid = fluid.beside(self.fluid_side)
         _require_clear(fluid.mesh, self.fluid_side, [c.where for c in fluid.bcs], "fluid")
         _require_clear(solid.mesh, self.solid_side, [*(c.where for c in solid.skeleton.bcs), *solid.drainage], "solid")
         self.interface = boundary_part(solid.mesh, self.solid_side)

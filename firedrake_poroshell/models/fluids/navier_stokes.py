@@ -13,6 +13,7 @@ from ...geometry.names import boundary_facets, id_of_facets
 from ...geometry.quadrature import cell_measure
 from ..core.data import NON_NEGATIVE, Data, Expr, largest
 from ..core.descriptions import Convection
+from ..core.residual import terms_of
 from ..core.supports import Symmetry
 from ..core.terms import Fields
 from .stokes import Stokes
@@ -91,6 +92,7 @@ class NavierStokes(Stokes):
             n = fd.FacetNormal(mesh)
             work = self._backflow * self.density * backflow_work(w, n, u - fd.dot(u, n) * n, v)
             self.quasilinear["velocity", "velocity"] += work * self.ds(self._developed)
+        self._given["backflow"], self._own_terms = backflow, terms_of(self)
 
     def check_flow(self, fields: Fields) -> list[str]:
         if self._hydraulic_diameter is None:

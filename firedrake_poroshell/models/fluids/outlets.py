@@ -1,6 +1,6 @@
 """The circuits behind a fluid's outlets. Their pressures are unknowns, so the outflow is implicit.
 
-Each outlet is a chain of one or two resistances, with a pressure before each. Those pressures meet the velocity in one
+Each outlet is a chain of up to three resistances, with a pressure before each. Those pressures meet the velocity in one
 row and column each, where a resistance alone would tie every node of the outlet to every other.
 """
 
@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 from firedrake.petsc import PETSc
 
@@ -18,35 +19,66 @@ from ...geometry.names import Where, facet_ids
 from ...internals import owned_cell_nodes, owned_cells, owned_nodes
 from ..core.data import FINITE, NON_NEGATIVE, POSITIVE, Bounds, Data, Expr, is_uniform, uniform_value
 from ..core.descriptions import OUTLETS, PeriodicStart
-from ..core.flow_conditions import Resistance, Windkessel
+from ..core.flow_conditions import Coronary, Resistance, Windkessel
 from ..core.model import Model, NodalLoad
 from ..core.terms import Table
 from ..core.tractions import pressure_traction, require_outside
 
 ABSENT = Bounds("zero, as it was when the fluid was made", lambda value: value == 0)
+Circuit = Windkessel | Resistance | Coronary
 
 
 @dataclass
 class Chain:
-    """One outlet's circuit. The capacitor stands before the last resistance.
+    """One outlet's circuit.
 
     Attributes:
+        capacitances: That of the capacitor before each resistance.
+        squeeze: The pressure behind a coronary bed's last capacitor. The last unknown counts from it, so that it
+            enters as a load, and no scheme needs its rate.
         first: The number of the pressure at the outlet, among those of all the chains.
     """
 
     where: Where
     resistances: list[Expr]
-    capacitance: Expr
+    capacitances: list[Expr]
     distal_pressure: Expr
-    start: Expr | None
+    start: Expr | None = None
+    squeeze: Expr | None = None
     first: int = 0
 
     @property
     def last(self) -> int:
         return self.first + len(self.resistances) - 1
 
+    @property
+    def nearest(self) -> int:
+        """The number of the pressure on the capacitor that is nearest to the outlet."""
+        return self.last - (self.squeeze is not None)
 
-def chain_of(condition: Windkessel | Resistance, fluid: Model) -> Chain:
+    @property
+    def drops(self) -> np.ndarray:
+        """Each row takes the unknowns to the drop across one resistance."""
+        return np.eye(len(self.resistances)) - np.eye(len(self.resistances), k=1)
+
+    @property
+    def feeds(self) -> list[Expr]:
+        """The flow that the given pressures would drive into each junction, if the unknowns were zero."""
+        feeds = [fd.Constant(0.0)] * (len(self.resistances) - 1) + [self.distal_pressure / self.resistances[-1]]
+        if self.squeeze is not None:
+            back, onward = (self.squeeze / resistance for resistance in self.resistances[-2:])
+            feeds[-2:] = back, feeds[-1] - back - onward
+        return feeds
+
+    def conductance_matrix(self, conductances: np.ndarray) -> np.ndarray:
+        return np.asarray(self.drops.T * conductances @ self.drops)
+
+
+def values_of(data: Sequence[Expr]) -> np.ndarray:
+    return np.array([float(uniform_value(datum)) for datum in data])
+
+
+def chain_of(condition: Circuit, fluid: Model) -> Chain:
     """A resistance of zero is left out, since its conductance would be infinite."""
     where = condition.where
     require_outside(fluid.mesh, where)
@@ -63,11 +95,19 @@ def chain_of(condition: Windkessel | Resistance, fluid: Model) -> Chain:
         is_there = bool(uniform_value(datum) > 0)
         return [total(name, POSITIVE if is_there else ABSENT, datum)] * is_there
 
+    none = [fd.Constant(0.0)]
     if isinstance(condition, Resistance):
-        return Chain(where, resistor("resistance"), fd.Constant(0.0), total("distal_pressure"), None)
+        resistances = resistor("resistance")
+        return Chain(where, resistances, none * len(resistances), total("distal_pressure"))
+    if isinstance(condition, Coronary):
+        arterial, bed = resistor("arterial"), [total("micro", POSITIVE), total("venous", POSITIVE)]
+        capacitors = [total(f"{name}_capacitance", NON_NEGATIVE) for name in ("arterial", "myocardial")]
+        distal_pressure, squeeze = total("distal_pressure"), total("myocardial_pressure")
+        return Chain(where, arterial + bed, none * len(arterial) + capacitors, distal_pressure, squeeze=squeeze)
     proximal, capacitance, distal = resistor("proximal"), total("capacitance", NON_NEGATIVE), resistor("distal")
     start = None if condition.initial_pressure is None else total("initial_pressure")
-    return Chain(where, proximal + distal, capacitance if distal else fd.Constant(0.0), total("distal_pressure"), start)
+    capacitors = none * len(proximal) + [capacitance] * len(distal)
+    return Chain(where, proximal + distal, capacitors, total("distal_pressure"), start)
 
 
 def _row_of_cells(count: int, beside: fd.MeshGeometry) -> fd.MeshGeometry:
@@ -97,16 +137,18 @@ class Outlets:
         fluid.tables += [
             Table("damping", ("velocity", OUTLETS), self._outflows),
             Table("damping", (OUTLETS, OUTLETS), self._conductances, [1 / r for c in chains for r in c.resistances]),
-            Table("storage", (OUTLETS, OUTLETS), self._capacitances, [chain.capacitance for chain in chains]),
+            Table("storage", (OUTLETS, OUTLETS), self._capacitances, [c for each in chains for c in each.capacitances]),
         ]
-        for chain in chains:
-            nodes, drawn = np.flatnonzero(self._numbers == chain.last), chain.distal_pressure / chain.resistances[-1]
-            fluid.nodal_loads.append(NodalLoad(OUTLETS, nodes, -np.ones(len(nodes)), drawn))
+        for number, feed in enumerate(feed for chain in chains for feed in chain.feeds):
+            nodes = np.flatnonzero(self._numbers == number)
+            fluid.nodal_loads.append(NodalLoad(OUTLETS, nodes, -np.ones(len(nodes)), feed))
+        if coronary := [str(i + 1) for i, chain in enumerate(chains) if chain.squeeze is not None]:
+            fluid.settings["coronary outlets"] = ", ".join(coronary)
 
     def _ds(self, chain: Chain) -> fd.Measure:
         return fd.ds(facet_ids(self._fluid.mesh, chain.where), domain=self._fluid.mesh, degree=5)
 
-    def _matrix(self, rows: scipy.sparse.spmatrix) -> PETSc.Mat:
+    def _matrix(self, rows: scipy.sparse.spmatrix | np.ndarray) -> PETSc.Mat:
         """From this rank's rows, with the columns in the order of the chains."""
         rows = scipy.sparse.csc_matrix(rows)[:, self._order].tocsr()
         csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
@@ -122,68 +164,70 @@ class Outlets:
         return self._matrix(scipy.sparse.hstack(columns))
 
     def _conductances(self, conductances: np.ndarray) -> PETSc.Mat:
-        matrix = scipy.sparse.lil_matrix((self._count, self._count))
-        for chain in self.chains:
-            for node in range(chain.first, chain.last + 1):
-                ends = slice(node, min(node + 1, chain.last) + 1)
-                drop = np.array([1, -1])[: ends.stop - node]
-                matrix[ends, ends] -= np.outer(drop, drop) * conductances[node]
-        return self._matrix(matrix.tocsr()[self._numbers])
+        blocks = [chain.conductance_matrix(conductances[chain.first : chain.last + 1]) for chain in self.chains]
+        return self._matrix(-scipy.linalg.block_diag(*blocks)[self._numbers])
 
     def _capacitances(self, capacitances: np.ndarray) -> PETSc.Mat:
-        values = np.zeros(self._count)
-        values[[chain.last for chain in self.chains]] = -capacitances
-        return self._matrix(scipy.sparse.diags(values, format="csr")[self._numbers])
+        return self._matrix(-np.diag(capacitances)[self._numbers])
 
     def set_pressure(self, pressures: fd.Function, pressure: fd.Function, velocity: fd.Function) -> None:
-        """Give each outlet the mean of a fluid's pressure over it. A capacitor has less, by the drop of the outflow."""
+        """Give each outlet the mean of a fluid's pressure over it. A capacitor has less, by the drop of the outflow.
+
+        Beyond that capacitor, a coronary bed drains steadily.
+        """
+        values = np.zeros(self._count)
         for chain in self.chains:
-            self._fill(pressures, chain, fd.assemble(pressure * self._ds(chain)) / fd.assemble(1 * self._ds(chain)))
-            if chain.last > chain.first:
+            resistances, ds = values_of(chain.resistances), self._ds(chain)
+            values[chain.first : chain.last + 1] = fd.assemble(pressure * ds) / fd.assemble(1 * ds)
+            if chain.nearest > chain.first:
                 outflow = self._fluid.tractions[""].flux({"velocity": velocity}, chain.where)
-                pressures.dat.data[self._numbers == chain.last] -= uniform_value(chain.resistances[0]) * outflow
+                values[chain.nearest] -= resistances[0] * outflow
+            if chain.squeeze is not None:
+                distal, squeeze = values_of([chain.distal_pressure, chain.squeeze])
+                share = resistances[-1] / resistances[-2:].sum()
+                values[chain.last] = distal + share * (values[chain.nearest] - distal) - squeeze
+        pressures.dat.data_wo[:] = values[self._numbers]
 
     def set_start(self, pressures: fd.Function) -> None:
         for chain in (chain for chain in self.chains if chain.start is not None):
-            self._fill(pressures, chain, float(uniform_value(chain.start)))
-
-    def _fill(self, pressures: fd.Function, chain: Chain, value: float) -> None:
-        pressures.dat.data[(chain.first <= self._numbers) & (self._numbers <= chain.last)] = value
+            is_own = (chain.first <= self._numbers) & (self._numbers <= chain.last)
+            pressures.dat.data[is_own] = float(uniform_value(chain.start))
 
     def relaxation_time(self, wall_compliance: float) -> float:
         """A bound on the time in which the circuits and the wall forget their pressure."""
-        resistances = [[float(uniform_value(resistance)) for resistance in chain.resistances] for chain in self.chains]
-        own = max(r[-1] * float(uniform_value(c.capacitance)) for r, c in zip(resistances, self.chains, strict=True))
-        return own + wall_compliance / sum(1 / sum(r) for r in resistances)
+        onward = [np.cumsum(values_of(chain.resistances)[::-1])[::-1] for chain in self.chains]
+        own = max(r @ values_of(chain.capacitances) for r, chain in zip(onward, self.chains, strict=True))
+        return float(own + wall_compliance / sum(1 / r[0] for r in onward))
 
     def periodic_start(
-        self, period: float, wall_compliance: float, drive: np.ndarray, is_pressure: bool, distal: np.ndarray
+        self, period: float, wall_compliance: float, drive: np.ndarray, is_pressure: bool, feeds: np.ndarray
     ) -> PeriodicStart:
         """The periodic state at the first sample, if the vessel itself resisted nothing.
 
         Args:
             drive: The inflow, or the vessel's pressure, at equal intervals over a period.
-            distal: Each chain's distal pressure at those times.
+            feeds: All the chains' `feeds` at those times, a row for each.
         """
         is_at_rest = not is_pressure and drive[0] == 0 and abs(drive[-1]) > 10 * abs(drive[-1] - drive[-2])
         rates = 2j * np.pi * np.fft.fftfreq(len(drive), period / len(drive))
-        drive, distal = np.fft.fft(drive) / len(drive), np.fft.fft(distal) / len(drive)
-        # Each chain is a source behind an impedance.
-        proximal, impedances, sources = [], [], []
-        for chain, far in zip(self.chains, distal, strict=True):
-            *before, last = (float(uniform_value(resistance)) for resistance in chain.resistances)
-            lag = 1 + rates * last * uniform_value(chain.capacitance)
-            proximal.append(sum(before))
-            impedances.append(sum(before) + last / lag)
-            sources.append(far / lag)
-        admittances = 1 / np.array(impedances)
+        drive, feeds = np.fft.fft(drive) / len(drive), np.fft.fft(feeds) / len(drive)
+        # At each frequency, a chain's pressures are those with no outflow, and its response to the outflow.
+        idle, responses = np.zeros((2, *feeds.shape), complex)
+        for chain in self.chains:
+            own, storage = slice(chain.first, chain.last + 1), np.diag(values_of(chain.capacitances))
+            matrices = chain.conductance_matrix(1 / values_of(chain.resistances)) + rates[:, None, None] * storage
+            impedances = np.linalg.inv(matrices)
+            idle[own], responses[own] = np.einsum("fij,jf->if", impedances, feeds[own]), impedances[:, :, 0].T
+        firsts = [chain.first for chain in self.chains]
+        admittances, sources = 1 / responses[firsts], idle[firsts]
         filling = (drive + (admittances * sources).sum(axis=0)) / (rates * wall_compliance + admittances.sum(axis=0))
         vessel = drive if is_pressure else filling
-        values = np.full(self._count, vessel.sum().real)
-        outflows = (admittances * (vessel - sources)).sum(axis=1).real
-        values[[chain.last for chain in self.chains]] -= proximal * outflows
-        now = float(vessel.sum().real)
+        outflows = np.repeat(admittances * (vessel - sources), [len(c.resistances) for c in self.chains], axis=0)
+        values, now = (idle + responses * outflows).sum(axis=1).real, float(vessel.sum().real)
         if is_at_rest:
-            # The inflow is ramped up from nothing, so there is no drop yet across the proximal resistances.
-            values[:] = now = float(values[[chain.last for chain in self.chains]].mean())
+            # The inflow is ramped up from nothing, so there is no drop yet across the proximal resistances. Coronary
+            # beds are too small to set the pressure beside other outlets.
+            leading = [chain.nearest for chain in self.chains if chain.squeeze is None]
+            leading = leading or [chain.nearest for chain in self.chains]
+            values[firsts + leading] = now = float(values[leading].mean())
         return PeriodicStart(now, float(vessel[0].real), values[self._numbers])

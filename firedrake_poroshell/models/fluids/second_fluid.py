@@ -37,7 +37,7 @@ class SecondFluid(Model):
         self.constraints = [replace(constraint, field=_key(constraint.field)) for constraint in fluid.constraints]
 
     def stated_by(self) -> tuple[Model, str]:
-        return self.fluid, OUTER
+        return self.fluid.stated_by()[0], OUTER
 
     def own_blocks(self) -> FluidBlocks:
         blocks = self.fluid.own_blocks()

@@ -25,20 +25,22 @@ from ..core.data import (
     uniform_value,
 )
 from ..core.descriptions import OUTLETS, Convection, FluidBlocks, Inertia, PeriodicStart
-from ..core.flow_conditions import FlowRate, NoSlip, Pressure, Resistance, Traction, Velocity, Windkessel
+from ..core.flow_conditions import Coronary, FlowRate, NoSlip, Pressure, Resistance, Traction, Velocity, Windkessel
 from ..core.model import Constraint, Interpolant, Mode, Model, as_list
 from ..core.pieces import on_each_piece
+from ..core.residual import terms_of
 from ..core.rigid import rigid_motions
 from ..core.supports import Symmetry, plane_frame
 from ..core.terms import Blocks
 from ..core.tractions import pressure_traction, require_outside, traction_of
 from .inflow import DevelopedInflow
 from .lone_vertices import cells_at_lone_vertices, gradient_jumps
-from .outlets import Chain, Outlets, chain_of
+from .outlets import Chain, Circuit, Outlets, chain_of, values_of
+from .rest import names_rest, with_rest
 from .traction import BoundaryTraction
 from .viscosity import CarreauYasuda, onward_shear_work, viscous_work
 
-CONDITIONS = (Pressure, Traction, Velocity, FlowRate, NoSlip, Symmetry, Windkessel, Resistance)
+CONDITIONS = (Pressure, Traction, Velocity, FlowRate, NoSlip, Symmetry, Windkessel, Resistance, Coronary)
 SAMPLES = 128
 """Of a period, for the estimate of the periodic pressure."""
 
@@ -49,8 +51,9 @@ class Stokes(Model):
     Args:
         mesh: Triangles in the plane, or tetrahedra.
         viscosity: The dynamic viscosity μ, or a `CarreauYasuda` law.
-        bcs: `Pressure`, `Traction`, `Velocity`, `FlowRate`, `NoSlip`, `Symmetry`, `Windkessel` and `Resistance`.
-            Other boundaries are free of traction.
+        bcs: `Pressure`, `Traction`, `Velocity`, `FlowRate`, `NoSlip`, `Symmetry`, `Windkessel`, `Resistance` and
+            `Coronary`. One may be on "rest": the facets with no other condition and no wall. Any that are left are
+            free of traction.
         body_force: A force per volume.
         source: The volume of fluid injected per volume and time.
         density: With one, the fluid has inertia, but still no convection.
@@ -64,6 +67,7 @@ class Stokes(Model):
 
     is_fluid = True
     _convection: Convection | None = None
+    _original: "Stokes | None" = None
 
     def __init__(
         self,
@@ -87,7 +91,9 @@ class Stokes(Model):
         self.viscosity = self._law.infinite_shear if self._law else self.datum("viscosity", viscosity, bounds=POSITIVE)
         self.density = None if density is None else self.datum("density", density, bounds=POSITIVE)
         self.source = None if source is None else self.datum("source", source)
-        self.bcs = as_list(bcs, CONDITIONS, type(self).__name__)
+        self._given = {"viscosity": viscosity, "body_force": body_force, "source": source, "density": density}
+        self._given_bcs = as_list(bcs, CONDITIONS, type(self).__name__)
+        self.bcs = with_rest(mesh, self._given_bcs)
         require_apart(mesh, [c.where for c in self.bcs], "Give each part of the fluid's boundary one condition.")
         self.add_field("pressure", fd.FunctionSpace(mesh, "CG", 1), multiplier=True)
         self.add_field("velocity", fd.VectorFunctionSpace(mesh, "CG", 2))
@@ -125,6 +131,25 @@ class Stokes(Model):
             self._add_condition(condition)
         self._outlets = Outlets(self, self.chains) if self.chains else None
         self.tractions = {"": BoundaryTraction(self)}
+        self._own_terms = terms_of(self)
+
+    def beside(self, wall: Where) -> "Stokes":
+        """This fluid, or if it has a condition on "rest", a copy in which that leaves out a wall."""
+        if not any(names_rest(self.mesh, condition.where) for condition in self._given_bcs):
+            return self
+        copy = type(self)(self.mesh, bcs=with_rest(self.mesh, self._given_bcs, [wall]), **self._given)
+        copy._original = self
+        return copy
+
+    def stated_by(self) -> tuple[Model, str]:
+        if (original := self._original) is not None and (
+            [id(term.form) for term in terms_of(original)] != [id(term.form) for term in original._own_terms]
+        ):
+            raise ValueError(
+                "A term was added to a fluid that has a condition on 'rest', but the coupled model holds a copy of "
+                "that fluid. Add the term to model.fluid or model.outer, in the fields of that copy."
+            )
+        return self, ""
 
     def ds(self, where: Where) -> ufl.Measure:
         return fd.ds(facet_ids(self.mesh, where), domain=self.mesh, degree=5)
@@ -141,7 +166,7 @@ class Stokes(Model):
 
     @property
     def _developed(self) -> list[Where]:
-        return [c.where for c in self.bcs if isinstance(c, Pressure | Windkessel | Resistance) and c.developed]
+        return [c.where for c in self.bcs if isinstance(c, Pressure | Circuit) and c.developed]
 
     def _add_thinning(self, law: CarreauYasuda, work: Callable[..., Expr], measure: ufl.Measure) -> None:
         w, v = self.solution["velocity"], self.test["velocity"]
@@ -165,7 +190,7 @@ class Stokes(Model):
         n, nodes = fd.FacetNormal(self.mesh), facet_nodes(space, where)
         if isinstance(condition, Pressure | Traction):
             self._add_traction(traction_of(condition, self), where)
-        elif isinstance(condition, Windkessel | Resistance):
+        elif isinstance(condition, Circuit):
             if (chain := chain_of(condition, self)).resistances:
                 self.chains.append(chain)
             else:
@@ -225,16 +250,19 @@ class Stokes(Model):
         assert self._outlets is not None
         times, is_pressure = float(time) + period * np.arange(SAMPLES) / SAMPLES, bool(self._drives["pressures"])
 
-        def total(name: str) -> float:
-            return float(sum(fd.assemble(form) for form in self._drives[name] if isinstance(form, ufl.Form)))
-
         def measure() -> list[float]:
-            given = sum(float(uniform_value(inlet.inflow)) for inlet in self._inlets.values())
-            drive = total("pressures") / total("areas") if is_pressure else given + total("inflows")
-            return [drive, *(float(uniform_value(chain.distal_pressure)) for chain in self.chains)]
+            drive = self._total("pressures") / self._total("areas") if is_pressure else self.given_inflow()
+            return [drive, *values_of([feed for chain in self.chains for feed in chain.feeds])]
 
         samples = sampled_in_time(measure, time, times).T
         return self._outlets.periodic_start(period, compliance, samples[0], is_pressure, samples[1:])
+
+    def _total(self, drive: str) -> float:
+        return float(sum(fd.assemble(form) for form in self._drives[drive] if isinstance(form, ufl.Form)))
+
+    def given_inflow(self) -> float:
+        """What its `FlowRate` and `Velocity` conditions bring in now."""
+        return sum(float(uniform_value(inlet.inflow)) for inlet in self._inlets.values()) + self._total("inflows")
 
     def check_model(self, covered: Sequence[Where] = ()) -> list[str]:
         slanted = [warning for inlet in self._inlets.values() for warning in inlet.check_model()]

@@ -25,6 +25,7 @@ from ..core.flow_conditions import FlowRate, NoSlip, Velocity
 from ..core.supports import Symmetry
 from ..core.terms import Fields
 from ..core.tractions import pressure_traction, require_outside
+from .rest import rest_among
 
 
 class Fluid(Protocol):
@@ -54,6 +55,9 @@ class BoundaryTraction:
 
     def _places(self, *kinds: type) -> list[Where]:
         return [condition.where for condition in self._fluid.bcs if any(isinstance(condition, k) for k in kinds)]
+
+    def settled(self, where: Where) -> Where:
+        return rest_among(self._fluid.bcs, where)
 
     @cached_property
     def _vectors(self) -> fd.FunctionSpace:

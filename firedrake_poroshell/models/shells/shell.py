@@ -177,7 +177,10 @@ class Shell(Model):
             self.stiffness.add_symmetric(work, strain(self.test), strain(self.trial))
 
     def _add_foundation(self, foundation: Foundation) -> None:
-        product = fd.dot(self.trial["displacement"], self.test["displacement"])
+        u, v, n = self.trial["displacement"], self.test["displacement"], self.element.area_normal
+        product = fd.dot(u, n) * fd.dot(v, n) / fd.dot(n, n) if foundation.normal_only else fd.dot(u, v)
+        if foundation.normal_only:
+            self.settings["normal foundation"] = True
         for kind in ("stiffness", "damping"):
             if (value := getattr(foundation, kind)) is not None:
                 factor = self.datum(f"The foundation's {kind}", value, bounds=NON_NEGATIVE)
@@ -185,8 +188,9 @@ class Shell(Model):
 
     @property
     def is_held(self) -> bool:
-        """Whether it has any support."""
-        return bool(self.constraints_on("displacement")) or any(isinstance(c, Foundation) for c in self.bcs)
+        """Whether it has any support. Springs along the normal let a round vessel spin."""
+        is_bedded = any(isinstance(c, Foundation) and not c.normal_only for c in self.bcs)
+        return bool(self.constraints_on("displacement")) or is_bedded
 
     def _add_area_loads(self, load: Data, pressure: Data, couple: Data) -> None:
         v = self.test["displacement"]

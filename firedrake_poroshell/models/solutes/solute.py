@@ -20,7 +20,7 @@ from .medium import Medium
 from .osmosis import Osmosis
 
 DEFAULT_NAME = "concentration"
-ON_WALLS = ("wall_shear_stress", "tawss", "osi")
+ON_WALLS = ("wall_shear_stress", "tawss", "osi", "rrt")
 SHARE = Bounds("between 0 and 1", lambda value: (value >= 0) & (value <= 1))
 POROSITY = Bounds("above 0 and at most 1", lambda value: (value > 0) & (value <= 1))
 LEAST_DIFFUSION = 1e-12

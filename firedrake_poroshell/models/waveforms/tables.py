@@ -18,20 +18,34 @@ Row = tuple[int, list[str]]
 """A line's number, and its words."""
 
 
-def read_table(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """The times, which increase, and the values."""
+def read_text(path: Path) -> str:
     if path.stat().st_size > LARGEST:
-        raise ValueError(f"{path} has over {LARGEST} bytes, which is too many for a waveform.")
-    try:
-        lines = _lines(_decoded(path.read_bytes()))
-        headings, rows = _rows(lines)
-        rows = _without_counts(rows)
-        _require_no_row_among(headings, rows)
-        table = _numbers(rows)
-        _require_no_thousands(rows, any(";" in lines[line - 1] for line, _ in rows))
-        return checked_table(table, [f"line {line}" for line, _ in rows])
-    except ValueError as error:
-        raise ValueError(f"Cannot read the waveform {path}: {error}") from None
+        raise ValueError(f"it has over {LARGEST} bytes, which is too many for a table.")
+    return _decoded(path.read_bytes())
+
+
+def table_in(text: str) -> tuple[np.ndarray, np.ndarray]:
+    """The times, which increase, and the values."""
+    headings, rows = pairs_in(text)
+    rows = _without_counts(rows)
+    _require_no_row_among(headings, rows)
+    table = _numbers(rows)
+    _require_no_thousands(rows, text)
+    return checked_table(table, [f"line {line}" for line, _ in rows])
+
+
+def numbers_in(rows: list[Row], text: str, width: int = 2) -> np.ndarray:
+    """Some rows of a text, each of which must have so many finite numbers."""
+    for line, words in rows:
+        if wrong := [word for word in words if not NUMBER.fullmatch(word)]:
+            raise ValueError(f"line {line} has {wrong[0][:30]!r}, which is not a number.")
+        if len(words) != width:
+            raise ValueError(f"line {line} has {len(words)} number(s), but must have {width}.")
+    table = _numbers(rows, width)
+    _require_no_thousands(rows, text)
+    if not (is_finite := np.isfinite(table).all(axis=1)).all():
+        raise ValueError(f"line {rows[is_finite.argmin()][0]} is not finite.")
+    return table
 
 
 def checked_table(table: np.ndarray, places: list[str]) -> tuple[np.ndarray, np.ndarray]:
@@ -74,13 +88,16 @@ def _lines(text: str) -> list[str]:
     return [COMMENT.sub(r"\1", line[:1000]) for line in re.split(r"\r\n|\r|\n", text)]
 
 
-def _rows(lines: list[str]) -> tuple[list[Row], list[Row]]:
-    """Any title and headings, and the rows after them."""
+def rows_in(text: str) -> list[Row]:
+    """Those that are not empty."""
+    return [(line, words) for line, words in enumerate(map(_words, _lines(text)), 1) if words]
+
+
+def pairs_in(text: str) -> tuple[list[Row], list[Row]]:
+    """Any title and headings, and the rows of two numbers after them."""
     headings: list[Row] = []
     rows: list[Row] = []
-    for line, words in enumerate(map(_words, lines), 1):
-        if not words:
-            continue
+    for line, words in rows_in(text):
         are_numbers = [bool(NUMBER.fullmatch(word)) for word in words]
         # A row with a slip in it must not pass for a heading.
         is_heading = not rows and not (len(words) == 2 and any(are_numbers) and _looks_numeric(words))
@@ -105,7 +122,7 @@ def _looks_numeric(words: list[str]) -> bool:
 def _require_no_row_among(headings: list[Row], rows: list[Row]) -> None:
     """A title may start with a number too, but hardly with a time that comes before the first."""
     for line, words in headings if rows else ():
-        if NUMBER.fullmatch(words[0]) and _number(words[0]) < _number(rows[0][1][0]):
+        if NUMBER.fullmatch(words[0]) and number_of(words[0]) < number_of(rows[0][1][0]):
             word = next(word for word in words if not NUMBER.fullmatch(word))
             raise ValueError(
                 f"line {line} has {word[:30]!r}, which is not a number. Put a # before it if it is a note, or before "
@@ -113,8 +130,10 @@ def _require_no_row_among(headings: list[Row], rows: list[Row]) -> None:
             )
 
 
-def _require_no_thousands(rows: list[Row], has_semicolons: bool) -> None:
+def _require_no_thousands(rows: list[Row], text: str) -> None:
     """One number such as 0,25 shows that its mark is a decimal one. So is a point, unless semicolons part the rows."""
+    lines = _lines(text) if ";" in text else []
+    has_semicolons = bool(lines) and any(";" in lines[line - 1] for line, _ in rows)
     for mark, name in {",": "comma", ".": "point"}.items():
         marked = [(line, word) for line, words in rows for word in words if mark in word]
         if marked and (mark == "," or has_semicolons) and all(GROUPED.fullmatch(word) for _, word in marked):
@@ -137,12 +156,12 @@ def _without_counts(rows: list[Row]) -> list[Row]:
     return rows[1:] if count == len(rows) - 1 else rows
 
 
-def _numbers(rows: list[Row]) -> np.ndarray:
+def _numbers(rows: list[Row], width: int = 2) -> np.ndarray:
     first = [next((line for line, words in rows if mark in "".join(words)), 0) for mark in ".,"]
     if all(first):
         raise ValueError(f"line {first[0]} has a decimal point and line {first[1]} a comma, so a comma is ambiguous.")
-    return np.array([[_number(word) for word in words] for _, words in rows]).reshape(-1, 2)
+    return np.array([[number_of(word) for word in words] for _, words in rows]).reshape(-1, width)
 
 
-def _number(word: str) -> float:
+def number_of(word: str) -> float:
     return float(word.lower().replace(",", ".").replace("d", "e"))

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,13 @@ import numpy as np
 
 from ...internals import SharedConstant
 from ...warning_classes import ModelWarning
-from .tables import checked_table, read_table
+from .fourier import series_in
+from .tables import checked_table, read_text, table_in
 
 JUMP_IN_RANGE, JUMP_IN_SIZE = 0.05, 0.01
 """A table is open if its ends differ by more than these shares of its range, and of its largest magnitude."""
+Curve = tuple[np.ndarray, Callable[[Any], Any]]
+"""Times that span one period, and the value at any time within it."""
 
 
 class Waveform(SharedConstant):
@@ -66,15 +70,17 @@ def read_waveform(
     *,
     time: fd.Constant,
     scale: float = 1.0,
+    period: float | None = None,
 ) -> Waveform:
     """A datum: a table's values times `scale`, at the value of `time`, repeated with the table's period.
 
     If a table's last value is far from its first, a warning comes when it is first repeated.
 
     Args:
-        path: A text file with a column of times and one of values. Or the pair (times, values). Or a Python function
-            of time, which is not repeated.
+        path: A text file with a column of times and one of values, or with Fourier coefficients as SimVascular or VaSP
+            write them. Or the pair (times, values). Or a Python function of time, which is not repeated.
         time: The Constant that the `TimeStepper` is given too.
+        period: That of a file with two columns of Fourier coefficients. The default is the one that it states.
 
     Raises:
         ValueError: If the table is out of order, or could be read in two ways. The message names the line.
@@ -83,18 +89,21 @@ def read_waveform(
         raise TypeError(f"time must be the scalar Constant that the TimeStepper updates, but is {time!r}.")
     if not np.isfinite(scale := float(scale)):
         raise ValueError(f"scale must be finite, but is {scale}.")
+    is_file = isinstance(path, str | os.PathLike)
+    if period is not None and not (is_file and 0 < period < np.inf):
+        raise ValueError(f"period is for a file of Fourier coefficients, and must be positive, but is {period}.")
     if callable(path):
         return Waveform(lambda now: scale * np.asarray(path(now), dtype=float), time, None)
-    times, values = read_table(Path(path)) if isinstance(path, str | os.PathLike) else _from_arrays(path)
-    period = times[-1] - times[0]
+    times, curve = _from_file(Path(path), period) if isinstance(path, str | os.PathLike) else _from_arrays(path)
+    values, length = curve(times), times[-1] - times[0]
     must_warn = abs(values[-1] - values[0]) > max(JUMP_IN_RANGE * np.ptp(values), JUMP_IN_SIZE * abs(values).max())
 
     def value(now: float) -> float:
         nonlocal must_warn
         # A period ends on the table's last value, even if a sum of steps has passed that time by rounding.
-        turns = np.ceil((now - times[0]) / period - 1e-9) - 1
+        turns = np.ceil((now - times[0]) / length - 1e-9) - 1
         if must_warn and turns >= 1:
-            must_warn, name = False, f" {path}" if isinstance(path, str | os.PathLike) else ""
+            must_warn, name = False, f" {path}" if is_file else ""
             warnings.warn(
                 f"The waveform{name} jumps from {values[-1]:g} to {values[0]:g} each time that it repeats, from "
                 f"t = {times[-1]:g} on. With inertia, a jump in a flow gives a spike of pressure that grows as 1/dt. "
@@ -102,15 +111,28 @@ def read_waveform(
                 ModelWarning,
                 stacklevel=2,
             )
-        return scale * float(np.interp(now if turns == -1 and now >= times[0] else now - turns * period, times, values))
+        return scale * float(curve(now if turns == -1 and now >= times[0] else now - turns * length))
 
     return Waveform(value, time, times)
 
 
-def _from_arrays(columns: Sequence[Sequence[float]]) -> tuple[np.ndarray, np.ndarray]:
+def _joined(times: np.ndarray, values: np.ndarray) -> Curve:
+    return times, partial(np.interp, xp=times, fp=values)
+
+
+def _from_file(path: Path, period: float | None) -> Curve:
+    try:
+        series = series_in(text := read_text(path), period)
+        return _joined(*table_in(text)) if series is None else (series.times, series)
+    except ValueError as error:
+        raise ValueError(f"Cannot read the waveform {path}: {error}") from None
+
+
+def _from_arrays(columns: Sequence[Sequence[float]]) -> Curve:
     if len(columns) != 2 or any(np.shape(column) != (len(columns[0]),) for column in columns):
         raise ValueError("A waveform's arrays must be the pair (times, values), of one length.")
     try:
-        return checked_table(np.array(columns, dtype=float).T, [f"entry {i}" for i in range(len(columns[0]))])
+        places = [f"entry {i}" for i in range(len(columns[0]))]
+        return _joined(*checked_table(np.array(columns, dtype=float).T, places))
     except ValueError as error:
         raise ValueError(f"These arrays are no waveform: {error}") from None

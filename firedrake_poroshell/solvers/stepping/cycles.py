@@ -17,7 +17,7 @@ from ...warning_classes import FileWarning
 from ..prestress import pore_fields
 from ..state import SHEAR, State
 
-AVERAGES = ("tawss", "osi")
+AVERAGES = ("tawss", "osi", "rrt")
 ENERGIES = ("energy", "strain_energy")
 SEEPAGE = "wetted seepage"
 SUMS = ("values", "forces", "amounts", "advected")
@@ -82,13 +82,23 @@ class Cycles:
             self._integrate(state, watched, min(state.time, end))
             if state.time >= end - SLACK * self._period:
                 self._close(values, [*self.flow, *summed[2]], end)
-        state.add_on_walls({name: v[PRESSURE] for name, v in self.record.vectors.items() if name in AVERAGES})
+        state.has_period, averages = True, self._averages()
+        state.add_on_walls(averages)
         if "mean_values" in self.record.vectors:
             if self._mean is None:
                 values, forces, amounts, advected = (self.record.vectors.get(f"mean_{name}", {}) for name in SUMS)
                 self._mean = State(self._residual, values, forces, 0, content=amounts)
                 self._mean.take_as_mean(self.record.numbers.get("mean_energies", {}), advected)
+                self._mean.add_on_walls(averages)
             state.add_period_mean(self._mean)
+
+    def _averages(self) -> dict[str, np.ndarray]:
+        """The residence time follows from the others, so checkpoints need not hold it."""
+        if "tawss" not in self.record.vectors:
+            return {}
+        tawss, osi = (self.record.vectors[name][PRESSURE] for name in ("tawss", "osi"))
+        with np.errstate(divide="ignore"):
+            return {"tawss": tawss, "osi": osi, "rrt": 1 / ((1 - 2 * osi) * tawss)}
 
     def seepage(self, values: Vector) -> Vector:
         """That through each facet of a wetted porous wall."""

@@ -28,10 +28,11 @@ from .schemes import Outcome
 
 
 class Start(NamedTuple):
-    """The first state, and the time in which the outlets forget it."""
+    """The first state, the time in which the outlets forget it, and the volume that the walls gain per pressure."""
 
     outcome: Outcome
     relaxation_time: float
+    compliance: float = 0.0
 
 
 def start_of(
@@ -71,7 +72,7 @@ def start_of(
         elastic = ContactEquations(residual, fields, SolverOptions("direct", f"{options.prefix}elastic_"))
     values = flow | (elastic.equilibrium(load, flow | only(rest, moving)) if elastic else {})
     times = [each.relaxation_time(compliance) for each in model.all_blocks_of(FluidBlocks) if each.relaxation_time]
-    return Start(Outcome(values, residual.reactions(Point(values), load), 0), max(times, default=0.0))
+    return Start(Outcome(values, residual.reactions(Point(values), load), 0), max(times, default=0.0), compliance)
 
 
 def _initial_flow(residual: Residual, velocity: Data) -> Vector:

@@ -64,7 +64,7 @@ class TimeStepper(Solver):
         initial_pressure: Start from the equilibrium under this pressure and the initial loads, not unloaded.
         initial_velocity: Start a fluid that has a density from this, not from rest. It should have no divergence.
         period: The period of the loads. Outlets then start near their periodic pressure, and after each whole period
-            the states have its "tawss", "osi" and `period_mean`.
+            the states have its "tawss", "osi", "rrt" and `period_mean`.
         obstacles: A `Plane`, `Sphere` or `Obstacle` that the model's shell may touch, or a list of them.
             `model` is then the given one with their multipliers.
         solver_parameters: "direct", "iterative", "uzawa", or a dict of PETSc options, which may name a "preset".
@@ -74,6 +74,7 @@ class TimeStepper(Solver):
     Attributes:
         state: The newest `State`.
         steps: The number of steps taken.
+        compliance: The volume that the walls gain per pressure, if the run has a period and outlets, and else 0.
 
     Raises:
         ValueError: If the step, the scheme or the options are not valid, or do not suit the model.
@@ -130,7 +131,7 @@ class TimeStepper(Solver):
         self._begin()
 
     def _begin(self) -> None:
-        start, self._relaxation_time = start_of(
+        start, self._relaxation_time, self.compliance = start_of(
             self._residual, self._prestress, self.time, *self._given_start, self._period, self._options
         )
         self._data.settle()

@@ -1,0 +1,1 @@
+"""Data on a wall that come from a file of values at points."""
