@@ -7,7 +7,7 @@ import numpy as np
 from firedrake.exceptions import ConvergenceError
 from scipy.optimize import brentq
 
-QUICKEST, USUAL, SLOWEST = 1e-3, 2.0, 100.0
+QUICKEST, USUAL, SLOWEST = 1e-3, 2.0, 10.0
 """Of R_d C, in periods. Beyond the usual one, the proximal resistances shrink too, or they would set the pulse."""
 
 
@@ -49,9 +49,10 @@ class LumpedVessel:
         return np.asarray(np.interp(self._times, self._grid, pressures, period=self._period))
 
     def correct(
-        self, circuits: Circuits, times: np.ndarray, pressures: np.ndarray, flows: np.ndarray, drops: np.ndarray
+        self, circuits: Circuits, times: np.ndarray, pressures: np.ndarray, mean: float, flows: np.ndarray
     ) -> None:
-        """Agree with a run: its pressures at some times, and each outlet's mean flow and mean drop in pressure."""
+        """Agree with a run: its pressures at some times, their mean, and each outlet's mean flow."""
+        drops = mean - (circuits.proximal + circuits.distal) * flows
         self._inflow *= flows.sum() / self._flows.sum()
         self._times, self._flows, self._drops = times, flows, drops
         self._defect = pressures - self._pressures(circuits)
@@ -59,8 +60,8 @@ class LumpedVessel:
         self._flows = self._shares * flows.sum()
         self._drops = drops.min() + (drops - drops.min()) * self._flows / flows
 
-    def fit(self, systolic: float, diastolic: float) -> Circuits:
-        """Those that give the two pressures, or else come nearest to their difference."""
+    def fit(self, systolic: float, diastolic: float) -> tuple[Circuits, float]:
+        """Those that give the two pressures or else come nearest, and by how much they miss."""
         least = max(self._drops.max(), 0) + 1e-3 * diastolic
         if least >= systolic:
             raise ConvergenceError(
@@ -76,7 +77,8 @@ class LumpedVessel:
             return _root(lambda mean: misses(mean, periods).sum(), least, 2 * systolic)
 
         periods = _root(lambda periods: np.diff(misses(mean_for(periods), periods))[0], QUICKEST, SLOWEST)
-        return self._circuits(mean_for(periods), periods)
+        mean = mean_for(periods)
+        return self._circuits(mean, periods), float(np.abs(misses(mean, periods)).max())
 
 
 def _root(rising: Callable[[float], float], low: float, high: float) -> float:

@@ -16,6 +16,7 @@ from ..solvers.state import State
 from ..solvers.stepping.time_stepper import TimeStepper
 from .lumped_vessel import Circuits, LumpedVessel
 
+MOST_PERIODS = 40
 SAMPLES = 256
 """Of the inflow, over a period."""
 
@@ -80,14 +81,13 @@ def tune_outlets(
         return [Windkessel(where, *values, distal_pressure=distal_pressure) for where, values in rows]
 
     vessel = _lumped(build(outlets_of(Circuits(*np.ones((3, len(shares)))))), at, shares, proximal_share)
-    last = None
     for runs in range(1, max_runs + 1):
-        circuits = vessel.fit(systolic - distal_pressure, diastolic - distal_pressure)
-        if last is not None and np.allclose(circuits, last, rtol=tolerance / 20, atol=0):
+        circuits, miss = vessel.fit(systolic - distal_pressure, diastolic - distal_pressure)
+        if runs > 1 and miss > tolerance * systolic:
             break
         # Half of the tolerance is kept for what the run still lacks of its periodic state.
         state, times, pressures = _last_period(build(outlets := outlets_of(circuits)), at, tolerance / 4)
-        mean, last = state.period_mean, circuits
+        mean = state.period_mean
         flows = np.array([mean.flux(where) for where in splits])
         reached = np.array([pressures.max(), pressures.min(), *flows / flows.sum()])
         if np.abs(reached / [systolic, diastolic, *shares] - 1).max() <= tolerance / 2:
@@ -95,8 +95,7 @@ def tune_outlets(
             return Tuning(outlets, high, low, dict(zip(splits, parts, strict=True)), runs, state)
         if flows.min() <= 0:
             break
-        drops = mean.mean_pressure(at) - np.array([mean.mean_pressure(where) for where in splits])
-        vessel.correct(circuits, times, pressures - distal_pressure, flows, drops)
+        vessel.correct(circuits, times, pressures - distal_pressure, mean.mean_pressure(at) - distal_pressure, flows)
     pulse = (reached[0] - reached[1]) / (systolic - diastolic)
     cause = "Raise max_runs, and look at whether the vessel itself resists too much for these splits."
     if abs(pulse - 1) > tolerance:
@@ -131,7 +130,10 @@ def _last_period(stepper: TimeStepper, at: Where | Section, tolerance: float) ->
     start, rows = float(stepper.time), []
     try:
         state = stepper.run_until_periodic(
-            tolerance, callback=lambda state: rows.append((state.time, state.mean_pressure(at))), flow_only=True
+            tolerance,
+            MOST_PERIODS,
+            callback=lambda state: rows.append((state.time, state.mean_pressure(at))),
+            flow_only=True,
         )
     finally:
         # The user's steppers may all share one time.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .tables import NUMBER, Row, number_of, numbers_in, pairs_in, rows_in, table_in
+from .tables import GROUPED, NUMBER, Row, number_of, numbers_in, pairs_in, rows_in, table_in
 
 PERIOD = re.compile(
     rf"\bperiod[ _(\[]*(?P<before>m?s\b)?[ \t)\]=:]*(?P<value>{NUMBER.pattern})[ \t]*(?P<after>[a-zµ]*)(?![\w=])", re.I
@@ -76,22 +76,23 @@ def _in_two_columns(text: str, period: float | None) -> Series | None:
         raise ValueError("period= is for Fourier coefficients, whose first row is the mean and a 0.")
     mean, last, line = number_of(rows[0][1][0]), number_of(rows[-1][1][0]), rows[0][0]
     try:
-        is_table = bool(table_in(text))
+        times = table_in(text)[0]
     except ValueError:
-        is_table = False
+        times = np.zeros(0)
+    # If the first row passes for a count of the others, it counts no Fourier modes, which is unlikely.
+    is_table = len(times) == len(rows)
     if period is None:
         # Coefficients die away from their mean, whereas times rise from zero or later.
         if not abs(last) < abs(mean) or (is_table and mean > 0):
             return None
-        if (period := _stated_period(text)) is None:
-            if is_table:
-                return None
+        period = _stated_period(text)
+        if len(times) and (period is None or math.isclose(np.ptp(times), period, rel_tol=0.05)):
+            return None
+        if period is None:
             raise ValueError(
                 f"the times must increase from line {line} on. If these are Fourier coefficients, give period=, or add "
                 "a line such as '# period = 0.95'."
             )
-        if is_table and math.isclose(last - mean, period, rel_tol=0.05):
-            return None
         if is_table or math.isclose(mean - last, period, rel_tol=1e-6):
             raise ValueError(
                 f"line {line} could start a table of times, or one of Fourier coefficients. Give period= for "
@@ -108,6 +109,7 @@ def _stated_period(text: str) -> float | None:
         if found := PERIOD.search(words[:1000]):
             unit, earlier = (found["before"] or found["after"]).lower(), period
             period = number_of(found["value"]) * SECONDS.get(unit, math.nan)
-            if not 0 < period < math.inf or not math.isclose(period, earlier or period):
+            is_grouped = "," in found["value"] and GROUPED.fullmatch(found["value"])
+            if is_grouped or not 0 < period < math.inf or not math.isclose(period, earlier or period):
                 raise ValueError(f"line {line} must state one positive period, in s or ms. Or else give period=.")
     return period
