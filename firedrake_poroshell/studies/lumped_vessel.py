@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from firedrake.exceptions import ConvergenceError
 from scipy.optimize import brentq
 
 QUICKEST, USUAL, SLOWEST = 1e-3, 2.0, 10.0
@@ -63,11 +62,6 @@ class LumpedVessel:
     def fit(self, systolic: float, diastolic: float) -> tuple[Circuits, float]:
         """Those that give the two pressures or else come nearest, and by how much they miss."""
         least = max(self._drops.max(), 0) + 1e-3 * diastolic
-        if least >= systolic:
-            raise ConvergenceError(
-                f"The vessel itself drops the pressure by {self._drops.max():.4g} at the flows asked for, which leaves "
-                "nothing for an outlet. Give the narrow branch a smaller share, and look at the units."
-            )
 
         def misses(mean: float, periods: float) -> np.ndarray:
             pressures = self._pressures(self._circuits(mean, periods)) + self._defect

@@ -75,5 +75,5 @@ def test_targets_out_of_reach():
     with pytest.raises(ValueError, match="must put the Windkessels"):
         ps.tune_outlets(lambda _: build([ps.Pressure(2, 0)]), {2: 1}, 120, 80, 1)
     build, side = fork(10)
-    with pytest.raises(fd.ConvergenceError, match="The vessel itself drops"):
+    with pytest.raises(fd.ConvergenceError, match="The vessel's own resistance"):
         ps.tune_outlets(build, {2: 1, side: 1}, SYSTOLIC, DIASTOLIC, 1)

@@ -50,7 +50,7 @@ class Section:
 
     @property
     def unit_normal(self) -> np.ndarray:
-        return np.asarray(self.normal / np.linalg.norm(self.normal))
+        return np.asarray(np.divide(self.normal, np.linalg.norm(self.normal)))
 
 
 def _cut(section: Section, mesh: fd.MeshGeometry) -> Parts:
