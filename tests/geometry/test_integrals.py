@@ -55,7 +55,7 @@ def pieces_of_a_fork():
     arms = [lambda x, y: x < 1.01 * MM, lambda x, y: x > 1.99 * MM, lambda x, y: y < 0.51 * MM]
     u = field(ps.subdomain(whole, arms), lambda x, y: (0 * x, x * x))
     # The nearest piece counts, even from outside the mesh.
-    for x, flux in [(0.2, 1 / 3), (1.4, 1 / 3), (1.6, 19 / 3), (9, 19 / 3)]:
+    for x, flux in [(0.2, 1 / 3), (1.4, 1 / 3), (1.6, 19 / 3), (5, 19 / 3)]:
         assert flux_through(section((x, 1.3), (0, 1)), u) == pytest.approx(flux * MM, rel=1e-12)
     assert flux_through(section((0.2, 0.3), (0, 1)), u) == pytest.approx(9 * MM, rel=1e-12)
     assert flux_through(section((1, 0.3), (0, -1), 0.7), u) == pytest.approx((0.3**3 - 1.7**3) / 3 * MM, rel=1e-12)
@@ -86,6 +86,8 @@ def bad_sections():
     ):
         with pytest.raises(ValueError, match="does not cut the mesh"):
             mean_on(cut, p)
+    with pytest.warns(ps.ModelWarning, match="from its cut"):
+        mean_on(section((500, 500, 0.5), (0, 0, 1)), p)
     with pytest.raises(ValueError, match="cuts a volume in 2 dimensions"):
         mean_on(ps.Section((0, 0), (0, 1)), p)
     for arguments in [((0, 0, 0), (0, 0, 0)), ((0, 0, np.nan), (0, 0, 1)), ((0, 0), (0, 0, 1)), ((0, 0), (0, 1), 0)]:

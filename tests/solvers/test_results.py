@@ -3,6 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
+from tubes import flat_tube, pressures, vessel
 
 import firedrake_poroshell as ps
 
@@ -52,6 +53,21 @@ def test_the_low_shear_of_a_steady_flow():
     velocity = FLOW / LENGTH * fd.as_vector([6 * x * s * (1 - s) / WIDTH, 2 * s**3 - 3 * s**2])
     state = ps.StaticSolver(ps.Stokes(mesh, VISCOSITY, [ps.NoSlip(3), ps.Velocity("rest", velocity)])).solve()
     assert state.low_shear_area(0.3 * SHEAR) == pytest.approx(0.3 * LENGTH, rel=1e-2)
+
+
+@pytest.mark.parallel([2])
+@pytest.mark.slow
+def test_the_mean_of_every_field_of_a_porous_vessel(shared_folder):
+    state = ps.StaticSolver(vessel(ps.read_mesh(flat_tube(shared_folder, 0.8, 2)), pressures(2, 1))).solve()
+    for name, field in state.items():
+        dx = fd.dx(domain=field.function_space().mesh(), degree=10)
+        if field.ufl_element().family() == "HDiv Trace":
+            continue
+        first, area = field[(0,) * len(field.ufl_shape)], fd.assemble(1 * dx)
+        scale = np.abs(field.comm.allreduce(field.dat.data_ro.ravel().tolist())).max()
+        assert np.ravel(state.mean(name))[0] == pytest.approx(fd.assemble(first * dx) / area, abs=1e-4 * scale), name
+    assert state.low_shear_area(1e9, "wall") == pytest.approx(fd.assemble(1 * state.model.surface.dx))
+    assert state.mean("pressure", ps.Section((0, 0, 0), (0, 0, 1))) == pytest.approx(state.mean_pressure("inlet"))
 
 
 def test_results_that_a_model_lacks():

@@ -65,7 +65,7 @@ def samples(field: fd.Function, parts: Parts) -> Iterator[tuple[np.ndarray, np.n
     mesh, element = field.function_space().mesh(), scalar_element(field.function_space())
     shape, dimension = scalar_element(mesh.coordinates.function_space()), parts.corners.shape[1] - 1
     is_surface = dimension < mesh.geometric_dimension
-    degree = element.degree() + (shape.degree() - 1) * (dimension + 2 * is_surface)
+    degree = element.degree() + (shape.degree() - 1) * (dimension + 4 * is_surface)
     rule = FIAT.create_quadrature(FIAT.ufc_simplex(dimension), max(degree, 1))
     points = np.column_stack([1 - rule.get_points().sum(axis=1), rule.get_points()])
     nodal, positions = cell_values(field), cell_values(mesh.coordinates)

@@ -1,5 +1,6 @@
 """Plane cuts through a volume, and integrals on them. All of it is collective."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -10,6 +11,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from ...internals import global_nodes, local_cell_nodes, owned_cells
+from ...warning_classes import ModelWarning
 from .. import bezier
 from ..entities import cell_corners, cell_entities, cells_per_facet
 from ..nearest import diameter
@@ -109,6 +111,9 @@ def _nearest_piece(section: Section, mesh: fd.MeshGeometry, numbers: np.ndarray,
     numbers, distances = (np.concatenate(arrays) for arrays in zip(*shares, strict=True))
     if not len(numbers):
         raise ValueError(f"{section} does not cut the mesh. Look at its units.")
+    if distances.min() > diameter(mesh):
+        message = f"The point of {section} is {distances.min():.3g} from its cut. Look at its units."
+        warnings.warn(message, ModelWarning, stacklevel=6)
     known, corners = np.unique(numbers, return_inverse=True)
     corners = corners.reshape(numbers.shape)
     links = np.ones(corners.size), (np.repeat(corners[:, 0], size), corners.ravel())

@@ -294,7 +294,19 @@ class Shell(Model):
                 f"Stiffness was added on the strains {strains}. The displacements and reactions count it, but the "
                 "shell's forces, moments and stresses are those of its material alone."
             )
+        if "normal foundation" in self.settings and not self.is_held and not self._is_flat:
+            found.append(
+                "Only a Foundation along the normal holds this shell. If it can slide or spin within itself, as a tube "
+                "can, then the error of the mesh decides how far. Add a support, or a weak Foundation in all directions."
+            )
         return found
+
+    @property
+    def _is_flat(self) -> bool:
+        points = self.element.position.dat.data_ro
+        arms = points - self.comm.allreduce(points.sum(axis=0)) / self.comm.allreduce(len(points))
+        spreads = np.linalg.eigvalsh(self.comm.allreduce(arms.T @ arms))
+        return bool(spreads[0] < 1e-14 * spreads[2])
 
     def membrane_force(self, fields: Fields) -> Expr:
         """What these fields add to it. A porous shell adds that of its pore fluid."""

@@ -109,3 +109,10 @@ def test_a_foundation_from_a_file_acts_along_the_normal_only(shared_folder):
     state = ps.StaticSolver(shell).solve()
     assert state.probe("displacement", (0, SIDE)) == pytest.approx(motion, abs=1e-5 * sinking)
     assert state.mean("displacement") == pytest.approx(motion, abs=1e-5 * sinking)
+
+
+def test_a_curved_shell_that_can_slide_on_its_foundation_is_warned_of():
+    trough = ps.Midsurface.from_chart(fd.UnitSquareMesh(2, 2), lambda x, y: (x, y, x * x))
+    bcs = [ps.Foundation(stiffness=1, normal_only=True)]
+    curved, flat = (ps.NaghdiShell(surface, 1e-3, ps.Elastic(1e6, 0.3), bcs=bcs) for surface in (trough, plate()))
+    assert "can slide or spin" in curved.check_model()[0] and flat.check_model() == []
