@@ -98,9 +98,18 @@ def test_adaptivity():
 def test_blood_flow():
     vessel_meshes.write(Path("artery.msh"), vessel_meshes.tube(1, 4), 0.8, order=1, scale=3e-3)
     Path("inflow.csv").write_text("time,flow\n0,4e-6\n0.2,12e-6\n0.4,4e-6\n1,4e-6\n")
-    state = run("blood-flow.md")["state"]
+    names = run("blood-flow.md")
+    state = names["state"]
+    assert names["tuned"].state.period_mean.mean_pressure("inlet") == pytest.approx(13e3, rel=0.1)
     assert 0.75 < state.mean_pressure("inlet") / (5.6e-6 * 2.15e9) < 0.95
     assert state.probe("tawss", (3e-3, 0, 6e-3)) == pytest.approx(4 * 3.5e-3 * 5.6e-6 / (np.pi * 2.9e-3**3), rel=0.2)
+
+
+def test_results():
+    names, peak = run("results.md"), 10 / 0.02 * 0.002**2 / (2 * 3.5e-3)
+    assert names["state"].flux(names["middle"]) == pytest.approx(2 / 3 * peak * 0.004)
+    speed = names["study"]["core speed"]
+    assert speed.error / 10 < abs(speed.value - peak * (1 - 0.8**2 / 4)) < speed.error
 
 
 def test_shells():

@@ -70,7 +70,7 @@ def regions_of_a_box():
     assert mean_over(p, ends) == pytest.approx(1 / 3 + (0.1 * 0.05 + 0.3 * 0.85) / 0.4, rel=1e-9)
     ramp = field(mesh, lambda x, y, z: x + y, 1)
     assert area_below(ramp, 0.6, ends) == pytest.approx(0.18 * 0.4 * MM**3, rel=1e-9)
-    assert area_below(ramp, -1, None) == 0
+    assert [area_below(ramp, level, None) for level in (-1, np.inf)] == pytest.approx([0, MM**3])
     with pytest.raises(ValueError, match="holds at no vertex"):
         mean_over(p, lambda x, y, z: z > 0.5)
     with pytest.raises(TypeError, match="must return True or False"):

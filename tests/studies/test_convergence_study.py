@@ -29,7 +29,7 @@ def test_a_flow_that_starts_between_plates():
     k = np.pi * np.arange(1, 20, 2)
     lag = (96 / k**4 * np.exp(-(k**2) * viscosity * end / (density * width**2))).sum()
     exact = drop * width**3 / (12 * viscosity * length) * (1 - lag)
-    for scheme, order in [("backward_euler", 1), ("bdf2", 2)]:  # noqa: B007
+    for scheme, order in [("backward_euler", 1), ("bdf2", 2)]:
         flux = ps.convergence_study(run, width / 4, end / 8, order=order)["flux"]
         assert flux.order == pytest.approx(order, abs=0.25)
         assert 1 < flux.error / abs(flux.value - exact) < 2

@@ -31,7 +31,6 @@ def require_targets(stepper, splits, at, periods=10):
     rows = []
     stepper.run(periods * PERIOD, callback=lambda s: rows.append([s.mean_pressure(at), *map(s.flux, splits)]))
     pressures, flows, shares = np.array(rows)[:, 0], np.array(rows)[:, 1:].mean(axis=0), np.array([*splits.values()])
-    print(pressures.max() / SYSTOLIC, pressures.min() / DIASTOLIC, flows / flows.sum())
     assert [pressures.max(), pressures.min()] == pytest.approx([SYSTOLIC, DIASTOLIC], rel=0.02)
     assert flows / flows.sum() == pytest.approx(shares / shares.sum(), rel=0.02)
 
@@ -59,7 +58,6 @@ def test_a_bifurcation_with_a_soft_wall():
         return ps.TimeStepper(ps.FluidShell(blood, wall), PERIOD / 32, t, scheme="projection", period=PERIOD)
 
     tuned = ps.tune_outlets(build, splits, SYSTOLIC, DIASTOLIC, "inlet")
-    print(tuned)
     assert tuned.runs <= 2
     require_targets(build(tuned.outlets), splits, "inlet", 6)
 

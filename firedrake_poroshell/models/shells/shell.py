@@ -297,7 +297,7 @@ class Shell(Model):
         if "normal foundation" in self.settings and not self.is_held and not self._is_flat:
             found.append(
                 "Only a Foundation along the normal holds this shell. If it can slide or spin within itself, as a tube "
-                "can, then the error of the mesh decides how far. Add a support, or a weak Foundation in all directions."
+                "can, the error of the mesh decides how far. Add a support, or a weak Foundation in all directions."
             )
         return found
 
