@@ -16,7 +16,8 @@ def test_a_power_law_is_extrapolated_exactly(order, safety):
     assert (found.order, found.extrapolated, found.error) == pytest.approx((order, 5, safety * (5 - found.value)))
 
 
-def test_a_flow_that_starts_between_plates():
+@pytest.mark.parametrize(("scheme", "order"), [("backward_euler", 1), ("bdf2", 2)])
+def test_a_flow_that_starts_between_plates(scheme, order):
     """The flux is Fourier's series for the heat equation."""
     length, width, viscosity, density, drop, end = 0.01, 0.005, 4e-3, 1060, 10.0, 0.5
 
@@ -29,11 +30,10 @@ def test_a_flow_that_starts_between_plates():
     k = np.pi * np.arange(1, 20, 2)
     lag = (96 / k**4 * np.exp(-(k**2) * viscosity * end / (density * width**2))).sum()
     exact = drop * width**3 / (12 * viscosity * length) * (1 - lag)
-    for scheme, order in [("backward_euler", 1), ("bdf2", 2)]:
-        flux = ps.convergence_study(run, width / 4, end / 8, order=order)["flux"]
-        assert flux.order == pytest.approx(order, abs=0.25)
-        assert 1 < flux.error / abs(flux.value - exact) < 2
-        assert abs(flux.extrapolated - exact) < abs(flux.value - exact) / 4
+    flux = ps.convergence_study(run, width / 4, end / 8, order=order)["flux"]
+    assert flux.order == pytest.approx(order, abs=0.25)
+    assert 1 < flux.error / abs(flux.value - exact) < 2
+    assert abs(flux.extrapolated - exact) < abs(flux.value - exact) / 4
 
 
 def test_results_that_do_not_converge_monotonically():

@@ -6,6 +6,7 @@ import pytest
 
 import firedrake_poroshell as ps
 from firedrake_poroshell.meshing import sample_vessel
+from firedrake_poroshell.studies.lumped_vessel import LumpedVessel
 
 SYSTOLIC, DIASTOLIC, PERIOD = 16e3, 10.7e3, 0.8
 
@@ -43,6 +44,31 @@ def test_a_rigid_fork(viscosity, runs):
     tuned = ps.tune_outlets(build, splits := {2: 3, side: 7}, SYSTOLIC, DIASTOLIC, at, distal_pressure=700)
     assert tuned.runs <= runs
     require_targets(build(tuned.outlets), splits, at)
+
+
+def test_a_sharp_pulse_and_a_coronary_bed_that_the_first_guess_knows_nothing_of():
+    mesh, t, (_, side) = fd.RectangleMesh(8, 4, 0.02, 0.005), fd.Constant(0.0), fork(1)
+    inflow = ps.read_waveform(([0, 0.1, 0.3, PERIOD], [0, 4e-3, 0, 0]), time=t)
+    bed = ps.Coronary(
+        lambda x, y: (y < 1e-9) & (x > 0.0149), 3e7, 1e-9, 5e7, 8e-9, 2e7, myocardial_pressure=4e6 * inflow
+    )
+
+    def build(outlets):
+        fluid = ps.Stokes(mesh, 4e-3, [ps.FlowRate(1, inflow), *outlets, bed, ps.NoSlip("rest")], density=1060)
+        return ps.TimeStepper(fluid, PERIOD / 32, t, scheme="bdf2", period=PERIOD)
+
+    tuned = ps.tune_outlets(build, splits := {2: 3, side: 7}, SYSTOLIC, DIASTOLIC, 1)
+    assert tuned.runs <= 3
+    require_targets(build(tuned.outlets), splits, 1, 15)
+
+
+def test_the_first_guess_counts_the_wall():
+    inflow, compliance = 5e-6 + 4e-6 * np.sin(2 * np.pi * np.arange(256) / 256), 1e-10
+    circuits, _ = LumpedVessel(inflow, PERIOD, compliance, np.ones(1), 0.1).fit(SYSTOLIC, DIASTOLIC)
+    (proximal,), (capacitance,), (distal,), rate = *circuits, 2j * np.pi / PERIOD
+    admittance = rate * compliance + 1 / (proximal + distal / (1 + rate * distal * capacitance))
+    mean, swing = 5e-6 * (proximal + distal), 4e-6 / abs(admittance)
+    assert [mean + swing, mean - swing] == pytest.approx([SYSTOLIC, DIASTOLIC], rel=1e-4)
 
 
 @pytest.mark.slow

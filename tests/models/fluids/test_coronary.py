@@ -82,6 +82,25 @@ def test_a_bed_beside_a_windkessel_starts_on_its_cycle():
     assert rows[-1]["outlet_pressures"].dat.data_ro == pytest.approx(first, rel=5e-3)
 
 
+def test_a_bed_that_a_pressure_drives_fills_in_diastole():
+    t, rate, (r_a, c_a, r_am, c_im, r_v) = fd.Constant(0.0), 2j * np.pi, BED
+    systole = fd.cos(2 * np.pi * t)
+    outlet = ps.Coronary(2, *BED, myocardial_pressure=600 * (1 + systole))
+    stepper = ps.TimeStepper(duct(ps.Pressure(1, 1000 + 100 * systole), outlet), 0.005, t, scheme="bdf2", period=1)
+    matrix = [[rate * c_a + 1 / r_a + 1 / r_am, -1 / r_am], [-1 / r_am, rate * c_im + 1 / r_am + 1 / r_v]]
+    swing = (100 - np.linalg.solve(matrix, [100 / r_a, rate * c_im * 600])[0]) / r_a
+    ends = np.array([0.1, 0.5, 1])
+    expected = 1000 / (r_a + r_am + r_v) + (swing * np.exp(rate * ends)).real
+    assert [stepper.run(end).flux(2) for end in ends] == pytest.approx(expected, rel=2e-3)
+
+
+def test_a_ramped_start_takes_its_pressure_from_the_windkessel():
+    t, lower = fd.Constant(0.0), lambda x, y: (x > 0.00999) & (y < 0.00251)
+    outlets = [ps.Windkessel(lower, R, C, 20 * R), ps.Coronary("rest", *BED)]
+    stepper = ps.TimeStepper(duct(ps.FlowRate(1, FLOW * fd.min_value(t / 0.01, 1)), *outlets), 0.01, t, period=1)
+    assert stepper.state.mean_pressure(1) == pytest.approx(20 * 350 / 371 * R * FLOW, rel=0.02)
+
+
 def test_a_slow_bed_does_not_pass_for_periodic():
     outlet = ps.Coronary(2, *BED[:3], 100 * BED[3], BED[4])
     stepper = ps.TimeStepper(duct(ps.FlowRate(1, FLOW), outlet), 0.125, period=1, initial_pressure=0.6 * 250 * R * FLOW)
