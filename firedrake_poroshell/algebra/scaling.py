@@ -147,9 +147,9 @@ class ScaledSystem:
 
     def without(self, terms: BlockMatrix) -> "ScaledSystem":
         """The other terms, in the same scaled unknowns. Its blocks are its own, but its `matrix` is not."""
-        part = copy.copy(self)
-        part._operator, part.asymmetric = self._operator.without(terms), self.asymmetric.without(terms)
-        return part
+        others = copy.copy(self)
+        others._operator, others.asymmetric = self._operator.without(terms), self.asymmetric.without(terms)
+        return others
 
     def diagonal(self) -> np.ndarray:
         """The matrix's diagonal, at the nodes that have no constraint."""
