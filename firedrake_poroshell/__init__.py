@@ -37,7 +37,7 @@ from .models.porous.primal_biot_shell import PrimalBiotShell
 from .models.porous.roller import Roller
 from .models.shells.membrane import Membrane
 from .models.shells.shell import KoiterShell, NaghdiShell
-from .models.solutes.conditions import Concentration, Filtrate, Impermeable, Skin
+from .models.solutes.conditions import Cake, Concentration, Filtrate, Impermeable, Skin
 from .models.solutes.solute import Solute
 from .models.waveforms.waveform import read_waveform
 from .output.checkpoint import load_checkpoint, save_checkpoint
@@ -68,6 +68,7 @@ from .warning_classes import (
 __all__ = [
     "Biot",
     "BiotShell",
+    "Cake",
     "CarreauYasuda",
     "Clamped",
     "Concentration",

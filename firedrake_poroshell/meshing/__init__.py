@@ -1,6 +1,7 @@
 """Meshes that Gmsh makes. It is an optional extra, and is imported only when a mesh is asked for."""
 
 from .fibre_meshes import layers, write_fibres
+from .fibre_wedge import FibreWedge
 from .vessel_meshes import sample_vessel
 
-__all__ = ["layers", "sample_vessel", "write_fibres"]
+__all__ = ["FibreWedge", "layers", "sample_vessel", "write_fibres"]

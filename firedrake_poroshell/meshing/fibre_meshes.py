@@ -59,7 +59,7 @@ def write_fibres(
     if casing is not None and casing <= (reach := np.hypot(*axes.T).max() + 1 + heights.max(initial=0)):
         raise ValueError(f"The casing's radius is {casing}, but the fibres and their layers reach {reach:.3g}.")
     points, regions, sides = _section(around, depths, heights, casing, axes)
-    on_first_rank(lambda: _extrude(path, z, radius * points, regions, sides))
+    on_first_rank(lambda: extrude(path, z, radius * points, regions, sides))
     return path
 
 
@@ -95,7 +95,7 @@ def _section(around: int, inside: np.ndarray, outside: np.ndarray, casing: float
     return points, regions, sides
 
 
-def _extrude(path: File, stations: np.ndarray, points: np.ndarray, regions: dict, sides: dict) -> None:
+def extrude(path: File, stations: np.ndarray, points: np.ndarray, regions: dict, sides: dict) -> None:
     starts = 1 + len(points) * np.arange(len(stations))
     groups: dict[tuple[int, str], tuple] = {}
     for name, triangles in regions.items():

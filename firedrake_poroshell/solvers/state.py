@@ -15,8 +15,10 @@ from ..algebra.residual import Residual
 from ..compiler import compiling
 from ..geometry.integrals.regions import area_below, mean_over
 from ..geometry.integrals.sections import Section, flux_through, mean_on
+from ..geometry.midsurface import Midsurface
 from ..geometry.names import Where
 from ..geometry.nearest import evaluate, place_of
+from ..geometry.submeshes import same_nodes
 from ..internals import assembler_of
 from ..models.core.data import FINITE, Expr, inputs_of, with_values
 from ..models.core.descriptions import OUTER, OUTLETS, FluidTraction
@@ -228,6 +230,21 @@ class State(Mapping[str, fd.Function]):
         return self._shear("")
 
     @_of_flow
+    def shear_on(self, surface: Midsurface) -> fd.Function:
+        """The size of the wall shear stress, as data for a shell on a `surface` of the fluid's boundary.
+
+        After a whole period it is the TAWSS. Raises a ValueError if the surface is on another mesh.
+        """
+        if self._places("on_boundary", False)[0][1].mesh is not surface.volume:
+            raise ValueError("The surface must be made with Midsurface.from_boundary on the fluid's own mesh.")
+        whole, part = (fd.Function(fd.FunctionSpace(mesh, "CG", 1)) for mesh in (surface.volume, surface.mesh))
+        mean = self._on_walls.get("tawss")
+        whole.dat.data_wo[:] = np.linalg.norm(self.vertex_shear, axis=1) if mean is None else mean
+        nodes = same_nodes(part.function_space(), whole.function_space())
+        part.dat.data_wo_with_halos[:] = whole.dat.data_ro_with_halos[nodes]
+        return part
+
+    @_of_flow
     def force(self, where: Where, *, outer: bool = False) -> np.ndarray:
         """The total force that the free fluid, or the `outer` one, exerts on the boundary `where`."""
         places, left = self._places(where, outer), self._reactions
@@ -294,7 +311,8 @@ class State(Mapping[str, fd.Function]):
         """The mean, over a shell, of the pressure on its inner face less that on its outer one."""
         wall = self.model.part_with("transmembrane_pressure", "wall with a pressure on it")
         dx = fd.dx(domain=self.model.mesh, degree=4)
-        return float(self._assemble(wall.transmembrane_pressure(self._unknowns) * dx) / fd.assemble(1 * dx))
+        drop = sum(self.model.gathered("unseen_pressures", self._unknowns), wall.transmembrane_pressure(self._unknowns))
+        return float(self._assemble(drop * dx) / fd.assemble(1 * dx))
 
     def _solute(self, species: str | None) -> SoluteResults:
         vectors = self._reactions, self._content, self._mean_advected or {}
@@ -309,7 +327,7 @@ class State(Mapping[str, fd.Function]):
         return self._solute(species).seepage(where)
 
     def solute_amount(self, region: str | None = None, *, species: str | None = None) -> float:
-        """The amount of a `species` in all, or in one `region`: "inner", "wall" or "outer"."""
+        """The amount of a `species` in all, or in one `region`: "inner", "wall", "outer", or a cake's field."""
         return self._solute(species).amount(region)
 
     def clearance(self, inlet: Where, outlet: Where, *, species: str | None = None) -> float:

@@ -23,7 +23,6 @@ from ..core.descriptions import PoreBlocks
 from ..core.materials import Pores
 from ..core.model import Constraint, Interpolant, Mode, Model, Output, as_list, require_degree
 from ..core.pieces import on_each_piece
-from ..core.selection import Selection
 from ..core.terms import Blocks, Fields
 from ..materials.section import by_layer, summed
 from ..shells.shell import Shell
@@ -31,6 +30,7 @@ from .darcy import dang_stabilisation
 from .drainage import DRAINAGE, Drainage, Drained, Flux, Leaky, Sealed, by_boundary
 from .pore_layer import NORMAL_FLUX, PRESSURE, TANGENTIAL_FLUX, PoreLayer
 from .pore_outputs import mean_over, pore_outputs, whole_profiles
+from .selection import Selection
 from .thickness_modes import INNER, OUTER, THINNEST_LAYER, ThicknessModes
 
 FACES = {"inner": (INNER, -1), "outer": (OUTER, 1)}
@@ -98,7 +98,9 @@ class BiotShell(Model):
         self.source = None if source is None else self.datum("source", source, None)
         for layer in self.layers:
             self._add_layer(layer)
-        self._beyond_membranes: dict[str, Expr] = {}
+        self._given_pressures: dict[str, Expr] = {}
+        self.resistance = summed([layer.resistance for layer in self.layers])
+        """To a steady seepage, with that of any membranes."""
         self._face_constraints = {face: self._face(face, faces[face] or Sealed()) for face in ("inner", "outer")}
         self.constraints += self._face_constraints["outer"] + self._face_constraints["inner"]
         self._add_edges(by_boundary(edges, "edges"))
@@ -149,10 +151,11 @@ class BiotShell(Model):
         if isinstance(condition, Drained | Leaky):
             pressure = self.datum(f"The pressure on the {face} face", condition.pressure)
             self.loads[NORMAL_FLUX] += -outward * pressure * v * self.dx
+            self._given_pressures[face] = pressure
             if isinstance(condition, Leaky):
                 conductance = self.datum("conductance", condition.conductance, bounds=POSITIVE)
                 self.damping[NORMAL_FLUX, NORMAL_FLUX] += q * v / conductance * self.dx
-                self._beyond_membranes[face] = pressure
+                self.resistance += 1 / conductance
             return []
         direction, value = np.eye(space.block_size)[[mode]], None
         if isinstance(condition, Flux):
@@ -163,9 +166,7 @@ class BiotShell(Model):
     def add_cover(self, model: Model, is_covered: Expr, side: Expr) -> None:
         """Give a model the term that shuts the open face on one side, −1 or 1, where it is covered."""
         for mode, outward in (FACES[face] for face in self._open_faces):
-            resistance = (
-                COVER * summed([layer.resistance for layer in self.layers]) * is_covered * (1 + outward * side) / 2
-            )
+            resistance = COVER * self.resistance * is_covered * (1 + outward * side) / 2
             work = resistance * self.trial[NORMAL_FLUX][mode] * self.test[NORMAL_FLUX][mode]
             model.damping[NORMAL_FLUX, NORMAL_FLUX] += work * self.dx
 
@@ -261,12 +262,12 @@ class BiotShell(Model):
 
     def pressure_on(self, face: str, fields: Fields) -> Expr:
         """On a face that no fluid wets, outside any membrane."""
-        if face in self._beyond_membranes:
-            return self._beyond_membranes[face]
+        if face in self._given_pressures:
+            return self._given_pressures[face]
         return self.layer_at(face).face_pressure(FACES[face][1])(fields)
 
     def loads_in_results(self) -> list[Expr]:
-        return [*self._beyond_membranes.values()]
+        return [*self._given_pressures.values()]
 
     def transmembrane_pressure(self, fields: Fields) -> Expr:
         return self.pressure_on("inner", fields) - self.pressure_on("outer", fields)

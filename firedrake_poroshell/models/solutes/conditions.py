@@ -44,5 +44,25 @@ class Skin:
     reflection: Data = 0.0
 
 
-CONDITIONS = (Concentration, Impermeable, Filtrate, Skin)
+@dataclass(frozen=True)
+class Cake:
+    """A deposit on a porous shell's face. Its amount per area follows dm/dt = capture σ q c − erosion τ m.
+
+    Here q is the seepage into the face, c the concentration there, τ the wall shear stress, and σ the reflection of
+    the face's `Skin`, or else of the layer under it. What is deposited leaves the fluid, and what is eroded returns.
+
+    Args:
+        where: "inner" or "outer".
+        resistance: The pressure drop across it is this × m × q. Ruth's is the viscosity times the specific resistance.
+        capture: The share of what the face holds back that sticks to it.
+        erosion: Per time and stress.
+    """
+
+    where: str
+    resistance: Data
+    capture: Data = 1.0
+    erosion: Data = 0.0
+
+
+CONDITIONS = (Concentration, Impermeable, Filtrate, Skin, Cake)
 Condition = Concentration | Impermeable | Filtrate

@@ -11,13 +11,17 @@ import numpy as np
 
 from ...geometry.names import Where
 from ..core.data import FINITE, NON_NEGATIVE, POSITIVE, Bounds, Data, Expr, checked, largest
+from ..core.descriptions import OUTER
 from ..core.fluid_places import fluid_places
 from ..core.model import Extension, Model, Output, as_list, require_degree
+from ..core.terms import Fields
 from ..materials.section import by_layer, is_list
-from .conditions import CONDITIONS, Concentration, Condition, Filtrate, Impermeable, Skin
+from ..porous.drainage import Flux
+from .conditions import CONDITIONS, Cake, Concentration, Condition, Filtrate, Impermeable, Skin
 from .in_fluid import InFluid
 from .in_wall import FACE_DEPTHS, InWall, WallData
 from .medium import Medium
+from .on_face import OnFace
 from .osmosis import Osmosis
 
 DEFAULT_NAME = "concentration"
@@ -34,6 +38,7 @@ WALL_BOUNDS = {
     "partition": POSITIVE,
 }
 """In the order of `WallData`."""
+CAKE_BOUNDS = {"resistance": NON_NEGATIVE, "capture": SHARE, "erosion": NON_NEGATIVE}
 LEAST_DIFFUSION = 1e-12
 """The wall has this share of the fluid's diffusivity at least, so that a still pore has a concentration too."""
 
@@ -51,8 +56,8 @@ class Solute(Extension):
         diffusivity: In the free fluids, an area per time.
         wall_diffusivity: In the wall, per its whole area. The default is 0, or in a lone shell `diffusivity`.
         reflection: The share σ of the solute that the seepage leaves behind.
-        bcs: `Concentration`, `Impermeable`, `Filtrate` and `Skin`. A free face has concentration 0 by default, and any
-            other boundary no diffusive flux.
+        bcs: `Concentration`, `Impermeable`, `Filtrate`, `Skin` and `Cake`. A free face has concentration 0 by default,
+            and any other boundary no diffusive flux.
         uptake: The wall consumes this times the concentration, per volume and time.
         source: The amount made per volume and time. One value serves the free fluids, or else a lone shell.
         initial: The concentration from which a run in time starts.
@@ -70,6 +75,7 @@ class Solute(Extension):
     bcs: list[Condition]
     wall: InWall | None
     osmosis: Osmosis | None
+    cakes: list[OnFace]
     flux_fields: dict[str, str]
     has_source: bool
     _idle: list[str]
@@ -101,7 +107,8 @@ class Solute(Extension):
         if diffusivity is None and (medium.currents or wall_diffusivity is None):
             raise TypeError("A Solute needs a diffusivity.")
         listed = as_list(bcs, CONDITIONS, "Solute")
-        self.bcs, skins = [c for c in listed if not isinstance(c, Skin)], [c for c in listed if isinstance(c, Skin)]
+        self.bcs = [condition for condition in listed if not isinstance(condition, Skin | Cake)]
+        skins, cakes = (_by_face(listed, kind) for kind in (Skin, Cake))
         is_dry = medium.pores is None and (wall_diffusivity is None or _is_zero(wall_diffusivity))
         has_wall = medium.shell is not None and not is_dry
         sides = [current.side for current in medium.currents.values()]
@@ -142,6 +149,7 @@ class Solute(Extension):
         self.flux_fields = {} if medium.shell is None else {"inner": f"{name}_flux", "outer": f"outer_{name}_flux"}
         for field in self.flux_fields.values():
             self._add_carried(field, medium.wall_space)
+        self.cakes = [self._cake(cake) for cake in cakes.values()]
         self.osmosis = None if osmosis is None else self._osmosis(osmosis)
         self.settings[f"osmosis of {name}"] = osmosis is not None
 
@@ -201,17 +209,33 @@ class Solute(Extension):
         columns = [data(name, given[name], bounds) for name, bounds in WALL_BOUNDS.items()]
         return [WallData(first + fd.Constant(least), *rest) for first, *rest in zip(*columns, strict=True)], least
 
-    def _skins(self, skins: list[Skin], least_diffusivity: float) -> dict[str, Skin]:
+    def _skins(self, skins: dict[str, Skin], least_diffusivity: float) -> dict[str, Skin]:
         """By their faces, with their data on the wall's mesh."""
         assert self.medium.shell is not None
         found, least = {}, fd.Constant(least_diffusivity) / self.medium.shell.thickness
-        for skin in skins:
-            if not isinstance(face := skin.where, str) or face not in FACE_DEPTHS or face in found:
-                raise ValueError(f"A wall takes one Skin on 'inner' and one on 'outer', but this one is on {face!r}.")
+        for face, skin in skins.items():
             permeance = self._datum(f"{face} skin's permeance", skin.permeance, self.mesh, NON_NEGATIVE)
             reflection = self._datum(f"{face} skin's reflection", skin.reflection, self.mesh, SHARE)
             found[face] = Skin(face, permeance + least, reflection)
         return found
+
+    def _cake(self, cake: Cake) -> OnFace:
+        wall, face = self.wall, cake.where
+        if wall is None or self.medium.pores is None or self.frozen_flow is not None:
+            raise ValueError(
+                "A Cake slows the seepage of a BiotShell, so it needs a flow that has one and is not frozen."
+            )
+        if isinstance(wall.faces.get(face), Impermeable | Filtrate):
+            raise ValueError(f"Nothing brings solute to the Cake on the {face} face. Give that a Concentration.")
+        if face in self.medium.free_faces and not _is_zero(cake.erosion):
+            raise ValueError(f"No fluid wets the {face} face, so no shear erodes its Cake.")
+        data = [self._datum(f"{face} cake's {n}", getattr(cake, n), self.mesh, b) for n, b in CAKE_BOUNDS.items()]
+        name = OUTER * (face == "outer") + ("cake" if self.name == DEFAULT_NAME else f"{self.name}_cake")
+        self._add_carried(name, self.medium.wall_space)
+        return OnFace(self, name, wall, Cake(face, *data))
+
+    def unseen_pressures(self, fields: Fields) -> list[Expr]:
+        return [drop for cake in self.cakes for drop in cake.unseen_pressures(fields)]
 
     def _add_wall(self, wall: InWall) -> None:
         self._add_carried(wall.name, wall.space)
@@ -234,6 +258,8 @@ class Solute(Extension):
             raise ValueError("Osmosis acts on the seepage through a BiotShell, and this flow has none.")
         if self.frozen_flow is not None:
             raise ValueError("Osmosis cannot act on a frozen flow. Give the Solute the flow's model, not its state.")
+        if any(isinstance(getattr(self.medium.pores, face), Flux) for face in self.wall.skins):
+            raise ValueError("Osmosis across a Skin needs the pressure outside it. Make that face Leaky, not Flux.")
         return Osmosis(self, self.wall, law, self._label("osmosis"))
 
     def check_model(self, covered: Sequence[Where] = ()) -> list[str]:
@@ -241,13 +267,29 @@ class Solute(Extension):
             f"The solute enters no wall, so these do nothing: {', '.join(self._idle)}. It enters a BiotShell, or a dry "
             "shell with a wall_diffusivity. To hold it back at a boundary of the fluid, make that Impermeable."
         )
-        return super().check_model(covered) + [idle] * bool(self._idle)
+        barren = [
+            f"The Cake on the {cake.face} face cannot grow, since that face holds nothing back. Give it a reflection."
+            for cake in self.cakes
+            if largest(cake.reflection, self.mesh) == 0
+        ]
+        return super().check_model(covered) + [idle] * bool(self._idle) + barren
 
     def set_start(self, fields: Mapping[str, fd.Function]) -> None:
         for fluid in self.fluids.values():
             fields[fluid.name].interpolate(fluid.initial)
         if (wall := self.wall) is not None:
             fields[wall.name].interpolate(wall.initial)
+
+
+def _by_face(conditions: list[Any], kind: type) -> dict[str, Any]:
+    found = {}
+    for condition in (c for c in conditions if isinstance(c, kind)):
+        if not isinstance(face := vars(condition)["where"], str) or face not in FACE_DEPTHS or face in found:
+            raise ValueError(
+                f"A wall takes one {kind.__name__} on 'inner' and one on 'outer', not one more on {face!r}."
+            )
+        found[face] = condition
+    return found
 
 
 def _is_zero(value: Data) -> bool:

@@ -1,6 +1,6 @@
 """A solute's equations in each region, before the regions are tied together at the wall's faces."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import firedrake as fd
@@ -20,6 +20,7 @@ from ...models.solutes.in_wall import FACE_DEPTHS, InWall
 from ...parallel import anywhere
 from ...preconditioners.core.arrays import multiply
 from .advection import FluidAdvection, Past, WallAdvection, present
+from .cakes import Growth
 from .edges import Edges
 
 
@@ -106,7 +107,10 @@ class WallEquations:
         reflects: Whether any solute is held back.
     """
 
-    def __init__(self, wall: InWall, advection: WallAdvection, cover: Callable[[int], Expr | None]) -> None:
+    def __init__(
+        self, wall: InWall, advection: WallAdvection, cover: Callable[[int], Expr | None], cakes: Sequence[Growth]
+    ) -> None:
+        self._cakes = cakes
         test, dx = fd.TestFunction(wall.medium.wall_space), fd.dx(domain=wall.shell.mesh, degree=4)
         # By the gap that lies under each face.
         covers = {gap: covered for gap, side in ((0, -1), (-1, 1)) if (covered := cover(side)) is not None}
@@ -138,6 +142,10 @@ class WallEquations:
         if past is not None and self._is_drained:
             raise ValueError("The wall has lost more fluid than its pores held. Check the solute's porosity.")
         storage = 0 * self.room if past is None else self.room / past.step
+        load = self.source + (0 if past is None else past.content[self.name] / past.step)
+        for growth in self._cakes:
+            for vector, part in zip((storage, load), growth.exchange(past), strict=True):
+                vector.reshape(-1, len(self.wall.column))[:, FACE_DEPTHS[growth.cake.face]] += part
         data = [storage, *map(present, [*self._columns, *self._membranes.values(), *self._open_areas.values()])]
         data += [] if self._pores is None else [self.advection.across, self.wall.medium.along.dat.data_ro]
         key = b"".join(array.tobytes() for array in data)
@@ -147,7 +155,7 @@ class WallEquations:
             if self._matrix is not None:
                 self._matrix.destroy()
             self._matrix, self._made_for = self._make_matrix(storage), key
-        self.system = System(self._matrix, self.source + (0 if past is None else past.content[self.name] / past.step))
+        self.system = System(self._matrix, load)
         return has_changed
 
     def _make_matrix(self, storage: np.ndarray) -> PETSc.Mat:

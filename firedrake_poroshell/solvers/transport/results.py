@@ -134,6 +134,7 @@ class SoluteResults:
     def amount(self, region: str | None) -> float:
         regions = {fluid.current.side: fluid.name for fluid in self.solute.fluids.values()}
         regions |= {"wall": self.solute.wall.name} if self.solute.wall else {}
+        regions |= {cake.name: cake.name for cake in self.solute.cakes}
         if region is not None and region not in regions:
             raise ValueError(f"region must be {' or '.join(map(repr, regions))}, but is {region!r}.")
         return sum(self._sum(self.content[name]) for key, name in regions.items() if region in (key, None))

@@ -21,6 +21,7 @@ from ...parallel import anywhere
 from ...preconditioners.core.arrays import multiply
 from .advection import FluidAdvection, Past, WallAdvection
 from .bounds import Range, driven_range, strays
+from .cakes import Growth
 from .equations import FluidEquations, WallEquations
 from .linear import ScalarProblem
 
@@ -63,10 +64,14 @@ class Species:
         wall: WallAdvection | None,
         linear: ScalarProblem,
         cover: Callable[[int], Expr | None],
+        is_in_time: bool,
     ) -> None:
         self.solute, self.linear, self._comm, self._wall_advection = solute, linear, solute.comm, wall
         self.fluids = [FluidEquations(fluid, advections[prefix]) for prefix, fluid in solute.fluids.items()]
-        self.wall = None if solute.wall is None or wall is None else WallEquations(solute.wall, wall, cover)
+        self.wall, self.cakes = None, []
+        if solute.wall is not None and wall is not None:
+            self.cakes = [Growth(cake, solute.wall, wall, is_in_time) for cake in solute.cakes]
+            self.wall = WallEquations(solute.wall, wall, cover, self.cakes)
         self.regions: list[FluidEquations | WallEquations] = [*self.fluids, *([self.wall] if self.wall else [])]
         self.constraints = {
             region.name: FieldConstraints(solute.spaces[region.name], solute.constraints_on(region.name))
@@ -137,6 +142,11 @@ class Species:
                 break
             for fluid, vertices in fresh:
                 fluid.mark(vertices | (repeat >= LAST_ROUND), max(repeat - 1, 1))
+        for growth in self.cakes:
+            assert self._wall_advection is not None
+            result.values[growth.name] = amount = growth.amount(values, past)
+            result.content[growth.name] = self._wall_advection.areas * amount
+            outside[growth.name] = np.zeros(0) if past is None else past.values[growth.name] < 0
         result.is_bounded = not anywhere(self._comm, any(vertices.any() for vertices in outside.values()))
         return result
 

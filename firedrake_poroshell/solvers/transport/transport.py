@@ -8,7 +8,7 @@ from operator import or_
 import firedrake as fd
 import numpy as np
 
-from ...algebra.blocks import Vector
+from ...algebra.blocks import Vector, zeros
 from ...algebra.krylov.options import SolverOptions
 from ...algebra.residual import Residual
 from ...models.core.data import largest
@@ -16,6 +16,7 @@ from ...models.solutes.solute import Solute
 from ...warning_classes import ResolutionWarning, SolverWarning, WarnOnce
 from .advection import FluidAdvection, Past, WallAdvection
 from .bounds import Range
+from .cakes import with_cakes
 from .diagnostics import filling_pores, lost_solute, require_supply, unknown_inflows, unresolved_layers, unsteadiness
 from .linear import CONVECTION, POTENTIAL, ScalarProblem
 from .osmosis import OsmoticBalance
@@ -49,10 +50,11 @@ class Transport:
         self._wall = None if medium.shell is None else WallAdvection(medium)
         self._advections = {p: FluidAdvection(c, self._wall, potential) for p, c in medium.currents.items()}
         cover = getattr(residual.model, "cover", lambda side: None)
+        linear = partial(ScalarProblem, self._comm, own, CONVECTION[own.preset])
         self._species = [
-            Species(solute, self._advections, self._wall, ScalarProblem(self._comm, own, CONVECTION[own.preset]), cover)
-            for solute in solutes
+            Species(solute, self._advections, self._wall, linear(), cover, residual.is_in_time) for solute in solutes
         ]
+        self._cakes = [cake for species in self._species for cake in species.cakes]
         self.linear, self._warn, self._solves = self._species[-1].linear, WarnOnce(), 0
         self.linear.krylov.description += ", for a solute" + " on a frozen flow" * (medium.frozen is not None)
         self._frozen: Vector | None = None
@@ -88,7 +90,8 @@ class Transport:
         self._follow(values, None)
         for wall in (species.wall for species in self._species if species.wall):
             wall.make_room()
-        return {r.name: r.room * values[r.name] for species in self._species for r in species.regions}
+        amounts = {r.name: r.room * values[r.name] for species in self._species for r in species.regions}
+        return amounts | {cake.name: 0 * values[cake.name] for cake in self._cakes}
 
     def solve(
         self, flow: Callable[[], tuple[Vector, Vector]], pasts: Sequence[Past] = ()
@@ -107,6 +110,8 @@ class Transport:
 
         def carry() -> Carried:
             fields, forces = flow()
+            for cake in self._cakes:
+                cake.feel(self._residual, fields, forces)
             while True:
                 self._follow(fields, rules[0])
                 if not pasts:
@@ -117,8 +122,24 @@ class Transport:
                 del rules[0]
                 self._forget_marks()
 
+        def balance(start: Vector) -> Vector:
+            if self._cakes:
+                self._residual.refresh()
+            results.append(
+                self._with_osmosis(carry, start) if any(s.solute.osmosis for s in self._species) else carry()
+            )
+            return results[0].values
+
+        results = deque[Carried](maxlen=1)
         self._forget_marks()
-        result = self._with_osmosis(carry, last) if any(s.solute.osmosis for s in self._species) else carry()
+        if self._cakes:
+            assert self._wall is not None
+            start = zeros(self._residual.model.spaces) | last
+            self._wall.update(start, {})
+            with_cakes(self._cakes, balance, start, lambda: rules[0])
+        else:
+            balance(last)
+        result = results[0]
         self._steady, self._solves = {} if pasts else result.values, self._solves + 1
         for species in self._species:
             self._warn(f"balance of {species.solute.name}", lost_solute(species), SolverWarning)

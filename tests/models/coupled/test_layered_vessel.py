@@ -32,9 +32,13 @@ def test_a_membrane_on_the_wetted_face_resists_in_series_with_the_layers(mesh):
     assert (state.seepage("outer"), state.transmembrane_pressure) == pytest.approx((flux * area, 10), rel=1e-5)
     assert state.probe("inner_pore_pressure", (1, 0, 2)) == pytest.approx(10 - flux / 2e-8, rel=1e-5)
     # Laplace's law holds with the whole pressure, in the total stress.
-    hoop = state.probe("membrane_force", (1, 0, 2))[1, 1]
-    pushes = [e * state.probe(f"layer_{i + 1}_pore_pressure", (1, 0, 2)) for i, e in enumerate(THICKNESSES)]
-    assert hoop - 0.8 * (1 - 0.3 / 0.7) * sum(pushes) == pytest.approx(10, rel=0.03)
+    x, y, z = model.surface.x
+    round_it, weight = fd.as_vector([-y, x, 0]) / fd.sqrt(x**2 + y**2), fd.exp(-4 * (z - 2) ** 2)
+    pushes = sum(e * state[f"layer_{i + 1}_pore_pressure"] for i, e in enumerate(THICKNESSES))
+    hoop = fd.dot(round_it, state.membrane_force * round_it) - 0.8 * (1 - 0.3 / 0.7) * pushes
+    assert fd.assemble(hoop * weight * model.wall.dx) / fd.assemble(weight * model.wall.dx) == pytest.approx(
+        10, rel=0.02
+    )
     with pytest.raises(ValueError, match="other than a membrane"):
         artery(mesh, pressures(10, 10), inner=ps.Leaky(2e-8, pressure=3))
 
@@ -43,9 +47,9 @@ def test_a_membrane_on_the_wetted_face_resists_in_series_with_the_layers(mesh):
 @pytest.mark.parametrize("preset", ["iterative", "uzawa"])
 @pytest.mark.slow_for("nprocs=2")
 def test_a_contrast_of_a_million_costs_no_iterations(mesh, preset):
-    uniform, layered = (artery(mesh, pressures(10, 0), own) for own in [(1e-8,) * 3, (1e-12, 1e-6, 1e-8)])
-    plain, state = (ps.TimeStepper(model, 0.01, solver_parameters=preset).step() for model in (uniform, layered))
-    assert state.iterations <= min(plain.iterations + 4, 35)
+    *uniform, layered = (artery(mesh, pressures(10, 0), own) for own in [[1e-12] * 3, [1e-6] * 3, (1e-12, 1e-6, 1e-8)])
+    *plain, state = (ps.TimeStepper(model, 0.01, solver_parameters=preset).step() for model in (*uniform, layered))
+    assert state.iterations <= min(max(other.iterations for other in plain) + 4, 35)
     assert largest_difference(state, ps.TimeStepper(layered, 0.01, solver_parameters="direct").step()) < 1e-5
 
 

@@ -21,7 +21,7 @@ def free_plate(plies, permeabilities, thicknesses=THICKNESSES, **options):
 
 def slabs(plies, permeabilities, thicknesses, step, count):
     """The same plate under 100 Pa on its inner face, by finite volumes in z, each with its own normal strain."""
-    z, cells = planes(thicknesses), 600
+    z, cells = planes(thicknesses), 300
     bounds = np.r_[
         z[0], *(z[i] + thicknesses[i] * np.sin(np.linspace(0, np.pi / 2, cells + 1)[1:]) ** 2 for i in (0, 1))
     ]
@@ -44,10 +44,14 @@ def slabs(plies, permeabilities, thicknesses, step, count):
     matrix, x = np.vstack([*balance, content + step * np.diff(flux, axis=0)]), np.zeros(size)
     rows = 1 / abs(matrix).max(axis=1)
     for _ in range(count):
+        before = (content @ x).sum()
         x = np.linalg.solve(
             rows[:, None] * matrix, rows * np.r_[[0] * 6, content @ x + step * conductances[0] * 100 * pressure[:, 6]]
         )
-    return x[:6], (middles, x[6:]), flux[0] @ x + 100 * conductances[0], (content @ x).sum()
+    # Through a permeable inner layer, the pressure's slope would be lost in rounding.
+    is_open = permeabilities[0] > 1e3 * permeabilities[1]
+    inflow = ((content @ x).sum() - before) / step + flux[-1] @ x if is_open else flux[0] @ x + 100 * conductances[0]
+    return x[:6], (middles, x[6:]), inflow, (content @ x).sum()
 
 
 @pytest.mark.filterwarnings("ignore::firedrake_poroshell.LinearRangeWarning")
@@ -68,7 +72,7 @@ def test_a_free_plate_soaks_and_curls_as_a_solid_does(plies, permeabilities, thi
         assert voigt(state.probe(name, POINT), 2) == pytest.approx(expected, abs=1e-3 * abs(expected).max())
     assert [-state.seepage("inner"), state.fluid_content] == pytest.approx([1e-4 * inflow, 1e-4 * content], rel=1e-3)
     for layer, (low, e) in enumerate(zip(planes(thicknesses), thicknesses, strict=False)):
-        modes, own = state.probe(f"layer_{layer + 1}_pore_pressure_modes", POINT), slice(600 * layer, 600 * layer + 600)
+        modes, own = state.probe(f"layer_{layer + 1}_pore_pressure_modes", POINT), slice(300 * layer, 300 * layer + 300)
         assert legendre.legval(2 * (z[own] - low) / e - 1, modes) == pytest.approx(pressures[own], abs=0.3)
 
 

@@ -6,10 +6,10 @@ import scipy.sparse
 from firedrake.petsc import PETSc
 
 from ...internals import owned_nodes
-from .data import Expr
-from .model import Model
-from .reconstruction import Reconstruction
-from .terms import Fields
+from ..core.data import Expr
+from ..core.model import Model
+from ..core.reconstruction import Reconstruction
+from ..core.terms import Fields
 
 
 class Selection(Reconstruction):
