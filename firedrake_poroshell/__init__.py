@@ -9,6 +9,7 @@ from .geometry.midsurface import Midsurface
 from .geometry.names import facet_ids
 from .geometry.reader import read_mesh
 from .geometry.submeshes import subdomain
+from .meshing.scans.vessel import mesh_vessel
 from .models.contact.obstacles import Obstacle, Plane, Sphere
 from .models.core.flow_conditions import FlowRate, NoSlip, Pressure, Resistance, Traction, Velocity, Windkessel
 from .models.core.materials import Elastic, Pores
@@ -113,6 +114,7 @@ __all__ = [
     "find_caps",
     "linear_system",
     "load_checkpoint",
+    "mesh_vessel",
     "mixed_forms",
     "plot_shell",
     "read_mesh",
