@@ -9,6 +9,7 @@ from .geometry.midsurface import Midsurface
 from .geometry.names import facet_ids
 from .geometry.reader import read_mesh
 from .geometry.submeshes import subdomain
+from .meshing.local_radius import local_radius
 from .meshing.scans.vessel import mesh_vessel
 from .models.contact.obstacles import Obstacle, Plane, Sphere
 from .models.core.flow_conditions import FlowRate, NoSlip, Pressure, Resistance, Traction, Velocity, Windkessel
@@ -114,6 +115,7 @@ __all__ = [
     "find_caps",
     "linear_system",
     "load_checkpoint",
+    "local_radius",
     "mesh_vessel",
     "mixed_forms",
     "plot_shell",

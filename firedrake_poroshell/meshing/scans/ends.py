@@ -11,23 +11,37 @@ FLAT = 0.01
 
 
 def with_flat_ends(surface: Surface) -> Surface:
-    """Cut off each ragged or warped rim by a plane, and give back the volume as a straight piece."""
+    """Press each rim into its plane, or cut it off if it is ragged or warped."""
     for centre, normal, area in list(map(surface.lid, surface.rims)):
         rim, radius = _rim_at(surface, centre), np.sqrt(area / np.pi)
-        heights, points = (surface.points - centre) @ normal, surface.points.copy()
-        if np.abs(heights[rim]).max() < FLAT * radius:
-            points[rim] -= np.outer(heights[rim], normal)
+        heights, points = (surface.points[rim] - centre) @ normal, surface.points.copy()
+        if np.abs(heights).max() < FLAT * radius:
+            points[rim] -= np.outer(heights, normal)
             surface = surface.moved(points)
-            continue
-        depth = heights[rim].min() - FLAT * radius
-        cut = _cut(surface, rim, heights - depth)
-        if len(cut.rims) == len(surface.rims):
-            rim = _rim_at(cut, centre + depth * normal)
-            if (new_area := cut.lid(rim)[2]) < 3 * area and np.ptp(cut.points[rim] @ normal) < FLAT * radius:
-                surface = _extruded(cut, rim, max(FLAT * radius, (surface.volume - cut.volume) / new_area))
-                continue
-        raise ValueError(f"the end at {format_point(centre)} is too far from flat. Cut it off by a plane.")
+        else:
+            origin = centre + (heights.min() - FLAT * radius) * normal
+            surface = cut_off(surface, points[rim[0]], origin, normal, len(surface.rims))
     return surface
+
+
+def cut_off(surface: Surface, point: np.ndarray, origin: np.ndarray, normal: np.ndarray, rims: int) -> Surface:
+    """Replace what lies beyond a plane, and is joined to a point, by an open straight piece of the same volume.
+
+    Other branches may cross the plane too, and stay. The result must have the given number of rims.
+    """
+    heights = (surface.points - origin) @ normal
+    piece = pieces(surface.edges[(heights[surface.edges] > 0).all(axis=1)], len(heights))
+    is_beyond = piece == piece[np.where(heights > 0, norm(surface.points - point), np.inf).argmin()]
+    crosses = is_beyond[surface.edges].sum(axis=1) == 1
+    start, end = heights[surface.edges[crosses].T]
+    cut = split(surface, crosses, start / (start - end))
+    cut = cut.only(~cut.around(np.flatnonzero(is_beyond)))
+    if len(cut.rims) == rims:
+        _, direction, area = cut.lid(rim := _rim_at(cut, origin))
+        length = (surface.volume - cut.volume) / area
+        if direction @ normal > 1 - 1e-6 and length < 3 * np.sqrt(area):
+            return _extruded(cut, rim, length) if length > 0 else cut
+    raise ValueError(f"the end at {format_point(origin)} is too far from flat. Cut it off by a plane.")
 
 
 def extended(surface: Surface, diameters: float) -> Surface:
@@ -38,17 +52,6 @@ def extended(surface: Surface, diameters: float) -> Surface:
 
 def _rim_at(surface: Surface, point: np.ndarray) -> np.ndarray:
     return min(surface.rims, key=lambda rim: float(norm(surface.lid(rim)[0] - point)))
-
-
-def _cut(surface: Surface, rim: np.ndarray, heights: np.ndarray) -> Surface:
-    """Remove what is joined to the rim and has a positive height. Other branches may cross the plane too."""
-    above = surface.edges[(heights[surface.edges] > 0).all(axis=1)]
-    piece = pieces(above, len(heights))
-    is_beyond = piece == piece[rim[0]]
-    crosses = is_beyond[surface.edges].sum(axis=1) == 1
-    start, end = heights[surface.edges[crosses].T]
-    surface = split(surface, crosses, start / (start - end))
-    return surface.only(~surface.around(np.flatnonzero(is_beyond)))
 
 
 def _extruded(surface: Surface, rim: np.ndarray, length: float) -> Surface:

@@ -21,7 +21,8 @@ class Locator:
         self._index.SetDataSet(data)
         # A vessel fills little of its box, so the default would put hundreds of triangles in a bin.
         self._index.SetNumberOfCellsPerNode(1)
-        self._index.BuildLocator()
+        if len(cells):
+            self._index.BuildLocator()
 
     def _scaled(self, points: np.ndarray) -> np.ndarray:
         return (points - self._origin) / self._scale
@@ -42,7 +43,8 @@ class Locator:
         from vtkmodules.vtkCommonCore import reference
 
         share, found, local, part, cell = reference(0.0), [0.0] * 3, [0.0] * 3, reference(0), reference(0)
-        starts, gap = self._scaled(starts), 1e-7
+        # On a symmetric shape a ray would meet an edge exactly, and could slip between its triangles.
+        starts, directions, gap = self._scaled(starts), directions + 1e-7 * np.sqrt([2, 3, 5]), 1e-7
         distances, cells = np.zeros(len(starts)), np.full(len(starts), -1)
         rays = zip((starts + gap * directions).tolist(), (starts + (2 + gap) * directions).tolist(), strict=True)
         for row, (start, end) in enumerate(rays):

@@ -20,13 +20,13 @@ def listed(points: np.ndarray) -> str:
 
 
 def mended(surface: Surface, remarks: list[str]) -> Surface:
-    surface, cuts = manifold(_welded(surface))
+    surface, cuts = manifold(welded(surface))
     if len(cuts):
         remarks.append(f"the surface branches or touches itself at {listed(cuts)}. The triangles there are replaced.")
-    return _without_holes(_oriented(_main_piece(surface, remarks)), remarks)
+    return _without_holes(oriented(main_piece(surface, remarks)), remarks)
 
 
-def _welded(surface: Surface) -> Surface:
+def welded(surface: Surface) -> Surface:
     """Join copies of a point, and drop the copies of a triangle."""
     first, places = unique_rows(surface.points)
     points = surface.points[first]
@@ -61,7 +61,7 @@ def _next(sides: np.ndarray) -> np.ndarray:
     return sides - sides % 3 + (sides + 1) % 3
 
 
-def _main_piece(surface: Surface, remarks: list[str]) -> Surface:
+def main_piece(surface: Surface, remarks: list[str]) -> Surface:
     piece = pieces(surface.touching, len(surface.triangles))
     shares = np.bincount(piece, surface.areas) / surface.areas.sum()
     main, *loose = np.argsort(-shares, kind="stable")
@@ -78,18 +78,20 @@ def _main_piece(surface: Surface, remarks: list[str]) -> Surface:
     return surface.only(piece == main)
 
 
-def _oriented(surface: Surface) -> Surface:
-    """Each triangle has two faces. Those that are joined across edges make up the outside, or else the inside."""
+def oriented(surface: Surface) -> Surface:
+    """Wind each piece so that its normals point away from what it holds."""
     count, sides = len(surface.triangles), surface.edge_sides[surface.sharing == 2]
-    disagree = np.equal(*surface.sides[sides.T, 0])
-    links = sides // 3 + np.outer(disagree, (0, count))
-    face = pieces(np.vstack([links, (links + count) % (2 * count)]), 2 * count)
-    if face[0] == face[count]:
-        raise ValueError("it is one-sided, so it has no inside.")
-    surface = Surface(
-        surface.points, np.where(face[:count, None] == face[0], surface.triangles, surface.triangles[:, ::-1])
-    )
-    return surface if surface.volume > 0 else Surface(surface.points, surface.triangles[:, ::-1])
+    # Each triangle has two faces. Those that are joined across edges make up an outside, or else an inside.
+    links = sides // 3 + np.outer(np.equal(*surface.sides[sides.T, 0]), (0, count))
+    front, back = pieces(np.vstack([links, (links + count) % (2 * count)]), 2 * count).reshape(2, -1)
+    if (front == back).any():
+        raise ValueError(f"the surface is one-sided near {format_point(surface.centres[front == back][0])}.")
+    triangles = np.where((front < back)[:, None], surface.triangles, surface.triangles[:, ::-1])
+    for piece in np.unique(np.minimum(front, back)):
+        rows = np.minimum(front, back) == piece
+        if Surface(surface.points, triangles).only(rows).volume < 0:
+            triangles[rows] = triangles[rows, ::-1]
+    return Surface(surface.points, triangles)
 
 
 def _without_holes(surface: Surface, remarks: list[str]) -> Surface:

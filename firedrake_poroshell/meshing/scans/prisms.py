@@ -20,21 +20,25 @@ def volumes(corners: np.ndarray) -> np.ndarray:
     return dot(np.cross(sides[:, 0], sides[:, 1]), sides[:, 2]) / 6
 
 
-def untangled(wall: Surface, sizes: Sizes) -> Surface:
-    """Smooth away folds, and draw apart walls that touch, by up to about half a cell."""
+def untangled(wall: Surface, sizes: Sizes) -> tuple[Surface, np.ndarray, np.ndarray]:
+    """Smooth away folds, and draw apart walls that touch, by up to about half a cell.
+
+    Also returns where the wall crossed itself at first, and where it still crosses or folds.
+    """
     is_inner = np.bincount(wall.edges[wall.sharing == 1].ravel(), minlength=len(wall.points)) == 0
-    steps = sizes(wall.points)[:, None] / 20
-    for _ in range(10):
+    steps, crosses = sizes(wall.points)[:, None] / 20, crossing_vertices(wall)
+    crossings = wall.points[crosses]
+    for step in range(11):
         directions, cosines = _inward(wall)
-        is_folded, crosses = cosines < VISIBLE, crossing_vertices(wall)
-        if not (is_folded | crosses).any():
-            return wall
+        is_folded = cosines < VISIBLE
+        if step == 10 or not (is_folded | crosses).any():
+            break
         points = wall.points + crosses[:, None] * steps * directions
         is_smoothed = (is_folded | (wall.neighbours @ is_folded > 0)) & is_inner
         points[is_smoothed] = (points + wall.averaged(points))[is_smoothed] / 2
-        place = wall.points[(is_folded | crosses).argmax()]
         wall = wall.moved(points)
-    raise ValueError(f"the wall passes through itself, or folds, near {format_point(place)}.")
+        crosses = crossing_vertices(wall)
+    return wall, crossings, wall.points[is_folded | crosses]
 
 
 def _inward(wall: Surface) -> tuple[np.ndarray, np.ndarray]:
@@ -71,17 +75,18 @@ def prism_layers(wall: Surface, layers: int, sizes: Sizes) -> tuple[np.ndarray, 
     outer = (wall.triangles + count * np.arange(layers)[:, None, None]).reshape(-1, 3)
     cells = split_in_volume(Block("wedge", np.hstack([outer + count, outer]))).nodes
     shares = (levels / levels[-1])[:, None, None]
-    # The split does not keep a prism's handedness. Very thin layers show which way each cell should be wound.
-    thin = 1e-3 * volumes((wall.points + 1e-4 * shares * depths[:, None] * directions).reshape(-1, 3)[cells])
+
+    def levels_at(depths: np.ndarray) -> np.ndarray:
+        return wall.points + shares * depths[:, None] * directions
+
     for _ in range(30):
         depths = graded(depths, wall.points, wall.edges, 0.3)
-        points = wall.points + shares * depths[:, None] * directions
-        ideal = 1e4 * volumes((wall.points + 1e-4 * shares * depths[:, None] * directions).reshape(-1, 3)[cells])
-        is_squashed = volumes(points.reshape(-1, 3)[cells]) * np.sign(thin) < 0.25 * np.abs(ideal)
+        points = levels_at(depths)
+        # The volume that each cell would have on a flat wall, with the sign that its corners' order gives it.
+        ideal = 1e3 * volumes(levels_at(depths / 1e3).reshape(-1, 3)[cells])
+        is_squashed = volumes(points.reshape(-1, 3)[cells]) / ideal < 0.25
         # With a margin, the core has room for cells where two layers come close.
-        is_bad = crossing_vertices(wall.moved(points[-1])) | crossing_vertices(
-            wall.moved(1.3 * points[-1] - 0.3 * points[0])
-        )
+        is_bad = crossing_vertices(wall.moved(points[-1])) | crossing_vertices(wall.moved(levels_at(1.3 * depths)[-1]))
         is_bad[cells[is_squashed] % count] = True
         if not is_bad.any():
             return points, cells

@@ -138,6 +138,11 @@ class Surface:
         return self.edge_sides[self.sharing == 2] // 3
 
     @cached_property
+    def across(self) -> np.ndarray:
+        """The triangle across each side of each triangle. On a rim it is the same one."""
+        return (self.edge_sides.sum(axis=1)[self.edge_of] - np.arange(len(self.sides))).reshape(-1, 3) // 3
+
+    @cached_property
     def corners(self) -> np.ndarray:
         return self.points[self.triangles]
 

@@ -12,14 +12,14 @@ import numpy as np
 from mpi4py import MPI
 
 from ...geometry.reader import read_mesh
-from ...mesh_files.contents import format_point, unique_rows
+from ...mesh_files.contents import format_point, point_tree, unique_rows
 from ...mesh_files.simplices import facets_of
 from ...parallel import errors_on_all_ranks
 from ...warning_classes import FileWarning
 from .core import filled
 from .ends import extended, with_flat_ends
 from .lids import opened
-from .mending import mended
+from .mending import listed, mended
 from .prisms import prism_layers, untangled, volumes
 from .remeshing import remeshed
 from .sizes import Size, Sizes
@@ -91,11 +91,11 @@ def tetrahedra(
     scan: Surface, size: Size, layers: int, extensions: float, scale: float, remarks: list[str]
 ) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
     """The points, the cells, and the triangles of each face by name."""
-    scan = extended(with_flat_ends(opened(mended(scan, remarks))), extensions)
+    scan = extended(with_flat_ends(opened(mended(scan, remarks), remarks)), extensions)
     if len(scan.rims) < 2:
         remarks.append(f"it has {'only one' if scan.rims else 'no'} open or flat end. Cut rounded ends off by a plane.")
     sizes = Sizes(scan, size, scale)
-    wall = untangled(remeshed(scan, sizes), sizes)
+    wall = _sound_wall(scan, sizes, remarks)
     if abs(change := wall.volume / scan.volume - 1) > 0.01:
         raise ValueError(f"cells of this size would change its volume by {change:.1%}. Take a smaller size.")
     levels, prisms = prism_layers(wall, layers, sizes)
@@ -103,6 +103,25 @@ def tetrahedra(
     points = np.vstack([*levels[:-1], inner])
     cells = np.vstack([prisms, core + layers * len(wall.points)])
     return points, cells, _faces(wall, points, cells)
+
+
+def _sound_wall(scan: Surface, sizes: Sizes, remarks: list[str]) -> Surface:
+    """Remesh. Noise leaves tunnels and knots smaller than a cell, which are cut out of the scan for another try."""
+    cuts = np.empty((0, 3))
+    for reach in (0.5, 0.75, 1, 0):
+        wall, crossings, faults = untangled(remeshed(scan, sizes), sizes)
+        if not len(faults):
+            if len(places := np.vstack([cuts, crossings])):
+                remarks.append(f"the wall crossed itself or was knotted, and is reshaped near {listed(places)}.")
+            return wall
+        cuts = np.vstack([cuts, faults])
+        distances, nearest = point_tree(faults).query(scan.centres)
+        patched = mended(scan.only(distances >= reach * sizes(faults)[nearest]), [])
+        ends = [np.sort([surface.lid(rim)[2] for rim in surface.rims]) for surface in (scan, patched)]
+        if len(ends[0]) != len(ends[1]) or not np.allclose(*ends, rtol=0.1, atol=0):
+            break
+        scan = with_flat_ends(patched)
+    raise ValueError(f"the wall passes through itself, or folds, near {listed(cuts)}.")
 
 
 def _faces(wall: Surface, points: np.ndarray, cells: np.ndarray) -> dict[str, np.ndarray]:
