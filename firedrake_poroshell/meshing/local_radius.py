@@ -31,8 +31,10 @@ def local_radius(surface: Midsurface) -> fd.Function:
         raise TypeError(f"local_radius needs a Midsurface, but got a {type(surface).__name__}.")
     mesh, comm = surface.mesh, surface.mesh.comm
     vertices, nodes = (fd.Function(fd.VectorFunctionSpace(mesh, "CG", k)).interpolate(surface.shape) for k in (1, 2))
-    # A quadratic cell has its corners, and then the middles of the sides opposite them.
-    parts = comm.gather(nodes.dat.data_ro_with_halos[local_cell_nodes(nodes)[: owned_cells(mesh)]])
+    entities = nodes.function_space().finat_element.entity_dofs()
+    # The corners, and then the middles of the sides opposite them.
+    order = [entities[dimension][number][0] for dimension in (0, 1) for number in range(3)]
+    parts = comm.gather(nodes.dat.data_ro_with_halos[local_cell_nodes(nodes)[: owned_cells(mesh), order]])
     places, radii = comm.gather(vertices.dat.data_ro), None
     with errors_on_all_ranks(comm):
         if comm.rank == 0:

@@ -4,6 +4,7 @@ import numpy as np
 
 from ...mesh_files.contents import format_point
 from .edits import split
+from .mending import main_piece
 from .surface import Surface, norm, pieces
 
 FLAT = 0.01
@@ -35,7 +36,8 @@ def cut_off(surface: Surface, point: np.ndarray, origin: np.ndarray, normal: np.
     crosses = is_beyond[surface.edges].sum(axis=1) == 1
     start, end = heights[surface.edges[crosses].T]
     cut = split(surface, crosses, start / (start - end))
-    cut = cut.only(~cut.around(np.flatnonzero(is_beyond)))
+    # A pit in a rough wall may dip below the plane, and is left loose.
+    cut = main_piece(cut.only(~cut.around(np.flatnonzero(is_beyond))), [])
     if len(cut.rims) == rims:
         _, direction, area = cut.lid(rim := _rim_at(cut, origin))
         length = (surface.volume - cut.volume) / area

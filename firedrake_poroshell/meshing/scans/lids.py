@@ -117,8 +117,7 @@ def _ends_a_tube(locator: Locator, disc: Disc, sections: int) -> bool:
     centre, axis, radius = disc
     angles = np.linspace(0, 2 * np.pi, 24, endpoint=False)
     spokes = np.column_stack([np.cos(angles), np.sin(angles)]) @ plane_axes(axis)
-    ahead, behind = locator.hits(np.array([centre - STEP * radius * axis] * 2), np.array([axis, -axis]))[0] / radius
-    if not 0 < ahead < 2 * STEP or 0 < behind < STEP * sections:
+    if not 0 < locator.hits((centre - STEP * radius * axis)[None], axis[None])[0][0] < 2 * STEP * radius:
         return False
     for _ in range(sections):
         centre = centre - STEP * radius * axis

@@ -41,12 +41,14 @@ def remeshed(scan: Surface, sizes: Sizes) -> Surface:
 
 
 def _lines(scan: Surface, sizes: Sizes) -> np.ndarray:
-    """The rims, and the creases that run for a few cells with no branch."""
+    """The rims, and the creases that run for a few cells with no branch and no zigzag, unlike those of noise."""
     is_sound = scan.areas > 1e-6 * scan.lengths[scan.edge_of].reshape(-1, 3).max(axis=1) ** 2
     pairs = scan.edge_sides // 3
     is_sharp = (dot(*scan.normals[pairs.T]) < CREASE) & is_sound[pairs].all(axis=1)
     sharp, count = scan.edges[is_sharp], len(scan.points)
-    is_inner = np.bincount(sharp.ravel(), minlength=count)[sharp] == 2
+    along, bends = unit(scan.points[sharp[:, 1]] - scan.points[sharp[:, 0]]), np.zeros((count, 3))
+    np.add.at(bends, sharp, np.stack([along, -along], axis=1))
+    is_inner = ((np.bincount(sharp.ravel(), minlength=count) == 2) & (norm(bends) < 0.8))[sharp]
     links = np.column_stack([np.nonzero(is_inner)[0], len(sharp) + sharp[is_inner]])
     chain = pieces(links, len(sharp) + count)[: len(sharp)]
     cells = np.bincount(chain, scan.lengths[is_sharp] / sizes(scan.points[sharp[:, 0]]))
