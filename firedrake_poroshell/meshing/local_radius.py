@@ -11,7 +11,7 @@ from ..parallel import errors_on_all_ranks
 from .scans.edits import split
 from .scans.mending import manifold, oriented, welded
 from .scans.radius import Gauge
-from .scans.surface import Surface, graded, graph
+from .scans.surface import Surface, dot, graded, graph
 
 
 def local_radius(surface: Midsurface) -> fd.Function:
@@ -58,6 +58,9 @@ def _vertex_radii(nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     fine = split(flat, np.ones(len(middles), dtype=bool)).moved(np.vstack([flat.points, middles]))
     quarters = point_tree(fine.centres).query(flat.centres)[1]
     found = Gauge(fine).radii(fine.centres[quarters], quarters)
+    # They still lie inside it, by a quarter of the cell's own bulge on average.
+    bulges = (middles - flat.points[flat.edges].mean(axis=1))[flat.edge_of].reshape(-1, 3, 3).mean(axis=1)
+    found += dot(bulges, flat.normals) / 4
     is_found = np.isfinite(found)
     if flat.areas @ is_found < 0.2 * flat.areas.sum():
         raise ValueError(

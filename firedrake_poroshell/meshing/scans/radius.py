@@ -40,12 +40,13 @@ class Gauge:
         fan = [shoot(unit(side * axis - normals)) for axis in plane_axes(normals) for side in (SPREAD, -SPREAD)]
         found, far = map(np.array, zip(*fan, strict=True))
         # The least may have grazed a bump, and the greatest have gone down a branch.
-        second = np.argsort(found, axis=0, kind="stable")[1]
-        radii, opposite = found[second, rows], far[second, rows]
+        second = np.argsort(found, axis=0, kind="stable")[(np.isfinite(found).sum(axis=0) > 1).astype(int), rows]
+        guesses, opposite = found[second, rows], far[second, rows]
+        radii = np.where(np.isfinite(found).sum(axis=0) > 1, guesses, np.inf)
         # The chord of a ball that touches both walls makes the same angle with each.
         for _ in range(2):
-            found, opposite = shoot(unit(opposite - normals))
-            radii = np.where(found > radii / 2, np.minimum(radii, found), radii)
+            better, opposite = shoot(unit(opposite - normals))
+            radii = np.where((better > guesses / 2) & (better < 1.1 * guesses), better, radii)
         return radii
 
 
