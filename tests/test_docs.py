@@ -7,6 +7,7 @@ from pathlib import Path
 
 import firedrake as fd
 import fracture_injection
+import meshio
 import numpy as np
 import pytest
 from contact_shell import diamond
@@ -126,6 +127,16 @@ def test_architecture():
 def test_meshes():
     wall = run("meshes.md")["wall"]
     assert fd.assemble(1 * wall.dx) == pytest.approx(2 * np.pi, rel=1e-3)
+
+
+def test_meshing():
+    vessel_meshes.write(Path("lumen.msh"), vessel_meshes.tube(2, 4), 0.8)
+    meshio.write(
+        "lumen.stl",
+        meshio.Mesh((old := meshio.read("lumen.msh")).points, [("triangle", old.get_cells_type("triangle6")[:, :3])]),
+    )
+    names = run("meshing.md")
+    assert fd.assemble(names["radius"] * names["wall"].dx) == pytest.approx(2e-3 * 2 * np.pi * 2e-3 * 20e-3, rel=0.05)
 
 
 def test_cluster(pulsed):

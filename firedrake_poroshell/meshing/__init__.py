@@ -1,4 +1,4 @@
-"""Meshes that Gmsh makes. It is an optional extra, and is imported only when a mesh is asked for."""
+"""Meshes that Gmsh makes. It is imported only when a mesh is asked for."""
 
 from .fibre_meshes import layers, write_fibres
 from .vessel_meshes import sample_vessel

@@ -5,11 +5,10 @@ import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
 from ..geometry.midsurface import Midsurface
-from ..internals import local_cell_nodes, owned_cells
 from ..mesh_files.contents import point_tree
 from ..parallel import errors_on_all_ranks
-from .scans.edits import split
 from .scans.mending import manifold, oriented, welded
+from .scans.quadratic import quadratic_nodes, quartered
 from .scans.radius import Gauge
 from .scans.surface import Surface, dot, graded, graph
 
@@ -30,36 +29,31 @@ def local_radius(surface: Midsurface) -> fd.Function:
     if not isinstance(surface, Midsurface):
         raise TypeError(f"local_radius needs a Midsurface, but got a {type(surface).__name__}.")
     mesh, comm = surface.mesh, surface.mesh.comm
-    vertices, nodes = (fd.Function(fd.VectorFunctionSpace(mesh, "CG", k)).interpolate(surface.shape) for k in (1, 2))
-    entities = nodes.function_space().finat_element.entity_dofs()
-    # The corners, and then the middles of the sides opposite them.
-    order = [entities[dimension][number][0] for dimension in (0, 1) for number in range(3)]
-    parts = comm.gather(nodes.dat.data_ro_with_halos[local_cell_nodes(nodes)[: owned_cells(mesh), order]])
+    vertices = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)).interpolate(surface.shape)
+    parts = comm.gather(quadratic_nodes(mesh, surface.shape))
     places, radii = comm.gather(vertices.dat.data_ro), None
     with errors_on_all_ranks(comm):
         if comm.rank == 0:
-            points, values = _vertex_radii(np.concatenate(parts))
+            points, values = _vertex_radii(*map(np.concatenate, zip(*parts, strict=True)))
             radii = [values[point_tree(points).query(own)[1]] for own in places]
     radius = fd.Function(fd.FunctionSpace(mesh, "CG", 1), name="radius")
     radius.dat.data_wo[:] = comm.scatter(radii)
     return radius
 
 
-def _vertex_radii(nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The vertices and their radii, from the six nodes of each cell."""
-    flat = welded(Surface(nodes[:, :3].reshape(-1, 3), np.arange(3 * len(nodes)).reshape(-1, 3)))
+def _vertex_radii(corners: np.ndarray, straight: np.ndarray, curved: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The vertices and their radii, from the cells' `quadratic_nodes`."""
+    flat = welded(Surface(corners.reshape(-1, 3), np.arange(3 * len(corners)).reshape(-1, 3)))
     if flat.sharing.max() > 2:
         raise ValueError("local_radius needs a wall with no junctions, but three triangles share an edge.")
     # A part of a wall may touch itself at a vertex, where its rims would have no order.
     flat = oriented(manifold(flat)[0])
     # Quarters of the cells follow a curved wall four times as closely.
-    chords = (nodes[:, [1, 0, 0]] + nodes[:, [2, 2, 1]]).reshape(-1, 3) / 2
-    middles = nodes[:, 3:].reshape(-1, 3)[point_tree(chords).query(flat.points[flat.edges].mean(axis=1))[1]]
-    fine = split(flat, np.ones(len(middles), dtype=bool)).moved(np.vstack([flat.points, middles]))
+    fine = quartered(flat, straight, curved)
     quarters = point_tree(fine.centres).query(flat.centres)[1]
     found = Gauge(fine).radii(fine.centres[quarters], quarters)
     # They still lie inside it, by a quarter of the cell's own bulge on average.
-    bulges = (middles - flat.points[flat.edges].mean(axis=1))[flat.edge_of].reshape(-1, 3, 3).mean(axis=1)
+    bulges = fine.points[len(flat.points) + flat.edge_of].reshape(-1, 3, 3).mean(axis=1) - flat.centres
     found += dot(bulges, flat.normals) / 4
     is_found = np.isfinite(found)
     if flat.areas @ is_found < 0.2 * flat.areas.sum():

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from scan_samples import corners, enclosed, face_points, lathe, meshed, segmented, volume, written
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.meshing import vessel_meshes
 
 CONE = [(1, 0), (0.7, 3)]
 CONE_VOLUME = np.pi * (1 + 0.7 + 0.49)
@@ -174,7 +175,7 @@ def test_a_volume_mesh_is_meshed_again(tmp_path):
         assert np.ptp(face_points(again, ["cap_1", "cap_2"])[:, 2]) == pytest.approx(3 * factor)
     with pytest.raises(ValueError, match="a second piece"):
         ps.mesh_vessel(written(tmp_path / "two.stl", *(np.vstack([a, a + 192]) for a in lathe(CONE))))
-    with pytest.raises(ValueError, match="no region 3. Its regions are: 1, 2"):
+    with pytest.raises(ValueError, match=r"no region 3\. Its regions are: 1, 2"):
         ps.mesh_vessel(tmp_path / "two.vtu", region=3)
 
 
@@ -205,6 +206,8 @@ def test_ranks_share_the_serial_mesh_its_warnings_and_its_errors(shared_folder):
     radius, serial = (ps.local_radius(ps.Midsurface.from_boundary(each, "wall")) for each in (mesh, alone))
     values = np.concatenate(mesh.comm.allgather(radius.dat.data_ro))
     assert np.sort(values) == pytest.approx(np.sort(serial.dat.data_ro), rel=1e-6)
+    ps.save_mesh(mesh, shared_folder / "saved.h5")
+    assert ps.find_caps(meshed(shared_folder / "saved.h5")[0]) == ("wall", ["cap_1", "cap_2"])
     with pytest.raises(ValueError, match="same unit"):
         ps.mesh_vessel(path, size=1e-4)
     with pytest.raises(FileNotFoundError):
@@ -220,3 +223,17 @@ def test_a_tube_has_poiseuilles_resistance(tmp_path):
         8 * 0.5 * 3 * 2 / np.pi, rel=0.01
     )
     assert fd.assemble(1 * fd.ds(ps.facet_ids(mesh, "wall"), domain=mesh)) == pytest.approx(6 * np.pi, rel=0.01)
+
+
+def test_curved_cells_keep_their_bulge(tmp_path):
+    path = vessel_meshes.write(tmp_path / "tube.msh", vessel_meshes.tube(1, 3), 0.7)
+    ps.save_mesh(ps.read_mesh(path), tmp_path / "tube.h5")
+    for file in (path, tmp_path / "tube.h5"):
+        assert volume(meshed(file, layers=0)[0]) == pytest.approx(3 * np.pi, rel=0.01)
+
+
+def test_a_short_stenosis_in_a_long_vessel_stays_narrow(tmp_path):
+    z = np.array([-12, *np.linspace(-0.7, 0.7, 70), 12])
+    path = written(tmp_path / "stenosis.stl", *lathe(np.column_stack([1 - 0.9 * np.exp(-30 * z**2), z]), 32))
+    radii = np.sort(np.hypot(*face_points(meshed(path, layers=1)[0], "wall").T[:2]))
+    assert radii[:12] == pytest.approx(0.1, rel=0.1)

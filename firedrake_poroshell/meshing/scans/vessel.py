@@ -116,7 +116,10 @@ def _sound_wall(scan: Surface, sizes: Sizes, remarks: list[str]) -> Surface:
             return wall
         cuts = np.vstack([cuts, faults])
         distances, nearest = point_tree(faults).query(scan.centres)
-        patched = mended(scan.only(distances >= reach * sizes(faults)[nearest]), [])
+        try:
+            patched = mended(scan.only(distances >= reach * sizes(faults)[nearest]), [])
+        except ValueError:  # The cut has severed the vessel.
+            break
         ends = [np.sort([surface.lid(rim)[2] for rim in surface.rims]) for surface in (scan, patched)]
         if len(ends[0]) != len(ends[1]) or not np.allclose(*ends, rtol=0.1, atol=0):
             break
