@@ -27,7 +27,8 @@ Disc = tuple[np.ndarray, np.ndarray, float]
 
 
 def opened(surface: Surface, remarks: list[str]) -> Surface:
-    is_closed, centres = not surface.rims, []
+    centres: list[np.ndarray] = []
+    is_closed = not surface.rims
     surface = _without_creased_lids(surface)
     # Whoever cut some ends open has cut them all. Each smoothing suits a size of lid, in voxels.
     for passes in (4, 30) if is_closed else ():

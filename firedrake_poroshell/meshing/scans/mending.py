@@ -15,8 +15,8 @@ HOLE = 0.5
 
 def listed(points: np.ndarray) -> str:
     """Positions for a message."""
-    more = f" and {len(points) - 5} more places" if len(points) > 5 else ""
-    return ", ".join(map(format_point, points[:5])) + more
+    places = list(dict.fromkeys(map(format_point, points)))
+    return ", ".join(places[:5]) + (f" and {len(places) - 5} more places" if len(places) > 5 else "")
 
 
 def mended(surface: Surface, remarks: list[str]) -> Surface:
@@ -95,7 +95,8 @@ def oriented(surface: Surface) -> Surface:
 
 
 def _without_holes(surface: Surface, remarks: list[str]) -> Surface:
-    centres, patches, tree = [], [], point_tree(surface.centres)
+    centres: list[np.ndarray] = []
+    patches, tree = [], point_tree(surface.centres)
     rim_edges = np.flatnonzero(surface.sharing == 1)
     beside = np.zeros(len(surface.points), dtype=int)
     beside[surface.edges[rim_edges, 0]] = surface.edge_sides[rim_edges, 0] // 3

@@ -14,8 +14,9 @@ def quadratic_nodes(mesh: fd.MeshGeometry, position: object) -> tuple[np.ndarray
     field = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2)).interpolate(position)
     nodes = field.dat.data_ro_with_halos[local_cell_nodes(field)[: owned_cells(mesh)]]
     element = field.function_space().finat_element
-    corners, middles = (nodes[:, [dofs[0] for dofs in element.entity_dofs()[k].values()]] for k in (0, 1))
-    return corners, corners[:, list(element.cell.get_topology()[1].values())].mean(axis=2), middles
+    dofs, edges = element.entity_dofs(), element.cell.get_topology()[1]
+    corners, middles = (nodes[:, [dofs[k][number][0] for number in sorted(dofs[k])]] for k in (0, 1))
+    return corners, corners[:, [edges[number] for number in sorted(edges)]].mean(axis=2), middles
 
 
 def quartered(flat: Surface, straight: np.ndarray, curved: np.ndarray) -> Surface:

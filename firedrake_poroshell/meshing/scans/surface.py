@@ -221,4 +221,4 @@ class Surface:
 
     def around(self, vertices: np.ndarray) -> np.ndarray:
         """Which triangles have one of these vertices."""
-        return np.isin(self.triangles, vertices).any(axis=1)
+        return np.isin(self.triangles, vertices).sum(axis=1) > 0

@@ -120,8 +120,8 @@ def _sound_wall(scan: Surface, sizes: Sizes, remarks: list[str]) -> Surface:
             patched = mended(scan.only(distances >= reach * sizes(faults)[nearest]), [])
         except ValueError:  # The cut has severed the vessel.
             break
-        ends = [np.sort([surface.lid(rim)[2] for rim in surface.rims]) for surface in (scan, patched)]
-        if len(ends[0]) != len(ends[1]) or not np.allclose(*ends, rtol=0.1, atol=0):
+        old, new = (np.sort([surface.lid(rim)[2] for rim in surface.rims]) for surface in (scan, patched))
+        if len(old) != len(new) or not np.allclose(old, new, rtol=0.1, atol=0):
             break
         scan = with_flat_ends(patched)
     raise ValueError(f"the wall passes through itself, or folds, near {listed(cuts)}.")
