@@ -10,6 +10,8 @@ from .geometry.midsurface import Midsurface
 from .geometry.names import facet_ids
 from .geometry.reader import read_mesh
 from .geometry.submeshes import subdomain
+from .meshing.local_radius import local_radius
+from .meshing.scans.vessel import mesh_vessel
 from .models.contact.obstacles import Obstacle, Plane, Sphere
 from .models.core.flow_conditions import (
     Coronary,
@@ -129,6 +131,8 @@ __all__ = [
     "find_caps",
     "linear_system",
     "load_checkpoint",
+    "local_radius",
+    "mesh_vessel",
     "mixed_forms",
     "plot_shell",
     "read_field",
