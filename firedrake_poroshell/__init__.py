@@ -1,5 +1,7 @@
 """Thin porous shells, coupled to a fluid or pressed against obstacles."""
 
+from typing import TYPE_CHECKING
+
 from . import plotting as plotting
 from .adaptivity.estimate import estimate_error
 from .adaptivity.refinement import refine
@@ -51,10 +53,14 @@ from .warning_classes import (
     SolverWarning,
 )
 
+if TYPE_CHECKING:
+    from .cases.case import Case
+
 __all__ = [
     "Biot",
     "BiotShell",
     "CarreauYasuda",
+    "Case",
     "Clamped",
     "Concentration",
     "ContactSolver",
@@ -123,3 +129,12 @@ __all__ = [
     "subdomain",
     "write_vtk",
 ]
+
+
+def __getattr__(name: str) -> "type[Case]":
+    """Scripts that use no case do not wait for the libraries behind it."""
+    if name != "Case":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from .cases.case import Case
+
+    return Case

@@ -1,0 +1,104 @@
+"""The results that a case reports at each step, each in a unit that its heading names."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import firedrake as fd
+import numpy as np
+
+from ..solvers.state import State
+from .format.tables import Fault, Where
+from .problem import Problem
+
+
+@dataclass(frozen=True)
+class Column:
+    """`measure` gives it in the model's units. The report draws the columns of one `group` together."""
+
+    group: str
+    name: str
+    unit: str
+    measure: Callable[[State], float]
+
+    @property
+    def heading(self) -> str:
+        return f"{self.name} ({self.unit})" if self.unit else self.name
+
+
+def label(where: Where) -> str:
+    return " + ".join(map(str, where)) if isinstance(where, list) else str(where)
+
+
+def largest(function: fd.Function) -> float:
+    """The greatest size that a scalar or a vector has at a node."""
+    space = function.function_space()
+    sizes = np.linalg.norm(function.dat.data_ro.reshape(-1, space.block_size), axis=1)
+    return float(max(space.mesh().comm.allgather(sizes.max(initial=0))))
+
+
+def columns_of(problem: Problem) -> list[Column]:
+    columns = [*_of_fluids(problem), *_of_wall(problem), *_of_solutes(problem)]
+    names = [column.name for column in columns]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise Fault(("output",), f'Two results would be called "{twice[0]}". Give each place a name of its own.')
+    return columns
+
+
+def for_table(problem: Problem, columns: list[Column]) -> dict[str, Callable[[State], float]]:
+    def converted(column: Column, unit: float, state: State) -> float:
+        return column.measure(state) / unit
+
+    return {c.heading: partial(converted, c, problem.units.one(c.unit) if c.unit else 1.0) for c in columns}
+
+
+def openings(problem: Problem) -> Iterator[tuple[str, Where, int, bool]]:
+    """Each one's name and face, −1 for an inlet or 1 for an outlet, and whether it is the outer fluid's."""
+    for name, fluid in problem.case.fluids().items():
+        is_outer = name == "outer_fluid"
+        for sign, ends in ((-1, fluid.inlets), (1, fluid.outlets)):
+            yield from ((label(end.face) + " outside" * is_outer, end.face, sign, is_outer) for end in ends)
+
+
+def _signed(sign: int, method: Callable[..., float], *arguments: object, **keywords: object) -> Callable[[State], float]:
+    return lambda state: sign * method(state, *arguments, **keywords)
+
+
+def _of_fluids(problem: Problem) -> Iterator[Column]:
+    output = problem.case.output
+    for name, face, sign, outer in openings(problem):
+        way = "inflow" if sign < 0 else "outflow"
+        yield Column("Flow", f"{way} {name}", output.flow_units, _signed(sign, State.flux, face, outer=outer))
+        pressure = _signed(1, State.mean_pressure, face, outer=outer)
+        yield Column("Pressure", f"pressure {name}", output.pressure_units, pressure)
+
+
+def _of_wall(problem: Problem) -> Iterator[Column]:
+    case, flow = problem.case, problem.case.output.flow_units
+    if not (wall := case.wall):
+        return
+    if case.fluid:
+        yield Column("Flow at the wall", "flow into the wall", flow, _signed(1, State.flux, wall.face))
+    if case.outer_fluid:
+        yield Column("Flow at the wall", "flow out of the wall", flow, _signed(-1, State.flux, wall.face, outer=True))
+        across = "transmembrane pressure"
+        yield Column("Pressure", across, case.output.pressure_units, lambda state: state.transmembrane_pressure)
+    if wall.pores:
+        yield Column("Seepage", "seepage from the outer face", flow, _signed(1, State.seepage, "outer"))
+    yield Column("Displacement", "largest displacement", "µm", lambda state: largest(state.displacement))
+    if case.obstacles:
+        yield Column("Contact force", "contact force", "N", lambda state: vars(state)["contact_force"])
+        yield Column("Contact area", "contact area", "mm²", lambda state: vars(state)["contact_area"])
+
+
+def _of_solutes(problem: Problem) -> Iterator[Column]:
+    for species in (solute.name for solute in problem.case.solutes):
+        group = f"Flux of {species}"
+        for name, face, sign, outer in openings(problem):
+            flux = _signed(sign, State.solute_flux, face, outer=outer, species=species)
+            yield Column(group, f"{species} {'in' if sign < 0 else 'out'} {name}", "µmol/s", flux)
+        if problem.case.wall:
+            flux = _signed(1, State.solute_seepage, "outer", species=species)
+            yield Column(group, f"{species} from the outer face", "µmol/s", flux)
+        amount = _signed(1, State.solute_amount, species=species)
+        yield Column(f"Amount of {species}", f"{species} amount", "µmol", amount)

@@ -1,0 +1,158 @@
+"""From a case to a model."""
+
+import warnings
+from typing import Any
+
+import firedrake as fd
+
+from ..geometry.midsurface import Midsurface
+from ..geometry.names import found_in
+from ..meshing.faces import area_of
+from ..models.contact.obstacles import Plane, Sphere
+from ..models.core.flow_conditions import FlowRate, NoSlip, Pressure, Resistance, Windkessel
+from ..models.core.materials import Elastic, Pores
+from ..models.core.supports import Clamped, Foundation, SimplySupported, Symmetry
+from ..models.coupled.fluid_shell import FluidShell
+from ..models.fluids.navier_stokes import NavierStokes
+from ..models.fluids.stokes import Stokes
+from ..models.fluids.viscosity import CarreauYasuda
+from ..models.porous.biot_shell import BiotShell
+from ..models.porous.drainage import Drained
+from ..models.shells.shell import KoiterShell, NaghdiShell
+from ..models.solutes.conditions import Concentration, Filtrate, Impermeable
+from ..models.solutes.solute import Solute
+from ..warning_classes import ModelWarning
+from .data import Data
+from .domain import domain_of
+from .format import schema
+from .format.tables import Fault, at
+from .format.units import Quantity
+
+GAS_CONSTANT = Quantity(8.31446261815324, "J/(mol K)")
+FASTEST = Quantity(10, "m/s")
+
+
+class Problem:
+    """A case on its mesh.
+
+    Attributes:
+        model, obstacles: What the solvers take.
+        tuned: The Windkessels that were chosen for the outlets with a share.
+    """
+
+    def __init__(self, case: schema.Description, mesh: fd.MeshGeometry) -> None:
+        self.case, self.domain = case, domain_of(case, mesh)
+        self.data = Data(case, self.domain.surface)
+        self.units, self.tuned = self.data.units, list[Windkessel]()
+        self.model = self._flow()
+        for number, solute in enumerate(case.solutes):
+            with at("solutes", number):
+                self.model = self._solute(solute)
+        self.obstacles = [self._obstacle(obstacle) for obstacle in case.obstacles]
+
+    def _flow(self) -> Any:
+        fluids, wall = {}, self.case.wall
+        for name, fluid in self.case.fluids().items():
+            with at(name):
+                fluids[name] = self._fluid(self.domain.fluids[name], fluid)
+        if wall is None or self.domain.surface is None:
+            return fluids["fluid"]
+        with at("wall"):
+            shell = self._wall(self.domain.surface, wall)
+            return FluidShell(fluids["fluid"], shell, wall.slip, fluids.get("outer_fluid")) if fluids else shell
+
+    def _fluid(self, mesh: fd.MeshGeometry, fluid: schema.Fluid) -> Any:
+        data, law, bcs = self.data, fluid.viscosity, list[Any]()
+        for number, inlet in enumerate(fluid.inlets):
+            with at("inlets", number):
+                bcs.append(self._inlet(mesh, inlet, len(fluid.inlets) == 1))
+        bcs += [self._outlet(outlet) for outlet in fluid.outlets]
+        if fluid.rigid is not None:
+            bcs.append(NoSlip(fluid.rigid))
+        if isinstance(law, schema.CarreauYasuda):
+            limits = data([law.zero_shear, law.infinite_shear, law.relaxation_time])
+            viscosity = CarreauYasuda(*limits, law.power_index, law.transition)
+        else:
+            viscosity = data(law)
+        if fluid.density is None:
+            return Stokes(mesh, viscosity, bcs)
+        return NavierStokes(mesh, viscosity, bcs, density=data(fluid.density), backflow=fluid.backflow)
+
+    def _inlet(self, mesh: fd.MeshGeometry, inlet: schema.Inlet, is_alone: bool) -> Any:
+        if inlet.flow is None:
+            return Pressure(inlet.face, self.data(inlet.pressure), developed=inlet.developed)
+        speeds = self.data.samples(inlet.flow) / area_of(mesh, inlet.face)
+        if is_alone and isinstance(inlet.flow, schema.Waveform) and speeds.mean() < -1e-3 * abs(speeds).max():
+            raise Fault(("flow",), "Its mean is negative, so this is no inlet. SimVascular's tables need scale = -1.")
+        if abs(speeds).max() > self.units(FASTEST):
+            speed = self.units.written(abs(speeds).max(), "m/s")
+            message = f"The flow through {inlet.face!r} reaches a mean speed of {speed}. Check its units and the mesh's."
+            warnings.warn(message, ModelWarning, stacklevel=1)
+        return FlowRate(inlet.face, self.data.ramped(self.data(inlet.flow)), inlet.profile, direction=inlet.direction)
+
+    def _outlet(self, outlet: schema.Outlet) -> Any:
+        data, face, developed = self.data, outlet.face, outlet.developed
+        far = data(outlet.distal_pressure, 0)
+        if outlet.pressure:
+            return Pressure(face, data(outlet.pressure), developed=developed)
+        if outlet.resistance:
+            return Resistance(face, data(outlet.resistance), distal_pressure=far, developed=developed)
+        if circuit := outlet.windkessel:
+            values, start = data([circuit.proximal, circuit.capacitance, circuit.distal]), data(circuit.initial_pressure)
+            return Windkessel(face, *values, distal_pressure=far, initial_pressure=start, developed=developed)
+        raise NotImplementedError
+
+    def _wall(self, surface: Midsurface, wall: schema.Wall) -> Any:
+        data, material, bcs = self.data, wall.material, list[Any]()
+        for support in wall.supports:
+            held = Clamped if support.kind == "clamped" else SimplySupported
+            bcs.append(Symmetry(support.edge, tuple(support.normal)) if support.normal else held(support.edge))
+        if tissue := wall.tissue:
+            bcs.append(Foundation(stiffness=data(tissue.stiffness), damping=data(tissue.damping)))
+        shell = (NaghdiShell if wall.theory == "naghdi" else KoiterShell)(
+            surface,
+            data(wall.thickness),
+            Elastic(data(material.young), material.poisson, density=data(material.density)),
+            load=data(wall.load),
+            pressure=data(wall.pressure),
+            bcs=bcs,
+            degree=wall.degree,
+            prestress=data(wall.prestress),
+        )
+        if not (pores := wall.pores):
+            return shell
+        inner, outer = (Drained(data(p)) if p else None for p in (pores.inner_pressure, pores.outer_pressure))
+        values = data([pores.storage, pores.permeability, pores.viscosity])
+        return BiotShell(shell, Pores(pores.biot, *values), inner, outer)
+
+    def _solute(self, solute: schema.Solute) -> Any:
+        data, diffusivity = self.data, self.data(solute.diffusivity)
+        for number, feed in enumerate(solute.feeds):
+            if self.domain.fluids and feed.face not in ("inner", "outer"):
+                with at("feeds", number, "face"):
+                    found_in(list(self.domain.fluids.values()), feed.face)
+        bcs: list[Any] = [Concentration(feed.face, data(feed.concentration)) for feed in solute.feeds]
+        bcs += [Impermeable(solute.impermeable)] if solute.impermeable is not None else []
+        bcs += [Filtrate()] if solute.filtrate else []
+        if solute.outer_diffusivity:
+            diffusivity = {"inner": diffusivity, "outer": data(solute.outer_diffusivity)}
+        return Solute(
+            self.model,
+            diffusivity,
+            data(solute.wall_diffusivity),
+            solute.reflection,
+            bcs,
+            uptake=data(solute.uptake, 0),
+            initial=data(solute.initial, 0),
+            porosity=solute.porosity,
+            osmosis=data(GAS_CONSTANT) * data(solute.osmosis_at) if solute.osmosis_at else None,
+            name=solute.name,
+        )
+
+    def _obstacle(self, obstacle: schema.Obstacle) -> Any:
+        point = self.data(obstacle.point)
+        if obstacle.velocity:
+            point = fd.Constant(point) + self.data.time * fd.Constant(self.data(obstacle.velocity))
+        if obstacle.normal:
+            return Plane(point, tuple(obstacle.normal), seals=obstacle.seals)
+        return Sphere(point, self.data(obstacle.radius), hollow=obstacle.shape != "sphere", seals=obstacle.seals)

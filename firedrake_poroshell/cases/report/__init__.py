@@ -1,0 +1,1 @@
+"""report.html: one file that says what was run and what came of it."""

@@ -1,0 +1,85 @@
+"""The report's numbers that come from the last states, and not from the table of steps. All are collective."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+import firedrake as fd
+import numpy as np
+
+from ...solvers.state import State
+from ..columns import largest, openings
+from ..problem import Problem
+from ..solving import scheme_of
+
+Row = tuple[str, float, str]
+"""A name, a value and its unit."""
+
+
+def results(problem: Problem, state: State) -> Iterator[Row]:
+    case, units = problem.case, problem.units
+
+    def row(name: str, value: float, unit: str) -> Row:
+        return name, value / units.one(unit), unit
+
+    name, words = ("tawss", "TAWSS") if "tawss" in state else ("wall_shear_stress", "wall shear stress")
+    if name in state:
+        yield row(f"Mean {words}", _mean_size(state[name]), "Pa")
+        yield row(f"Largest {words}", largest(state[name]), "Pa")
+    if "osi" in state:
+        yield "Mean OSI", _mean_size(state.osi), ""
+    if case.wall:
+        yield row("Largest von Mises stress", largest(state.von_mises), "kPa")
+    ends = [[face for _, face, way, outer in openings(problem) if way == sign and not outer] for sign in (-1, 1)]
+    for solute in case.solutes:
+        is_fed = any(feed.concentration.number and feed.face in ends[0] for feed in solute.feeds)
+        if is_fed and case.wall and ends[1] and state.flux(ends[0]) < 0:
+            yield row(f"Clearance of {solute.name}", state.clearance(*ends, species=solute.name), case.output.flow_units)
+            if case.wall.pores and case.wall.pores.outer_pressure and state.seepage("outer") > 0:
+                yield f"Sieving coefficient of {solute.name}", state.sieving_coefficient(ends[0], species=solute.name), ""
+
+
+def _mean_size(function: fd.Function) -> float:
+    dx = fd.dx(domain=function.function_space().mesh(), degree=2)
+    return float(fd.assemble(fd.sqrt(fd.inner(function, function)) * dx) / fd.assemble(1 * dx))
+
+
+def balances(problem: Problem, states: Sequence[State]) -> Iterator[tuple[str, float]]:
+    """What each leaves over in the last step, as a share of its largest term."""
+    case, last, wall = problem.case, states[-1], problem.case.wall
+    ends = [(face, outer) for _, face, _, outer in openings(problem)]
+    depth = 1 if not case.time else 2 if scheme_of(case) == "backward_euler" or case.obstacles else 3
+
+    def rate(amount: Callable[[State], float]) -> float:
+        """The scheme's own: the slope of a line through two states, or of a parabola through three."""
+        if depth == 1:
+            return 0.0
+        times = [(state.time or 0) - (last.time or 0) for state in states[-depth:]]
+        return float(np.polyfit(times, [amount(state) for state in states[-depth:]], depth - 1)[-2])
+
+    if len(states) < depth:
+        return
+    flows = [last.flux(face, outer=outer) for face, outer in ends]
+    if wall and problem.domain.surface and (case.fluid or wall.pores):
+        surface = problem.domain.surface
+        if case.fluid and not case.outer_fluid:
+            flows.append(rate(lambda state: fd.assemble(fd.dot(state.displacement, surface.normal) * surface.dx)))
+        if wall.pores:
+            flows.append(rate(lambda state: state.fluid_content))
+            flows += [last.seepage(face) for face in ("inner", "outer")[len(case.fluids()) :]]
+    if flows:
+        yield "Volume: what enters, less what leaves, swells the wall or fills its pores", _left_over(flows)
+    for solute in case.solutes:
+        name = solute.name
+        terms = [last.solute_flux(face, outer=outer, species=name) for face, outer in ends]
+        terms.append(rate(partial(State.solute_amount, species=name)))
+        if wall:
+            terms += [last.solute_seepage(face, species=name) for face in ("inner", "outer")[len(case.fluids()) :]]
+            terms.append(problem.data(solute.uptake, 0) * last.solute_amount("wall", species=name) / solute.porosity)
+        yield f"{name}: what enters by the openings and the wall's faces, less what leaves or stays", _left_over(terms)
+    if case.obstacles and len(history := vars(last)["history"]):
+        for name in ("equilibrium", "penetration", "complementarity"):
+            yield f"Contact: the residual of {name}", float(history[name][-1])
+
+
+def _left_over(terms: Sequence[float]) -> float:
+    return abs(sum(terms)) / (max(map(abs, terms)) or 1)
