@@ -43,6 +43,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--units", help="of the source's lengths, such as mm")
     add("--size", help='of the cells that are to fill a surface, in those units, or as "0.4 mm"')
     add("--wall", choices=["porous", "elastic", "rigid"], help="the kind of wall (porous)")
+    add("--fluid", help="the name or id of the lumen's cells, if the mesh has others")
     add("--output", type=Path, default=Path("case.toml"), help="the case file (case.toml)")
     add("--overwrite", action="store_true", help="replace that file")
 
@@ -80,9 +81,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(), users_code(WORLD):
             warnings.showwarning = _show  # type: ignore[assignment]
             if flags.command == "init":
-                init(flags.source, flags.output, flags.units, flags.size, flags.wall, flags.overwrite)
+                init(flags.source, flags.output, flags.units, flags.size, flags.wall, flags.fluid, flags.overwrite)
             elif flags.command == "check":
-                say(f"{flags.case} has no fault that shows without solving.\n{Case.read(flags.case).check(until=flags.until)}")
+                estimate = Case.read(flags.case).check(until=flags.until)
+                say(f"{flags.case} has no fault that shows without solving.\n{estimate}")
             else:
                 case = Case.read(flags.case)
                 case.run(flags.output, until=flags.until, resume=flags.resume, overwrite=flags.overwrite)

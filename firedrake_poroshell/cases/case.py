@@ -11,7 +11,7 @@ from pydantic import PrivateAttr, ValidationError
 from ..output.files import write_text
 from ..solvers.state import State
 from .columns import columns_of
-from .domain import load_mesh, require_files
+from .domain import mesh_of, require_files
 from .estimate import Estimate, estimate
 from .format import toml_file
 from .format.rules import verify
@@ -54,7 +54,7 @@ class Case(Description):
         path = Path(path)
         text = on_first_rank(lambda: toml_file.read_text(path))
         tables = toml_file.parse(text, path)
-        with _blaming((path, text)):
+        with blaming((path, text)):
             case = cls.model_validate({"title": path.stem} | tables, context={"folder": path.parent})
             if "version" not in tables:
                 raise Fault((), f"The first line of a case file must be: version = {VERSION}")
@@ -71,11 +71,11 @@ class Case(Description):
 
         Raises a ValueError for any fault that it finds, such as a missing file or face.
         """
-        with _blaming(self._source):
+        with blaming(self._source):
             case = self._verified()
             until = end_of(case, until)
             require_files(case)
-            columns_of(problem := Problem(case, load_mesh(case.mesh)))
+            columns_of(problem := Problem(case, mesh_of(case)))
             return estimate(problem, until)
 
     def run(
@@ -88,21 +88,25 @@ class Case(Description):
             until: The end, in seconds, in place of the case's own.
             resume, overwrite: As for a `Job`, whose signals and errors apply too.
         """
-        with _blaming(self._source):
+        with blaming(self._source):
             return run(self._verified(), Path(output), until, resume, overwrite)
 
     def _verified(self) -> Description:
         """A copy in which tables that were added to lists have been checked too."""
-        with _blaming(None):
+        with blaming(None):
             case = Description.model_validate(plain(self, Path.cwd()), context={"folder": Path.cwd()})
         verify(case)
         return case
 
 
+def require_new(path: Path, overwrite: bool) -> None:
+    if path.exists() and not overwrite:
+        raise FileExistsError(f"{path} exists already. Choose another name, or ask to overwrite it.")
+
+
 def write_case(case: Description, path: Path, overwrite: bool, heading: list[str], notes: dict[Any, str]) -> None:
     def write() -> None:
-        if path.exists() and not overwrite:
-            raise FileExistsError(f"{path} exists already. Choose another name, or ask to overwrite it.")
+        require_new(path, overwrite)
         path.parent.mkdir(parents=True, exist_ok=True)
         write_text(path, toml_file.as_text(case, path.parent, heading, notes))
 
@@ -111,7 +115,7 @@ def write_case(case: Description, path: Path, overwrite: bool, heading: list[str
 
 
 @contextmanager
-def _blaming(source: tuple[Path, str] | None) -> Iterator[None]:
+def blaming(source: tuple[Path, str] | None) -> Iterator[None]:
     """Give a fault its file and line."""
     try:
         yield

@@ -3,12 +3,16 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 
+from ..geometry.integrals.regions import mean_over
+from ..geometry.integrals.sections import Section, mean_on
 from ..solvers.state import State
-from .format.tables import Fault, Where
+from .format.schema import Region
+from .format.tables import Fault, Where, at
 from .problem import Problem
 
 
@@ -38,7 +42,7 @@ def largest(function: fd.Function) -> float:
 
 
 def columns_of(problem: Problem) -> list[Column]:
-    columns = [*_of_fluids(problem), *_of_wall(problem), *_of_solutes(problem)]
+    columns = [*_of_fluids(problem), *_of_places(problem), *_of_wall(problem), *_of_solutes(problem)]
     names = [column.name for column in columns]
     if twice := [name for name in names if names.count(name) > 1]:
         raise Fault(("output",), f'Two results would be called "{twice[0]}". Give each place a name of its own.')
@@ -60,7 +64,7 @@ def openings(problem: Problem) -> Iterator[tuple[str, Where, int, bool]]:
             yield from ((label(end.face) + " outside" * is_outer, end.face, sign, is_outer) for end in ends)
 
 
-def _signed(sign: int, method: Callable[..., float], *arguments: object, **keywords: object) -> Callable[[State], float]:
+def _signed(sign: int, method: Callable[..., Any], *arguments: object, **keywords: object) -> Callable[[State], float]:
     return lambda state: sign * method(state, *arguments, **keywords)
 
 
@@ -71,6 +75,30 @@ def _of_fluids(problem: Problem) -> Iterator[Column]:
         yield Column("Flow", f"{way} {name}", output.flow_units, _signed(sign, State.flux, face, outer=outer))
         pressure = _signed(1, State.mean_pressure, face, outer=outer)
         yield Column("Pressure", f"pressure {name}", output.pressure_units, pressure)
+
+
+def inside(problem: Problem, region: Region) -> Callable[..., np.ndarray]:
+    (a, b, c), radius = problem.data(region.center), problem.data(region.radius)
+    return lambda x, y, z: (x - a) ** 2 + (y - b) ** 2 + (z - c) ** 2 < radius**2
+
+
+def _of_places(problem: Problem) -> Iterator[Column]:
+    """Each is tried on the mesh, so that one which misses it is found before any solve."""
+    output, data = problem.case.output, problem.data
+    if not (output.sections or output.regions):
+        return
+    trial = fd.Function(fd.FunctionSpace(problem.domain.fluids["fluid"], "CG", 1))
+    for number, section in enumerate(output.sections):
+        with at("output", "sections", number):
+            mean_on(cut := Section(data(section.point), section.normal, data(section.radius)), trial)
+        yield Column("Flow", f"flow {section.name}", output.flow_units, _signed(1, State.flux, cut))
+        yield Column("Pressure", f"pressure {section.name}", output.pressure_units, _signed(1, State.mean_pressure, cut))
+    for number, region in enumerate(output.regions):
+        with at("output", "regions", number):
+            mean_over(trial, ball := inside(problem, region))
+        yield Column("Pressure", f"pressure {region.name}", output.pressure_units, _signed(1, State.mean, "pressure", ball))
+        for name in (solute.name for solute in problem.case.solutes):
+            yield Column(f"Concentration of {name}", f"{name} {region.name}", "mmol/L", _signed(1, State.mean, name, ball))
 
 
 def _of_wall(problem: Problem) -> Iterator[Column]:

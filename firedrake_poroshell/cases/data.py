@@ -7,7 +7,10 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ..geometry.midsurface import Midsurface
+from ..meshing.local_radius import local_radius
+from ..models.fields.transfer import read_field
 from ..models.waveforms.waveform import read_waveform
+from .domain import share_of_radius
 from .format.rules import within
 from .format.schema import Description, FieldFile, OfRadius, Pulse, Waveform
 from .format.tables import at
@@ -32,7 +35,7 @@ class Data:
         self._ramp = self.units(case.time.ramp) if case.time and case.time.ramp else None
         self._made: dict[int, Any] = {}
         for key, value in within(case):
-            if isinstance(value, Waveform | Pulse | FieldFile | OfRadius):
+            if isinstance(value, Waveform | Pulse | FieldFile | OfRadius) and key[0] != "mesh":
                 with at(*key):
                     self._made[id(value)] = self._make(value)
 
@@ -47,18 +50,25 @@ class Data:
         if isinstance(value, Pulse):
             shares = np.linspace(0, 1, SAMPLES + 1)
             shape = CubicSpline(list(CAROTID), list(CAROTID.values()), bc_type="periodic")(shares)
-            return read_waveform((self.period * shares, shape), time=self.time, scale=self(value.mean) / shape[1:].mean())
+            table: Any = (self.period or 0) * shares, shape / shape[1:].mean()
+            return read_waveform(table, time=self.time, scale=self(value.mean))
         if isinstance(value, Waveform):
             return self._waveform(value)
-        raise NotImplementedError
+        assert self._surface is not None
+        if isinstance(value, FieldFile):
+            return read_field(value.file, self._surface, value.array, self.units.one(value.units))
+        length = local_radius(self._surface)
+        length.dat.data[:] = share_of_radius(value, self.units, length.dat.data_ro)
+        return length
 
     def _waveform(self, table: Waveform) -> Any:
         clock, second = fd.Constant(0.0), self.units.one(table.time_units)
         scale = table.scale * self.units.one(table.units)
-        waveform = read_waveform(table.file, time=self.time if second == 1 else clock, scale=scale)
+        period = table.period.to(table.time_units) if table.period else None
+        waveform: Any = read_waveform(table.file, time=self.time if second == 1 else clock, scale=scale, period=period)
         if second != 1:
-            rows = waveform.sample_times, _values(waveform, clock, waveform.sample_times)
-            waveform = read_waveform((second * rows[0], rows[1]), time=self.time)
+            rows: Any = second * waveform.sample_times, _values(waveform, clock, waveform.sample_times)
+            waveform = read_waveform(rows, time=self.time)
         if self.period and abs((count := self.period / waveform.period) / max(round(count), 1) - 1) > 1e-6:
             raise ValueError(f"The table repeats after {waveform.period:.9g} s, but time.period is {self.period:g} s.")
         return waveform

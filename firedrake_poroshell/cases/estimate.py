@@ -65,4 +65,7 @@ def estimate(problem: Problem, until: float | None) -> Estimate:
     else:
         is_direct = case.obstacles or case.solver.preset == "direct" or (not case.solver.preset and unknowns < 40_000)
         method = ("direct" if is_direct else "iterative") + " convection" * bool(case.fluid.density)
-    return Estimate(unknowns, steps, step, *cost(unknowns, steps, method))
+    tuning = case.fluid.tuning if case.fluid else None
+    # Full tuning takes about three runs.
+    trials = round(3 * PERIODS * (problem.data.period or 0) / step) if step and tuning and tuning.method == "full" else 0
+    return Estimate(unknowns, steps, step, *cost(unknowns, steps + trials, method))

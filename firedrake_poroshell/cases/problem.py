@@ -4,12 +4,13 @@ import warnings
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 
 from ..geometry.midsurface import Midsurface
 from ..geometry.names import found_in
 from ..meshing.faces import area_of
 from ..models.contact.obstacles import Plane, Sphere
-from ..models.core.flow_conditions import FlowRate, NoSlip, Pressure, Resistance, Windkessel
+from ..models.core.flow_conditions import Coronary, FlowRate, NoSlip, Pressure, Resistance, Windkessel
 from ..models.core.materials import Elastic, Pores
 from ..models.core.supports import Clamped, Foundation, SimplySupported, Symmetry
 from ..models.coupled.fluid_shell import FluidShell
@@ -21,6 +22,7 @@ from ..models.porous.drainage import Drained
 from ..models.shells.shell import KoiterShell, NaghdiShell
 from ..models.solutes.conditions import Concentration, Filtrate, Impermeable
 from ..models.solutes.solute import Solute
+from ..studies.lumped_vessel import LumpedVessel
 from ..warning_classes import ModelWarning
 from .data import Data
 from .domain import domain_of
@@ -29,6 +31,7 @@ from .format.tables import Fault, at
 from .format.units import Quantity
 
 GAS_CONSTANT = Quantity(8.31446261815324, "J/(mol K)")
+PROXIMAL_SHARE = 0.09
 FASTEST = Quantity(10, "m/s")
 
 
@@ -37,18 +40,33 @@ class Problem:
 
     Attributes:
         model, obstacles: What the solvers take.
-        tuned: The Windkessels that were chosen for the outlets with a share.
+        tuned: The R_p, C and R_d of each outlet, if they are tuned.
     """
 
     def __init__(self, case: schema.Description, mesh: fd.MeshGeometry) -> None:
         self.case, self.domain = case, domain_of(case, mesh)
         self.data = Data(case, self.domain.surface)
-        self.units, self.tuned = self.data.units, list[Windkessel]()
-        self.model = self._flow()
-        for number, solute in enumerate(case.solutes):
+        self.units = self.data.units
+        self.obstacles = [self._obstacle(obstacle) for obstacle in case.obstacles]
+        self.build(self.circuits(0.0))
+
+    def circuits(self, compliance: float) -> list[list[float]]:
+        """Windkessels that meet the tuning if the vessel resists nothing, and its wall has this compliance."""
+        if not ((fluid := self.case.fluid) and fluid.tuning and self.data.period):
+            return []
+        inflow: Any = sum(self.data.samples(inlet.flow) for inlet in fluid.inlets)
+        if not inflow.mean() > 0:
+            raise Fault(("fluid", "tuning"), "This needs an inflow with a positive mean.")
+        shares = np.array([outlet.share for outlet in fluid.outlets])
+        vessel = LumpedVessel(inflow, self.data.period, compliance, shares / shares.sum(), PROXIMAL_SHARE)
+        return [[*map(float, row)] for row in zip(*vessel.fit(*self.data([fluid.tuning.systolic, fluid.tuning.diastolic])), strict=True)]
+
+    def build(self, tuned: list[list[float]]) -> None:
+        self.tuned = tuned
+        self.model: Any = self._flow()
+        for number, solute in enumerate(self.case.solutes):
             with at("solutes", number):
                 self.model = self._solute(solute)
-        self.obstacles = [self._obstacle(obstacle) for obstacle in case.obstacles]
 
     def _flow(self) -> Any:
         fluids, wall = {}, self.case.wall
@@ -66,7 +84,7 @@ class Problem:
         for number, inlet in enumerate(fluid.inlets):
             with at("inlets", number):
                 bcs.append(self._inlet(mesh, inlet, len(fluid.inlets) == 1))
-        bcs += [self._outlet(outlet) for outlet in fluid.outlets]
+        bcs += [self._outlet(number, outlet) for number, outlet in enumerate(fluid.outlets)]
         if fluid.rigid is not None:
             bcs.append(NoSlip(fluid.rigid))
         if isinstance(law, schema.CarreauYasuda):
@@ -90,7 +108,7 @@ class Problem:
             warnings.warn(message, ModelWarning, stacklevel=1)
         return FlowRate(inlet.face, self.data.ramped(self.data(inlet.flow)), inlet.profile, direction=inlet.direction)
 
-    def _outlet(self, outlet: schema.Outlet) -> Any:
+    def _outlet(self, number: int, outlet: schema.Outlet) -> Any:
         data, face, developed = self.data, outlet.face, outlet.developed
         far = data(outlet.distal_pressure, 0)
         if outlet.pressure:
@@ -100,7 +118,13 @@ class Problem:
         if circuit := outlet.windkessel:
             values, start = data([circuit.proximal, circuit.capacitance, circuit.distal]), data(circuit.initial_pressure)
             return Windkessel(face, *values, distal_pressure=far, initial_pressure=start, developed=developed)
-        raise NotImplementedError
+        if heart := outlet.coronary:
+            values = data([heart.arterial, heart.arterial_capacitance, heart.micro, heart.myocardial_capacitance])
+            squeeze = data(heart.myocardial_pressure, 0)
+            return Coronary(
+                face, *values, data(heart.venous), myocardial_pressure=squeeze, distal_pressure=far, developed=developed
+            )
+        return Windkessel(face, *self.tuned[number], developed=developed)
 
     def _wall(self, surface: Midsurface, wall: schema.Wall) -> Any:
         data, material, bcs = self.data, wall.material, list[Any]()
@@ -108,7 +132,8 @@ class Problem:
             held = Clamped if support.kind == "clamped" else SimplySupported
             bcs.append(Symmetry(support.edge, tuple(support.normal)) if support.normal else held(support.edge))
         if tissue := wall.tissue:
-            bcs.append(Foundation(stiffness=data(tissue.stiffness), damping=data(tissue.damping)))
+            springs, dashpots = data([tissue.stiffness, tissue.damping])
+            bcs.append(Foundation(stiffness=springs, damping=dashpots, normal_only=tissue.normal_only))
         shell = (NaghdiShell if wall.theory == "naghdi" else KoiterShell)(
             surface,
             data(wall.thickness),

@@ -22,12 +22,13 @@ class Record:
     """Nothing is written until `keep` says that the folder is this run's.
 
     Attributes:
-        starts: For each start, its "case", "warnings" and "stages". This run's is the last.
+        starts: For each start, its "case", "warnings", "stages" and "tuned" outlets. This run's is the last.
     """
 
     def __init__(self, case: Description, folder: Path, resume: bool) -> None:
         self._path, self._is_kept = folder / RECORD, False
         self.now: dict[str, Any] = {"case": plain(case, folder, has_defaults=True), "warnings": [], "stages": {}}
+        self.now["tuned"] = []
         earlier = on_first_rank(self._read) if resume else []
         self._is_damaged, self.starts = earlier is None, [*(earlier or []), self.now]
 
@@ -39,7 +40,7 @@ class Record:
             return None
 
     def compare(self) -> None:
-        """Refuse to resume on another mesh, and warn of any other change to the physics."""
+        """Refuse to resume on another mesh, and warn of any other change to the physics. With none, keep the tuning."""
         if self._is_damaged:
             message = f"{self._path} is missing or damaged, so the warnings of earlier runs are lost."
             warnings.warn(message, FileWarning, stacklevel=1)
@@ -54,6 +55,8 @@ class Record:
         if changed:
             changes = "; ".join(f"{dotted(key)} from {before.get(key)!r} to {now.get(key)!r}" for key in changed)
             warnings.warn(f"The case has changed since the earlier steps: {changes}.", FileWarning, stacklevel=1)
+        else:
+            self.now["tuned"] = self.starts[-2]["tuned"]
 
     def keep(self) -> None:
         self._is_kept = True

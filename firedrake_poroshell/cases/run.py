@@ -1,6 +1,7 @@
 """A case's run, from its mesh to its report."""
 
 import math
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -15,16 +16,18 @@ from ..output.saved_mesh import save_mesh
 from ..output.stopping import Signals
 from ..solvers.state import SHEAR, State
 from ..solvers.stepping.cycles import AVERAGES
+from ..warning_classes import ModelWarning
 from .columns import Column, columns_of, for_table, openings
-from .domain import load_mesh, require_files
+from .domain import mesh_of, require_files
 from .format.schema import Description
 from .format.tables import Fault
 from .problem import Problem
 from .ranks import WORLD, on_first_rank, say
 from .record import Record
+from .report.steps import doubts
 from .report.outcome import Outcome
 from .report.page import REPORT, write_report
-from .solving import FRAMES, solve_steady, stepper_of
+from .solving import FRAMES, solve_steady, stepper_of, tune
 
 MESH = "mesh.h5"
 
@@ -57,10 +60,14 @@ def run(case: Description, folder: Path, until: float | None, resume: bool, over
         with record.stage("Mesh"):
             # A mesher need not give the same cells twice, as a checkpoint needs.
             is_saved = resume and case.mesh.size and on_first_rank((folder / MESH).exists)
-            mesh = read_mesh(folder / MESH) if is_saved else load_mesh(case.mesh)
+            mesh = read_mesh(folder / MESH) if is_saved else mesh_of(case)
         with record.stage("Model"):
             problem = Problem(case, mesh)
             columns = columns_of(problem)
+        if problem.tuned:
+            with record.stage("Tuning"):
+                problem.build(record.now["tuned"]) if record.now["tuned"] else tune(problem)
+                record.now["tuned"] = problem.tuned
 
         def take_folder() -> None:
             on_first_rank(lambda: _clear(folder))
@@ -73,6 +80,8 @@ def run(case: Description, folder: Path, until: float | None, resume: bool, over
         else:
             outcome = _solve(problem, columns, folder, record, take_folder)
         with record.stage("Report"):
+            for doubt in on_first_rank(lambda: doubts(problem, columns, folder)):
+                warnings.warn(doubt, ModelWarning, stacklevel=1)
             write_report(problem, columns, outcome, record, folder)
     del signals
     say(f"The report is {folder / REPORT}")

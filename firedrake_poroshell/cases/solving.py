@@ -12,10 +12,11 @@ from ..solvers.contact.contact_solver import ContactSolver
 from ..solvers.state import State
 from ..solvers.static import StaticSolver
 from ..solvers.stepping.time_stepper import TimeStepper
+from ..studies.tuning import tune_outlets
 from .format.petsc_options import for_petsc
 from .format.rules import can_project
 from .format.schema import Description
-from .problem import Problem
+from .problem import PROXIMAL_SHARE, Problem
 
 FRAMES = 20
 """For ParaView, in a period or else in the run."""
@@ -64,6 +65,27 @@ def stepper_of(problem: Problem) -> TimeStepper:
         obstacles=problem.obstacles or None,
         solver_parameters=_parameters(problem.case),
     )
+
+
+def tune(problem: Problem) -> None:
+    """Give the outlets their values. The problem starts with those for a rigid wall."""
+    fluid, data = problem.case.fluid, problem.data
+    assert fluid is not None and fluid.tuning is not None
+
+    def values(outlets: list[Any]) -> list[list[float]]:
+        return [[outlet.proximal, outlet.capacitance, outlet.distal] for outlet in outlets]
+
+    def build(outlets: list[Any]) -> TimeStepper:
+        problem.build(values(outlets))
+        return stepper_of(problem)
+
+    if fluid.tuning.method == "full":
+        splits: Any = {tuple(o.face) if isinstance(o.face, list) else o.face: o.share for o in fluid.outlets}
+        systolic, diastolic = data([fluid.tuning.systolic, fluid.tuning.diastolic])
+        tuning = tune_outlets(build, splits, systolic, diastolic, fluid.inlets[0].face, proximal_share=PROXIMAL_SHARE)
+        problem.build(values(tuning.outlets))
+    elif problem.case.wall:
+        problem.build(problem.circuits(stepper_of(problem).compliance))
 
 
 def solve_steady(problem: Problem) -> tuple[State, dict[str, Any]]:

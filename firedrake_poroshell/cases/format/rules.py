@@ -19,8 +19,7 @@ def verify(case: Description) -> None:
     _only_if(case.time or not has_pores, "a [time] table, if the wall has pores", case, "obstacles")
     with at("mesh"):
         _only_if(case.mesh.size, "a size", case.mesh, "layers", "extensions")
-        _only_if(not case.mesh.size, "a mesh that is used as it is, with no size", case.mesh, "ids", "facets")
-        _only_if(not case.mesh.size, "a mesh that is used as it is, with no size", case.mesh, "find_caps")
+        _only_if(not case.mesh.size, "a mesh with no size", case.mesh, "ids", "facets", "find_caps")
         _only_if(not case.outer_fluid, "one fluid", case.mesh, "size", "find_caps")
         _only_if(case.fluid, "a [fluid]", case.mesh, "size", "find_caps")
     for name, fluid in case.fluids().items():
@@ -63,7 +62,7 @@ def _fluid(case: Description, fluid: Fluid) -> None:
         with at("outlets", number):
             _one_of(outlet, "share", "pressure", "resistance", "windkessel", "coronary")
             _only_if(fluid.tuning, "the fluid's table of tuning, with a systolic and a diastolic", outlet, "share")
-            _only_if(outlet.resistance or outlet.windkessel, "a resistance or a windkessel", outlet, "distal_pressure")
+            _only_if(not (outlet.pressure or outlet.share), "a resistance, a windkessel or a coronary", outlet, "distal_pressure")
             if outlet.windkessel:
                 with at("windkessel"):
                     _only_if(case.time, "a [time] table", outlet.windkessel, "initial_pressure")

@@ -27,6 +27,7 @@ class Waveform(Table):
     units: str
     time_units: u.TimeUnit = "s"
     scale: Number = 1.0
+    period: u.Duration | None = None
 
 
 class Pulse(Table):
@@ -40,7 +41,7 @@ class FieldFile(Table):
     """An array on the points or cells of a surface, whose lengths are in the mesh's units."""
 
     file: File
-    array: str
+    array: str | None = None
     units: str
 
 
@@ -59,11 +60,11 @@ class Mesh(Table):
     """paths are relative to this file"""
     units: u.LengthUnit
     """of the lengths in that file"""
-    size: u.Length | None = None
+    size: Annotated[u.Quantity | OfRadius, or_table(u.LENGTH, OfRadius)] | None = None
     """of the cells that fill the surface; halve it to see whether the results change"""
-    layers: Annotated[int, Field(strict=True, ge=0)] | None = None
+    layers: Annotated[int, Field(strict=True, ge=0, le=20)] = 2
     """of prisms under the wall, which sharpen the wall shear stress"""
-    extensions: Annotated[Number, Field(ge=0)] | None = None
+    extensions: Annotated[Number, Field(ge=0, le=100)] = 0.0
     """straight ducts added to the caps, in diameters"""
     find_caps: Flag = False
     """name the faces "wall", "cap_1", ... by their creases"""
@@ -121,6 +122,8 @@ class Outlet(Table):
 class Tuning(Table):
     systolic: u.Pressure
     diastolic: u.Pressure
+    method: Literal["circuit", "full"] = "circuit"
+    """takes no time, but leaves out the vessel's own resistance; "full" corrects it to 2%, by whole runs"""
 
 
 class Fluid(Table):

@@ -63,7 +63,12 @@ class Table(BaseModel):
 
     def given(self, *names: str) -> list[str]:
         """Those of some keys that the user set."""
-        return [name for name in names if name in self.model_fields_set and getattr(self, name) not in (None, [])]
+        values = {name: getattr(self, name) for name in names}
+        return [
+            name
+            for name, value in values.items()
+            if name in self.model_fields_set and value not in (None, []) and value is not False
+        ]
 
 
 def plain(value: Any, folder: Path, *, has_defaults: bool = False) -> Any:

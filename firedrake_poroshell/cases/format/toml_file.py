@@ -12,7 +12,7 @@ from tomlkit.items import Table as TomlTable
 from .tables import Key, Table, plain
 
 LARGEST = 2**18
-INLINE = ("flow", "pressure", "thickness", "stiffness", "myocardial_pressure")
+INLINE = ("size", "flow", "pressure", "thickness", "stiffness", "myocardial_pressure")
 """Keys that hold a quantity, or a short table in its place."""
 
 

@@ -6,8 +6,9 @@ from functools import partial
 import firedrake as fd
 import numpy as np
 
+from ...geometry.integrals.regions import area_below, mean_over
 from ...solvers.state import State
-from ..columns import largest, openings
+from ..columns import inside, largest, openings
 from ..problem import Problem
 from ..solving import scheme_of
 
@@ -23,10 +24,19 @@ def results(problem: Problem, state: State) -> Iterator[Row]:
 
     name, words = ("tawss", "TAWSS") if "tawss" in state else ("wall_shear_stress", "wall shear stress")
     if name in state:
-        yield row(f"Mean {words}", _mean_size(state[name]), "Pa")
-        yield row(f"Largest {words}", largest(state[name]), "Pa")
-    if "osi" in state:
-        yield "Mean OSI", _mean_size(state.osi), ""
+        shear, limit = _size(state[name]), case.output.low_shear
+        yield row(f"Largest {words}", largest(shear), "Pa")
+        for region in [None, *case.output.regions]:
+            where, place = (inside(problem, region), f" in {region.name}") if region else (None, "")
+            try:
+                mean = float(mean_over(shear, where))
+            except ValueError:
+                continue  # The region does not reach the wall.
+            yield row(f"Mean {words}{place}", mean, "Pa")
+            yield row(f"Area with {words} under {limit}{place}", area_below(shear, units(limit), where), "mm²")
+            if "osi" in state:
+                yield f"Mean OSI{place}", float(state.mean("osi", where)), ""
+                yield row(f"Mean RRT{place}", float(state.mean("rrt", where)), "1/Pa")
     if case.wall:
         yield row("Largest von Mises stress", largest(state.von_mises), "kPa")
     ends = [[face for _, face, way, outer in openings(problem) if way == sign and not outer] for sign in (-1, 1)]
@@ -38,9 +48,12 @@ def results(problem: Problem, state: State) -> Iterator[Row]:
                 yield f"Sieving coefficient of {solute.name}", state.sieving_coefficient(ends[0], species=solute.name), ""
 
 
-def _mean_size(function: fd.Function) -> float:
-    dx = fd.dx(domain=function.function_space().mesh(), degree=2)
-    return float(fd.assemble(fd.sqrt(fd.inner(function, function)) * dx) / fd.assemble(1 * dx))
+def _size(function: fd.Function) -> fd.Function:
+    if not function.ufl_shape:
+        return function
+    size = fd.Function(fd.FunctionSpace(function.function_space().mesh(), function.ufl_element().sub_elements[0]))
+    size.dat.data_wo[:] = np.linalg.norm(function.dat.data_ro, axis=1)
+    return size
 
 
 def balances(problem: Problem, states: Sequence[State]) -> Iterator[tuple[str, float]]:

@@ -1,6 +1,5 @@
 """Gathers the report's parts, and fills its template."""
 
-import csv
 import json
 from collections import defaultdict
 from contextlib import suppress
@@ -21,6 +20,7 @@ from . import findings
 from .outcome import Outcome
 from .pictures import Views, curves, histogram
 from .quality import cell_measures
+from .steps import Steps
 
 REPORT = "report.html"
 
@@ -69,37 +69,6 @@ def _template() -> jinja2.Template:
 def figure(value: float, digits: int = 4) -> str:
     rounded = float(f"{value:.{digits}g}")
     return (f"{rounded:,.10g}" if value == 0 or 1e-3 <= abs(value) < 1e7 else f"{value:.{digits - 1}e}").replace("-", "−")
-
-
-class Steps:
-    """The table of steps, which has those of earlier starts too.
-
-    Attributes:
-        periods: The start and the end of each whole period.
-        window: The last of them, or None.
-    """
-
-    def __init__(self, path: Path, period: float | None) -> None:
-        with path.open(encoding="utf-8", newline="") as file:
-            headings, *rows = csv.reader(file)
-        self._columns = dict(zip(headings, np.array([[x or "nan" for x in row] for row in rows], float).T, strict=True))
-        count = int(self["time"][-1] / period + 1e-6) if period else 0
-        self.periods = [(k * (period or 0), (k + 1) * (period or 0)) for k in range(count)]
-        self.window = self.periods[-1] if count else None
-
-    def __getitem__(self, heading: str) -> np.ndarray:
-        return np.asarray(self._columns[heading])
-
-    def over(self, heading: str, window: tuple[float, float]) -> tuple[float, float, float]:
-        """The least, the mean and the greatest."""
-        times = self["time"]
-        within = np.r_[window[0], times[(times > window[0]) & (times < window[1])], window[1]]
-        values = np.interp(within, times, self[heading])
-        return values.min(), (values[1:] + values[:-1]) @ np.diff(within) / (2 * np.ptp(within)), values.max()
-
-    def typical(self, heading: str) -> float:
-        """The mean over the last whole period, or else the last value."""
-        return self.over(heading, self.window)[1] if self.window else float(self[heading][-1])
 
 
 def _of_steps(problem: Problem, columns: list[Column], steps: Steps) -> dict[str, Any]:
@@ -164,10 +133,9 @@ def _of_mesh(problem: Problem, cells: dict[str, np.ndarray]) -> list[tuple[str, 
 
 def _tuned(problem: Problem) -> list[tuple]:
     resistance, capacitance = problem.units.one("mmHg s/mL"), problem.units.one("mL/mmHg")
-    return [
-        (label(o.where), float(o.proximal) / resistance, float(o.capacitance) / capacitance, float(o.distal) / resistance)
-        for o in problem.tuned
-    ]
+    outlets = problem.case.fluid.outlets if problem.case.fluid else []
+    values = np.reshape(problem.tuned, (-1, 3)) / (resistance, capacitance, resistance)
+    return [(label(outlet.face), *row) for outlet, row in zip(outlets, values, strict=False)]
 
 
 def _keys(tables: dict[str, Any]) -> dict[str, list[tuple[str, str]]]:
