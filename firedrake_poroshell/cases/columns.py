@@ -92,13 +92,19 @@ def _of_places(problem: Problem) -> Iterator[Column]:
         with at("output", "sections", number):
             mean_on(cut := Section(data(section.point), section.normal, data(section.radius)), trial)
         yield Column("Flow", f"flow {section.name}", output.flow_units, _signed(1, State.flux, cut))
-        yield Column("Pressure", f"pressure {section.name}", output.pressure_units, _signed(1, State.mean_pressure, cut))
+        yield Column(
+            "Pressure", f"pressure {section.name}", output.pressure_units, _signed(1, State.mean_pressure, cut)
+        )
     for number, region in enumerate(output.regions):
         with at("output", "regions", number):
             mean_over(trial, ball := inside(problem, region))
-        yield Column("Pressure", f"pressure {region.name}", output.pressure_units, _signed(1, State.mean, "pressure", ball))
+        yield Column(
+            "Pressure", f"pressure {region.name}", output.pressure_units, _signed(1, State.mean, "pressure", ball)
+        )
         for name in (solute.name for solute in problem.case.solutes):
-            yield Column(f"Concentration of {name}", f"{name} {region.name}", "mmol/L", _signed(1, State.mean, name, ball))
+            yield Column(
+                f"Concentration of {name}", f"{name} {region.name}", "mmol/L", _signed(1, State.mean, name, ball)
+            )
 
 
 def _of_wall(problem: Problem) -> Iterator[Column]:

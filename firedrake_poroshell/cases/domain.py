@@ -9,10 +9,10 @@ import firedrake as fd
 import numpy as np
 
 from ..geometry.caps import find_caps
+from ..geometry.entities import cells_per_facet
 from ..geometry.groups import Groups
 from ..geometry.midsurface import Midsurface
 from ..geometry.names import boundary_facets, groups_left_out, select
-from ..geometry.entities import cells_per_facet
 from ..geometry.reader import read_mesh
 from ..geometry.submeshes import subdomain
 from ..meshing.scans.vessel import mesh_vessel

@@ -67,5 +67,7 @@ def estimate(problem: Problem, until: float | None) -> Estimate:
         method = ("direct" if is_direct else "iterative") + " convection" * bool(case.fluid.density)
     tuning = case.fluid.tuning if case.fluid else None
     # Full tuning takes about three runs.
-    trials = round(3 * PERIODS * (problem.data.period or 0) / step) if step and tuning and tuning.method == "full" else 0
+    trials = (
+        round(3 * PERIODS * (problem.data.period or 0) / step) if step and tuning and tuning.method == "full" else 0
+    )
     return Estimate(unknowns, steps, step, *cost(unknowns, steps + trials, method))

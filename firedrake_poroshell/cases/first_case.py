@@ -34,7 +34,13 @@ ADVICE = [
 
 
 def init(
-    source: Path, output: Path, units: str | None, size: str | None, wall: str | None, cells: str | None, overwrite: bool
+    source: Path,
+    output: Path,
+    units: str | None,
+    size: str | None,
+    wall: str | None,
+    cells: str | None,
+    overwrite: bool,
 ) -> None:
     on_first_rank(lambda: require_new(output, overwrite))
     notes: dict[Key, str] = {}
@@ -128,7 +134,7 @@ def _blood(caps: list[Any], radii: np.ndarray, units: Units, notes: dict[Key, st
 def _wall(face: Any, kind: str, radius: float, units: Units, notes: dict[Key, str]) -> dict[str, Any]:
     thickness = max(radius / 6, min(0.3 * units.one("mm"), radius / 4))
     tissue = 0.1 * 2 * units.one("MPa") * thickness / radius**2
-    notes["wall", "thickness"] = 'a sixth of the radius, or more in a small artery; or {of_radius = 0.15}'
+    notes["wall", "thickness"] = "a sixth of the radius, or more in a small artery; or {of_radius = 0.15}"
     notes["wall", "tissue", "stiffness"] = "a tenth of the stiffness of the wall's own hoop"
     pores = {"biot": 0.8, "storage": "4e-10 1/Pa", "permeability": "1e-18 m^2", "viscosity": "1.2 mPa s"}
     return {
@@ -137,6 +143,9 @@ def _wall(face: Any, kind: str, radius: float, units: Units, notes: dict[Key, st
         "prestress": "93 mmHg",
         "material": {"young": "2 MPa", "poisson": 0.3, "density": "1060 kg/m^3"},
         "pores": pores | {"outer_pressure": "0 mmHg"} if kind == "porous" else None,
-        "tissue": {"stiffness": units.written(tissue, "kPa/mm", 2), "damping": units.written(tissue / 100, "Pa s/mm", 2)},
+        "tissue": {
+            "stiffness": units.written(tissue, "kPa/mm", 2),
+            "damping": units.written(tissue / 100, "Pa s/mm", 2),
+        },
         "supports": [{"edge": "on_boundary", "kind": "clamped"}],
     }

@@ -59,7 +59,10 @@ class Problem:
             raise Fault(("fluid", "tuning"), "This needs an inflow with a positive mean.")
         shares = np.array([outlet.share for outlet in fluid.outlets])
         vessel = LumpedVessel(inflow, self.data.period, compliance, shares / shares.sum(), PROXIMAL_SHARE)
-        return [[*map(float, row)] for row in zip(*vessel.fit(*self.data([fluid.tuning.systolic, fluid.tuning.diastolic])), strict=True)]
+        return [
+            [*map(float, row)]
+            for row in zip(*vessel.fit(*self.data([fluid.tuning.systolic, fluid.tuning.diastolic])), strict=True)
+        ]
 
     def build(self, tuned: list[list[float]]) -> None:
         self.tuned = tuned
@@ -104,7 +107,9 @@ class Problem:
             raise Fault(("flow",), "Its mean is negative, so this is no inlet. SimVascular's tables need scale = -1.")
         if abs(speeds).max() > self.units(FASTEST):
             speed = self.units.written(abs(speeds).max(), "m/s")
-            message = f"The flow through {inlet.face!r} reaches a mean speed of {speed}. Check its units and the mesh's."
+            message = (
+                f"The flow through {inlet.face!r} reaches a mean speed of {speed}. Check its units and the mesh's."
+            )
             warnings.warn(message, ModelWarning, stacklevel=1)
         return FlowRate(inlet.face, self.data.ramped(self.data(inlet.flow)), inlet.profile, direction=inlet.direction)
 
@@ -116,7 +121,10 @@ class Problem:
         if outlet.resistance:
             return Resistance(face, data(outlet.resistance), distal_pressure=far, developed=developed)
         if circuit := outlet.windkessel:
-            values, start = data([circuit.proximal, circuit.capacitance, circuit.distal]), data(circuit.initial_pressure)
+            values, start = (
+                data([circuit.proximal, circuit.capacitance, circuit.distal]),
+                data(circuit.initial_pressure),
+            )
             return Windkessel(face, *values, distal_pressure=far, initial_pressure=start, developed=developed)
         if heart := outlet.coronary:
             values = data([heart.arterial, heart.arterial_capacitance, heart.micro, heart.myocardial_capacitance])

@@ -24,9 +24,9 @@ from .format.tables import Fault
 from .problem import Problem
 from .ranks import WORLD, on_first_rank, say
 from .record import Record
-from .report.steps import doubts
 from .report.outcome import Outcome
 from .report.page import REPORT, write_report
+from .report.steps import doubts
 from .solving import FRAMES, solve_steady, stepper_of, tune
 
 MESH = "mesh.h5"

@@ -62,7 +62,12 @@ def _fluid(case: Description, fluid: Fluid) -> None:
         with at("outlets", number):
             _one_of(outlet, "share", "pressure", "resistance", "windkessel", "coronary")
             _only_if(fluid.tuning, "the fluid's table of tuning, with a systolic and a diastolic", outlet, "share")
-            _only_if(not (outlet.pressure or outlet.share), "a resistance, a windkessel or a coronary", outlet, "distal_pressure")
+            _only_if(
+                not (outlet.pressure or outlet.share),
+                "a resistance, a windkessel or a coronary",
+                outlet,
+                "distal_pressure",
+            )
             if outlet.windkessel:
                 with at("windkessel"):
                     _only_if(case.time, "a [time] table", outlet.windkessel, "initial_pressure")

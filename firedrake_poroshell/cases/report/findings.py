@@ -43,9 +43,15 @@ def results(problem: Problem, state: State) -> Iterator[Row]:
     for solute in case.solutes:
         is_fed = any(feed.concentration.number and feed.face in ends[0] for feed in solute.feeds)
         if is_fed and case.wall and ends[1] and state.flux(ends[0]) < 0:
-            yield row(f"Clearance of {solute.name}", state.clearance(*ends, species=solute.name), case.output.flow_units)
+            yield row(
+                f"Clearance of {solute.name}", state.clearance(*ends, species=solute.name), case.output.flow_units
+            )
             if case.wall.pores and case.wall.pores.outer_pressure and state.seepage("outer") > 0:
-                yield f"Sieving coefficient of {solute.name}", state.sieving_coefficient(ends[0], species=solute.name), ""
+                yield (
+                    f"Sieving coefficient of {solute.name}",
+                    state.sieving_coefficient(ends[0], species=solute.name),
+                    "",
+                )
 
 
 def _size(function: fd.Function) -> fd.Function:

@@ -68,7 +68,9 @@ def _template() -> jinja2.Template:
 
 def figure(value: float, digits: int = 4) -> str:
     rounded = float(f"{value:.{digits}g}")
-    return (f"{rounded:,.10g}" if value == 0 or 1e-3 <= abs(value) < 1e7 else f"{value:.{digits - 1}e}").replace("-", "−")
+    return (f"{rounded:,.10g}" if value == 0 or 1e-3 <= abs(value) < 1e7 else f"{value:.{digits - 1}e}").replace(
+        "-", "−"
+    )
 
 
 def _of_steps(problem: Problem, columns: list[Column], steps: Steps) -> dict[str, Any]:

@@ -15,8 +15,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from ...internals import owned_cells
 from ...geometry.submeshes import boundary_part
+from ...internals import owned_cells
 from ...meshing.faces import radius_and_centre
 from ...output.pictures.heartbeat import NODES, _paint, _streamlines
 from ...output.sampling import gathered, triangles, values_at

@@ -53,7 +53,11 @@ def doubts(problem: Problem, columns: list[Column], folder: Path) -> list[str]:
     least, _, greatest = steps.over(pressure.heading, steps.window)
     outflows = [column for column in columns if column.group == "Flow"][len(fluid.inlets) :][: len(fluid.outlets)]
     flows, shares = np.array([[steps.typical(c.heading) for c in outflows], [outlet.share for outlet in fluid.outlets]])
-    targets = [fluid.tuning.systolic.to(pressure.unit), fluid.tuning.diastolic.to(pressure.unit), *shares / shares.sum()]
+    targets = [
+        fluid.tuning.systolic.to(pressure.unit),
+        fluid.tuning.diastolic.to(pressure.unit),
+        *shares / shares.sum(),
+    ]
     reached = np.r_[greatest, least, flows / flows.sum()]
     if np.abs(reached / targets - 1).max() <= MISS:
         return []
