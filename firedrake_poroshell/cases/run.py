@@ -95,7 +95,7 @@ def _results(folder: Path) -> list[Path]:
 
 
 def _require_no_results(folder: Path) -> None:
-    if found := _results(folder) + [*folder.glob(REPORT)]:
+    if found := [*_results(folder), *folder.glob(REPORT)]:
         ways = "resume or overwrite them" if found[0].name == CHECKPOINT else "overwrite them"
         raise FileExistsError(f"{folder} holds earlier results ({found[0].name}). Choose another folder, or {ways}.")
 
