@@ -37,7 +37,7 @@ def cost(unknowns: int, steps: int, method: str) -> tuple[float, float]:
     """Seconds and gigabytes."""
     n = unknowns / 1e6
     if method == "projection":
-        return 5 + 55 * n**1.1 + steps * 2.3 * n**1.1, 0.4 + 5.5 * n
+        return 5 + 55 * n**1.1 + steps * 2 * n**1.15, 0.4 + 5.5 * n
     if method == "contact":
         return 5 + (1 + steps / 4) * 87 * n**1.1, 0.4 + 8 * n
     if method == "shell":
