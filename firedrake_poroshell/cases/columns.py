@@ -10,9 +10,10 @@ import numpy as np
 
 from ..geometry.integrals.regions import mean_over
 from ..geometry.integrals.sections import Section, mean_on
-from ..solvers.state import State
+from ..solvers.state import SHEAR, State
+from ..solvers.stepping.cycles import AVERAGES
 from .format.schema import Region
-from .format.tables import Fault, Where, at
+from .format.tables import Fault, Where, at, nearest
 from .problem import Problem
 
 
@@ -46,7 +47,20 @@ def columns_of(problem: Problem) -> list[Column]:
     names = [column.name for column in columns]
     if twice := [name for name in names if names.count(name) > 1]:
         raise Fault(("output",), f'Two results would be called "{twice[0]}". Give each place a name of its own.')
+    _require_fields(problem)
     return columns
+
+
+def _require_fields(problem: Problem) -> None:
+    """So that a misspelt one is found before the solve."""
+    case, model = problem.case, problem.model
+    known = [*model.spaces, *model.outputs, *model.reconstructions]
+    known += [prefix + SHEAR for prefix, traction in model.tractions.items() if traction.has_walls]
+    known += AVERAGES if SHEAR in known and problem.data.period else ()
+    known += ["gap", "contact_zone", "contact_pressure", "contact_line_force"] if case.obstacles else []
+    for name in case.output.fields or ():
+        if name not in known:
+            raise Fault(("output", "fields"), f'This case has no field "{name}". {nearest(name, known)}')
 
 
 def for_table(problem: Problem, columns: list[Column]) -> dict[str, Callable[[State], float]]:

@@ -59,10 +59,8 @@ class Problem:
             raise Fault(("fluid", "tuning"), "This needs an inflow with a positive mean.")
         shares = np.array([outlet.share for outlet in fluid.outlets])
         vessel = LumpedVessel(inflow, self.data.period, compliance, shares / shares.sum(), PROXIMAL_SHARE)
-        return [
-            [*map(float, row)]
-            for row in zip(*vessel.fit(*self.data([fluid.tuning.systolic, fluid.tuning.diastolic])), strict=True)
-        ]
+        circuits, _ = vessel.fit(*self.data([fluid.tuning.systolic, fluid.tuning.diastolic]))
+        return list(np.transpose(circuits).tolist())
 
     def build(self, tuned: list[list[float]]) -> None:
         self.tuned = tuned

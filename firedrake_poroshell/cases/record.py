@@ -5,7 +5,7 @@ import os
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -50,7 +50,9 @@ class Record:
         free = [("title",), ("output",), ("solver",), ("time", "until"), ("time", "tolerance"), ("time", "max_periods")]
         changed = [k for k in before | now if before.get(k) != now.get(k) and k[:1] not in free and k not in free]
         for key in changed:
-            if key[0] == "mesh" and key[1] not in ("file", "facets"):
+            # The checkpoint vouches for a mesh that is read anew, so such a one may have moved.
+            is_made = any(name[:2] == ("mesh", "size") for name in now)
+            if (key[0] == "mesh" or key == ("fluid", "cells")) and (is_made or key[1] not in ("file", "facets")):
                 raise Fault(key, f"It was {before.get(key)!r} in the run to be resumed. Another mesh needs a new run.")
         if changed:
             changes = "; ".join(f"{dotted(key)} from {before.get(key)!r} to {now.get(key)!r}" for key in changed)
@@ -70,7 +72,8 @@ class Record:
         """At once, so that a kill loses none. It is not collective."""
         if [kind, text] not in self.now["warnings"]:
             self.now["warnings"].append([kind, text])
-            self._write()
+            with suppress(OSError):  # The stage's end tells every rank.
+                self._write()
 
     @contextmanager
     def listening(self) -> Iterator[None]:
@@ -93,6 +96,8 @@ class Record:
             yield
         finally:
             self.now["stages"][name] = seconds = [round(b - a, 2) for a, b in zip(began, _seconds(), strict=True)]
+            with suppress(OSError):
+                self._write()
         say(f"{name}: {seconds[0]:.1f} s")
         on_first_rank(self._write)
 

@@ -29,7 +29,7 @@ from .report.page import REPORT, write_report
 from .report.steps import doubts
 from .solving import FRAMES, solve_steady, stepper_of, tune
 
-MESH = "mesh.h5"
+MESH = "case-mesh.h5"
 
 
 def end_of(case: Description, until: float | None) -> float | None:
@@ -106,7 +106,7 @@ def _clear(folder: Path) -> None:
         path.unlink(missing_ok=True)
 
 
-def _require_fields(case: Description, state: State) -> None:
+def _require_writable(case: Description, state: State) -> None:
     later = AVERAGES if case.time and case.time.period and SHEAR in state else ()
     try:
         by_series(state, [name for name in case.output.fields or () if name not in later])
@@ -122,7 +122,7 @@ def _solve(
     with lock.held():
         with record.stage("Solve"):
             state, options = solve_steady(problem)
-        _require_fields(problem.case, state)
+        _require_writable(problem.case, state)
         row = [0.0, state.iterations, state.energy, record.now["stages"]["Solve"][0]]
         row += [function(state) for function in functions.values()]
         details = {"ranks": WORLD.size, "unknowns": state.unknowns, "solver_parameters": options}
@@ -154,7 +154,7 @@ def _march(
     assert time is not None
     with record.stage("Start"):
         stepper = stepper_of(problem)
-        _require_fields(problem.case, stepper.state)
+        _require_writable(problem.case, stepper.state)
         job = Job(
             stepper,
             folder,

@@ -106,8 +106,10 @@ def test_a_fault_gets_its_line(tmp_path, text, message, end):
         (PIPE.replace('"outlet"', '"exit"'), "line 17: .*'exit'.*'outlet'"),
         (PIPE.replace('"outlet"', '"inlet"'), r"line 17: .* overlaps fluid.inlets\[0\]"),
         (PIPE.replace('rigid = "wall"', ""), "line 7: .* no condition on 'wall'"),
+        (PIPE + '[output]\nfields = ["velocty"]', 'line 21: .* "velocity"'),
+        (PIPE + '[[output.regions]]\nname = "sac"\ncenter = ["1 m", "0 m", "0 m"]\nradius = "1 mm"', "line 20: "),
     ],
-    ids=["file", "face", "twice", "forgotten"],
+    ids=["file", "face", "twice", "forgotten", "field", "region"],
 )
 def test_check_says_so_in_one_line(tmp_path, capsys, text, message):
     assert main(["check", str(pipe(tmp_path, text))]) == 1

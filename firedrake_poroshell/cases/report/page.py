@@ -12,7 +12,7 @@ import numpy as np
 from ...output.files import write_text
 from ...output.job import RECORD, TABLE
 from ..columns import Column, label
-from ..format.tables import dotted, flattened
+from ..format.tables import dotted, flattened, plain
 from ..problem import Problem
 from ..ranks import on_first_rank
 from ..record import Record
@@ -53,7 +53,7 @@ def write_report(problem: Problem, columns: list[Column], outcome: Outcome, reco
             run=runs[-1],
             mesh=_of_mesh(problem, cells),
             tuned=_tuned(problem),
-            keys=_keys(record.now["case"]),
+            keys=_keys(plain(problem.case, folder)),
         )
         write_text(folder / REPORT, text)
 
@@ -141,10 +141,10 @@ def _tuned(problem: Problem) -> list[tuple]:
 
 
 def _keys(tables: dict[str, Any]) -> dict[str, list[tuple[str, str]]]:
-    """The case's values by their table, with the defaults that were in force."""
+    """The case's values by their table."""
     found: dict[str, list[tuple[str, str]]] = defaultdict(list)
     for key, value in flattened(tables).items():
-        if len(key) > 1 and value is not False:
-            text = ", ".join(map(str, value)) if isinstance(value, list) else "true" if value is True else str(value)
+        if len(key) > 1:
+            text = ", ".join(map(str, value)) if isinstance(value, list) else str(value)
             found[dotted(key[:-1])].append((str(key[-1]), text))
     return found
