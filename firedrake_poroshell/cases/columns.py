@@ -72,10 +72,13 @@ def for_table(problem: Problem, columns: list[Column]) -> dict[str, Callable[[St
 
 def openings(problem: Problem) -> Iterator[tuple[str, Where, int, bool]]:
     """Each one's name and face, −1 for an inlet or 1 for an outlet, and whether it is the outer fluid's."""
+    taken = set()
     for name, fluid in problem.case.fluids().items():
-        is_outer = name == "outer_fluid"
-        for sign, ends in ((-1, fluid.inlets), (1, fluid.outlets)):
-            yield from ((label(end.face) + " outside" * is_outer, end.face, sign, is_outer) for end in ends)
+        for sign, faces in ((-1, [end.face for end in fluid.inlets]), (1, [end.face for end in fluid.outlets])):
+            for face in faces:
+                # One group of the mesh may hold an end of both fluids.
+                yield label(face) + ", outside" * (label(face) in taken), face, sign, name == "outer_fluid"
+                taken.add(label(face))
 
 
 def _signed(sign: int, method: Callable[..., Any], *arguments: object, **keywords: object) -> Callable[[State], float]:
@@ -86,9 +89,9 @@ def _of_fluids(problem: Problem) -> Iterator[Column]:
     output = problem.case.output
     for name, face, sign, outer in openings(problem):
         way = "inflow" if sign < 0 else "outflow"
-        yield Column("Flow", f"{way} {name}", output.flow_units, _signed(sign, State.flux, face, outer=outer))
+        yield Column("Flow", f"{way} at {name}", output.flow_units, _signed(sign, State.flux, face, outer=outer))
         pressure = _signed(1, State.mean_pressure, face, outer=outer)
-        yield Column("Pressure", f"pressure {name}", output.pressure_units, pressure)
+        yield Column("Pressure", f"pressure at {name}", output.pressure_units, pressure)
 
 
 def inside(problem: Problem, region: Region) -> Callable[..., np.ndarray]:
@@ -105,19 +108,19 @@ def _of_places(problem: Problem) -> Iterator[Column]:
     for number, section in enumerate(output.sections):
         with at("output", "sections", number):
             mean_on(cut := Section(data(section.point), section.normal, data(section.radius)), trial)
-        yield Column("Flow", f"flow {section.name}", output.flow_units, _signed(1, State.flux, cut))
+        yield Column("Flow", f"flow at {section.name}", output.flow_units, _signed(1, State.flux, cut))
         yield Column(
-            "Pressure", f"pressure {section.name}", output.pressure_units, _signed(1, State.mean_pressure, cut)
+            "Pressure", f"pressure at {section.name}", output.pressure_units, _signed(1, State.mean_pressure, cut)
         )
     for number, region in enumerate(output.regions):
         with at("output", "regions", number):
             mean_over(trial, ball := inside(problem, region))
         yield Column(
-            "Pressure", f"pressure {region.name}", output.pressure_units, _signed(1, State.mean, "pressure", ball)
+            "Pressure", f"pressure in {region.name}", output.pressure_units, _signed(1, State.mean, "pressure", ball)
         )
         for name in (solute.name for solute in problem.case.solutes):
             yield Column(
-                f"Concentration of {name}", f"{name} {region.name}", "mmol/L", _signed(1, State.mean, name, ball)
+                f"Concentration of {name}", f"{name} in {region.name}", "mmol/L", _signed(1, State.mean, name, ball)
             )
 
 
@@ -144,9 +147,9 @@ def _of_solutes(problem: Problem) -> Iterator[Column]:
         group = f"Flux of {species}"
         for name, face, sign, outer in openings(problem):
             flux = _signed(sign, State.solute_flux, face, outer=outer, species=species)
-            yield Column(group, f"{species} {'in' if sign < 0 else 'out'} {name}", "µmol/s", flux)
+            yield Column(group, f"{species} {'entering' if sign < 0 else 'leaving'} at {name}", "µmol/s", flux)
         if problem.case.wall:
             flux = _signed(1, State.solute_seepage, "outer", species=species)
-            yield Column(group, f"{species} from the outer face", "µmol/s", flux)
+            yield Column(group, f"{species} leaving the outer face", "µmol/s", flux)
         amount = _signed(1, State.solute_amount, species=species)
-        yield Column(f"Amount of {species}", f"{species} amount", "µmol", amount)
+        yield Column(f"Amount of {species}", f"amount of {species}", "µmol", amount)

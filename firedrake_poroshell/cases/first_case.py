@@ -82,7 +82,8 @@ def _artery(source: Path, length: str | None, size: str | None, kind: str, cells
     radii = []
     for number, cap in enumerate(caps):
         radius, centre = radius_and_centre(mesh, cap)
-        place = f"of radius {units.written(radius, 'mm')}, at ({', '.join(f'{x:.4g}' for x in centre.round(9) + 0)}) {length}"
+        point = ", ".join(f"{x:.4g}" for x in centre.round(9) + 0)
+        place = f"of radius {units.written(radius, 'mm')}, at ({point}) {length}"
         notes["fluid", "outlets" if number else "inlets", max(number - 1, 0), "face"] = place
         say(f"{'Outlet' if number else 'Inlet'}: {cap}, {place}")
         radii.append(radius)

@@ -89,8 +89,8 @@ class Problem:
         if fluid.rigid is not None:
             bcs.append(NoSlip(fluid.rigid))
         if isinstance(law, schema.CarreauYasuda):
-            limits = data([law.zero_shear, law.infinite_shear, law.relaxation_time])
-            viscosity = CarreauYasuda(*limits, law.power_index, law.transition)
+            thick, thin, time = data([law.zero_shear, law.infinite_shear, law.relaxation_time])
+            viscosity = CarreauYasuda(thick, thin, time, law.power_index, law.transition)
         else:
             viscosity = data(law)
         if fluid.density is None:
@@ -126,10 +126,8 @@ class Problem:
             return Windkessel(face, *values, distal_pressure=far, initial_pressure=start, developed=developed)
         if heart := outlet.coronary:
             values = data([heart.arterial, heart.arterial_capacitance, heart.micro, heart.myocardial_capacitance])
-            squeeze = data(heart.myocardial_pressure, 0)
-            return Coronary(
-                face, *values, data(heart.venous), myocardial_pressure=squeeze, distal_pressure=far, developed=developed
-            )
+            values, squeeze = (*values, data(heart.venous)), data(heart.myocardial_pressure, 0)
+            return Coronary(face, *values, myocardial_pressure=squeeze, distal_pressure=far, developed=developed)
         return Windkessel(face, *self.tuned[number], developed=developed)
 
     def _wall(self, surface: Midsurface, wall: schema.Wall) -> Any:

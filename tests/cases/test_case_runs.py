@@ -57,12 +57,12 @@ def test_poiseuille_in_mixed_units(tmp_path, capsys):
     path, out = pipe(tmp_path, f"title = '{NAME}'\n" + PIPE + PLACES), tmp_path / "out"
     assert main(["run", str(path), "--output", str(out)]) == 0
     row, drop = table(out), 1.5 * MMHG - 100
-    for name in ("inflow inlet", "outflow outlet", f"flow {NAME}"):
+    for name in ("inflow at inlet", "outflow at outlet", f"flow at {NAME}"):
         assert row[f"{name} (mL/min)"] == pytest.approx([drop / RESISTANCE * 6e7], rel=0.01)
-    assert row[f"pressure {NAME} (Pa)"] == pytest.approx([100 + 0.75 * drop], rel=0.005)
-    assert row["pressure sac (Pa)"] == pytest.approx([100 + 0.25 * drop], rel=0.015)
+    assert row[f"pressure at {NAME} (Pa)"] == pytest.approx([100 + 0.75 * drop], rel=0.005)
+    assert row["pressure in sac (Pa)"] == pytest.approx([100 + 0.25 * drop], rel=0.015)
     assert reported(out, "Mean wall shear stress") == pytest.approx([drop / 8], rel=0.03)
-    assert reported(out, f"pressure {NAME}")[1] == pytest.approx((100 + 0.75 * drop) / (100 + drop), rel=0.005)
+    assert reported(out, f"pressure at {NAME}")[1] == pytest.approx((100 + 0.75 * drop) / (100 + drop), rel=0.005)
     assert reported(out, "Volume:")[0] < 1e-9
     assert (out / "fluid.pvd").exists()
 
@@ -111,7 +111,7 @@ def test_a_signal_and_a_resume_keep_the_steps_and_the_warnings(tmp_path, monkeyp
     case.run(out, until=0.3, resume=True)
     rows = table(out)
     assert rows["time"] == pytest.approx([*np.arange(10) / 100, *np.arange(10, 31, 2) / 100])
-    assert rows["pressure outlet (mmHg)"][10:] == pytest.approx(filling(rows["time"][10:]), rel=0.015)
+    assert rows["pressure at outlet (mmHg)"][10:] == pytest.approx(filling(rows["time"][10:]), rel=0.015)
     assert re.search(r"in start 1 of 2</small>PETSc did not use.*ksp_never_heard_of", page(out))
     assert re.search(r"in start 2 of 2</small>The case has changed.*time\.step", page(out))
 
@@ -134,7 +134,7 @@ def test_two_ranks_resume_one_and_fail_together(tmp_path):
 
     result = launch("--until", "0.3", "--resume", "-ksp_converged_reason")
     assert (result.returncode, "Linear solve converged" in result.stdout) == (0, True), result.stderr
-    assert table(out)["pressure outlet (mmHg)"][-1] == pytest.approx(filling(0.3), rel=0.01)
+    assert table(out)["pressure at outlet (mmHg)"][-1] == pytest.approx(filling(0.3), rel=0.01)
     assert json.loads((out / "run.json").read_text())[-1]["ranks"] == 2
     path.write_text(CIRCUIT.replace('"outlet"', '"exit"'))
     result = launch("--until", "0.3", "--overwrite")
@@ -172,7 +172,7 @@ def test_the_manuals_filter_in_micrometres_is_the_model_in_si(tmp_path):
     assert row["flow into the wall (µL/min)"] == pytest.approx([state.flux("wall") * 6e10], rel=1e-3)
     assert row["transmembrane pressure (mmHg)"] == pytest.approx([state.transmembrane_pressure / MMHG], rel=1e-3)
     lost = state.solute_flux("jacket_outlet", species="urea")
-    assert row["urea out jacket_outlet outside (µmol/s)"] == pytest.approx([1e6 * lost], rel=1e-3)
+    assert row["urea leaving at jacket_outlet (µmol/s)"] == pytest.approx([1e6 * lost], rel=1e-3)
     cleared = state.clearance("inlet", "outlet", species="urea")
     assert reported(out, "Clearance of urea") == pytest.approx([cleared * 6e10], rel=2e-3)
     assert max(reported(out, name)[0] for name in ("Volume:", "urea:", "albumin:")) < 1e-6
@@ -214,9 +214,9 @@ def test_a_surface_gives_a_case_that_runs_to_its_cuff_pressure(tmp_path, monkeyp
         case.wall.thickness = {"of_radius": 0.15}
     case.run(until=1.5)
     case.run(resume=True)
-    least, _, greatest, _ = reported(out := tmp_path / "results", "pressure cap_1")
+    least, _, greatest, _ = reported(out := tmp_path / "results", "pressure at cap_1")
     assert (greatest, least) == pytest.approx((120, 80), rel=within)
-    assert reported(out, "inflow cap_1")[1] == pytest.approx(23 * np.pi * 0.3**2, rel=0.08)
+    assert reported(out, "inflow at cap_1")[1] == pytest.approx(23 * np.pi * 0.3**2, rel=0.08)
     assert reported(out, "Volume:")[0] < 1e-6
     assert reported(out, "2")[0] < 5
 
@@ -236,4 +236,4 @@ def test_a_coronary_outlet_has_the_pressures_of_its_circuit(tmp_path):
     case.run(tmp_path / "out")
     # The circuit's periodic solution, which svZeroDSolver confirms.
     exact = [196.136, 1866.070, 1343.864, -326.070]
-    assert MMHG * table(tmp_path / "out")["pressure outlet (mmHg)"][100:200:25] == pytest.approx(exact, abs=8)
+    assert MMHG * table(tmp_path / "out")["pressure at outlet (mmHg)"][100:200:25] == pytest.approx(exact, abs=8)

@@ -32,7 +32,7 @@ def write_report(problem: Problem, columns: list[Column], outcome: Outcome, reco
 
     def write() -> None:
         steps = Steps(folder / TABLE, problem.data.period)
-        runs = [{}]
+        runs: list[dict] = [{}]
         with suppress(OSError, ValueError):
             runs = json.loads((folder / RECORD).read_bytes())
         pictures = {"views": [*views.fields()], "mesh_pictures": [views.mesh(), histogram(cells["quality"])]}
@@ -83,9 +83,9 @@ def _of_steps(problem: Problem, columns: list[Column], steps: Steps) -> dict[str
         if len(steps["time"]) > 1
     ]
     inlets = problem.case.fluid.inlets if problem.case.fluid else []
-    inflows = [column for column in groups["Flow"] if column.name in {f"inflow {label(i.face)}" for i in inlets}]
+    inflows = groups.get("Flow", [])[: len(inlets)]
     # Flows are shares of all that enters, and pressures are ratios to that at the first inlet.
-    wholes = {"Flow": inflows, "Pressure": groups["Pressure"][: bool(inlets)]}
+    wholes = {"Flow": inflows, "Pressure": groups.get("Pressure", [])[: bool(inlets)]}
     totals = {name: sum(steps.typical(column.heading) for column in group) for name, group in wholes.items()}
     rows = [
         {

@@ -14,6 +14,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from ...geometry.submeshes import boundary_part
 from ...internals import owned_cells
@@ -26,8 +27,9 @@ from .outcome import Outcome
 
 COLOURS = ["#1f4e79", "#c0392b", "#1e8449", "#d68910", "#7d3c98", "#138d9c", "#7b5c3e", "#c2559c", "#707b7c", "#8a9a1b"]
 DASHES = ["solid", "dashed", "dotted"]
-STYLE = {"font.size": 9, "axes.spines.top": False, "axes.spines.right": False, "text.parse_math": False}
+STYLE: dict[str, Any] = {"font.size": 9, "axes.spines.top": False, "axes.spines.right": False, "text.parse_math": False}
 STYLE |= {"text.usetex": False, "axes.edgecolor": "0.45", "axes.formatter.useoffset": False}
+STYLE["axes.formatter.limits"] = (-3, 5)
 SLENDER = 12
 """A body that is longer than this many widths is drawn wider."""
 
@@ -67,7 +69,7 @@ def histogram(quality: np.ndarray) -> Picture:
         axes.hist(quality.clip(0, 1), np.linspace(0, 1, 41), color=COLOURS[0], rwidth=0.85)
         axes.set(xlabel="mean ratio", ylabel="cells", xlim=(0, 1))
 
-    return Picture("Quality: 1 for a regular cell. Boundary layers are flat by design", _drawn(draw, (5, 3.2), "svg"))
+    return Picture("Quality: 1 for a regular cell. Boundary layers are flat by design", _drawn(draw, (5, 2.7), "svg"))
 
 
 class Views:
@@ -109,7 +111,7 @@ class Views:
             axes.margins(0.02)
             axes.autoscale_view()
 
-        return Picture(caption + remark, _drawn(framed, (5, min(0.8 + 4.8 * width / length, 4.2))))
+        return Picture(caption + remark, _drawn(framed, (5, min(1 + 4.8 * width / length, 4.2))))
 
     def mesh(self) -> Picture:
         def draw(axes: Any, view: np.ndarray) -> None:
@@ -162,5 +164,6 @@ def _colours(axes: Any, values: np.ndarray, cmap: str, unit: str) -> np.ndarray:
     """On a scale from zero that leaves out the largest hundredth of the other values."""
     shown = values[np.isfinite(values) & (values > 0)]
     scale = ScalarMappable(Normalize(0, np.percentile(shown, 99) if len(shown) else 1), cmap)
-    axes.figure.colorbar(scale, ax=axes, location="bottom", shrink=0.6, aspect=30, pad=0.02, label=unit, extend="max")
+    layout = {"location": "bottom", "shrink": 0.6, "aspect": 30, "pad": 0.03, "extend": "max"}
+    axes.figure.colorbar(scale, ax=axes, label=unit, ticks=MaxNLocator(4), format="%g", **layout)
     return np.asarray(scale.to_rgba(values))
