@@ -55,7 +55,7 @@ def pieces_of_a_fork():
     arms = [lambda x, y: x < 1.01 * MM, lambda x, y: x > 1.99 * MM, lambda x, y: y < 0.51 * MM]
     u = field(ps.subdomain(whole, arms), lambda x, y: (0 * x, x * x))
     # The nearest piece counts, even from outside the mesh.
-    for x, flux in [(0.2, 1 / 3), (1.4, 1 / 3), (1.6, 19 / 3), (9, 19 / 3)]:
+    for x, flux in [(0.2, 1 / 3), (1.4, 1 / 3), (1.6, 19 / 3), (5, 19 / 3)]:
         assert flux_through(section((x, 1.3), (0, 1)), u) == pytest.approx(flux * MM, rel=1e-12)
     assert flux_through(section((0.2, 0.3), (0, 1)), u) == pytest.approx(9 * MM, rel=1e-12)
     assert flux_through(section((1, 0.3), (0, -1), 0.7), u) == pytest.approx((0.3**3 - 1.7**3) / 3 * MM, rel=1e-12)
@@ -70,7 +70,7 @@ def regions_of_a_box():
     assert mean_over(p, ends) == pytest.approx(1 / 3 + (0.1 * 0.05 + 0.3 * 0.85) / 0.4, rel=1e-9)
     ramp = field(mesh, lambda x, y, z: x + y, 1)
     assert area_below(ramp, 0.6, ends) == pytest.approx(0.18 * 0.4 * MM**3, rel=1e-9)
-    assert area_below(ramp, -1, None) == 0
+    assert [area_below(ramp, level, None) for level in (-1, np.inf)] == pytest.approx([0, MM**3])
     with pytest.raises(ValueError, match="holds at no vertex"):
         mean_over(p, lambda x, y, z: z > 0.5)
     with pytest.raises(TypeError, match="must return True or False"):
@@ -86,6 +86,8 @@ def bad_sections():
     ):
         with pytest.raises(ValueError, match="does not cut the mesh"):
             mean_on(cut, p)
+    with pytest.warns(ps.ModelWarning, match="from its cut"):
+        mean_on(section((500, 500, 0.5), (0, 0, 1)), p)
     with pytest.raises(ValueError, match="cuts a volume in 2 dimensions"):
         mean_on(ps.Section((0, 0), (0, 1)), p)
     for arguments in [((0, 0, 0), (0, 0, 0)), ((0, 0, np.nan), (0, 0, 1)), ((0, 0), (0, 0, 1)), ((0, 0), (0, 1), 0)]:
