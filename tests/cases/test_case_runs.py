@@ -116,6 +116,15 @@ def test_a_signal_and_a_resume_keep_the_steps_and_the_warnings(tmp_path, monkeyp
     assert re.search(r"in start 2 of 2</small>The case has changed.*time\.step", page(out))
 
 
+def test_a_run_that_does_not_repeat_fails_and_leaves_its_report(tmp_path, capsys):
+    path = circuit(tmp_path)
+    (tmp_path / "p.csv").write_text("0,0.2\n10,0.4\n20,0.2\n")
+    path.write_text(CIRCUIT + 'period = "20 ms"\nmax_periods = 2\ntolerance = 1e-9\n', encoding="utf-8")
+    assert main(["run", str(path), "--output", str(tmp_path / "out")]) == 1
+    assert "Error: The run is not periodic after 2" in capsys.readouterr().err
+    assert re.search("did not finish.*not periodic after 2", page(tmp_path / "out"), re.DOTALL)
+
+
 def test_the_quality_of_known_cells():
     cells = cell_measures(fd.UnitCubeMesh(1, 1, 1))
     # Each has the edges 1, 1, 1, √2, √2 and √3.
@@ -178,14 +187,18 @@ def test_the_manuals_filter_in_micrometres_is_the_model_in_si(tmp_path):
     assert max(reported(out, name)[0] for name in ("Volume:", "urea:", "albumin:")) < 1e-6
 
 
-@pytest.mark.slow
-def test_the_manuals_plate_is_the_model_in_si(tmp_path):
+def disc(folder, size):
     with vessel_meshes.gmsh_model():
         gmsh.model.occ.addDisk(0, 0, 0, 20, 20)
         gmsh.model.occ.synchronize()
-        gmsh.option.setNumber("Mesh.MeshSizeMax", 4)
+        gmsh.option.setNumber("Mesh.MeshSizeMax", size)
         gmsh.model.mesh.generate(2)
-        gmsh.write(str(tmp_path / "disc.msh"))
+        gmsh.write(str(folder / "disc.msh"))
+
+
+@pytest.mark.slow
+def test_the_manuals_plate_is_the_model_in_si(tmp_path):
+    disc(tmp_path, 4)
     example(tmp_path, 2).run(out := tmp_path / "out")
     mesh = ps.read_mesh(tmp_path / "disc.msh")
     mesh.coordinates.dat.data[:] *= 1e-3
@@ -195,6 +208,62 @@ def test_the_manuals_plate_is_the_model_in_si(tmp_path):
     assert table(out)["contact force (N)"] == pytest.approx([state.contact_force], rel=1e-5)
     assert table(out)["largest displacement (µm)"] == pytest.approx([100], rel=0.02)
     assert reported(out, "Contact: the residual of equilibrium")[0] < 1e-8
+
+
+@pytest.mark.slow
+def test_the_other_keys_of_a_wall_reach_its_model(tmp_path):
+    """A porous disc with a solute, whose thickness comes from a file, meets a rising ball."""
+    disc(tmp_path, 8)
+    x, y = np.mgrid[-21:22, -21:22].reshape(2, -1)
+    np.savetxt(tmp_path / "e.txt", np.c_[x, y, 0 * x, 1000 + 5 * x])
+    wall = {
+        "theory": "koiter",
+        "thickness": {"file": tmp_path / "e.txt", "units": "um"},
+        "pressure": "-1 kPa",
+        "material": {"young": "1 GPa", "poisson": 0.25},
+        "pores": {"biot": 0.7, "storage": "1 1/GPa", "permeability": "1e-16 m^2", "viscosity": "1 cP"},
+        "tissue": {"stiffness": "10 kPa/mm", "damping": "2 kPa s/mm", "normal_only": True},
+        "supports": [{"edge": "on_boundary", "kind": "simply_supported"}],
+    }
+    wall["pores"] |= {"inner_pressure": "5 kPa", "outer_pressure": "1 kPa"}
+    salt = {"name": "salt", "wall_diffusivity": "1e-5 cm^2/s", "uptake": "6 1/min", "porosity": 0.6, "reflection": 0.2}
+    salt |= {"initial": "1 mM", "feeds": [{"face": "inner", "concentration": "3 mM"}]}
+    ball = {"shape": "sphere", "point": ["0 m", "0 m", "-100.05 cm"], "radius": "1 m"}
+    ball["velocity"] = ["0 m/s", "0 m/s", "3 mm/min"]
+    mesh, time = {"file": tmp_path / "disc.msh", "units": "mm"}, {"step": "0.5 s", "until": "1.5 s"}
+    ps.Case(mesh=mesh, wall=wall, solutes=[salt], obstacles=[ball], time=time).run(out := tmp_path / "out")
+
+    mesh, t = ps.read_mesh(tmp_path / "disc.msh"), fd.Constant(0.0)
+    mesh.coordinates.dat.data[:] *= 1e-3
+    surface = ps.Midsurface.from_mesh(mesh)
+    thickness = ps.read_field(tmp_path / "e.txt", surface, scale=1e-6, length_scale=1e-3)
+    bcs = [ps.SimplySupported("on_boundary"), ps.Foundation(stiffness=1e7, damping=2e6, normal_only=True)]
+    shell = ps.KoiterShell(surface, thickness, ps.Elastic(1e9, 0.25), pressure=-1e3, bcs=bcs)
+    porous = ps.BiotShell(shell, ps.Pores(0.7, 1e-9, 1e-16, 1e-3), ps.Drained(5e3), ps.Drained(1e3))
+    feed = [ps.Concentration("inner", 3)]
+    model = ps.Solute(porous, None, 1e-9, 0.2, feed, uptake=0.1, initial=1, porosity=0.6, name="salt")
+    rising = ps.Sphere(fd.Constant((0, 0, -1.0005)) + t * fd.Constant((0, 0, 5e-5)), 1.0)
+    state = ps.TimeStepper(model, 0.5, t, scheme="bdf2", obstacles=rising).run(1.5)
+    row = {name: values[-1] for name, values in table(out).items()}
+    assert row["contact force (N)"] == pytest.approx(state.contact_force, rel=1e-4)
+    assert row["seepage from the outer face (mL/s)"] == pytest.approx(1e6 * state.seepage("outer"), rel=1e-4)
+    assert row["amount of salt (µmol)"] == pytest.approx(1e6 * state.solute_amount(), rel=1e-4)
+    assert max(reported(out, name)[0] for name in ("Volume:", "salt:")) < 1e-6
+
+
+@pytest.mark.slow
+def test_the_other_keys_of_a_fluid_reach_its_model(tmp_path):
+    case = ps.Case.read(pipe(tmp_path))
+    law = {"zero_shear": "0.5 P", "infinite_shear": "4 cP", "relaxation_time": "300 ms", "power_index": 0.4}
+    case.fluid.viscosity, case.fluid.density, case.fluid.rigid = law | {"transition": 1.5}, "1.06 g/mL", "rest"
+    case.fluid.inlets = [{"face": "inlet", "flow": "3 mL/min", "profile": "plug"}]
+    case.fluid.outlets = [{"face": "outlet", "resistance": "2 mmHg s/mL", "distal_pressure": "1 cmH2O"}]
+    case.run(out := tmp_path / "out")
+    mesh = ps.read_mesh(vessel_meshes.write(tmp_path / "si.msh", vessel_meshes.tube(1, 4), 0.7, scale=1e-3))
+    bcs = [ps.FlowRate("inlet", 5e-8, "plug"), ps.Resistance("outlet", 2e6 * MMHG, distal_pressure=98.0665)]
+    blood = ps.NavierStokes(mesh, ps.CarreauYasuda(0.05, 4e-3, 0.3, 0.4, 1.5), [*bcs, ps.NoSlip("wall")], density=1060)
+    expected = ps.StaticSolver(blood).solve().mean_pressure("inlet") / MMHG
+    assert table(out)["pressure at inlet (mmHg)"] == pytest.approx([expected], rel=1e-5)
 
 
 @pytest.mark.slow

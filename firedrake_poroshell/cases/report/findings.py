@@ -11,12 +11,13 @@ from ...solvers.state import State
 from ..columns import inside, largest, openings
 from ..problem import Problem
 from ..solving import scheme_of
+from .outcome import when
 
 Row = tuple[str, float, str]
 """A name, a value and its unit."""
 
 
-def results(problem: Problem, state: State) -> Iterator[Row]:
+def results(problem: Problem, state: State, shown: State) -> Iterator[Row]:
     case, units = problem.case, problem.units
 
     def row(name: str, value: float, unit: str) -> Row:
@@ -38,7 +39,7 @@ def results(problem: Problem, state: State) -> Iterator[Row]:
                 yield f"Mean OSI{place}", float(state.mean("osi", where)), ""
                 yield row(f"Mean RRT{place}", float(state.mean("rrt", where)), "1/Pa")
     if case.wall:
-        yield row("Largest von Mises stress", largest(state.von_mises), "kPa")
+        yield row(f"Largest von Mises stress{when(shown.time)}", largest(shown.von_mises), "kPa")
     ends = [[face for _, face, way, outer in openings(problem) if way == sign and not outer] for sign in (-1, 1)]
     for solute in case.solutes:
         is_fed = any(feed.concentration.number and feed.face in ends[0] for feed in solute.feeds)
@@ -64,41 +65,43 @@ def _size(function: fd.Function) -> fd.Function:
 
 def balances(problem: Problem, states: Sequence[State]) -> Iterator[tuple[str, float]]:
     """What each leaves over in the last step, as a share of its largest term."""
-    case, last, wall = problem.case, states[-1], problem.case.wall
-    ends = [(face, outer) for _, face, _, outer in openings(problem)]
-    depth = 1 if not case.time else 2 if scheme_of(case) == "backward_euler" or case.obstacles else 3
-
-    def rate(amount: Callable[[State], float]) -> float:
-        """The scheme's own: the slope of a line through two states, or of a parabola through three."""
-        if depth == 1:
-            return 0.0
-        times = [(state.time or 0) - (last.time or 0) for state in states[-depth:]]
-        return float(np.polyfit(times, [amount(state) for state in states[-depth:]], depth - 1)[-2])
-
-    if len(states) < depth:
+    case, last, wall, surface = problem.case, states[-1], problem.case.wall, problem.domain.surface
+    if case.time and len(states) < (2 if scheme_of(case) == "backward_euler" else 3):
         return
-    flows = [last.flux(face, outer=outer) for face, outer in ends]
-    if wall and problem.domain.surface and (case.fluid or wall.pores):
-        surface = problem.domain.surface
-        if case.fluid and not case.outer_fluid:
-            flows.append(rate(lambda state: fd.assemble(fd.dot(state.displacement, surface.normal) * surface.dx)))
-        if wall.pores:
-            flows.append(rate(lambda state: state.fluid_content))
-            flows += [last.seepage(face) for face in ("inner", "outer")[len(case.fluids()) :]]
+    ends = [(face, outer) for _, face, _, outer in openings(problem)]
+    dry = ["inner", "outer"][len(case.fluids()) :] if wall else []
+    flows, held = [last.flux(face, outer=outer) for face, outer in ends], list[Callable[[State], float]]()
+    if surface and case.fluid and not case.outer_fluid:
+        held.append(lambda state: fd.assemble(fd.dot(state.displacement, surface.normal) * surface.dx))
+    if wall and wall.pores:
+        held.append(lambda state: state.fluid_content)
+        flows += [last.seepage(face) for face in dry]
     if flows:
-        yield "Volume: what enters, less what leaves, swells the wall or fills its pores", _left_over(flows)
+        yield "Volume: what enters, less what leaves or stays", _left_over(flows, held, states)
     for solute in case.solutes:
         name = solute.name
         terms = [last.solute_flux(face, outer=outer, species=name) for face, outer in ends]
-        terms.append(rate(partial(State.solute_amount, species=name)))
-        if wall:
-            terms += [last.solute_seepage(face, species=name) for face in ("inner", "outer")[len(case.fluids()) :]]
-            terms.append(problem.data(solute.uptake, 0) * last.solute_amount("wall", species=name) / solute.porosity)
-        yield f"{name}: what enters by the openings and the wall's faces, less what leaves or stays", _left_over(terms)
+        others = [feed.face for feed in solute.feeds if feed.face not in [*dry, *(face for face, _ in ends)]]
+        terms += [last.solute_flux(face, species=name) for face in others]
+        terms += [last.solute_seepage(face, species=name) for face in dry]
+        if solute.uptake:
+            terms.append(problem.data(solute.uptake) * last.solute_amount("wall", species=name) / solute.porosity)
+        amount = partial(State.solute_amount, species=name)
+        yield f"{name}: what enters, less what leaves, stays or is taken up", _left_over(terms, [amount], states)
     if case.obstacles and len(history := vars(last)["history"]):
         for name in ("equilibrium", "penetration", "complementarity"):
             yield f"Contact: the residual of {name}", float(history[name][-1])
 
 
-def _left_over(terms: Sequence[float]) -> float:
-    return abs(sum(terms)) / (max(map(abs, terms)) or 1)
+def _left_over(outflows: list[float], held: Sequence[Callable[[State], float]], states: Sequence[State]) -> float:
+    """What is held changes at the scheme's own rate: that of a line through two states, or a parabola through three.
+
+    BDF2 takes the line at an impact, or to keep a solute in bounds, so the one that fits is the one that it took.
+    """
+    times = [(state.time or 0) - (states[-1].time or 0) for state in states]
+    amounts = [[amount(state) for state in states] for amount in held] if len(states) > 1 else []
+    sums = [
+        [*outflows, *(np.polyfit(times[-count:], values[-count:], count - 1)[-2] for values in amounts)]
+        for count in range(2, max(len(states), 2) + 1)
+    ]
+    return float(min(abs(sum(terms)) / (max(map(abs, terms), default=0) or 1) for terms in sums))

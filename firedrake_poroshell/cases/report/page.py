@@ -28,7 +28,10 @@ REPORT = "report.html"
 def write_report(problem: Problem, columns: list[Column], outcome: Outcome, record: Record, folder: Path) -> None:
     """Collective."""
     last, views, cells = outcome.states[-1], Views(problem, outcome), cell_measures(problem.domain.mesh)
-    parts = {"results": [*findings.results(problem, last)], "balances": [*findings.balances(problem, outcome.states)]}
+    parts = {
+        "results": [*findings.results(problem, last, outcome.shown)],
+        "balances": [*findings.balances(problem, outcome.states)],
+    }
 
     def write() -> None:
         steps = Steps(folder / TABLE, problem.data.period)
@@ -50,7 +53,7 @@ def write_report(problem: Problem, columns: list[Column], outcome: Outcome, reco
             outcome=outcome,
             warnings=heard,
             starts=record.starts,
-            run=runs[-1],
+            run=runs[-1] | {"started": runs[0].get("started", "")},
             mesh=_of_mesh(problem, cells),
             tuned=_tuned(problem),
             keys=_keys(plain(problem.case, folder)),

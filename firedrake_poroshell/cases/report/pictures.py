@@ -23,7 +23,7 @@ from ...output.pictures.heartbeat import NODES, _paint, _streamlines
 from ...output.sampling import gathered, triangles, values_at
 from ..columns import openings
 from ..problem import Problem
-from .outcome import Outcome
+from .outcome import Outcome, when
 
 COLOURS = ["#1f4e79", "#c0392b", "#1e8449", "#d68910", "#7d3c98", "#138d9c", "#7b5c3e", "#c2559c", "#707b7c", "#8a9a1b"]
 DASHES = ["solid", "dashed", "dotted"]
@@ -90,7 +90,7 @@ class Views:
         self._flow = None
         if fluid is not None and (faces := [face for _, face, _, is_outer in openings(problem) if not is_outer]):
             nodes, velocity = (gathered(fluid, values_at(f, NODES)) for f in (fluid.coordinates, shown.velocity))
-            self._flow = f"Streamlines{_when(shown.time)}", nodes, velocity, *radius_and_centre(fluid, faces[0])[::-1]
+            self._flow = f"Streamlines{when(shown.time)}", nodes, velocity, *radius_and_centre(fluid, faces[0])[::-1]
 
     def _view(self) -> tuple[np.ndarray, str]:
         """Columns that point right, up and at the eye, so that the body lies along the page. And a remark."""
@@ -134,25 +134,21 @@ class Views:
         axes.add_collection(LineCollection(lines[order, :, :2], colors=colours[order], lw=0.5, capstyle="round"))
 
 
-def _when(time: float | None) -> str:
-    return "" if time is None else f" at {time:.4g} s"
-
-
 def _chosen(problem: Problem, outcome: Outcome) -> Iterator[tuple[str, fd.Function, str, str]]:
     shown, last = outcome.shown, outcome.states[-1]
     wanted: Sequence[tuple] = [
-        (shown, "wall_shear_stress", "Wall shear stress" + _when(shown.time), "Pa", "inferno"),
+        (shown, "wall_shear_stress", "Wall shear stress" + when(shown.time), "Pa", "inferno"),
         (last, "tawss", "Its mean over the last period (TAWSS)", "Pa", "inferno"),
         (last, "osi", "Oscillatory shear index (OSI)", "", "YlGnBu"),
         (last, "rrt", "Relative residence time (RRT)", "1/Pa", "YlOrBr"),
-        (shown, "displacement", "Displacement" + _when(shown.time), "µm", "viridis"),
-        (shown, "von_mises", "Von Mises stress" + _when(shown.time), "kPa", "magma"),
-        (shown, "darcy_flux", "Seepage" + _when(shown.time), "µm/s", "cividis"),
-        (last, "contact_pressure", "Contact pressure" + _when(last.time), "kPa", "plasma"),
-        (last, "gap", "Gap" + _when(last.time), problem.units.length, "viridis"),
+        (shown, "displacement", "Displacement" + when(shown.time), "µm", "viridis"),
+        (shown, "von_mises", "Von Mises stress" + when(shown.time), "kPa", "magma"),
+        (shown, "darcy_flux", "Seepage" + when(shown.time), "µm/s", "cividis"),
+        (last, "contact_pressure", "Contact pressure" + when(last.time), "kPa", "plasma"),
+        (last, "gap", "Gap" + when(last.time), problem.units.length, "viridis"),
     ]
     for name in (solute.name for solute in problem.case.solutes):
-        wanted = [*wanted, (last, f"wall_{name}", f"{name} in the wall{_when(last.time)}", "mmol/L", "viridis")]
+        wanted = [*wanted, (last, f"wall_{name}", f"{name} in the wall{when(last.time)}", "mmol/L", "viridis")]
     yield from ((caption, state[name], *rest) for state, name, caption, *rest in wanted if name in state)
 
 
