@@ -1,5 +1,6 @@
 """Files are read and written by the first rank, and every rank hears how that went."""
 
+import sys
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -22,4 +23,5 @@ def on_first_rank(action: Callable[[], Result]) -> Result:
 
 def say(line: str) -> None:
     if WORLD.rank == 0:
-        print(line, flush=True)
+        encoding = sys.stdout.encoding or "utf-8"
+        print(line.encode(encoding, "backslashreplace").decode(encoding), flush=True)

@@ -61,6 +61,7 @@ def stepper_of(problem: Problem) -> TimeStepper:
         step_of(problem),
         problem.data.time,
         scheme=scheme_of(problem.case),
+        initial_pressure=problem.data(problem.case.time and problem.case.time.initial_pressure),
         period=problem.data.period,
         obstacles=problem.obstacles or None,
         solver_parameters=_parameters(problem.case),

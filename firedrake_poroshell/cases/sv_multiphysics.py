@@ -111,6 +111,12 @@ class Conversion:
             self.remarks.append(f"The face {name!r} had no condition, so it is an outlet at no pressure.")
             fluid["outlets"].append({"face": face, "pressure": f"0 {self._pressure}"})
         tables = {"mesh": mesh, "fluid": fluid} | self._time(general)
+        if self._periods and root.find(".//Initial_pressures_file_path") is not None:
+            self.remarks.append("It started from a file. This starts near its periodic pressure, and so do its RCRs.")
+            for outlet in fluid["outlets"]:
+                outlet.get("windkessel", {}).pop("initial_pressure", None)
+        else:
+            tables["time"]["initial_pressure"] = f"0 {self._pressure}"
         if membrane := fluid.pop("membrane"):
             tables["wall"] = self._wall(equation, membrane)
         fluid["rigid"] = fluid["rigid"] or None

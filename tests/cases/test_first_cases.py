@@ -66,6 +66,7 @@ def test_a_membrane_case_is_carried_over_in_si_and_the_rest_is_listed(tmp_path, 
         "poiseuille",
         ["skin_file"],
     )
+    assert (case.time.initial_pressure.number, circuit.initial_pressure.number) == (0, 0)
     assert (inlet.flow.file.resolve(), inlet.flow.units, inlet.flow.scale) == (tmp_path / "in.flow", "cm^3/s", -1)
     for text in (capsys.readouterr().out, (tmp_path / "new/case.toml").read_text()):
         assert [word for word in ("Force_z = -981", "old.vtu", "'side' has no", "heatF") if word not in text] == []

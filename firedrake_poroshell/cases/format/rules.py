@@ -129,6 +129,7 @@ def _time_and_output(case: Description) -> None:
             _needs(not time.period, "if there is no period", time, "step")
             _only_if(time.period and not time.until, "a period, and no until", time, "tolerance", "max_periods")
             _only_if(any(inlet.flow for inlet in inlets), "an inlet with a flow", time, "ramp")
+            _only_if(case.fluid or (case.wall and case.wall.pores), "a fluid or pores", time, "initial_pressure")
             if time.scheme == "projection" and not can_project(case):
                 raise Fault(("scheme",), 'Projection needs one fluid, with a density, and no obstacle. Take "bdf2".')
     with at("output"):

@@ -226,6 +226,8 @@ class Time(Table):
     until: u.Duration | None = None
     ramp: u.Duration | None = None
     """the inflow rises from zero over this time, since a jump would strike the wall"""
+    initial_pressure: u.Pressure | None = None
+    """in the vessel; without it, a run with a period starts near its periodic pressure"""
     scheme: Literal["projection", "bdf2", "backward_euler"] | None = None
     tolerance: Annotated[Number, Field(gt=0, lt=1)] = 0.05
     """with no --until, the run ends when the beats repeat to this share"""

@@ -84,8 +84,10 @@ def balances(problem: Problem, states: Sequence[State]) -> Iterator[tuple[str, f
         others = [feed.face for feed in solute.feeds if feed.face not in [*dry, *(face for face, _ in ends)]]
         terms += [last.solute_flux(face, species=name) for face in others]
         terms += [last.solute_seepage(face, species=name) for face in dry]
-        if solute.uptake:
-            terms.append(problem.data(solute.uptake) * last.solute_amount("wall", species=name) / solute.porosity)
+        if solute.uptake and wall and surface:
+            thickness = problem.data(wall.thickness)
+            thickness = thickness if isinstance(thickness, fd.Function) else fd.Constant(thickness)
+            terms.append(problem.data(solute.uptake) * fd.assemble(thickness * last[f"wall_{name}"] * surface.dx))
         amount = partial(State.solute_amount, species=name)
         yield f"{name}: what enters, less what leaves, stays or is taken up", _left_over(terms, [amount], states)
     if case.obstacles and len(history := vars(last)["history"]):
