@@ -76,7 +76,7 @@ OPTIONS = PIPE + "[solver.options]\n"
         (PIPE.replace('"0.1 kPa"', '{file = "p.csv", units = "m"}'), "line 18: .* not a unit of pressure"),
         (PIPE.replace('"0.1 kPa"', '{file = "p.csv", units = "Pa"}'), r"line 18: .* needs a \[time\]"),
         (PIPE.replace('units = "mm"\n', ""), "line 3: mesh.units: .* missing"),
-        (PIPE.replace("version = 1", "version = 2\nlater = 1"), "line 1: .* reads version 1"),
+        (PIPE.replace("version = 1", "version = 2\nlater = 1"), "line 1: .* reads version = 1"),
         (PIPE.replace("version = 1", ""), "version = 1"),
         (PIPE.replace('"wall"', '[\n"wall",\n1.5]'), "line 9: fluid.rigid"),
         (PIPE.replace('"mm"', '"mm"\nlayers = 3'), "line 6: mesh.layers: This needs a size"),

@@ -196,7 +196,6 @@ def disc(folder, size):
         gmsh.write(str(folder / "disc.msh"))
 
 
-@pytest.mark.slow
 def test_the_manuals_plate_is_the_model_in_si(tmp_path):
     disc(tmp_path, 4)
     example(tmp_path, 2).run(out := tmp_path / "out")
@@ -266,8 +265,10 @@ def test_the_other_keys_of_a_fluid_reach_its_model(tmp_path):
     assert table(out)["pressure at inlet (mmHg)"] == pytest.approx([expected], rel=1e-5)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("wall", "method", "within"), [("porous", "circuit", 0.05), ("rigid", "full", 0.02)])
+@pytest.mark.slow_for("porous", "full")
+@pytest.mark.parametrize(
+    ("wall", "method", "within"), [("rigid", "circuit", 0.05), ("porous", "circuit", 0.05), ("rigid", "full", 0.02)]
+)
 def test_a_surface_gives_a_case_that_runs_to_its_cuff_pressure(tmp_path, monkeypatch, wall, method, within):
     monkeypatch.chdir(tmp_path)
     with vessel_meshes.gmsh_model():

@@ -285,7 +285,7 @@ class Description(Table):
     def _know_version(cls, given: Any) -> Any:
         """First, since a later format's keys would look misspelt."""
         if isinstance(given, dict) and given.get("version", VERSION) != VERSION:
-            raise Fault(("version",), f"This release reads version {VERSION}, not {given['version']!r}.")
+            raise Fault(("version",), f"This release reads version = {VERSION}, not {given['version']!r}.")
         return given
 
     def fluids(self) -> dict[str, Fluid]:
