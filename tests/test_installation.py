@@ -34,7 +34,7 @@ def test_an_installed_package_runs_the_vessel(tmp_path, source):
             run("git", *step, cwd=project)
         requirement = f"git+{project.as_uri()}"
     run(*PIP, "install", *ALONE, "--target", site, requirement)
-    assert {path.name for path in site.iterdir() if "-" not in path.name} == {"firedrake_poroshell"}
+    assert {path.name for path in site.iterdir() if "-" not in path.name} == {"firedrake_poroshell", "bin"}
 
     shutil.copytree(CHECKOUT / "demos", work)
     (work / "preconditioners.py").write_text("raise ImportError('The package must not import this file of the user.')")

@@ -43,7 +43,7 @@ def load(path: Path, ids: Sequence[str] = (), facets: Sequence[Path] | None = No
             raise FileNotFoundError(f"There is no mesh file {file} (the working directory is {Path.cwd()}).")
     try:
         with vtk_process():
-            contents = _with_facets(volume_in(path) if path.is_dir() else path, path.is_dir(), ids, facets)
+            contents = with_facets(volume_in(path) if path.is_dir() else path, path.is_dir(), ids, facets)
         mesh = to_simplices(contents)
         check_cells(mesh)
     except MeshFileError as error:
@@ -81,7 +81,7 @@ def _naming_in_errors(path: Path) -> Iterator[None]:
         raise MeshFileError(f"in {path.name}, {error}") from None
 
 
-def _with_facets(path: Path, is_folder: bool, ids: Sequence[str], given: Sequence[Path] | None) -> FileContents:
+def with_facets(path: Path, is_folder: bool, ids: Sequence[str], given: Sequence[Path] | None) -> FileContents:
     with _naming_in_errors(path) if is_folder else nullcontext():
         contents = _reader(path)(path)
     files = _files_beside(path, contents) if given is None else given

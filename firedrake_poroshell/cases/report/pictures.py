@@ -19,7 +19,7 @@ from matplotlib.ticker import MaxNLocator
 from ...geometry.submeshes import boundary_part
 from ...internals import owned_cells
 from ...meshing.faces import radius_and_centre
-from ...output.pictures.heartbeat import NODES, _paint, _streamlines
+from ...output.pictures.heartbeat import NODES, paint, streamlines
 from ...output.sampling import gathered, triangles, values_at
 from ..columns import openings
 from ..problem import Problem
@@ -115,7 +115,7 @@ class Views:
 
     def mesh(self) -> Picture:
         def draw(axes: Any, view: np.ndarray) -> None:
-            _paint(axes, self._facets @ view, np.tile([0.78, 0.86, 0.95], (len(self._facets), 1)))
+            paint(axes, self._facets @ view, np.tile([0.78, 0.86, 0.95], (len(self._facets), 1)))
             axes.collections[0].set(edgecolor="#1f3550", linewidth=min(0.4, 15 / len(self._facets) ** 0.5))
 
         return self._picture("The wall's facets", draw)
@@ -127,8 +127,8 @@ class Views:
             yield self._picture(caption, partial(_draw_field, *rest))
 
     def _draw_flow(self, nodes: Any, velocity: Any, centre: Any, radius: float, axes: Any, view: np.ndarray) -> None:
-        _paint(axes, self._facets @ view, np.full((len(self._facets), 3), 1.12))
-        lines, speeds = _streamlines(nodes, velocity, centre, radius)
+        paint(axes, self._facets @ view, np.full((len(self._facets), 3), 1.12))
+        lines, speeds = streamlines(nodes, velocity, centre, radius)
         lines, colours = lines @ view, _colours(axes, speeds / self._units.one("m/s"), "turbo", "m/s")
         order = np.argsort(lines[:, 0, 2])
         axes.add_collection(LineCollection(lines[order, :, :2], colors=colours[order], lw=0.5, capstyle="round"))
@@ -153,7 +153,7 @@ def _chosen(problem: Problem, outcome: Outcome) -> Iterator[tuple[str, fd.Functi
 
 
 def _draw_field(points: np.ndarray, values: np.ndarray, unit: str, cmap: str, axes: Any, view: np.ndarray) -> None:
-    _paint(axes, points @ view, _colours(axes, values, cmap, unit)[:, :3])
+    paint(axes, points @ view, _colours(axes, values, cmap, unit)[:, :3])
 
 
 def _colours(axes: Any, values: np.ndarray, cmap: str, unit: str) -> np.ndarray:

@@ -11,7 +11,7 @@ from ...geometry.reader import read_mesh
 from ...geometry.submeshes import subdomain
 from ...mesh_files.contents import unique_rows
 from ...mesh_files.formats.vtk_process import vtk_process
-from ...mesh_files.loading import _with_facets, load
+from ...mesh_files.loading import load, with_facets
 from ...mesh_files.simplices import cell_edges, facets_of, to_simplices
 from .quadratic import quadratic_nodes, quartered
 from .surface import Surface
@@ -50,7 +50,7 @@ def _foreign(path: Path, region: int | str | None, remarks: list[str]) -> Cells:
     if path.is_file():
         # `load` would refuse the degenerate and folded triangles that scans have.
         with vtk_process():
-            contents = _with_facets(path, False, (), [])
+            contents = with_facets(path, False, (), [])
         mesh = to_simplices(contents)
     else:
         mesh, contents = load(path)

@@ -83,8 +83,8 @@ class HeartbeatPicture:
             figure, view = Figure(figsize=(13, 7.7), layout="constrained"), _view(skin.mean(axis=1), centre)
             top, bottom = figure.subfigures(2, 1, height_ratios=[1.9, 1])
             flow, *panels = top.subplots(1, 1 + len(walls))
-            _paint(flow, skin @ view, np.full((len(skin), 3), 1.12))
-            lines, speeds = _streamlines(nodes, velocity, centre, radius)
+            paint(flow, skin @ view, np.full((len(skin), 3), 1.12))
+            lines, speeds = streamlines(nodes, velocity, centre, radius)
             lines, colours = lines @ view, _colours(flow, speeds / self._metre, "turbo", "m/s")
             order = np.argsort(lines[:, 0, 2])
             flow.add_collection(LineCollection(lines[order, :, :2], colors=colours[order], lw=0.6, capstyle="round"))
@@ -92,7 +92,7 @@ class HeartbeatPicture:
             flow.autoscale_view()
             flow.set_title("Streamlines at the peak")
             for axes, values, (title, points, _, _, cmap, unit) in zip(panels, sizes, walls, strict=True):
-                _paint(axes, points @ view, _colours(axes, values, cmap, unit)[:, :3])
+                paint(axes, points @ view, _colours(axes, values, cmap, unit)[:, :3])
                 axes.set(title=title, xlim=flow.get_xlim(), ylim=flow.get_ylim())
             self._draw_curves(bottom.subplots(1, 3 if self._profiles else 2), table, peak.time)
             figure.savefig(path, dpi=130, bbox_inches="tight")
@@ -131,7 +131,7 @@ def _view(points: np.ndarray, inlet: np.ndarray) -> np.ndarray:
     return np.column_stack([right, np.cross(eye, right), eye])
 
 
-def _streamlines(nodes: np.ndarray, velocity: np.ndarray, inlet: np.ndarray, radius: float) -> tuple:
+def streamlines(nodes: np.ndarray, velocity: np.ndarray, inlet: np.ndarray, radius: float) -> tuple:
     """Short segments, and the speed on each. Most start near the inlet, and the rest anywhere, to catch the eddies."""
     from vtkmodules import vtkCommonCore, vtkCommonDataModel, vtkFiltersFlowPaths
     from vtkmodules.util.numpy_support import numpy_to_vtk, numpy_to_vtkIdTypeArray, vtk_to_numpy
@@ -170,7 +170,7 @@ def _streamlines(nodes: np.ndarray, velocity: np.ndarray, inlet: np.ndarray, rad
     return vtk_to_numpy(traced.GetPoints().GetData())[pairs], speeds[pairs].mean(axis=1)
 
 
-def _paint(axes: Any, skin: np.ndarray, colours: np.ndarray) -> None:
+def paint(axes: Any, skin: np.ndarray, colours: np.ndarray) -> None:
     """Lit triangles, the farthest first."""
     normals = np.cross(skin[:, 1] - skin[:, 0], skin[:, 2] - skin[:, 0])
     normals *= (np.sign(normals[:, 2]) / np.linalg.norm(normals, axis=1))[:, None]
