@@ -1,5 +1,7 @@
 """Thin porous shells, coupled to a fluid or pressed against obstacles."""
 
+from typing import TYPE_CHECKING
+
 from . import plotting as plotting
 from .adaptivity.estimate import estimate_error
 from .adaptivity.refinement import refine
@@ -10,6 +12,8 @@ from .geometry.midsurface import Midsurface
 from .geometry.names import facet_ids
 from .geometry.reader import read_mesh
 from .geometry.submeshes import subdomain
+from .meshing.local_radius import local_radius
+from .meshing.scans.vessel import mesh_vessel
 from .models.contact.obstacles import Obstacle, Plane, Sphere
 from .models.core.flow_conditions import (
     Coronary,
@@ -65,11 +69,15 @@ from .warning_classes import (
     SolverWarning,
 )
 
+if TYPE_CHECKING:
+    from .cases.case import Case
+
 __all__ = [
     "Biot",
     "BiotShell",
     "Cake",
     "CarreauYasuda",
+    "Case",
     "Clamped",
     "Concentration",
     "ContactSolver",
@@ -133,6 +141,8 @@ __all__ = [
     "find_caps",
     "linear_system",
     "load_checkpoint",
+    "local_radius",
+    "mesh_vessel",
     "mixed_forms",
     "plot_shell",
     "read_field",
@@ -145,3 +155,12 @@ __all__ = [
     "tune_outlets",
     "write_vtk",
 ]
+
+
+def __getattr__(name: str) -> "type[Case]":
+    """Scripts that use no case do not wait for the libraries behind it."""
+    if name != "Case":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from .cases.case import Case
+
+    return Case
