@@ -113,6 +113,14 @@ def test_results():
     assert speed.error / 10 < abs(speed.value - peak * (1 - 0.8**2 / 4)) < speed.error
 
 
+@pytest.mark.slow
+def test_layers():
+    surface = ps.Midsurface.from_chart(fd.RectangleMesh(2, 2, 1e-3, 1e-3), lambda x, z: (x, 0, z))
+    assert run("layers.md", surface=surface)["state"].mean("layer_1_wall_concentration") == pytest.approx(
+        0.146, rel=0.01
+    )
+
+
 def test_shells():
     assert run("shells.md")["sag"] == pytest.approx(0.30202, rel=0.01)
 

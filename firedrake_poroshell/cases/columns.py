@@ -12,6 +12,7 @@ from ..geometry.integrals.regions import mean_over
 from ..geometry.integrals.sections import Section, mean_on
 from ..solvers.state import SHEAR, State
 from ..solvers.stepping.cycles import AVERAGES
+from ..solvers.transport.results import solute_of
 from .format.schema import Region
 from .format.tables import Fault, Where, at, nearest
 from .problem import Problem
@@ -153,3 +154,6 @@ def _of_solutes(problem: Problem) -> Iterator[Column]:
             yield Column(group, f"{species} leaving the outer face", "µmol/s", flux)
         amount = _signed(1, State.solute_amount, species=species)
         yield Column(f"Amount of {species}", f"amount of {species}", "µmol", amount)
+        for cake in solute_of(problem.model, species).cakes:
+            amount = _signed(1, State.solute_amount, cake.name, species=species)
+            yield Column(f"Amount of {species}", f"{species} in the {cake.face} cake", "µmol", amount)

@@ -13,7 +13,7 @@ from ..models.waveforms.waveform import read_waveform
 from .domain import share_of_radius
 from .format.rules import within
 from .format.schema import Description, FieldFile, OfRadius, Pulse, Waveform
-from .format.tables import at
+from .format.tables import at, listed
 from .format.units import Quantity, Units
 
 # A made-up carotid pulse, with its late peak and its notch: the mean speed in m/s, by the share of the beat.
@@ -35,9 +35,10 @@ class Data:
         self._ramp = self.units(case.time.ramp) if case.time and case.time.ramp else None
         self._made: dict[int, Any] = {}
         for key, value in within(case):
-            if isinstance(value, Waveform | Pulse | FieldFile | OfRadius) and key[0] != "mesh":
-                with at(*key):
-                    self._made[id(value)] = self._make(value)
+            for item in listed(value):
+                if isinstance(item, Waveform | Pulse | FieldFile | OfRadius) and key[0] != "mesh":
+                    with at(*key):
+                        self._made[id(item)] = self._make(item)
 
     def __call__(self, value: Any, default: Any = None) -> Any:
         if value is None:

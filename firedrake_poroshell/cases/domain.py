@@ -101,7 +101,7 @@ def domain_of(case: Description, mesh: fd.MeshGeometry) -> Domain:
 def _require_one_condition_on_each_face(mesh: fd.MeshGeometry, name: str, fluid: Fluid, wall: Where | None) -> None:
     """A forgotten face would be an opening at no pressure, and of two conditions one would be lost."""
     places: dict[Key, Where | None] = {("wall", "face"): wall}
-    for kind in ("inlets", "outlets"):
+    for kind in ("inlets", "outlets", "mirrors"):
         places |= {(name, kind, number, "face"): end.face for number, end in enumerate(getattr(fluid, kind))}
     if fluid.rigid != REST:
         places[name, "rigid"] = fluid.rigid

@@ -17,17 +17,19 @@ from ..models.coupled.fluid_shell import FluidShell
 from ..models.fluids.navier_stokes import NavierStokes
 from ..models.fluids.stokes import Stokes
 from ..models.fluids.viscosity import CarreauYasuda
+from ..models.materials.orthotropic import Orthotropic
+from ..models.materials.section import by_layer
 from ..models.porous.biot_shell import BiotShell
-from ..models.porous.drainage import Drained
+from ..models.porous.drainage import Drained, Leaky
 from ..models.shells.shell import KoiterShell, NaghdiShell
-from ..models.solutes.conditions import Concentration, Filtrate, Impermeable
+from ..models.solutes.conditions import Cake, Concentration, Filtrate, Impermeable, Skin
 from ..models.solutes.solute import Solute
 from ..studies.lumped_vessel import LumpedVessel
 from ..warning_classes import ModelWarning
 from .data import Data
 from .domain import domain_of
 from .format import schema
-from .format.tables import Fault, at
+from .format.tables import Fault, at, listed
 from .format.units import Quantity
 
 GAS_CONSTANT = Quantity(8.31446261815324, "J/(mol K)")
@@ -86,6 +88,7 @@ class Problem:
             with at("inlets", number):
                 bcs.append(self._inlet(mesh, inlet, len(fluid.inlets) == 1))
         bcs += [self._outlet(number, outlet) for number, outlet in enumerate(fluid.outlets)]
+        bcs += [Symmetry(mirror.face, tuple(mirror.normal)) for mirror in fluid.mirrors]
         if fluid.rigid is not None:
             bcs.append(NoSlip(fluid.rigid))
         if isinstance(law, schema.CarreauYasuda):
@@ -131,7 +134,7 @@ class Problem:
         return Windkessel(face, *self.tuned[number], developed=developed)
 
     def _wall(self, surface: Midsurface, wall: schema.Wall) -> Any:
-        data, material, bcs = self.data, wall.material, list[Any]()
+        data, bcs, count = self.data, list[Any](), len(listed(wall.thickness))
         for support in wall.supports:
             held = Clamped if support.kind == "clamped" else SimplySupported
             bcs.append(Symmetry(support.edge, tuple(support.normal)) if support.normal else held(support.edge))
@@ -141,7 +144,7 @@ class Problem:
         shell = (NaghdiShell if wall.theory == "naghdi" else KoiterShell)(
             surface,
             data(wall.thickness),
-            Elastic(data(material.young), material.poisson, density=data(material.density)),
+            [self._material(material) for material in by_layer("material", wall.material, count)],
             load=data(wall.load),
             pressure=data(wall.pressure),
             bcs=bcs,
@@ -150,9 +153,19 @@ class Problem:
         )
         if not (pores := wall.pores):
             return shell
-        inner, outer = (Drained(data(p)) if p else None for p in (pores.inner_pressure, pores.outer_pressure))
-        values = data([pores.storage, pores.permeability, pores.viscosity])
-        return BiotShell(shell, Pores(pores.biot, *values), inner, outer)
+        faces = (pores.inner_pressure, pores.inner_conductance), (pores.outer_pressure, pores.outer_conductance)
+        inner, outer = (Leaky(data(c), data(p, 0)) if c else Drained(data(p)) if p else None for p, c in faces)
+        values = pores.biot, *data([pores.storage, pores.permeability, pores.viscosity])
+        layers = zip(*(by_layer("pores", value, count) for value in values), strict=True)
+        return BiotShell(shell, [Pores(*layer) for layer in layers], inner, outer)
+
+    def _material(self, material: schema.Material) -> Any:
+        young, across, shear = self.data([material.young, material.young_across, material.shear_modulus])
+        if material.direction is None:
+            return Elastic(young, material.poisson, density=self.data(material.density))
+        return Orthotropic(
+            (young, across), material.poisson, shear, material.direction, density=self.data(material.density)
+        )
 
     def _solute(self, solute: schema.Solute) -> Any:
         data, diffusivity = self.data, self.data(solute.diffusivity)
@@ -163,6 +176,8 @@ class Problem:
         bcs: list[Any] = [Concentration(feed.face, data(feed.concentration)) for feed in solute.feeds]
         bcs += [Impermeable(solute.impermeable)] if solute.impermeable is not None else []
         bcs += [Filtrate()] if solute.filtrate else []
+        bcs += [Skin(skin.face, data(skin.permeance), skin.reflection) for skin in solute.skins]
+        bcs += [Cake(c.face, data(c.resistance), c.capture, data(c.erosion, 0)) for c in solute.cakes]
         if solute.outer_diffusivity:
             diffusivity = {"inner": diffusivity, "outer": data(solute.outer_diffusivity)}
         return Solute(
@@ -174,6 +189,7 @@ class Problem:
             uptake=data(solute.uptake, 0),
             initial=data(solute.initial, 0),
             porosity=solute.porosity,
+            partition=solute.partition,
             osmosis=data(GAS_CONSTANT) * data(solute.osmosis_at) if solute.osmosis_at else None,
             name=solute.name,
         )

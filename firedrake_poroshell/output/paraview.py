@@ -53,6 +53,9 @@ def by_series(state: State, fields: Sequence[str] | None) -> dict[str, list[str]
     for solute in (part for part in state.model.walk() if isinstance(part, Solute)):
         usual += [prefix + solute.name for prefix in ("", OUTER, "wall_")]
         usual += solute.flux_fields.values() if solute.wall else []
+        usual += [cake.name for cake in solute.cakes]
+        layers = solute.wall.shell.section.layers if solute.wall else []
+        usual += [f"{layer.prefix}wall_{solute.name}" for layer in layers if layer.prefix]
     fluids = {state[name].function_space().mesh(): kind for name, kind in FLUIDS.items() if name in state}
     for name in [name for name in usual if name in state] if fields is None else fields:
         if name in AVERAGES and name not in state:

@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 from typing import Any
 
+from ...models.materials.section import by_layer
 from .schema import Description, Fluid, Pulse, Wall, Waveform
-from .tables import Fault, Key, Table, at
+from .tables import Fault, Key, Table, at, listed
 
 
 def verify(case: Description) -> None:
@@ -48,6 +49,12 @@ def _one_of(table: Table, *names: str) -> None:
         raise Fault(tuple(given[1:2]), f"The table needs exactly one of {', '.join(names)}. {found}")
 
 
+def _fit_layers(wall: Wall, table: Table, *names: str) -> None:
+    for name in names:
+        with at(name):
+            by_layer("It", getattr(table, name), len(listed(wall.thickness)))
+
+
 def _fluid(case: Description, fluid: Fluid) -> None:
     _needs(case.outer_fluid, "with two fluids", fluid, "cells")
     _only_if(fluid.density, "a density", fluid, "backflow")
@@ -86,8 +93,19 @@ def _fluid(case: Description, fluid: Fluid) -> None:
 def _wall(case: Description, wall: Wall) -> None:
     _needs(case.fluid, "to say where the fluid wets the wall", wall, "face")
     _only_if(case.fluid and wall.pores, "a [fluid] and pores", wall, "slip")
+    _fit_layers(wall, wall, "material")
+    for number, material in enumerate(listed(wall.material)):
+        with at("material", *[number] * isinstance(wall.material, list)):
+            for name in ("direction", "young_across", "shear_modulus"):
+                _needs(material.model == "orthotropic", "for an orthotropic material", material, name)
+                _only_if(material.model == "orthotropic", 'model = "orthotropic"', material, name)
     if wall.pores:
         with at("pores"):
+            _fit_layers(wall, wall.pores, "biot", "storage", "permeability")
+            _only_if(case.fluid or wall.pores.inner_pressure, "an inner_pressure", wall.pores, "inner_conductance")
+            _only_if(
+                case.outer_fluid or wall.pores.outer_pressure, "an outer_pressure", wall.pores, "outer_conductance"
+            )
             _only_if(not case.fluid, "a face that no fluid wets", wall.pores, "inner_pressure")
             _only_if(not case.outer_fluid, "a face that no fluid wets", wall.pores, "outer_pressure")
     for number, support in enumerate(wall.supports):
@@ -104,7 +122,13 @@ def _solutes_and_obstacles(case: Description, has_pores: bool) -> None:
             _only_if(case.fluid, "a [fluid]", solute, "diffusivity")
             _only_if(case.outer_fluid, "an [outer_fluid]", solute, "outer_diffusivity")
             _only_if(case.wall, "a [wall]", solute, "wall_diffusivity", "porosity", "uptake", "filtrate")
-            _only_if(has_pores, "a porous wall", solute, "reflection", "osmosis_at")
+            _only_if(case.wall, "a [wall]", solute, "partition", "skins")
+            _only_if(has_pores, "a porous wall", solute, "reflection", "osmosis_at", "cakes")
+            if case.wall:
+                _fit_layers(case.wall, solute, "wall_diffusivity", "reflection", "porosity", "partition", "uptake")
+            for index, cake in enumerate(solute.cakes):
+                with at("cakes", index):
+                    _needs(not case.time, "in a steady case", cake, "erosion")
             _only_if(case.time, "a [time] table", solute, "initial")
     for number, obstacle in enumerate(case.obstacles):
         with at("obstacles", number):

@@ -6,7 +6,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from . import units as u
 from .petsc_options import harmless
-from .tables import Count, Fault, File, Flag, Name, Number, Positive, Share, Table, Where, or_table
+from .tables import Count, Fault, File, Flag, Name, Number, Positive, Share, Table, Where, by_layer, or_table
 
 VERSION = 1
 NONE: Any = []
@@ -52,6 +52,9 @@ class OfRadius(Table):
     at_least: u.Length | None = None
 
 
+Quantities = u.Quantity | list[u.Quantity]
+Thickness = Annotated[u.Quantity | OfRadius | FieldFile, or_table(u.LENGTH, OfRadius, FieldFile)]
+Conductance = Annotated[u.Quantity | FieldFile, or_table(u.CONDUCTANCE, FieldFile)]
 PressureInTime = Annotated[u.Quantity | Waveform, or_table(u.PRESSURE, Waveform)]
 
 
@@ -126,6 +129,11 @@ class Tuning(Table):
     """takes no time, but leaves out the vessel's own resistance; "full" corrects it to 2%, by whole runs"""
 
 
+class Mirror(Table):
+    face: Where
+    normal: Direction
+
+
 class Fluid(Table):
     cells: Where | None = None
     viscosity: Annotated[u.Quantity | CarreauYasuda, or_table(u.VISCOSITY, CarreauYasuda)]
@@ -134,6 +142,7 @@ class Fluid(Table):
     backflow: Annotated[Number, Field(ge=0)] = 0.5
     rigid: Where | None = None
     """faces that do not move or leak"""
+    mirrors: list[Mirror] = NONE
     inlets: list[Inlet] = NONE
     outlets: list[Outlet] = NONE
     tuning: Tuning | None = None
@@ -141,22 +150,27 @@ class Fluid(Table):
 
 
 class Material(Table):
-    model: Literal["elastic"] = "elastic"
+    model: Literal["elastic", "orthotropic"] = "elastic"
     young: u.Modulus
     poisson: Annotated[Number, Field(gt=-1, le=0.5)]
     density: u.Density | None = None
+    direction: Direction | None = None
+    young_across: u.Modulus | None = None
+    shear_modulus: u.Modulus | None = None
 
 
 class Pores(Table):
-    biot: Share
+    biot: Annotated[float | list[float], by_layer(Share)]
     """the share of the pore pressure that loads the solid"""
-    storage: u.Storage
-    permeability: u.Permeability
+    storage: Annotated[Quantities, by_layer(u.Storage)]
+    permeability: Annotated[Quantities, by_layer(u.Permeability)]
     viscosity: u.Viscosity
     """of the fluid in the pores"""
     inner_pressure: PressureInTime | None = None
     outer_pressure: PressureInTime | None = None
     """to which the outer face drains; without it, that face is sealed"""
+    inner_conductance: Conductance | None = None
+    outer_conductance: Conductance | None = None
 
 
 class Tissue(Table):
@@ -176,13 +190,13 @@ class Wall(Table):
     face: Where | None = None
     theory: Literal["naghdi", "koiter"] = "naghdi"
     degree: Count | None = None
-    thickness: Annotated[u.Quantity | OfRadius | FieldFile, or_table(u.LENGTH, OfRadius, FieldFile)]
+    thickness: Annotated[Thickness | list[Thickness], by_layer(Thickness)]
     prestress: u.Pressure | None = None
     """the pressure at which the scan was taken"""
     pressure: PressureInTime | None = None
     load: Annotated[list[u.Pressure], Field(min_length=3, max_length=3)] | None = None
     slip: Annotated[Number, Field(ge=0)] = 1.0
-    material: Material
+    material: Annotated[Material | list[Material], by_layer(Material)]
     pores: Pores | None = None
     """delete this table for a wall that does not leak"""
     tissue: Tissue | None = None
@@ -195,19 +209,35 @@ class Feed(Table):
     concentration: u.Concentration
 
 
+class Skin(Table):
+    face: Literal["inner", "outer"] = "inner"
+    permeance: u.Permeance
+    reflection: Share = 0.0
+
+
+class Cake(Table):
+    face: Literal["inner", "outer"] = "inner"
+    resistance: u.CakeResistance
+    capture: Share = 1.0
+    erosion: u.Erosion | None = None
+
+
 class Solute(Table):
     name: Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_]*$", max_length=40)]
     diffusivity: u.Diffusivity | None = None
     outer_diffusivity: u.Diffusivity | None = None
-    wall_diffusivity: u.Diffusivity | None = None
-    reflection: Share = 0.0
-    porosity: Annotated[Number, Field(gt=0, le=1)] = 1.0
-    uptake: u.Rate | None = None
+    wall_diffusivity: Annotated[Quantities, by_layer(u.Diffusivity)] | None = None
+    reflection: Annotated[float | list[float], by_layer(Share)] = 0.0
+    porosity: Annotated[float | list[float], by_layer(Annotated[Number, Field(gt=0, le=1)])] = 1.0
+    partition: Annotated[float | list[float], by_layer(Positive)] = 1.0
+    uptake: Annotated[Quantities, by_layer(u.Rate)] | None = None
     osmosis_at: u.Temperature | None = None
     initial: u.Concentration | None = None
     feeds: list[Feed] = NONE
     impermeable: Where | None = None
     filtrate: Flag = False
+    skins: list[Skin] = NONE
+    cakes: list[Cake] = NONE
 
 
 class Obstacle(Table):

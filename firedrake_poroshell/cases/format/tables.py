@@ -7,7 +7,16 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationError, ValidationInfo, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    TypeAdapter,
+    ValidationError,
+    ValidationInfo,
+    model_validator,
+)
 
 from .units import Dimension, Quantity
 
@@ -137,6 +146,25 @@ def or_table(dimension: Dimension, *kinds: type[Table]) -> PlainValidator:
         return value
 
     return PlainValidator(validate)
+
+
+def by_layer(kind: Any) -> PlainValidator:
+    """One value, or a list with one for each layer. A union of the two types would report the faults of both."""
+    adapters = TypeAdapter(kind), TypeAdapter(list[kind])
+
+    def validate(value: Any, info: ValidationInfo) -> Any:
+        try:
+            return adapters[isinstance(value, list)].validate_python(value, context=info.context)
+        except ValidationError as error:
+            fault = first_fault(error)
+            layer = f"In layer {int(fault.key[0]) + 1}: " if isinstance(value, list) else ""
+            raise Fault(fault.key, layer + fault.reason) from None
+
+    return PlainValidator(validate)
+
+
+def listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
 
 
 def _path(value: Any, info: ValidationInfo) -> Path:

@@ -12,7 +12,16 @@ from tomlkit.items import Table as TomlTable
 from .tables import Key, Table, plain
 
 LARGEST = 2**18
-INLINE = ("size", "flow", "pressure", "thickness", "stiffness", "myocardial_pressure")
+INLINE = (
+    "size",
+    "flow",
+    "pressure",
+    "thickness",
+    "stiffness",
+    "myocardial_pressure",
+    "inner_conductance",
+    "outer_conductance",
+)
 """Keys that hold a quantity, or a short table in its place."""
 
 
@@ -71,16 +80,14 @@ def as_text(case: Table, folder: Path, heading: list[str], notes: dict[Key, str]
     def filled(into: Any, owner: Table, key: Key) -> Any:
         for name, value in plain(owner, folder).items():
             held, item = getattr(owner, name), tomlkit.item(value)
-            if isinstance(held, list) and held and isinstance(held[0], Table):
+            if isinstance(held, list) and held and isinstance(held[0], Table) and name not in INLINE:
                 item = tomlkit.aot()
                 for number, each in enumerate(held):
                     item.append(filled(table(comment(owner, (*key, name, number))), each, (*key, name, number)))
             elif isinstance(held, Table) and name not in INLINE:
                 item = filled(table(comment(owner, (*key, name))), held, (*key, name))
             else:
-                if name in INLINE and isinstance(value, dict):
-                    item = tomlkit.inline_table()
-                    item.update(value)
+                item = _inline(value) if name in INLINE else item
                 _remark(item, comment(owner, (*key, name)))
             into.add(name, item)
         return into
@@ -89,6 +96,16 @@ def as_text(case: Table, folder: Path, heading: list[str], notes: dict[Key, str]
         return _remark(tomlkit.table(is_super_table=False), remark)
 
     return tomlkit.dumps(filled(document, case, ()))
+
+
+def _inline(value: Any) -> Any:
+    if isinstance(value, dict):
+        (item := tomlkit.inline_table()).update(value)
+        return item
+    if isinstance(value, list):
+        (items := tomlkit.array()).extend(map(_inline, value))
+        return items
+    return tomlkit.item(value)
 
 
 def _remark(item: Any, text: str) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...geometry.integrals.regions import area_below, mean_over
 from ...solvers.state import State
+from ...solvers.transport.results import solute_of
 from ..columns import inside, largest, openings
 from ..problem import Problem
 from ..solving import scheme_of
@@ -84,10 +85,10 @@ def balances(problem: Problem, states: Sequence[State]) -> Iterator[tuple[str, f
         others = [feed.face for feed in solute.feeds if feed.face not in [*dry, *(face for face, _ in ends)]]
         terms += [last.solute_flux(face, species=name) for face in others]
         terms += [last.solute_seepage(face, species=name) for face in dry]
-        if solute.uptake and wall and surface:
-            thickness = problem.data(wall.thickness)
-            thickness = thickness if isinstance(thickness, fd.Function) else fd.Constant(thickness)
-            terms.append(problem.data(solute.uptake) * fd.assemble(thickness * last[f"wall_{name}"] * surface.dx))
+        if solute.uptake and (inside := solute_of(problem.model, name).wall):
+            for own, layer in zip(inside.data, inside.shell.section.layers, strict=True):
+                taken = own.uptake * layer.thickness * last[f"{layer.prefix}wall_{name}"]
+                terms.append(fd.assemble(taken * inside.shell.dx))
         amount = partial(State.solute_amount, species=name)
         yield f"{name}: what enters, less what leaves, stays or is taken up", _left_over(terms, [amount], states)
     if case.obstacles and len(history := vars(last)["history"]):

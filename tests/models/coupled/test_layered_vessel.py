@@ -101,6 +101,5 @@ def test_a_two_layer_tube_creeps_as_the_solid_does():
             [s.step().probe("displacement", at)[0] for s, at in zip(steppers, [(1, 0), (0, 0.1)], strict=True)]
         )
     expected, found = np.transpose(history)
-    print(found / expected)
     assert found == pytest.approx(expected, rel=0.02)
     assert expected[-1] > 1.2 * expected[0]

@@ -1,5 +1,6 @@
 """Fouling, in SI units."""
 
+import firedrake as fd
 import numpy as np
 import pytest
 from laminates import tilted_plate
@@ -68,7 +69,10 @@ def test_shear_limits_a_cake_and_what_it_removes_is_not_lost(shared_folder):
     """Diffusion is so quick that nothing polarises. Poiseuille's shear stress is 4 Pa."""
     model, middle = fibre(shared_folder, 0.5, 1e-5, erosion=1e-5), (5e-4, 0, 0.01)
     amount = np.roots([4e-5 * SPECIFIC, 4e-5 * CLEAN, -FEED * BAR]).max()
-    assert ps.StaticSolver(model).solve().probe("cake", middle) == pytest.approx(amount, rel=0.01)
+    steady = ps.StaticSolver(model).solve()
+    assert steady.probe("cake", middle) == pytest.approx(amount, rel=0.01)
+    area = 2 * np.pi * 5e-4 * 0.02 / 120
+    assert fd.assemble(steady.shear_on(model.flow.surface) * fd.dx) == pytest.approx(4 * area, rel=0.02)
 
     stepper = ps.TimeStepper(model, 3e3)
     before = stepper.run(6e3)
