@@ -40,7 +40,7 @@ def main(argv=None):
     arguments = parse(parser, argv)
     arguments.output.mkdir(parents=True, exist_ok=True)
     stations = LENGTH * (1 - np.cos(np.linspace(0, np.pi, arguments.along + 1))) / 2
-    wedge, pressure = FibreWedge(stations, RADIUS, inside=layers(1.5e-3, 0.3, 1.4), size=0.25), fd.Constant(BAR)
+    wedge, pressure = FibreWedge(stations, RADIUS, inside=layers(1e-3, 0.3, 1.2), size=0.25), fd.Constant(BAR)
     flow = fibre(ps.read_mesh(wedge.write(arguments.output / "wedge.msh")), wedge, arguments.speed, pressure)
 
     def litres_an_hour(state):

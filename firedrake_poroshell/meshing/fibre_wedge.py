@@ -63,7 +63,9 @@ class FibreWedge:
     def write(self, path: File) -> File:
         """Write the .msh file at `path`, and return that. Collective. Raises an ImportError if Gmsh is missing."""
         count, wall = len(self._points), 2 * self._lumen
-        triangles = np.arange(count - 2)[:, None] + np.arange(3)
+        # With its right angle at its middle number, a thin prism splits into tetrahedra that have no obtuse angle.
+        rings = np.arange(1, count - 2, 2)[:, None, None] + np.array([[0, 1, 3], [0, 2, 3]])
+        triangles = np.vstack([[0, 1, 2], rings.reshape(-1, 3)])
         regions, sides = {"lumen": triangles[: wall - 1]}, {"wall": np.array([[wall - 1, wall]])}
         if wall < count - 1:
             regions["jacket"], sides["casing"] = triangles[wall - 1 :], np.array([[count - 2, count - 1]])

@@ -65,18 +65,21 @@ def marched(pressure, conductance, speed, diffusivity, feed):
     return filtrate
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("error::firedrake_poroshell.PoroshellWarning")
-def test_ultrafiltration_up_to_its_limiting_flux(shared_folder):
-    stations, pressure = LENGTH * (1 - np.cos(np.linspace(0, np.pi, 41))) / 2, fd.Constant(1e5)
-    wedge = meshing.FibreWedge(stations, RADIUS, inside=meshing.layers(1e-3, 0.3, 1.3))
+@pytest.mark.parametrize(
+    ("pressure", "cells", "first", "growth"),
+    [(1e5, 40, 1.5e-3, 1.4), pytest.param(5e5, 24, 5e-4, 1.12, marks=pytest.mark.slow)],
+)
+def test_ultrafiltration_up_to_its_limiting_flux(shared_folder, pressure, cells, first, growth):
+    """On the first mesh, upwinding along the cells' diagonals would stir the layer, and pass 5% too much."""
+    stations = LENGTH * (1 - np.cos(np.linspace(0, np.pi, cells + 1))) / 2
+    wedge = meshing.FibreWedge(stations, RADIUS, inside=meshing.layers(first, 0.3, growth), size=0.25)
     ends = ps.FlowRate("inlet", 0.5 * np.pi * RADIUS**2 / wedge.copies), ps.Pressure("outlet", pressure)
     flow, bcs = fibre(shared_folder, wedge, 2.8e-10, *ends), [ps.Concentration("inlet", 10.0)]
-    solver = ps.StaticSolver(ps.Solute(flow, 6e-11, reflection=1.0, bcs=bcs, osmosis=OSMOSIS))
-    for value in (1e5, 5e5):
-        pressure.assign(value)
-        found, expected = wedge.copies * solver.solve().seepage("outer"), marched(value, 2.8e-10, 0.5, 6e-11, 10.0)
-        assert found == pytest.approx(expected, rel=0.01)
+    state = ps.StaticSolver(ps.Solute(flow, 6e-11, reflection=1.0, bcs=bcs, osmosis=OSMOSIS)).solve()
+    assert wedge.copies * state.seepage("outer") == pytest.approx(
+        marched(pressure, 2.8e-10, 0.5, 6e-11, 10.0), rel=0.01
+    )
 
 
 def test_a_casing_adds_a_jacket(tmp_path):

@@ -238,7 +238,9 @@ class BiotShell(Model):
     def set_pressure(self, fields: Mapping[str, fd.Function], pressure: Data) -> None:
         pressure = moved_to(self.mesh, "initial_pressure", as_expression("initial_pressure", pressure, None))[0]
         places = np.eye(self.spaces[PRESSURE].block_size)
-        parts = [fd.Constant(places[:, layer.components[PRESSURE]]) * layer.in_modes(pressure) for layer in self.layers]
+        parts = [
+            fd.dot(layer.in_modes(pressure), fd.Constant(places[layer.components[PRESSURE]])) for layer in self.layers
+        ]
         fields[PRESSURE].interpolate(summed(parts))
 
     def seepage(self, fields: Fields, where: Where) -> ufl.Form:

@@ -21,6 +21,7 @@ class InFluid:
     Attributes:
         name: That of the field.
         is_smooth: 1 in each cell, or 0 where a solver has fallen back on a monotone scheme.
+        is_galerkin: The same, where it also supplies the convection itself.
         given: The set of the facets with a given concentration.
         passing: That of the facets through which the flow carries the solute.
         mass: The mass matrix of the smooth cells.
@@ -51,11 +52,14 @@ class InFluid:
             raise ValueError("The wetted wall cannot be Impermeable. Give it reflection=1 and no wall_diffusivity.")
         self.passing = current.unwetted & ~closed
         self.is_smooth = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).assign(1)
+        self.is_galerkin = self.is_smooth.copy(deepcopy=True)
 
         c, v, w, dx = fd.TrialFunction(space), fd.TestFunction(space), current.carrying, current.dx
         upstream = self.is_smooth * 2 * crossing_time(w, diffusivity, mesh) * fd.dot(w, fd.grad(v))
         drift = fd.dot(w, fd.grad(c)) + (0 if current.injection is None else current.injection * c)
-        self.operator: ufl.Form = (fd.dot(diffusivity * fd.grad(c) - c * w, fd.grad(v)) + drift * upstream) * dx
+        self.operator: ufl.Form = (
+            fd.dot(diffusivity * fd.grad(c) - self.is_galerkin * c * w, fd.grad(v)) + drift * upstream
+        ) * dx
         if (leaving := current.over(self.passing, current.outflow * c * v)) is not None:
             self.operator += leaving
         self.mass: ufl.Form = c * (self.is_smooth * v + upstream) * dx

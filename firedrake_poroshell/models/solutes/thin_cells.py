@@ -24,6 +24,7 @@ class ThinCells:
 
     Attributes:
         depth: A Function that vanishes on the walls, and near them grows in proportion to the distance.
+        corners: Those of the owned cells, and `is_stretched` says which of these are ten times longer than thick.
     """
 
     def __init__(self, space: fd.FunctionSpace) -> None:
@@ -35,9 +36,10 @@ class ThinCells:
         self._jacobian = ufl.Jacobian(mesh)
         points = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)).interpolate(fd.SpatialCoordinate(mesh))
         self._nodes = owned_cell_nodes(space)
-        self._corners = points.dat.data_ro_with_halos[self._nodes]
-        spans = np.linalg.svd(self._corners - self._corners.mean(axis=1, keepdims=True), compute_uv=False)
+        self.corners = points.dat.data_ro_with_halos[self._nodes]
+        spans = np.linalg.svd(self.corners - self.corners.mean(axis=1, keepdims=True), compute_uv=False)
         self._widths = np.sqrt(2) * spans[:, -2]
+        self.is_stretched = spans[:, -1] < 0.1 * spans[:, 0]
         self.has_any = bool(mesh.comm.allreduce(int((spans[:, -1] < 0.1 * spans[:, -2]).sum())))
 
     def steered(self, velocity: Expr) -> Expr:
@@ -49,8 +51,8 @@ class ThinCells:
         return self._freedom * slope + fd.dot(slope, column) * column
 
     def follow_depth(self) -> None:
-        depths, count = self.depth.dat.data_ro_with_halos[self._nodes], self._corners.shape[1]
-        frames = (self._corners[:, 1:] - self._corners[:, :1]).transpose(0, 2, 1)
+        depths, count = self.depth.dat.data_ro_with_halos[self._nodes], self.corners.shape[1]
+        frames = (self.corners[:, 1:] - self.corners[:, :1]).transpose(0, 2, 1)
         inverses, rises = np.linalg.inv(frames), depths[:, 1:] - depths[:, :1]
         gradients = np.einsum("cji,cj->ci", inverses, rises)
         slopes = np.linalg.norm(gradients, axis=1)

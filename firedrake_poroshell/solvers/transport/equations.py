@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
@@ -21,6 +22,7 @@ from ...parallel import anywhere
 from ...preconditioners.core.arrays import multiply
 from .advection import FluidAdvection, Past, WallAdvection, present
 from .cakes import Growth
+from .edge_convection import EdgeConvection
 from .edges import Edges
 
 
@@ -62,6 +64,12 @@ class FluidEquations:
         self._marks.dat.data_wo[:] = self.marked
         corners = self._marks.dat.data_ro_with_halos[owned_cell_nodes(self._marks)]
         self.fluid.is_smooth.dat.data_wo[:] = ~corners.any(axis=1)
+        self._is_by_edges = corners.any(axis=1) & self.advection.current.thin_cells.is_stretched
+        self.fluid.is_galerkin.dat.data_wo[:] = ~self._is_by_edges
+
+    @cached_property
+    def _edge_convection(self) -> EdgeConvection:
+        return EdgeConvection(self.advection.current)
 
     def refresh(self, past: Past | None) -> bool:
         """Bring `system` up to date, and say whether its matrix has changed."""
@@ -85,6 +93,8 @@ class FluidEquations:
 
     def _make_matrices(self, diagonal: np.ndarray, past: Past | None) -> None:
         edges, entries = self._edges, Edges.entries(self._operator.value)
+        if anywhere(self.advection.comm, self._is_by_edges.any()):
+            entries = entries + self._edge_convection.entries(self._is_by_edges)
         if anywhere(self.advection.comm, self.marked.any()):
             touches = self.marked[edges.rows] | (edges.at_far_ends(self.marked) > 0)
             entries = entries + edges.diffusion(touches * np.maximum(np.maximum(entries, edges.mirrored(entries)), 0))

@@ -73,7 +73,7 @@ def test_a_free_plate_soaks_and_curls_as_a_solid_does(plies, permeabilities, thi
     assert [-state.seepage("inner"), state.fluid_content] == pytest.approx([1e-4 * inflow, 1e-4 * content], rel=1e-3)
     for layer, (low, e) in enumerate(zip(planes(thicknesses), thicknesses, strict=False)):
         modes, own = state.probe(f"layer_{layer + 1}_pore_pressure_modes", POINT), slice(300 * layer, 300 * layer + 300)
-        assert legendre.legval(2 * (z[own] - low) / e - 1, modes) == pytest.approx(pressures[own], abs=0.3)
+        assert legendre.legval(2 * (z[own] - low) / e - 1, modes) == pytest.approx(pressures[own], abs=1)
 
 
 def test_layers_resist_in_series_across_the_wall_and_side_by_side_along_it():

@@ -42,7 +42,7 @@ def test_ruths_law_takes_few_factorisations(face):
     )
     assert -state.seepage(face) == pytest.approx(flux * SIDE**2, rel=3e-3)
     assert state.solute_amount(name) == pytest.approx(0.4 * FEED * volume * SIDE**2, rel=3e-3)
-    assert state.transmembrane_pressure == pytest.approx(BAR)
+    assert state.transmembrane_pressure == pytest.approx(BAR if face == "inner" else -BAR)
     assert stepper.setups <= 8
 
 
@@ -88,7 +88,7 @@ def test_shear_limits_a_cake_and_what_it_removes_is_not_lost(shared_folder):
 @pytest.mark.slow
 def test_a_polarised_steady_cake_is_the_end_of_a_long_run(shared_folder):
     model = fibre(shared_folder, 0.5, 1e-9, erosion=1e-3)
-    steady, late = ps.StaticSolver(model).solve(), ps.TimeStepper(model, 500).run(1e4)
+    steady, late = ps.StaticSolver(model).solve(), ps.TimeStepper(model, 2e4).run(4e5)
     assert steady.seepage("outer") == pytest.approx(late.seepage("outer"), rel=1e-3)
 
 
