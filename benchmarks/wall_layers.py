@@ -1,6 +1,6 @@
 """What a wall of three layers costs, beside one of a single layer.
 
-scripts/run python benchmarks/wall_layers.py [--size 0.25]
+scripts/run python benchmarks/wall_layers.py [--size 0.3]
 """
 
 import argparse
@@ -13,6 +13,7 @@ import numpy as np
 from vessel_cases import RADIUS, VISCOSITY, mesh_file
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.command_line import parse
 
 LATER, REPEATS = 10, 2
 LAYERS = {1: ([0.1], [1e6], [1e-18]), 3: ([0.005, 0.06, 0.035], [3e5, 1e6, 2e6], [2e-16, 2e-18, 1e-17])}
@@ -40,9 +41,9 @@ def seconds(mesh, kind, options, count):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--size", type=float, default=0.25, help="of the cells, in radii")
+    parser.add_argument("--size", type=float, default=0.3, help="of the cells, in radii")
     with tempfile.TemporaryDirectory() as folder:
-        mesh = ps.read_mesh(mesh_file(folder, "tube", parser.parse_args().size))
+        mesh = ps.read_mesh(mesh_file(folder, "tube", parse(parser).size))
     print("| Model | Method | Set-up and two steps | Later steps |\n" + "| --- " * 4 + "|")
     for kind, options in [
         ("Dry shell", {"solver_parameters": "direct"}),

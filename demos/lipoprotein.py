@@ -61,11 +61,14 @@ def draw(state, shear, path):
     if mesh.comm.rank > 0:
         return
     figure = Figure(figsize=(12, 4.5), layout="constrained")
-    maps = [(stress, "wall shear stress, Pa", "viridis"), (intima, "in the intima, over that in the blood", "inferno")]
+    maps = [
+        (stress.clip(0, 2), "wall shear stress, up to 2 Pa", "viridis"),
+        (intima, "in the intima, over that in the blood", "inferno"),
+    ]
     for column, (values, label, colours) in enumerate(maps, 1):
         axes = figure.add_subplot(1, 3, column, projection="3d")
         figure.colorbar(draw_surface(axes, points, values[:, 0], colours), ax=axes, shrink=0.7, label=label)
-        axes.view_init(0, -75)
+        axes.view_init(90, -90)
     axes = figure.add_subplot(1, 3, 3)
     for (z, profile), label in zip(profiles, ("where it is highest", "where it is lowest"), strict=True):
         axes.plot(1e6 * (z - z[0]), profile, label=label)
