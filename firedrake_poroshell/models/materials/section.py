@@ -79,6 +79,8 @@ class Section:
                 raise TypeError(f"{label}material must be an Elastic or an Orthotropic, but is a {type(own).__name__}.")
             prefix = f"layer_{i + 1}_" * self.is_layered
             self.layers.append(Layer(label, prefix, *self._place(i), sheet(own, model, surface, label)))
+        if (kinds := ", ".join(type(layer.sheet.material).__name__ for layer in self.layers)) != "Elastic":
+            model.settings["layers"] = kinds
         densities = [layer.sheet.material.density for layer in self.layers]
         lacking = [i + 1 for i, density in enumerate(densities) if density is None]
         if 0 < len(lacking) < len(densities):

@@ -259,6 +259,7 @@ class BiotShell(Model):
                 f"The wall's {face} face meets the fluid, so it cannot take a condition of its own, other than a "
                 "membrane: Leaky(conductance), with no pressure."
             )
+        self.settings |= {f"{face} membrane": True} if is_membrane else {}
         self._open_faces += [face] * (face not in self._open_faces)
         return self._face_constraints[face]
 

@@ -23,7 +23,7 @@ def mean_over(layers: Sequence[PoreLayer], value: Callable[..., Expr], *argument
 
 
 def pore_outputs(layers: Sequence[PoreLayer], element: fd.FiniteElement) -> dict[str, Output]:
-    shell, modes, degree, outputs = layers[0].shell, layers[0].modes, element.degree(), {}
+    shell, modes, degree, outputs = layers[0].shell, layers[0].modes, element.degree(), dict[str, Output]()
     for prefix, some in ({"": layers} | {layer.layer.prefix: [layer] for layer in layers}).items():
         outputs |= {
             f"{prefix}pore_pressure": Output(shell.mesh, degree, partial(mean_over, some, PoreLayer.mean_pressure)),

@@ -151,6 +151,7 @@ class Solute(Extension):
             self._add_carried(field, medium.wall_space)
         self.cakes = [self._cake(cake) for cake in cakes.values()]
         self.osmosis = None if osmosis is None else self._osmosis(osmosis)
+        self.settings |= {f"{face} skin for {name}": True for face in skins}
         self.settings[f"osmosis of {name}"] = osmosis is not None
 
     def _label(self, datum: str) -> str:

@@ -30,6 +30,9 @@ class Growth:
     def __init__(self, cake: OnFace, wall: InWall, advection: WallAdvection, is_in_time: bool) -> None:
         self.cake, self.name, self._wall, self._advection = cake, cake.name, wall, advection
         self.comm, self._densities, self._shear = wall.shell.comm, CachedForm(cake.densities), 0 * advection.areas
+        # An earlier solver of this model may have left its own.
+        cake.held.zero()
+        cake.rest.zero()
         if not is_in_time and not self._erodes:
             raise ValueError("A Cake with no erosion grows for ever, and has no steady state. Use a TimeStepper.")
 

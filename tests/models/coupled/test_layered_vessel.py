@@ -6,6 +6,7 @@ import pytest
 from tubes import VISCOSITY, flat_tube, largest_difference, pressures
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.meshing import FibreWedge
 
 THICKNESSES, MODULI = np.array([4e-4, 4e-2, 1e-2]), (1e4, 3e4, 2e5)
 
@@ -110,3 +111,26 @@ def test_a_two_layer_tube_creeps_as_the_solid_does():
     expected, found = np.transpose(history)
     assert found == pytest.approx(expected, rel=0.02)
     assert expected[-1] > 1.2 * expected[0]
+
+
+@pytest.mark.slow
+def test_two_fluids_meet_a_membrane_on_each_face(shared_folder):
+    wedge = FibreWedge(np.linspace(0, 0.01, 5), 1e-3, casing=1.5, size=0.3)
+    mesh, mirrors = (
+        ps.read_mesh(wedge.write(shared_folder / "wedge.msh")),
+        [ps.Symmetry(*p) for p in wedge.planes.items()],
+    )
+    lumen, jacket = ps.subdomain(mesh, "lumen"), ps.subdomain(mesh, "jacket")
+    inner = ps.Stokes(lumen, 1e-3, [*pressures(5e4, 5e4), *mirrors])
+    outer = ps.Stokes(
+        jacket, 1e-3, [ps.Pressure(["jacket_inlet", "jacket_outlet"], 1e4), ps.NoSlip("casing"), *mirrors]
+    )
+    surface, supports = ps.Midsurface.from_boundary(lumen, "wall"), [*mirrors, ps.Clamped(["inlet", "outlet"])]
+    shell = ps.KoiterShell(surface, [1e-5, 4e-5], ps.Elastic(1e10, 0.3), bcs=supports, degree=3)
+    pores = [ps.Pores(0.9, 1e-9, own, 1e-3) for own in (1e-18, 2e-18)]
+    wall = ps.BiotShell(shell, pores, ps.Leaky(1e-10), ps.Leaky(2.5e-11))
+    state = ps.StaticSolver(ps.FluidShell(inner, wall, outer=outer)).solve()
+    flux = 4e4 / (1e10 + 1e10 + 2e10 + 4e10)
+    assert wedge.copies * state.flux(["jacket_inlet", "jacket_outlet"]) == pytest.approx(flux * 2e-5 * np.pi, rel=1e-3)
+    assert state.transmembrane_pressure == pytest.approx(4e4, rel=1e-4)
+    assert state.mean("outer_pore_pressure") == pytest.approx(1e4 + flux * 4e10, rel=1e-4)

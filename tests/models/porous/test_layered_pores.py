@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from laminates import Ply, planes, tilted_plate, voigt
+from laminates import AXES, Ply, planes, tilted_plate, voigt
 from numpy.polynomial import legendre
 
 import firedrake_poroshell as ps
@@ -124,3 +124,35 @@ def test_bad_pores_name_their_layer():
     tight.assign(-1)
     with pytest.raises(ValueError, match="layer 2's permeability must be"):
         solver.solve()
+
+
+def clamped_plate(**drainage):
+    materials, bcs = [ply.material for ply in ISOTROPIC], [ps.Clamped("on_boundary")]
+    shell = ps.NaghdiShell(tilted_plate(2, 0.01), THICKNESSES, materials, pressure=-1, bcs=bcs)
+    return ps.BiotShell(shell, [ps.Pores(0.9, 1e-5, own, VISCOSITY) for own in (1e-14, 1e-15)], **drainage)
+
+
+@pytest.mark.slow
+def test_other_schemes_and_firedrakes_solver_take_layers():
+    wall = clamped_plate(inner=ps.Drained(2), outer=ps.Leaky(1e-8))
+    expected = ps.TimeStepper(wall, 0.1).run(1).probe("displacement", POINT)
+    for scheme, tolerance in (("fixed_stress", 1e-6), (ps.Splitting(stabilisation=0), 0.01)):
+        found = ps.TimeStepper(wall, 0.1, scheme=scheme).run(1).probe("displacement", POINT)
+        assert found == pytest.approx(expected, abs=tolerance * abs(expected).max())
+    forms = ps.mixed_forms(wall)
+    solution, steady = fd.Function(forms.space), ps.StaticSolver(wall).solve()
+    parameters = {"snes_type": "ksponly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_type": "aij"}
+    fd.solve(forms.residual(solution) == 0, solution, bcs=forms.bcs, solver_parameters=parameters)
+    expected = steady.displacement.dat.data_ro
+    assert solution.subfunctions[0].dat.data_ro == pytest.approx(expected, abs=1e-5 * abs(expected).max())
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::firedrake_poroshell.ResolutionWarning")
+def test_a_layered_plate_drains_onto_an_obstacle_as_the_dry_one_rests_on_it():
+    wall = clamped_plate(inner=ps.Drained(), outer=ps.Drained())
+    sag = ps.StaticSolver(wall.shell).solve().probe("displacement", (5e-3, 5e-3))
+    table = ps.Plane(sag / 2 - 2e-4 * AXES[2], AXES[2])
+    state = ps.TimeStepper(wall, 1e3, obstacles=table).run(3e3)
+    assert state.contact_force == pytest.approx(ps.ContactSolver(wall.shell, table).solve().contact_force, rel=1e-4)
+    assert 0 < state.contact_force < 1e-4

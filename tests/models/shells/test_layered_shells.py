@@ -125,3 +125,11 @@ STEEL = ps.Elastic(2e11, 0.3)
 def test_a_bad_layer_is_named(thickness, material, words):
     with pytest.raises((ValueError, TypeError), match=words):
         ps.NaghdiShell(tilted_plate(), thickness, material)
+
+
+@pytest.mark.slow
+def test_a_checkpoint_of_one_layer_does_not_resume_as_two(tmp_path):
+    one, two = (ps.TimeStepper(roof(thickness, STEEL), 1) for thickness in (0.1, [0.1, 0.1]))
+    ps.save_checkpoint(one, tmp_path / "one.h5")
+    with pytest.raises(ValueError, match="'layers': 'Elastic, Elastic'"):
+        ps.load_checkpoint(two, tmp_path / "one.h5")
