@@ -221,6 +221,9 @@ class BlockMethod:
         if i and is_penalised and all(self._is_constraint(self._fields[field]) for field in self.groups[i]):
             is_known = all(self._fields[field] in self._offer.constraints for field in self.groups[i])
             options.suggest({stand_in: "user" if is_known else "penalty"})
+            if not is_known and i < len(self.groups) - 1:
+                # Two constraints under one penalty interfere, and more on a finer mesh, unless it is far stiffer.
+                options.suggest({"pc_uzawa_gamma": 1e7})
         elif i and not is_chosen:
             if self._can_stand_in(i) and (is_factorised or kind in WRAPPERS):
                 options.suggest({stand_in: "surrogate"})
