@@ -62,6 +62,8 @@ class NormalStress(Reconstruction):
         return matrices | {self._pressure: matrices[self._pressure].matMult(trace)}
 
     def expression(self, fields: Fields) -> Expr:
+        if isinstance(fields[self._pressure], ufl.classes.Zero):  # A steady rate has no mesh to take its gradient on.
+            return fd.as_vector([fields[self._multiplier], 0])
         mesh = self.space.mesh()
         nodes = node_values(self._scalars, np.transpose)
         offset = fd.Function(fd.VectorFunctionSpace(mesh, self._scalars.ufl_element(), dim=nodes.shape[1]))
