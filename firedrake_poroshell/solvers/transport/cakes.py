@@ -20,6 +20,8 @@ from ...preconditioners.core.arrays import multiply
 from .advection import Past, WallAdvection, present
 
 TOLERANCE, MOST_REPEATS = 1e-6, 100
+WILD = 0.01
+"""After a larger misfit, the next solve drops the upwinding that the last called for."""
 DRIFT = 0.5
 """The matrix takes a new resistance once the cake's is off by this share of the whole wall's."""
 
@@ -108,7 +110,7 @@ class Growth:
 
 
 def with_cakes(
-    cakes: Sequence[Growth], solve: Callable[[Vector], Vector], values: Vector, past: Callable[[], Past | None]
+    cakes: Sequence[Growth], solve: Callable[[Vector, bool], Vector], values: Vector, past: Callable[[], Past | None]
 ) -> None:
     """Repeat a solve, from the `values` of the last, until the resistances settle. Aitken's method damps that."""
     logarithms, comm = np.log([cake.start(values, past()) for cake in cakes]), cakes[0].comm
@@ -121,7 +123,7 @@ def with_cakes(
         for cake, logarithm in zip(cakes, logarithms, strict=True):
             # A wall that stores fluid resists less than in the steady state, and then the load converges too slowly.
             cake.impose(np.exp(logarithm), values, must_renew=misfits[-1] > 0.7 * misfits[-2])
-        values = solve(values)
+        values = solve(values, misfits[-1] > WILD)
         misfits.append(max(cake.misfit(values) for cake in cakes))
         if misfits[-1] < TOLERANCE:
             return

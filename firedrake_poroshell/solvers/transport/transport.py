@@ -122,7 +122,9 @@ class Transport:
                 del rules[0]
                 self._forget_marks()
 
-        def balance(start: Vector) -> Vector:
+        def balance(start: Vector, is_afresh: bool = True) -> Vector:
+            if is_afresh:
+                self._forget_marks()
             if self._cakes:
                 self._residual.refresh()
             results.append(
@@ -131,7 +133,6 @@ class Transport:
             return results[0].values
 
         results = deque[Carried](maxlen=1)
-        self._forget_marks()
         if self._cakes:
             assert self._wall is not None
             start = zeros(self._residual.model.spaces) | last

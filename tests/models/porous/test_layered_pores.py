@@ -102,7 +102,7 @@ def test_equal_layers_are_one():
     for thickness in (4e-4, [1e-4, 2.5e-4, 0.5e-4]):
         shell = ps.NaghdiShell(tilted_plate(2, 1e-3), thickness, ps.Elastic(1e6, 0.3), pressure=10, bcs=[ps.Clamped(1)])
         pores = ps.Pores(0.9, 1e-7, 1e-14, VISCOSITY, body_force=(0, 0, -1e4))
-        wall = ps.BiotShell(shell, pores, ps.Drained(3), ps.Leaky(1e-8), thickness_degree=11, **options)
+        wall = ps.BiotShell(shell, pores, ps.Drained(3), ps.Leaky(1e-8), thickness_degree=14, **options)
         states.append(ps.TimeStepper(wall, 0.01, initial_pressure=[1, 2, 3]).run(0.02))
     for name in ("displacement", "pore_pressure", "outer_pore_pressure", "darcy_flux"):
         one, three = (state[name].dat.data_ro for state in states)
