@@ -1,8 +1,8 @@
 """Where lipoprotein gathers in the intima of a carotid bifurcation, in SI units.
 
 The mean flow gives the wall shear stress. Where that is low, the endothelium has more leaky junctions, by the fit of
-Olgac, Kurtcuoglu and Poulikakos (2008). Under it lie the intima, the elastic lamina and the media of Chung and Vafai
-(2012). The lipoprotein's boundary layer in the blood, which would add about a tenth, is left out.
+Olgac, Kurtcuoglu and Poulikakos. Under it lie the intima, the elastic lamina and the media of Chung and Vafai. Both
+are as in marcinofulus/LDLtransport. The lipoprotein's boundary layer in the blood is left out.
 """
 
 from pathlib import Path
@@ -83,7 +83,7 @@ def main(argv=None):
     parser.add_argument("--speed", type=float, default=0.15, help="the mean at the inlet, in m/s")
     parser.add_argument("--output", type=Path, default=Path("results/lipoprotein"), help="folder for the files")
     arguments = parse(parser, argv)
-    mesh = sample_vessel("carotid", arguments.size, radius=RADIUS)
+    mesh = sample_vessel("carotid", arguments.size, radius=RADIUS, order=1)
     surface = ps.Midsurface.from_boundary(mesh, "wall")
     shear = mean_flow(mesh, arguments.speed).shear_on(surface)
     state = ps.StaticSolver(wall_of(surface, shear)).solve()

@@ -9,13 +9,15 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::firedrake_por
 
 
 def test_lipoprotein_gathers_where_the_shear_is_low(tmp_path):
-    state, shear = lipoprotein.main(["--size", "0.6", "--output", str(tmp_path)])
-    stress, places = shear.dat.data_ro, shear.function_space().mesh().coordinates
-    points = np.column_stack([shear.copy(deepcopy=True).interpolate(places[i]).dat.data_ro for i in range(3)])
-    low, usual = (state.probe("layer_1_wall_concentration", points[abs(stress - at).argmin()]) for at in (0, 1))
-    # At 1 Pa the endothelium is Chung and Vafai's.
+    state, shear = lipoprotein.main(["--output", str(tmp_path)])
+    stress, intima = (
+        shear.dat.data_ro,
+        shear.copy(deepcopy=True).interpolate(state.layer_1_wall_concentration).dat.data_ro,
+    )
+    # At 1 Pa the endothelium is Chung and Vafai's. Single points differ, since the seepage spreads along the intima.
+    usual = np.median(intima[abs(stress - 1) < 0.15])
     assert usual == pytest.approx(0.146, rel=0.1)
-    assert low > 3 * usual
+    assert np.median(intima[stress < 0.2]) > 3 * usual
 
 
 def test_a_fibres_flux_levels_off_and_then_falls(tmp_path):
