@@ -67,7 +67,7 @@ class PoreLayer:
         terms += [(1, monomial(1 / 6, e, 2), element.bending_strain)] * (len(self.modes.pressure) > 1)
         terms += [(0, self.layer.moment(1), element.bending_strain)] * self.shell.section.is_layered
         return [
-            (mode, {name: weight * self.closure.uptake(share) for name, share in strain(fields).items()})
+            (mode, {name: self.closure.uptake(weight * share) for name, share in strain(fields).items()})
             for mode, weight, strain in terms
         ]
 
