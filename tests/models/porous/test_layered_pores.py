@@ -96,6 +96,19 @@ def test_layers_resist_in_series_across_the_wall_and_side_by_side_along_it():
     assert state.seepage(2) == pytest.approx(100 * permeabilities @ THICKNESSES / VISCOSITY, rel=1e-6)
 
 
+def test_edges_sources_and_initial_pressures_span_all_the_layers():
+    e, mobility = sum(THICKNESSES), 1e-16 / VISCOSITY
+    edges = {1: ps.Flux(-1e-9), 2: ps.Leaky(1e-10, 5)}
+    state = ps.StaticSolver(free_plate(ISOTROPIC, [1e-16] * 2, edges=edges)).solve()
+    assert state.seepage(2) == pytest.approx(1e-9 * e * 0.01, rel=1e-6)
+    assert state.mean("pore_pressure") == pytest.approx(5 + 10 + 1e-9 * 0.005 / mobility, rel=1e-6)
+
+    wall = free_plate(ISOTROPIC, [1e-16] * 2, inner=ps.Drained(), outer=ps.Drained(), source=[2e-6, 3e-6])
+    assert ps.StaticSolver(wall).solve().seepage("outer") == pytest.approx(1e-4 * e * (2e-6 / 2 + 3e-6 / 6), rel=1e-8)
+    start = ps.TimeStepper(wall, 1, initial_pressure=[1, 2, 3]).state
+    assert start.probe("pore_pressure_modes", POINT) == pytest.approx([1, 2, 3, 0, 0, 0], abs=1e-10)
+
+
 @pytest.mark.slow
 def test_equal_layers_are_one():
     states, options = [], {"edges": {1: ps.Flux(-1e-7), 2: ps.Leaky(1e-8, 5)}, "source": [1e-5, 2e-5, -3e-5]}
