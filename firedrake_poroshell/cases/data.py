@@ -1,5 +1,7 @@
 """A case's quantities, waveforms and fields, as the data of a model."""
 
+from copy import copy
+from itertools import pairwise
 from typing import Any
 
 import firedrake as fd
@@ -12,7 +14,7 @@ from ..models.fields.transfer import read_field
 from ..models.waveforms.waveform import read_waveform
 from .domain import share_of_radius
 from .format.rules import within
-from .format.schema import Description, FieldFile, OfRadius, Pulse, Waveform
+from .format.schema import ByShear, Description, FieldFile, OfRadius, Pulse, Waveform
 from .format.tables import at, listed
 from .format.units import Quantity, Units
 
@@ -27,16 +29,18 @@ class Data:
 
     Attributes:
         period: The case's, in seconds, or None.
+        shear: The wall shear stress, if any datum depends on it. A run fills it in.
     """
 
     def __init__(self, case: Description, surface: Midsurface | None) -> None:
         self.units, self.time, self._surface = Units(case.mesh.units), fd.Constant(0.0), surface
         self.period = self.units(case.time.period) if case.time and case.time.period else None
         self._ramp = self.units(case.time.ramp) if case.time and case.time.ramp else None
+        self.shear: fd.Function | None = None
         self._made: dict[int, Any] = {}
         for key, value in within(case):
             for item in listed(value):
-                if isinstance(item, Waveform | Pulse | FieldFile | OfRadius) and key[0] != "mesh":
+                if isinstance(item, Waveform | Pulse | FieldFile | OfRadius | ByShear) and key[0] != "mesh":
                     with at(*key):
                         self._made[id(item)] = self._make(item)
 
@@ -47,7 +51,7 @@ class Data:
             return tuple(map(self, value))
         return self.units(value) if isinstance(value, Quantity) else self._made[id(value)]
 
-    def _make(self, value: Waveform | Pulse | FieldFile | OfRadius) -> Any:
+    def _make(self, value: Waveform | Pulse | FieldFile | OfRadius | ByShear) -> Any:
         if isinstance(value, Pulse):
             shares = np.linspace(0, 1, SAMPLES + 1)
             shape = CubicSpline(list(CAROTID), list(CAROTID.values()), bc_type="periodic")(shares)
@@ -56,6 +60,15 @@ class Data:
         if isinstance(value, Waveform):
             return self._waveform(value)
         assert self._surface is not None
+        if isinstance(value, ByShear):
+            if self.shear is None:
+                self.shear = fd.Function(fd.FunctionSpace(self._surface.mesh, "CG", 1))
+            stresses, values = self(value.at_shear), self.units.one(value.units) * np.array(value.values)
+            curve = fd.Constant(values[0])
+            for (low, high), rise in zip(pairwise(stresses), np.diff(values), strict=True):
+                share = (self.shear - fd.Constant(low)) / fd.Constant(high - low)
+                curve = curve + fd.Constant(rise) * fd.min_value(fd.max_value(share, 0), 1)
+            return curve
         if isinstance(value, FieldFile):
             return read_field(value.file, self._surface, value.array, self.units.one(value.units))
         length = local_radius(self._surface)
@@ -73,6 +86,12 @@ class Data:
         if self.period and abs((count := self.period / waveform.period) / max(round(count), 1) - 1) > 1e-6:
             raise ValueError(f"The table repeats after {waveform.period:.9g} s, but time.period is {self.period:g} s.")
         return waveform
+
+    def means(self, case: Description) -> "Data":
+        """The same, with each waveform's mean in its place, and no ramp."""
+        means, tables = copy(self), [value for _, value in within(case) if isinstance(value, Waveform | Pulse)]
+        means._made, means._ramp = self._made | {id(table): float(self.samples(table).mean()) for table in tables}, None
+        return means
 
     def ramped(self, inflow: Any) -> Any:
         if self._ramp is None:

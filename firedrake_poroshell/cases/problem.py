@@ -1,6 +1,7 @@
 """From a case to a model."""
 
 import warnings
+from copy import copy
 from typing import Any
 
 import firedrake as fd
@@ -82,8 +83,15 @@ class Problem:
             shell = self._wall(self.domain.surface, wall)
             return FluidShell(fluids["fluid"], shell, wall.slip, fluids.get("outer_fluid")) if fluids else shell
 
-    def _fluid(self, mesh: fd.MeshGeometry, fluid: schema.Fluid) -> Any:
-        data, law, bcs = self.data, fluid.viscosity, list[Any]()
+    def mean_flow(self) -> Any:
+        """The inner fluid under the means of its data, with a rigid wall."""
+        assert self.case.fluid is not None and self.case.wall is not None and self.case.wall.face is not None
+        steady = copy(self)
+        steady.data = self.data.means(self.case)
+        return steady._fluid(self.domain.fluids["fluid"], self.case.fluid, NoSlip(self.case.wall.face))
+
+    def _fluid(self, mesh: fd.MeshGeometry, fluid: schema.Fluid, *others: Any) -> Any:
+        data, law, bcs = self.data, fluid.viscosity, [*others]
         for number, inlet in enumerate(fluid.inlets):
             with at("inlets", number):
                 bcs.append(self._inlet(mesh, inlet, len(fluid.inlets) == 1))

@@ -27,7 +27,7 @@ from .record import Record
 from .report.outcome import Outcome
 from .report.page import REPORT, write_report
 from .report.steps import doubts
-from .solving import FRAMES, solve_steady, stepper_of, tune
+from .solving import FRAMES, find_shear, solve_steady, stepper_of, tune
 
 MESH = "case-mesh.h5"
 
@@ -64,6 +64,9 @@ def run(case: Description, folder: Path, until: float | None, resume: bool, over
         with record.stage("Model"):
             problem = Problem(case, mesh)
             columns = columns_of(problem)
+        if problem.data.shear is not None:
+            with record.stage("Shear"):
+                find_shear(problem, problem.data.shear)
         if problem.tuned:
             with record.stage("Tuning"):
                 problem.build(record.now["tuned"]) if record.now["tuned"] else tune(problem)

@@ -89,6 +89,12 @@ def tune(problem: Problem) -> None:
         problem.build(problem.circuits(stepper_of(problem).compliance))
 
 
+def find_shear(problem: Problem, shear: fd.Function) -> None:
+    """For the membranes that depend on it."""
+    assert problem.domain.surface is not None
+    shear.assign(StaticSolver(problem.mean_flow(), options_prefix="shear_").solve().shear_on(problem.domain.surface))
+
+
 def solve_steady(problem: Problem) -> tuple[State, dict[str, Any]]:
     """With the solver's options."""
     parameters = _parameters(problem.case)

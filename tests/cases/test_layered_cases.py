@@ -68,3 +68,19 @@ def test_layers_survive_a_round_trip(tmp_path):
 def test_a_bad_layer_is_named(tmp_path, old, new, words):
     with pytest.raises(ValueError, match=words):
         case(tmp_path, TEXT.replace(old, new))
+
+
+@pytest.mark.slow
+def test_a_membrane_follows_the_shear_of_the_mean_flow(tmp_path):
+    FibreWedge(np.linspace(0, 20, 5), 0.5, inside=layers(0.002, 0.3)).write(tmp_path / "wedge.msh")
+    (tmp_path / "flow.csv").write_text("time,flow\n0,3\n30,4\n60,3\n90,2\n120,3\n")
+    curve = '{at_shear = ["0 Pa", "2 Pa", "10 Pa"], values = [1, 2, 10], units = "nm/(kPa s)"}'
+    text = TEXT[: TEXT.index("[[solutes]]")].replace('"1 µm/(kPa s)"', curve)
+    state = case(tmp_path, text.replace('"3 µL/s"', '{file = "flow.csv", units = "µL/s"}')).run(
+        tmp_path / "out", until=120
+    )
+    shear, area = 4e-3 * 120 * 3e-9 / (np.pi * 5e-4**3), np.pi * 20 / 120
+    flux = state.transmembrane_pressure / (1e12 / shear + 1e9 + 5e7)
+    assert state.seepage("outer") == pytest.approx(1e3 * flux * area, rel=0.02)
+    with pytest.raises(ValueError, match="at_shear: It must rise"):
+        case(tmp_path, text.replace('"10 Pa"', '"1 Pa"'))

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ...models.materials.section import by_layer
-from .schema import Description, Fluid, Pulse, Wall, Waveform
+from .schema import ByShear, Description, Fluid, Pulse, Wall, Waveform
 from .tables import Fault, Key, Table, at, listed
 
 
@@ -144,6 +144,12 @@ def _time_and_output(case: Description) -> None:
     for key, item in within(case):
         if isinstance(item, Waveform) and not time:
             raise Fault(key, "A waveform needs a [time] table.")
+        if isinstance(item, ByShear):
+            if not case.fluid:
+                raise Fault(key, "A shear stress needs a [fluid].")
+            stresses = [stress.to("Pa") for stress in item.at_shear]
+            if len(item.values) != len(stresses) or stresses != sorted(set(stresses)):
+                raise Fault((*key, "at_shear"), "It must rise, and have one entry for each of the values.")
         if isinstance(item, Pulse) and not (time and time.period):
             raise Fault(key, "A pulse needs a period, in [time].")
         if key[-1] in ("normal", "direction") and item is not None and not any(item):

@@ -52,9 +52,17 @@ class OfRadius(Table):
     at_least: u.Length | None = None
 
 
+class ByShear(Table):
+    """Values at some wall shear stresses. It is linear between them, and constant beyond."""
+
+    at_shear: Annotated[list[u.Pressure], Field(min_length=2)]
+    values: list[Positive]
+    units: str
+
+
 Quantities = u.Quantity | list[u.Quantity]
 Thickness = Annotated[u.Quantity | OfRadius | FieldFile, or_table(u.LENGTH, OfRadius, FieldFile)]
-Conductance = Annotated[u.Quantity | FieldFile, or_table(u.CONDUCTANCE, FieldFile)]
+Conductance = Annotated[u.Quantity | FieldFile | ByShear, or_table(u.CONDUCTANCE, FieldFile, ByShear)]
 PressureInTime = Annotated[u.Quantity | Waveform, or_table(u.PRESSURE, Waveform)]
 
 
@@ -211,7 +219,7 @@ class Feed(Table):
 
 class Skin(Table):
     face: Literal["inner", "outer"] = "inner"
-    permeance: u.Permeance
+    permeance: Annotated[u.Quantity | FieldFile | ByShear, or_table(u.PERMEANCE, FieldFile, ByShear)]
     reflection: Share = 0.0
 
 

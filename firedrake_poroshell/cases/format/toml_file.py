@@ -21,6 +21,7 @@ INLINE = (
     "myocardial_pressure",
     "inner_conductance",
     "outer_conductance",
+    "permeance",
 )
 """Keys that hold a quantity, or a short table in its place."""
 

@@ -109,6 +109,7 @@ def _is(name: str, example: str, sign: str = "") -> PlainValidator:
 LENGTH, TIME = Dimension("length", "0.4 mm", ">"), Dimension("time", "5 ms", ">")
 PRESSURE, FLOW = Dimension("pressure", "120 mmHg"), Dimension("flow", "5 mL/s")
 VISCOSITY, STIFFNESS = Dimension("viscosity", "3.5 mPa s", ">"), Dimension("pressure per length", "10 kPa/mm", "≥")
+PERMEANCE = Dimension("speed", "1 µm/s", "≥")
 CONDUCTANCE = Dimension("speed per pressure", "3e-12 m/(Pa s)", ">")
 
 Length = Annotated[Quantity, PlainValidator(LENGTH.quantity)]
@@ -127,7 +128,6 @@ Permeability = Annotated[Quantity, _is("permeability", "1e-18 m^2", ">")]
 Storage = Annotated[Quantity, _is("storage", "4e-10 1/Pa", "≥")]
 Diffusivity = Annotated[Quantity, _is("diffusivity", "1e-9 m^2/s", "≥")]
 Concentration = Annotated[Quantity, _is("concentration", "20 mmol/L", "≥")]
-Permeance = Annotated[Quantity, _is("speed", "1 µm/s", "≥")]
 CakeResistance = Annotated[Quantity, _is("resistance per amount", "1e11 Pa s m/mol", "≥")]
 Erosion = Annotated[Quantity, _is("rate per stress", "1e-4 1/(Pa s)", "≥")]
 Rate = Annotated[Quantity, _is("rate", "0.1 1/s", "≥")]
