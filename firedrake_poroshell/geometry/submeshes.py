@@ -160,6 +160,16 @@ def same_nodes(space: fd.FunctionSpace, other: fd.FunctionSpace) -> np.ndarray:
     return nodes
 
 
+def on_part(part: fd.MeshGeometry, mesh: fd.MeshGeometry, values: np.ndarray, name: str | None = None) -> fd.Function:
+    """Scalars or vectors at a mesh's owned vertices, as a linear field on a part of it."""
+    make_space = fd.VectorFunctionSpace if values.ndim > 1 else fd.FunctionSpace
+    whole, field = (fd.Function(make_space(each, "CG", 1), name=name) for each in (mesh, part))
+    whole.dat.data_wo[:] = values
+    nodes = same_nodes(field.function_space(), whole.function_space())
+    field.dat.data_wo_with_halos[:] = whole.dat.data_ro_with_halos[nodes]
+    return field
+
+
 def trace_matrix(space: fd.FunctionSpace, other: fd.FunctionSpace) -> PETSc.Mat:
     """The matrix that restricts the scalar space `other` to `space` on a part, whichever ranks own the nodes."""
     own, numbers = _node_of_point(space), np.append(internals.global_nodes(other), -1)[same_nodes(space, other)]

@@ -18,7 +18,7 @@ from ..geometry.integrals.sections import Section, flux_through, mean_on
 from ..geometry.midsurface import Midsurface
 from ..geometry.names import Where
 from ..geometry.nearest import evaluate, place_of
-from ..geometry.submeshes import same_nodes
+from ..geometry.submeshes import on_part
 from ..internals import assembler_of
 from ..models.core.data import FINITE, Expr, inputs_of, with_values
 from ..models.core.descriptions import OUTER, OUTLETS, FluidTraction
@@ -237,12 +237,9 @@ class State(Mapping[str, fd.Function]):
         """
         if self._places("on_boundary", False)[0][1].mesh is not surface.volume:
             raise ValueError("The surface must be made with Midsurface.from_boundary on the fluid's own mesh.")
-        whole, part = (fd.Function(fd.FunctionSpace(mesh, "CG", 1)) for mesh in (surface.volume, surface.mesh))
         mean = self._on_walls.get("tawss")
-        whole.dat.data_wo[:] = np.linalg.norm(self.vertex_shear, axis=1) if mean is None else mean
-        nodes = same_nodes(part.function_space(), whole.function_space())
-        part.dat.data_wo_with_halos[:] = whole.dat.data_ro_with_halos[nodes]
-        return part
+        sizes = np.linalg.norm(self.vertex_shear, axis=1) if mean is None else mean
+        return on_part(surface.mesh, surface.volume, sizes)
 
     @_of_flow
     def force(self, where: Where, *, outer: bool = False) -> np.ndarray:

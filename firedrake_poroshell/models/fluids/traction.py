@@ -15,7 +15,7 @@ from firedrake.petsc import PETSc
 
 from ...compiler import compiling
 from ...geometry.names import Where, boundary_facets, facet_ids, id_of_facets
-from ...geometry.submeshes import boundary_part, same_nodes
+from ...geometry.submeshes import boundary_part, on_part
 from ...internals import owned_nodes
 from ...parallel import anywhere
 from ...preconditioners.core.arrays import multiply
@@ -155,12 +155,7 @@ class BoundaryTraction:
             if self._groups["walls"] is None:
                 raise ValueError("The fluid's walls all lie inside its mesh, but only its boundary has a shear stress.")
             self._wall_mesh = boundary_part(self.mesh, self._groups["walls"])
-        make_space = fd.VectorFunctionSpace if values.ndim > 1 else fd.FunctionSpace
-        whole, part = (fd.Function(make_space(mesh, "CG", 1), name=name) for mesh in (self.mesh, self._wall_mesh))
-        whole.dat.data_wo[:] = values
-        nodes = same_nodes(part.function_space(), whole.function_space())
-        part.dat.data_wo_with_halos[:] = whole.dat.data_ro_with_halos[nodes]
-        return part
+        return on_part(self._wall_mesh, self.mesh, values, name)
 
     def _ids(self, where: Where) -> tuple[int, ...]:
         """A predicate is asked anew, as what it reads may have changed."""

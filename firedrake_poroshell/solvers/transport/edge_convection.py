@@ -12,7 +12,8 @@ import ufl
 from firedrake.petsc import PETSc
 
 from ...algebra.cached_forms import CachedForm
-from ...internals import global_nodes, owned_cell_nodes, owned_nodes
+from ...algebra.element_matrices import for_cell_blocks
+from ...internals import global_nodes, owned_cell_nodes
 from ...models.solutes.medium import Current
 from .advection import present
 from .edges import Edges
@@ -37,11 +38,7 @@ class EdgeConvection:
         gains = np.vstack([-np.ones(count - 1), np.eye(count - 1)])
         fluxes = np.linalg.pinv(trees.swapaxes(1, 2)) @ gains
         self._matrices = -np.einsum("tei,tej,tex->tijx", trees, abs(trees) / 2, fluxes).round(12)
-        nodes = global_nodes(space)[owned_cell_nodes(space)].astype(PETSc.IntType)
-        self._matrix = PETSc.Mat().create(space.comm)
-        self._matrix.setSizes([(owned_nodes(space), None)] * 2)
-        self._matrix.setType("aij")
-        self._matrix.setPreallocationCOO(np.repeat(nodes, count), np.tile(nodes, count).ravel())
+        self._matrix = for_cell_blocks(space, global_nodes(space)[owned_cell_nodes(space)])
 
     def entries(self, is_chosen: np.ndarray) -> np.ndarray:
         """Those of −c w·∇v over some of the owned cells. Collective."""
