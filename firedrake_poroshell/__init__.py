@@ -33,6 +33,10 @@ from .models.fields.transfer import read_field
 from .models.fluids.navier_stokes import NavierStokes
 from .models.fluids.stokes import Stokes
 from .models.fluids.viscosity import CarreauYasuda
+from .models.materials.arterial import HolzapfelGasserOgden
+from .models.materials.hyperelastic import StrainEnergy
+from .models.materials.mooney_rivlin import MooneyRivlin
+from .models.materials.neo_hookean import NeoHookean
 from .models.materials.orthotropic import Orthotropic
 from .models.porous.biot import Biot
 from .models.porous.biot_shell import BiotShell
@@ -93,6 +97,7 @@ __all__ = [
     "FluidShell",
     "Flux",
     "Foundation",
+    "HolzapfelGasserOgden",
     "Impermeable",
     "InnerSolverWarning",
     "Job",
@@ -102,8 +107,10 @@ __all__ = [
     "Membrane",
     "Midsurface",
     "ModelWarning",
+    "MooneyRivlin",
     "NaghdiShell",
     "NavierStokes",
+    "NeoHookean",
     "NoSlip",
     "Obstacle",
     "Orthotropic",
@@ -130,6 +137,7 @@ __all__ = [
     "Stokes",
     "StokesBiot",
     "StokesBiotShell",
+    "StrainEnergy",
     "Symmetry",
     "TimeStepper",
     "Traction",

@@ -14,6 +14,7 @@ import numpy as np
 import ufl
 from firedrake import op2
 from firedrake.assemble import get_assembler
+from firedrake.interpolation import get_interpolator
 from firedrake.mesh import DISTRIBUTION_PARAMETERS_NOOP, plex_from_cell_list
 from firedrake.output.paraview_reordering import vtk_tet_local_to_cart, vtk_triangle_local_to_cart
 from firedrake.petsc import PETSc
@@ -161,6 +162,14 @@ def assembler_of(form: ufl.Form, mat_type: str = "aij") -> Any:
     # assembling a small shell. The form compiler expands them anyway.
     matrix_options = {"mat_type": mat_type} if len(form.arguments()) == 2 else {}
     return get_assembler(form, is_base_form_preprocessed=True, **matrix_options)
+
+
+def interpolation_into(target: fd.Function, expression: ufl.core.expr.Expr) -> Callable[[], object]:
+    """For many calls. `Function.interpolate` would process the expression again in each."""
+    call: Callable[[], object] = get_interpolator(fd.interpolate(expression, target.function_space()))._get_callable(
+        target
+    )
+    return call
 
 
 class ElementKernel:

@@ -32,16 +32,25 @@ class _Callbacks(Callbacks):
     def function(self, snes: PETSc.SNES, x: PETSc.Vec, f: PETSc.Vec) -> None:
         f.array_w[:] = self.problem.residual(x.array_r)
 
+    def judge(self, snes: PETSc.SNES, steps: int, norms: tuple[float, float, float]) -> int:
+        return int(self.problem.judge(snes, steps, norms[2]))  # type: ignore[attr-defined]
+
     def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *_: PETSc.Mat) -> None:
         self.problem.linearise(x.array_r)
 
 
 class Newton:
-    """A SNES for a number of values on this rank. It takes those of a solver's options that start with snes_."""
+    """A SNES for a number of values on this rank. It takes those of a solver's options that start with snes_.
 
-    def __init__(self, size: int, options: SolverOptions, comm: MPI.Comm, most_steps: int) -> None:
+    Args:
+        is_judged: Whether its problems tell when to stop, by `judge(snes, steps, residual norm)`.
+    """
+
+    def __init__(
+        self, size: int, options: SolverOptions, comm: MPI.Comm, defaults: dict[str, object], is_judged: bool = False
+    ) -> None:
         self._options, self._callbacks, self._is_configured = options.take("snes_"), _Callbacks(), False
-        self._options.suggest(NEWTON | {"max_it": most_steps})
+        self._options.suggest(NEWTON | defaults)
         self.snes = snes = PETSc.SNES().create(comm=comm)
         snes.setOptionsPrefix(options.prefix)
         snes.ksp.setOptionsPrefix(f"{options.prefix}newton_")
@@ -49,6 +58,8 @@ class Newton:
         self._jacobian = self._callbacks.serve(snes.ksp, size)
         snes.setFunction(self._callbacks.function, self._jacobian.createVecLeft())
         snes.setJacobian(self._callbacks.jacobian, self._jacobian)
+        if is_judged:
+            snes.setConvergenceTest(self._callbacks.judge)
 
     def solve(self, problem: NonlinearProblem, guess: np.ndarray, size: float = 0.0) -> np.ndarray:
         """Args: `size` is that of a residual to which `snes_rtol` applies, beside the guess's own."""

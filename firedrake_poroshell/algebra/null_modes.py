@@ -97,8 +97,8 @@ class NullModes:
     def __init__(self, system: ScaledSystem, basis: np.ndarray, gauge: Sequence[str]) -> None:
         self._system, self.basis, self.count = system, basis, basis.shape[1]
         if self.count:
-            self._weights = np.column_stack([self._weight(mode, gauge) for mode in basis.T])
-            self._gram = system.comm.allreduce(basis.T @ self._weights)
+            self.weights = np.column_stack([self._weight(mode, gauge) for mode in basis.T])
+            self._gram = system.comm.allreduce(basis.T @ self.weights)
 
     def _weight(self, mode: np.ndarray, gauge: Sequence[str]) -> np.ndarray:
         """The load that goes with a mode: its inertia."""
@@ -120,9 +120,9 @@ class NullModes:
 
     def balanced(self, scaled_load: np.ndarray) -> np.ndarray:
         """The load less the part that is out of balance, which is spread as inertia would spread it."""
-        return scaled_load - self._weights @ self._amounts(self.basis, scaled_load) if self.count else scaled_load
+        return scaled_load - self.weights @ self._amounts(self.basis, scaled_load) if self.count else scaled_load
 
     def removed(self, scaled_solution: np.ndarray) -> np.ndarray:
         if not self.count:
             return scaled_solution
-        return scaled_solution - self.basis @ self._amounts(self._weights, scaled_solution)
+        return scaled_solution - self.basis @ self._amounts(self.weights, scaled_solution)

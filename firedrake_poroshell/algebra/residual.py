@@ -20,15 +20,17 @@ from ..parallel import anywhere
 from ..preconditioners.core.arrays import multiply
 from .blocks import BlockMatrix, Vector, norm, only, weighted_sum, zeros
 from .cached_forms import BilinearForm, CachedForm, FrozenForm, NonlinearForm, fill, vector_of
+from .energy import CachedEnergy
 from .mesh_watch import MeshWatch
 
 
 class Point(NamedTuple):
-    """x, ẋ, and the displacements' ẍ."""
+    """x, ẋ, and the displacements' ẍ. An `Energy`'s content over the `length` is its rate, but for a load."""
 
     values: Vector
     rates: Vector = {}  # noqa: RUF012
     accelerations: Vector = {}  # noqa: RUF012
+    length: float = math.inf
 
 
 @dataclass
@@ -39,11 +41,13 @@ class Step:
         length: Each time derivative is a difference over this. It is infinite in a steady solve.
         known: The displacements from which the step starts, or the fields that a steady solve leaves as they are.
         earlier: The w from which the step starts.
+        newest: The fields at the last time.
     """
 
     length: float = math.inf
     known: Vector = field(default_factory=dict)
     earlier: Vector = field(default_factory=dict)
+    newest: Vector = field(default_factory=dict)
 
     def point(self, w: Vector) -> Point:
         if self.length == math.inf:
@@ -51,7 +55,7 @@ class Step:
         changes = weighted_sum((1 / self.length, w), (-1 / self.length, only(self.earlier, w)))
         rates = only(w, self.known)
         values = w | weighted_sum((1, self.known), (self.length, rates))
-        return Point(values, changes | rates, only(changes, rates))
+        return Point(values, changes | rates, only(changes, rates), self.length)
 
 
 class Load(dict[str, np.ndarray]):
@@ -76,6 +80,7 @@ class Residual:
         linearisations: Counts the times that the Jacobian has changed with the solution.
         freezings: Counts the times that it has changed with the guess.
         continuation: A factor on the lagged terms of a steady solve, which brings them in gradually.
+        load_factor: The same on the follower loads.
     """
 
     def __init__(self, model: Model, *, is_in_time: bool = False) -> None:
@@ -92,7 +97,13 @@ class Residual:
         lagged = terms_of(model, Label.LAGGED)
         self._linear = BilinearForm(terms_of(model, Label.SYMMETRIC | Label.ASYMMETRIC), maps, model.comm)
         self._frozen = FrozenForm(lagged * is_in_time, model, maps)
-        self._nonlinear = NonlinearForm(terms_of(model, Label.NONLINEAR), model, maps)
+        nonlinear = terms_of(model, Label.NONLINEAR)
+        if not is_in_time:
+            rates = {iterate.rate: ufl.zero(iterate.rate.ufl_shape) for iterate in model.iterates.values()}
+            nonlinear = [t._replace(form=form) for t in nonlinear if not is_void(form := ufl.replace(t.form, rates))]
+        self._nonlinear = NonlinearForm(nonlinear, model, maps)
+        self._follower, self.load_factor = NonlinearForm(terms_of(model, Label.FOLLOWER), model, maps), 1.0
+        self.energy = None if model.energy is None else CachedEnergy(model.energy, model)
         self._continued = NonlinearForm([unlagged(model, term) for term in lagged if not is_in_time], model, maps)
         self.is_frozen, self.is_continued = bool(self._frozen.terms), bool(self._continued.terms)
         self._loads = [
@@ -112,12 +123,15 @@ class Residual:
             if watch.changed():
                 parameter.check()
                 watch.settle()
-        self.version += self._linear.refresh()
+        self.version += any([form.refresh() for form in (self._linear, self.energy) if form is not None])
 
     def __call__(self, point: Point, labels: Label = Label.ALL, rows: Collection[str] | None = None) -> Vector:
         """F, or only its terms of some kinds, or only some of its rows."""
         operands = self.operands(point).items()
         parts = [(1.0, self.matrix(kinds & labels).times(operand, rows)) for kinds, operand in operands]
+        if self.energy is not None and Label.STORED in labels:
+            gradient, moving = self.energy.gradient(point.values), self.model.displacements
+            parts += [(1.0, only(gradient, moving)), (1 / point.length, only(gradient, gradient.keys() - moving))]
         parts += [(weight, form.forces()) for weight, form in self._moved_to(point, labels)]
         total = weighted_sum(*parts, (-1, self.load() if Label.LOAD in labels else {}))
         return total if rows is None else only(total, rows)
@@ -154,6 +168,14 @@ class Residual:
                 Label.GENERAL,
             )
         )
+        if self.energy is not None and Label.STORED in labels:
+            stored = self.energy.tangent
+            if stored.asymmetric_among(moving).terms:
+                general += stored
+            else:
+                stiffness, storage = stored.among(moving), stored.among(set(self.energy.fields) - set(moving))
+                elastic, fast = elastic + stiffness, fast + storage
+                dissipative += stored.without(stiffness + storage)
         of_rates = BlockMatrix()
         for weight, form in self._nonlinear_forms(labels):
             general, of_rates = general + weight * form.tangents[0].matrix, of_rates + form.tangents[1].matrix
@@ -163,11 +185,13 @@ class Residual:
         return step * elastic + dissipative + contact + (1 / step) * fast + general.scaled_in(moving, step)
 
     def linearise(self, point: Point) -> None:
+        self.linearisations += self.energy is not None and self.energy.linearise(point.values)
         forms = self._moved_to(point, Label.GENERAL)
         self.linearisations += sum(tangent.refresh() for _, form in forms for tangent in form.tangents)
 
     def _nonlinear_forms(self, labels: Label) -> list[tuple[float, NonlinearForm]]:
         forms = {Label.NONLINEAR: (1.0, self._nonlinear), Label.LAGGED: (self.continuation, self._continued)}
+        forms[Label.FOLLOWER] = -self.load_factor, self._follower
         return [pair for label, pair in forms.items() if label in labels and pair[1].terms]
 
     def _moved_to(self, point: Point, labels: Label) -> list[tuple[float, NonlinearForm]]:
@@ -178,6 +202,9 @@ class Residual:
     @cached_property
     def has_symmetric_tangent(self) -> bool:
         """Whether the nonlinear terms have one at a random point. At rest, even convection's is symmetric."""
+        if self.energy is not None:
+            # A follower pressure's is so only within the constraints, where each solver looks for itself.
+            return True
         random, comm = np.random.default_rng(self.model.comm.rank), self.model.comm
         values, rates, probe = (
             {name: 1e-3 * random.normal(size=len(v)) for name, v in zeros(self.model.spaces).items()} for _ in range(3)
@@ -207,11 +234,15 @@ class Residual:
     def terms_at(self, point: Point) -> list[Term]:
         """All the terms, with the lagged ones as this residual takes them and the nonlinear ones moved to a point."""
         nonlinear = [term for _, form in self._moved_to(point, Label.GENERAL) for term in form.terms]
-        return [*self._linear.terms, *self._frozen.terms, *nonlinear, *terms_of(self.model, Label.LOAD)]
+        return [*self._linear.terms, *self._frozen.terms, *nonlinear, *terms_of(self.model, Label.LOAD | Label.STORED)]
 
     def links(self, rows: Collection[str], columns: Collection[str], *, nonlinear_only: bool = False) -> bool:
         """Whether a term that is not labelled symmetric makes the forces on some unknowns depend on some others."""
-        terms = [term for form in (self._nonlinear, self._continued) for part in form.tangents for term in part.terms]
+        terms = [t for _, form in self._nonlinear_forms(Label.ALL) for part in form.tangents for t in part.terms]
+        if self.energy is not None:
+            stored = self.energy.fields
+            affected = [name for name in stored if self.is_in_time or name in self.model.displacements]
+            terms += [Term(Label.STORED, row, column, None) for row in affected for column in stored]
         if not nonlinear_only:
             terms += terms_of(self.model, Label.ASYMMETRIC | Label.LAGGED)
 
@@ -231,11 +262,20 @@ class Residual:
         """The dissipative terms that are no fluid's own. On a velocity, they are the forces of its wall."""
         return self.matrix(Label.DISSIPATIVE).without(self.matrix(Label.FLUID))
 
-    def content(self, values: Vector) -> Vector:
+    def content(self, values: Vector, labels: Label = Label.ALL) -> Vector:
         """The fluid that the pressures and displacements hold, with the sign and the rows of the mass equations."""
         model = self.model
         rows = [name for name in model.multipliers if name not in (*model.displacements, *model.unilateral)]
-        return self(Point({}, values), Label.STORING | Label.DISSIPATIVE, rows)
+        linear = self(Point({}, values), Label.STORING | Label.DISSIPATIVE, rows)
+        if self.energy is None or Label.STORED not in labels:
+            return linear
+        return weighted_sum((1, linear), (1, only(self.energy.gradient(values), rows)))
+
+    def uptake(self, values: Vector, change: Vector) -> Vector:
+        """What a change in some values adds to their content."""
+        if self.energy is None:
+            return self.content(change)
+        return weighted_sum((1, self.content(weighted_sum((1, values), (1, change)))), (-1, self.content(values)))
 
     def load(self) -> Load:
         load = weighted_sum((1, zeros(self.model.spaces)), *((1, self._vector(*term)) for term in self._loads))
@@ -296,7 +336,7 @@ def _require_its_kind(model: Model, term: Term) -> None:
     """Anywhere else, `model.solution` and `model.rate` would keep whatever values they last had."""
     read = set(term.form.coefficients()) if isinstance(term.form, ufl.Form) else set()
     for order, (name, allowed) in enumerate(
-        {"solution": Label.NONLINEAR | Label.LAGGED, "rate": Label.NONLINEAR}.items()
+        {"solution": Label.NONLINEAR | Label.LAGGED | Label.FOLLOWER, "rate": Label.NONLINEAR}.items()
     ):
         if not term.label & allowed and read & {iterate[order] for iterate in model.iterates.values()}:
             raise ValueError(f"A term of model.{term.kind} depends on model.{name}. Put it in model.nonlinear.")

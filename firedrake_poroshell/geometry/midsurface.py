@@ -15,7 +15,7 @@ from ..parallel import anywhere
 from . import cell_shapes
 from .entities import cell_corners
 from .names import Where, facet_nodes
-from .nearest import evaluate, place_of
+from .nearest import Location, evaluate, place_of
 from .orientation import orient
 from .smoothing.hierarchy import smooth_refined_surface
 from .snapshots import Snapshot, note_origin
@@ -155,6 +155,10 @@ class Midsurface:
         if self.plane is None or len(point) != 2:
             return np.asarray(point, dtype=float)
         return evaluate(self._chart, place_of(self.plane, point))
+
+    def place(self, point: Sequence[float]) -> Location:
+        """Where the surface is nearest to a point. Plane coordinates tell the two lips of a slit apart."""
+        return place_of(self.plane if self.plane is not None and len(point) == 2 else self.mesh, point)
 
     @cached_property
     def _chart(self) -> fd.Function:

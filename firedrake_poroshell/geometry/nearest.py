@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
+import ufl
 from finat.physically_mapped import PhysicallyMappedElement
 from mpi4py import MPI
 
@@ -119,16 +120,23 @@ def evaluate(function: fd.Function, location: Location) -> np.ndarray:
     element = scalar_element(space)
     maps = _piola_maps(mesh, location, kinds)
 
-    total = np.zeros(space.value_shape, dtype=data.dtype)
+    values = []
     for (cell, reference), matrices in zip(location.ties, maps, strict=True):
         value = np.tensordot(data[cell_nodes[cell]], basis_at(element, reference[None])[..., 0], axes=(0, 0))
         for axis, matrix in enumerate(matrices, start=-len(matrices)):
             value = np.moveaxis(np.tensordot(matrix, value, axes=(1, axis)), 0, axis)
         if ufl_element.mapping() == "symmetries":
             value = value[list(ufl_element.flattened_sub_element_mapping())]
-        total += value.reshape(space.value_shape)
-    shares = mesh.comm.allgather((total, len(location.ties)))
-    return np.asarray(sum(share for share, _ in shares) / sum(count for _, count in shares))
+        values.append(value.reshape(space.value_shape))
+    shares = mesh.comm.allgather((values, np.abs(data[cell_nodes[[cell for cell, _ in location.ties]]]).max(initial=0)))
+    values, largest = [value for own, _ in shares for value in own], max(size for _, size in shares)
+    if ufl_element.sobolev_space == ufl.H1 and np.ptp(values, axis=0).max() > 1e-3 * largest:
+        message = (
+            f"Two parts of the mesh that are not joined meet at {format_point(location.position)}, and the field "
+            "differs between them, so its mean is taken. Give a point on one side, or its chart coordinates."
+        )
+        warnings.warn(message, ModelWarning, stacklevel=3)
+    return np.asarray(np.mean(values, axis=0))
 
 
 def basis_values(space: fd.FunctionSpace, location: Location) -> tuple[np.ndarray, np.ndarray]:

@@ -23,7 +23,7 @@ class Buckling:
     def __init__(self, residual: Residual) -> None:
         self._residual, model, self._fields = residual, residual.model, Functions(residual.model, {})
         shell, self._means = model.part_with("membrane_force"), None
-        if shell is not None and not set(model.displacements) & set(model.multipliers):
+        if shell is not None and model.energy is None and not set(model.displacements) & set(model.multipliers):
             force, mesh, name = shell.membrane_force(self._fields), shell.mesh, model.displacements[0]
             self._force = fd.Function(tensors := fd.TensorFunctionSpace(mesh, "DG", 0))
             dx = compiled_with(fd.dx(domain=mesh, degree=2), mode="vanilla")

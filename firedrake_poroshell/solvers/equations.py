@@ -40,7 +40,7 @@ class Equations:
         if residual.links(fields, fields, nonlinear_only=True):
             size = sum(map(len, only(zeros(residual.model.spaces), fields).values()))
             most_steps = CONTINUED_STEPS if residual.is_continued else MOST_STEPS
-            self._newton = Newton(size, options, residual.model.comm, most_steps)
+            self._newton = Newton(size, options, residual.model.comm, {"max_it": most_steps})
         self.linear = Subproblem(residual, fields, options, preconditioning=preconditioning)
 
     def solve(

@@ -22,6 +22,7 @@ class NullSpace:
     Args:
         flow: The terms of the `matrix` through which pressures drive a flow.
         holds_sealed: Whether to put springs on the pressures of sealed parts too.
+        loose: Terms whose resistance to a rigid motion does not count.
 
     Attributes:
         motions: The rigid motions that nothing resists.
@@ -36,16 +37,20 @@ class NullSpace:
         flow: BlockMatrix,
         motions: list[Mode],
         holds_sealed: bool,
+        loose: BlockMatrix | None = None,
     ) -> None:
         self._residual, self._system, model = residual, system, residual.model
-        self.motions = NullModes(system, unresisted(system, motions), [next(iter(mode)) for mode in motions])
+        holding = system if loose is None else system.without(loose)
+        free = unresisted(holding, motions, None if holding is system else holding.times)
+        self.motions, self.springs = NullModes(system, free, [next(iter(mode)) for mode in motions]), np.zeros(0)
         self.sealed = SealedFluid(residual, system, matrix, flow)
         names = [f.pressure for f in model.all_blocks_of(FluidBlocks)] + [
             p.pressure for p in model.all_blocks_of(PoreBlocks)
         ]
         self.pressures = NullModes(system, self.sealed.free, names)
         if (held := np.hstack([self.motions.basis, self.sealed.free, *[self.sealed.weak] * holds_sealed])).shape[1]:
-            system.add_to_diagonal(springs_against(held, system))
+            self.springs = springs_against(held, system)
+            system.add_to_diagonal(self.springs)
 
     def balanced(self, loads: Sequence[Vector]) -> np.ndarray:
         """The scaled sum of some loads, less what is out of balance."""

@@ -1,18 +1,21 @@
 """The state in which a prestressed shell has the shape of its mesh: at rest, under its given pressure."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import firedrake as fd
+from firedrake.exceptions import ConvergenceError
 
 from ..algebra.blocks import Vector, only, weighted_sum, zeros
 from ..algebra.cached_forms import CachedForm, fill, vector_of
 from ..algebra.krylov.options import SolverOptions
-from ..algebra.residual import Residual
+from ..algebra.residual import Point, Residual
 from ..models.core.data import Data, Watch
 from ..models.core.descriptions import OUTER, PoreBlocks, Preload
-from ..models.core.model import Model
+from ..models.core.model import Mode, Model
 from ..models.core.residual import Label
+from .continuation.load_steps import LoadSteps
 from .presets.condensed_wall import CondensedWall
 from .stability import factorised, place_of_instability, unstable_modes
 from .subproblem import Subproblem
@@ -45,7 +48,12 @@ def pore_fields(model: Model) -> list[str]:
 
 def wall_problem(residual: Residual, fields: list[str]) -> Subproblem:
     """For some fields of a porous wall. Most of a shell's belong to one cell each, and need not be factorised."""
-    pores, operator = residual.model.blocks_of(PoreBlocks), partial(residual.jacobian, labels=Label.SYMMETRIC)
+    pores, operator = (
+        residual.model.blocks_of(PoreBlocks),
+        partial(residual.jacobian, labels=Label.SYMMETRIC | Label.STORED),
+    )
+    if residual.energy is not None and not residual.energy.tangent.terms:
+        residual.linearise(Point({}))
     condensed = CondensedWall(residual, fields) if pores is not None and not pores.fills_a_volume else None
     return Subproblem(residual, fields, SolverOptions(None, PREFIX), operator, condensed)
 
@@ -61,6 +69,29 @@ def with_steady_seepage(residual: Residual, flow: Vector) -> Vector:
     return flow | pores.solve([residual.load(), weighted_sum((-1, pushed))], pores.prescribed())
 
 
+def _require_support(bare: Subproblem, preload: Preload) -> None:
+    if bare.null.motions.count and not preload.has_springs:
+        raise ValueError(
+            f"A prestressed shell must be held, but its supports leave {bare.null.motions.count} rigid motion(s) "
+            "free. Add a support or a Foundation."
+        )
+
+
+class Prestrained(Model):
+    """A nonlinear shell alone, whose unknowns give its prestrain. Its supports hold them at zero."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model.mesh)
+        assert model.energy is not None
+        self.energy, self.displacements = model.energy.prestraining(), model.displacements
+        self.spaces = {name: model.spaces[name] for name in self.energy.values}
+        self.trial, self.test, self._shell = model.trial, model.test, model.part_with("place")
+        self.constraints = [replace(c, value=None) for name in self.displacements for c in model.constraints_on(name)]
+
+    def rigid_motions(self) -> list[Mode]:
+        return list(self._shell.rigid_motions())
+
+
 class Prestress:
     """Keeps a model's `preload` up to date, if it has one.
 
@@ -74,8 +105,10 @@ class Prestress:
         if self._preload is not None:
             model = residual.model
             walls = [part for part in model.walk() if isinstance(part.own_blocks(), PoreBlocks)]
+            self._bare = None if model.energy is None else Residual(Prestrained(model))
+            elastic = self._preload.stiffness.values() if self._bare is None else self._bare.model.energy.data
             self._watches = [
-                Watch([self._preload.pressure, *self._preload.stiffness.values()], model.comm),
+                Watch([self._preload.pressure, *elastic], model.comm),
                 Watch([datum.expression for wall in walls for datum in wall.parameters], model.comm, clock),
             ]
 
@@ -95,13 +128,27 @@ class Prestress:
         loads = [weighted_sum((-1, residual.matrix(Label.DISSIPATIVE) @ self.flow))]
         if not residual.velocities:
             loads.append(vector_of(model.displacements[0], CachedForm(preload.load), {}))
-        bare = self.bare_shell(preload)
-        if bare.null.motions.count and not preload.has_springs:
+        if self._bare is None:
+            bare = self.bare_shell(preload)
+            _require_support(bare, preload)
+            response = bare.solve(loads, {})
+        else:
+            response = self._prestrain(self._bare, preload, weighted_sum(*((1, load) for load in loads)))
+        fill(preload.reference, residual.reconstruct(zeros(model.spaces) | response))
+
+    def _prestrain(self, bare: Residual, preload: Preload, load: Vector) -> Vector:
+        bare.refresh()
+        equations = LoadSteps(bare, bare.model.displacements, SolverOptions("direct", PREFIX))
+        bare.linearise(Point({}))
+        equations.linear.set_up()
+        _require_support(equations.linear, preload)
+        try:
+            return equations.equilibrium(only(load, bare.model.displacements), only(self.flow, bare.model.spaces))
+        except ConvergenceError as error:
             raise ValueError(
-                f"A prestressed shell must be held, but its supports leave {bare.null.motions.count} rigid motion(s) "
-                "free. Add a support or a Foundation."
-            )
-        fill(preload.reference, residual.reconstruct(zeros(model.spaces) | bare.solve(loads, {})))
+                "No prestrain lets the shell bear its prestress in the given shape. Look at the units of prestress and "
+                f"of the moduli, or make the shell thicker. {error}"
+            ) from None
 
     def bare_shell(self, preload: Preload) -> Subproblem:
         """It has no foundation and no stiffening."""
@@ -115,8 +162,14 @@ class Prestress:
         residual, model = self._residual, self._residual.model
         if set(model.displacements) & set(model.multipliers):
             return
-        if count := unstable_modes(shell := factorised(residual, residual.matrix(Label.ELASTIC))):
-            place = place_of_instability(model, shell, self.bare_shell(preload).matrix)
+        stiffness = residual.matrix(Label.ELASTIC)
+        if residual.energy is not None:
+            residual.linearise(Point(self.flow))
+            (turning := residual.bilinear({(model.displacements[0],) * 2: preload.turning})).refresh()
+            stiffness += residual.energy.tangent.among(model.displacements) + turning.matrix
+        if count := unstable_modes(shell := factorised(residual, stiffness)):
+            elastic = self.bare_shell(preload).matrix if residual.energy is None else residual.energy.material_tangent()
+            place = place_of_instability(model, shell, elastic.among(model.displacements))
             raise ValueError(
                 f"Under its prestress the shell is unstable in {count} mode(s), most of all near {place}: it would "
                 "buckle or balloon there. Look at the sign and the units of prestress, or make the shell thicker or "

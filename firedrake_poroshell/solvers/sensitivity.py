@@ -47,7 +47,9 @@ class Sensitivity:
         fields = {kinds: self._functions(operand) for kinds, operand in operands.items()}
         for label, row, column, form in terms:
             kinds = next((kinds for kinds in operands if kinds & label), Label.DISSIPATIVE)
-            if isinstance(form, NodalLoad):
+            if Label.STORED in label:
+                yield from self._of_energy(point, weights)
+            elif isinstance(form, NodalLoad):
                 nodal = nodal_weights(model.spaces[row], form) @ tests[row].dat.data_ro
                 yield -fd.inner(fd.Constant(model.comm.allreduce(nodal)), form.value)
             elif isinstance(form, Table):
@@ -55,13 +57,23 @@ class Sensitivity:
                     matrix = BlockMatrix([Block(row, column, 1.0, form.make(unit))])
                     yield fd.Constant(dot(model.comm, weights, matrix @ operands[kinds])) * factor
             elif not column:
-                yield (-1 if Label.LOAD in label else 1) * ufl.replace(form, {form.arguments()[0]: tests[row]})
+                yield (-1 if label & (Label.LOAD | Label.FOLLOWER) else 1) * ufl.replace(
+                    form, {form.arguments()[0]: tests[row]}
+                )
             else:
                 pairs = [(tests, fields[kinds]), (fields[kinds], tests)][
                     : 1 + (row != column and bool(label & Label.SYMMETRIC))
                 ]
                 for left, right in pairs:
                     yield ufl.replace(form, dict(zip(form.arguments(), (left[row], right[column]), strict=True)))
+
+    def _of_energy(self, point: Point, weights: Vector) -> Iterator[Any]:
+        energy, moving = self._residual.energy, self._model.displacements
+        assert energy is not None
+        if self._model.preload is not None:
+            raise NotImplementedError("There is no gradient through the prestrain of a nonlinear shell.")
+        weights = weighted_sum((1, only(weights, moving)), (1 / point.length, only(weights, weights.keys() - moving)))
+        yield from energy.at(point.values).work(energy.on_cells(weights))
 
     def _of_constraints(self, holds: Vector) -> Iterator[Any]:
         for name, weights in holds.items():

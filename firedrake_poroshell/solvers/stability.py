@@ -17,11 +17,12 @@ from .subproblem import Subproblem
 
 PREFIX = "stability_"
 NEGATIVE_PIVOTS = 12
+COUNTING = {"mat_mumps_icntl_13": 1}
+"""MUMPS counts negative pivots only if it keeps the last block of its factors to itself."""
 
 
 def factorised(residual: Residual, stiffness: BlockMatrix) -> Subproblem:
-    # MUMPS counts negative pivots only if it keeps the last block of its factors to itself.
-    options, fields = {"preset": "direct", "mat_mumps_icntl_13": 1}, residual.model.displacements
+    options, fields = {"preset": "direct", **COUNTING}, residual.model.displacements
     shell = Subproblem(residual, fields, SolverOptions(options, PREFIX), lambda _: stiffness)
     shell.solve([only(zeros(residual.model.spaces), fields)], {})
     return shell
@@ -62,10 +63,11 @@ def ritz_pairs(
 
 def place_of_instability(model: Model, shell: Subproblem, elastic: BlockMatrix) -> str:
     """Where the motion of least energy, over that in the `elastic` stiffness alone, is largest."""
-    motion, space = (
-        ritz_pairs(shell, elastic, shell.matrix, elastic, 30)[1](0),
-        model.spaces[name := model.displacements[0]],
-    )
+    return place_of_largest(model, ritz_pairs(shell, elastic, shell.matrix, elastic, 30)[1](0))
+
+
+def place_of_largest(model: Model, motion: Vector) -> str:
+    space = model.spaces[name := model.displacements[0]]
     sizes = np.linalg.norm(motion[name].reshape(-1, space.block_size), axis=1)
     points = resampled(space.mesh().coordinates, space).dat.data_ro
     here = (float(sizes.max()), format_point(points[sizes.argmax()])) if len(sizes) else (0.0, "")

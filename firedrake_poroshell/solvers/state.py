@@ -2,7 +2,9 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cached_property, wraps
+from itertools import compress
 from typing import Any, TypeVar, cast
 
 import firedrake as fd
@@ -90,6 +92,7 @@ class State(Mapping[str, fd.Function]):
             return dot(model.comm, vector, matrix.times(vector, vector)) / 2
 
         self.strain_energy = half_work(residual.matrix(Label.ELASTIC), values)
+        self.strain_energy += 0.0 if residual.energy is None else residual.energy.strain_energy(values)
         self.energy = (
             self.strain_energy
             - half_work(residual.matrix(Label.STORING), values)
@@ -150,7 +153,9 @@ class State(Mapping[str, fd.Function]):
         if name.endswith("von_mises") and self._mean_advected is not None:
             message = "The von_mises of a period_mean is that of the mean stress, which may be less than its own mean."
             warnings.warn(message, ModelWarning, stacklevel=3)
-        expression = self.as_it_was(output.expression(self._unknowns))
+        with self.data_as_it_was():
+            expression = output.expression(self._unknowns)
+        expression = self.as_it_was(expression)
         element = output.element or fd.FiniteElement("DG", output.mesh.ufl_cell(), output.degree)
         shape = expression.ufl_shape
         if shape:
@@ -165,6 +170,20 @@ class State(Mapping[str, fd.Function]):
         if not anywhere(self.model.comm, has_changed):
             return expression
         return ufl.replace(expression, {item: _holding(item, values) for item, values in self._frozen.items()})
+
+    @contextmanager
+    def data_as_it_was(self) -> Iterator[None]:
+        """A block in which the constants themselves have those values, for what is computed outside UFL."""
+        present = {now: np.array(now.dat.data_ro) for now in self._frozen}
+        changes = [not np.array_equal(present[now], then) for now, then in self._frozen.items()]
+        changed = list(compress(present, self.model.comm.allreduce(np.array(changes, dtype=int))))
+        for item in changed:
+            item.dat.data_wo[:] = self._frozen[item]
+        try:
+            yield
+        finally:
+            for item in changed:
+                item.dat.data_wo[:] = present[item]
 
     @property
     def fields(self) -> Mapping[str, fd.Function]:
@@ -186,7 +205,9 @@ class State(Mapping[str, fd.Function]):
     def probe(self, name: str, point: Sequence[float]) -> np.ndarray:
         """The value of the field `name` at the point of its domain that is nearest to `point`, on every rank."""
         function = self[name]
-        return evaluate(function, place_of(function.function_space().mesh(), self.model.position(point)))
+        mesh, shell = function.function_space().mesh(), self.model.part_with("place")
+        is_on_shell = shell is not None and mesh is shell.mesh
+        return evaluate(function, shell.place(point) if is_on_shell else place_of(mesh, self.model.position(point)))
 
     @_of_flow
     def flux(self, where: Where | Section, *, outer: bool = False) -> float:
@@ -373,7 +394,10 @@ class State(Mapping[str, fd.Function]):
     @_of_flow
     def fluid_content(self) -> float:
         """The volume of pore fluid taken up since the unloaded state."""
-        return float(self._assemble(self.model.part_with("fluid_content", "pore fluid").fluid_content(self._unknowns)))
+        with self.data_as_it_was():
+            return float(
+                self._assemble(self.model.part_with("fluid_content", "pore fluid").fluid_content(self._unknowns))
+            )
 
     def reaction(self, where: Where) -> np.ndarray:
         """The total force that the supports at `where` exert."""

@@ -10,6 +10,7 @@ from ..models.core.model import Model
 from .balance import imbalance
 from .base import Solver
 from .clock import require_no_clock
+from .continuation.load_steps import equations_for
 from .diagnostics import Diagnostics
 from .equations import Equations
 from .prestress import Prestress
@@ -62,7 +63,7 @@ class StaticSolver(Solver):
             self._flow = Equations(residual, flowing, options)
         if model.displacements:
             options = options.beside("elastic_", options.preset) if flowing else options
-            self._elastic = Equations(residual, model.displacements, options)
+            self._elastic = equations_for(residual, model.displacements, options)
         main = self._flow or self._elastic or self._transport
         assert main is not None
         self._linear, self._krylov = main.linear, main.linear.krylov
@@ -96,18 +97,28 @@ class StaticSolver(Solver):
         flow = self._flow.equilibrium(load, {}, self._last) if self._flow else {}
         if self._flow and self._flow.linear.null.pressures.count and self._elastic:
             flow = self._with_its_fluid(self._flow.linear, self._elastic, load, flow)
-        self._last = flow | (self._elastic.equilibrium(load, flow, self._last) if self._elastic else {})
+        self._last = flow | (self._elastic.equilibrium(load, flow, self._start) if self._elastic else {})
         return self._last, self._residual.reactions(Point(self._last), load)
+
+    @property
+    def _start(self) -> Vector:
+        """The last equilibrium. A nonlinear shell's load steps begin there, or else at its prestress."""
+        return self._last or (self._prestress.flow if self.model.energy else {})
 
     def _with_its_fluid(self, flowing: Subproblem, elastic: Equations, load: Vector, flow: Vector) -> Vector:
         """A steady flow leaves the pressure of a sealed part open. It is that at which the part keeps its fluid."""
         residual = self._residual
-        if residual.links(self.model.displacements, self.model.spaces):
+        if residual.energy is None and residual.links(self.model.displacements, self.model.spaces):
             raise ValueError(
                 "StaticSolver cannot find the pressure of a sealed part whose wall has asymmetric or nonlinear terms. "
                 "Take a few long steps with a TimeStepper."
             )
-        modes = [flowing.system.unknowns(mode) for mode in flowing.null.pressures.basis.T]
+        modes, steady = [flowing.system.unknowns(mode) for mode in flowing.null.pressures.basis.T], self._start
+        if residual.energy is not None:
+            raise ValueError(
+                "StaticSolver cannot find the pressure of a sealed part whose wall is a nonlinear shell. Drain a face, "
+                "or take a few long steps with a TimeStepper."
+            )
         steady = flow | elastic.equilibrium(load, flow, is_checked=False)
         # A prestressed wall holds its pore fluid in the shape that it was given.
         steady = weighted_sum((1, steady), (-1, self._prestress.flow))

@@ -87,7 +87,7 @@ class Subproblem:
 
     def set_up(self, step: float = math.inf) -> None:
         residual = self.residual
-        wanted = (residual.version, step, *(residual.linearisations, residual.continuation) * self.is_nonlinear)
+        wanted = (residual.version, step, *self._iterate() * self.is_nonlinear)
         if self._built_for == wanted:
             if self._frozen_at == self._freezings():
                 return
@@ -95,23 +95,43 @@ class Subproblem:
                 self._follow(step)
                 return
         self._build(step)
-        self._built_for, self._is_probed, self.setups = wanted, False, self.setups + 1
+        # A deformed shell's matrix is singular at a limit point, which is no fault of its mesh.
+        self._is_probed = residual.energy is not None and self.setups > 0
+        self._built_for, self.setups = wanted, self.setups + 1
         self._frozen_at, self._is_aged, self._ageing = self._freezings(), False, Ageing(self.system.matrix.size[0])
+
+    def _matrix(self, step: float) -> BlockMatrix:
+        return self._operator(step)
+
+    def _loose(self) -> BlockMatrix | None:
+        """A deformed shell's tangent resists the rigid motions of the undeformed one, but does not hold it."""
+        return None if self.residual.energy is None else self.matrix.without(self.residual.matrix(Label.ALL))
+
+    def _iterate(self) -> tuple:
+        return self.residual.linearisations, self.residual.continuation, self.residual.load_factor
 
     def _build(self, step: float) -> None:
         residual, preset, held = self.residual, self.preset, None
         # Newton's matrices have one pattern, and so share a symbolic factorisation.
-        if self._built_for and self.is_nonlinear and preset.is_factorised and preset.mat_type == "aij":
+        if (
+            self._built_for
+            and self.is_nonlinear
+            and preset.is_factorised
+            and preset.mat_type == "aij"
+            and not self._is_aged
+        ):
             held = self.krylov.matrix
         self._built_for, self.last = None, None
         self._release(keeps_factors=held is not None)
-        self.matrix = self._operator(step)
+        self.matrix = self._matrix(step)
         self.system = system = ScaledSystem(self.spaces, self.matrix, self.constraints, preset.mat_type)
         residual.require_finite({name: 1 / scale for name, scale in system.scale.items()}, "matrix")
         is_cholesky = preset.options.values.get("pc_type") == "cholesky" and preset.mat_type == "aij"
         if system.asymmetric.terms and not (is_cholesky and self.is_nonlinear and is_symmetric(system.matrix)):
             preset.expect_asymmetry()
-        self.null = NullSpace(residual, system, self.matrix, self._flow_terms(), self._motions, self.holds_sealed)
+        self.null = NullSpace(
+            residual, system, self.matrix, self._flow_terms(), self._motions, self.holds_sealed, self._loose()
+        )
         if held is not None and self.krylov.has_preconditioner and refill(held, system.matrix):
             system.matrix = held
         else:
@@ -134,7 +154,7 @@ class Subproblem:
 
     def _follow(self, step: float) -> None:
         """Take the matrix of a new guess, and keep the preconditioner."""
-        self.matrix, self._frozen_at, self._is_aged, self.last = self._operator(step), self._freezings(), True, None
+        self.matrix, self._frozen_at, self._is_aged, self.last = self._matrix(step), self._freezings(), True, None
         self.system.follow(self.matrix)
         self.null.sealed.forget_matrix()
         self._earlier.forget_matrix()
@@ -176,15 +196,22 @@ class Subproblem:
         self._earlier.add(self.system, solution, right - left)
         self.iterations = self.krylov.ksp.its
         self._ageing.add(self.iterations)
-        solution = self.null.sealed.corrected(solution, loads, lambda load: self.solve_scaled(load, accuracy))
+        solution = self.null.sealed.corrected(
+            self._without_springs(solution), loads, lambda load: self.solve_scaled(load, accuracy)
+        )
         if is_loaded and not self._is_probed:
             self._look_for_singularity()
         self.last = Solved(right, solution, prescribed)
         return weighted_sum((1, self.system.unknowns(self.null.removed(solution))), (1, prescribed))
 
+    def _without_springs(self, solution: np.ndarray) -> np.ndarray:
+        """Those against null modes carry nothing."""
+        return solution
+
     def response(self, others: Vector, step: float = math.inf) -> Vector:
-        """The solution under the dissipative forces of some other fields alone, such as a pressure's on a wall."""
-        pushes = weighted_sum((-1, self.residual.matrix(Label.DISSIPATIVE) @ others))
+        """The solution under the forces of some other fields alone, such as a pressure's on a wall, to first order."""
+        pushing = self.residual.matrix(Label.DISSIPATIVE) + self.residual.jacobian(labels=Label.STORED)
+        pushes = weighted_sum((-1, pushing @ others))
         return self.solve([pushes], {}, step, is_checked=False)
 
     def solve_scaled(self, load: np.ndarray, accuracy: FieldAccuracy | None = None) -> np.ndarray:

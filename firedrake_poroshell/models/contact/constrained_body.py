@@ -5,6 +5,7 @@ from functools import reduce
 
 import firedrake as fd
 import numpy as np
+import ufl
 from mpi4py import MPI
 
 from ...geometry.nearest import diameter
@@ -32,6 +33,7 @@ class Contact(Extension):
     Attributes:
         sites: The site of each multiplier, by the field's name.
         fields_of: For each obstacle, the names of its multipliers.
+        near: For a nonlinear shell, the displacement at which the gaps are linearised.
         size: The diagonal of the box round the body.
     """
 
@@ -50,7 +52,10 @@ class Contact(Extension):
         if not self.obstacles:
             raise ValueError("Contact needs at least one obstacle. StaticSolver solves a model that has none.")
         self.sites: dict[str, Site] = {}
-        self.fields_of = [[self._add(site, item) for site in sites_of(self, body, item)] for item in self.obstacles]
+        self.near = None if self.energy is None else fd.Function(self.spaces["displacement"])
+        self.fields_of = [
+            [self._add(site, item) for site in sites_of(self, body, item, self.near)] for item in self.obstacles
+        ]
         self._add_outputs()
 
     @property
@@ -80,6 +85,10 @@ class Contact(Extension):
             self._seals[name] = fd.Function(self.cells)
             self._pores.add_cover(self, self._seals[name], site.side)
             self.settings["sealed by obstacles"] = True
+
+    def follow(self, values: Mapping[str, np.ndarray]) -> None:
+        if self.near is not None:
+            self.near.dat.data_wo[:] = values["displacement"].reshape(-1, 3)
 
     @property
     def has_seals(self) -> bool:
@@ -132,6 +141,9 @@ class Contact(Extension):
         edges = [name for name in self.sites if name not in faces]
 
         def gap(site: Site, fields: Fields) -> Expr:
+            if self.near is not None:
+                exact = site.gap + total(site.opening(fields))
+                return ufl.replace(exact, {self.near: fields["displacement"]})
             if site.edges is None or isinstance(body, Membrane):
                 return site.gap + total(site.opening(fields))
             side = 2 * fd.dot(site.position - body.surface.shape, body.surface.normal) / body.thickness
@@ -140,12 +152,17 @@ class Contact(Extension):
         def least_gap(fields: Fields) -> Expr:
             return reduce(fd.min_value, [gap(site, fields) for site in (faces or self.sites).values()])
 
+        def pressure(fields: Fields) -> Expr:
+            per_mesh_area = sum(site.density * fields[name] for name, site in faces.items())
+            if self.near is None:
+                return per_mesh_area
+            area = body.element.area_vector(fields["displacement"])  # type: ignore[union-attr]
+            return per_mesh_area / fd.sqrt(fd.dot(area, area))
+
         degree = self.spaces["displacement"].ufl_element().embedded_superdegree
         self.outputs["gap"] = Output(self.mesh, degree, least_gap)
         if faces:
-            self.outputs["contact_pressure"] = Output(
-                self.mesh, 1, lambda fields: sum(site.density * fields[name] for name, site in faces.items())
-            )
+            self.outputs["contact_pressure"] = Output(self.mesh, 1, pressure)
         if edges:
             self.outputs["contact_line_force"] = Output(
                 self.mesh, degree, lambda fields: sum(fields[name] for name in edges)

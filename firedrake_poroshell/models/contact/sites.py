@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import firedrake as fd
 import numpy as np
@@ -19,6 +20,7 @@ from ..core.data import Expr
 from ..core.model import Model
 from ..core.supports import Clamped, Diaphragm, SimplySupported, Symmetry
 from ..core.terms import Fields, Linear, combine
+from ..shells.finite.element import FiniteHybridElement
 from ..shells.membrane import Membrane
 from ..shells.shell import Shell
 from ..shells.thesis_elements import KhenferElement
@@ -56,17 +58,17 @@ class Site:
         return {name: fd.inner(self.normal, share) for name, share in self.motion(fields).items()}
 
 
-def sites_of(contact: Model, body: Shell | Membrane, obstacle: AnyObstacle) -> list[Site]:
-    """The obstacle's data become those of `contact`."""
+def sites_of(contact: Model, body: Shell | Membrane, obstacle: AnyObstacle, near: fd.Function | None) -> list[Site]:
+    """The obstacle's data become those of `contact`. A nonlinear shell's gaps are linearised `near` a displacement."""
     if obstacle.where is not None:
         _require_boundary(body.mesh, obstacle.where)
     if isinstance(body, Membrane):
         return [_membrane_site(contact, body, obstacle)]
     if obstacle.where is not None:
-        return _rims(contact, body, obstacle, obstacle.where)
+        return _rims(contact, body, obstacle, obstacle.where, near)
     # Means over a face would let a shell that stands on its edge sink by a part of a cell.
     free = _free_edges(body)
-    return [_face(contact, body, obstacle), *([] if free is None else _rims(contact, body, obstacle, free))]
+    return [_face(contact, body, obstacle, near), *([] if free is None else _rims(contact, body, obstacle, free, near))]
 
 
 def _require_boundary(mesh: fd.MeshGeometry, where: Where) -> None:
@@ -96,19 +98,48 @@ def _membrane_site(contact: Model, membrane: Membrane, obstacle: AnyObstacle) ->
     return Site(space, position, *_normalised(gap, gradient[2]), motion, measure, edges=where)
 
 
-def _face(contact: Model, shell: Shell, obstacle: AnyObstacle) -> Site:
+def _moved(
+    contact: Model, shell: Shell, obstacle: AnyObstacle, near: fd.Function, side: Expr | None
+) -> tuple[Expr, Expr, Expr, Callable[[Fields], Linear], Expr]:
+    """A site's position, gap, normal, motion and side, on a shell that has a large displacement."""
+    element = shell.element
+    assert isinstance(element, FiniteHybridElement)
+    # The obstacle's data must not depend on the solution.
+    given = obstacle.gap_and_gradient(contact, element.position)
+    middle, area = element.position + near, element.area_vector(near)
+
+    def at(point: Expr) -> tuple[Expr, Expr]:
+        gap, gradient = (ufl.replace(item, {element.position: point}) for item in given)
+        return _normalised(gap, gradient)
+
+    side = fd.conditional(fd.dot(area, at(middle)[1]) > 0, -1.0, 1.0) if side is None else side
+    arm = side * shell.thickness / 2 * area / fd.sqrt(fd.dot(area, area))
+    gap, normal = at(middle + arm)
+
+    def motion(fields: Fields) -> Linear:
+        change = fields["displacement"]
+        return {"displacement": change - side * shell.thickness / 2 * element.tilt(near, change)}
+
+    return middle + arm, gap - fd.dot(normal, motion({"displacement": near})["displacement"]), normal, motion, side
+
+
+def _face(contact: Model, shell: Shell, obstacle: AnyObstacle, near: fd.Function | None) -> Site:
     """The face that looks at the obstacle."""
     surface, element = shell.surface, shell.element
-    _, away = obstacle.gap_and_gradient(contact, surface.shape)
-    side = fd.conditional(fd.dot(surface.normal, away) > 0, -1.0, 1.0)
-    position = surface.shape + side * shell.thickness / 2 * surface.normal
-    gap, normal = _normalised(*obstacle.gap_and_gradient(contact, position))
+    if near is None:
+        _, away = obstacle.gap_and_gradient(contact, surface.shape)
+        side = fd.conditional(fd.dot(surface.normal, away) > 0, -1.0, 1.0)
+        position = surface.shape + side * shell.thickness / 2 * surface.normal
+        gap, normal = _normalised(*obstacle.gap_and_gradient(contact, position))
+        motion: Callable[[Fields], Linear] = partial(shell.face_displacement, side=side)
+    else:
+        position, gap, normal, motion, side = _moved(contact, shell, obstacle, near, None)
     # There must be fewer constraints than normal displacements. All of these bases are non-negative.
     family = ("DG", 0) if isinstance(element, KhenferElement) or element.degree == 2 else ("DG", 1)
     if element.degree == 1 and not isinstance(element, KhenferElement):
         family = ("CG", 1)
     space = fd.FunctionSpace(shell.mesh, *family, variant="equispaced")
-    site = Site(space, position, gap, normal, lambda fields: shell.face_displacement(fields, side), shell.dx, side=side)
+    site = Site(space, position, gap, normal, motion, shell.dx, side=side)
     if isinstance(element, KhenferElement):
         # The thesis integrates over the chart, and interpolates the obstacle linearly.
         site.density = element.per_chart_area
@@ -116,13 +147,15 @@ def _face(contact: Model, shell: Shell, obstacle: AnyObstacle) -> Site:
     return site
 
 
-def _rims(contact: Model, shell: Shell, obstacle: AnyObstacle, where: Where) -> list[Site]:
+def _rims(contact: Model, shell: Shell, obstacle: AnyObstacle, where: Where, near: fd.Function | None) -> list[Site]:
     """The edges of both faces. Either may touch first, and together they carry a moment."""
     surface, element = shell.surface, shell.element
     space, measure = fd.FunctionSpace(shell.mesh, "CG", element.degree), _at_nodes(shell.mesh, where, element.degree)
     tangent = fd.cross(surface.normal, fd.FacetNormal(shell.mesh))
 
     def rim(side: Expr) -> Site:
+        if near is not None:
+            return Site(space, *_moved(contact, shell, obstacle, near, side)[:4], measure, edges=where)
         arm = side * shell.thickness / 2 * surface.normal
 
         def motion(fields: Fields) -> Linear:

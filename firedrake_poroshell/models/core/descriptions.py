@@ -140,6 +140,8 @@ class Preload:
         stiffness: That of the bare shell, with no foundation and no stiffening.
         load: The pressure's, on the "displacement".
         reference: The solvers fill these fields with the bare shell's response, whose stress is the prestress.
+            For a nonlinear shell, their linear strain is the logarithm of the prestretch.
+        turning: The stiffness that the pressure adds by following the surface.
     """
 
     pressure: Expr
@@ -147,6 +149,7 @@ class Preload:
     load: ufl.Form
     reference: dict[str, fd.Function]
     has_springs: bool
+    turning: ufl.Form
 
 
 Assembler: TypeAlias = Callable[[ufl.Form], fd.Cofunction | float]

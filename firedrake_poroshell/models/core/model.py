@@ -18,7 +18,7 @@ from ...parallel import keep_world_open
 from .data import FINITE, Bounds, Data, Expr, Parameter, as_expression, moved_to, with_values
 from .descriptions import D, Description, FluidTraction, Preload
 from .reconstruction import Reconstruction
-from .terms import Blocks, DirectedBlocks, Fields, Loads, Table
+from .terms import Blocks, DirectedBlocks, Energy, Fields, Loads, Table
 
 Mode: TypeAlias = dict[str, np.ndarray]
 """Values at the owned nodes of some fields."""
@@ -84,13 +84,14 @@ class Output:
 class Model:
     """A model, made of its own terms and those of its `parts`.
 
-    Each term is a form in one of eight containers, which docs/models.md lists. It is in `trial[name]` and `test[name]`,
+    Each term is a form in one of nine containers, which docs/models.md lists. It is in `trial[name]` and `test[name]`,
     or if nonlinear in `solution[name]`, `rate[name]` and `test[name]`. Add terms before making the solver.
 
     A part offers the results and checks of its own physics as further methods, which `part_with` and `gathered` find.
 
     Attributes:
         auxiliaries: Fields that only serve a constraint, and may vanish.
+        energy: That of a shell at large deformation, which takes the place of its stiffness and of Biot's coupling.
         carried: Fields that have none of these terms. They are solved for after the others, which carry them.
         frozen_flow: The state that carries them instead, if any.
         unilateral: Multipliers whose rows are inequalities.
@@ -119,7 +120,8 @@ class Model:
         self.iterates: dict[str, Iterate] = {k: v for part in parts for k, v in part.iterates.items()}
         self.inertia, self.stiffness, self.damping, self.storage = Blocks(), Blocks(), Blocks(), Blocks()
         self.asymmetric, self.quasilinear = DirectedBlocks(), DirectedBlocks()
-        self.nonlinear, self.loads = Loads(), Loads()
+        self.nonlinear, self.loads, self.follower = Loads(), Loads(), Loads()
+        self.energy: Energy | None = next((part.energy for part in parts if part.energy), None)
         self.tables: list[Table] = []
         self.auxiliaries: list[str] = [name for part in parts for name in part.auxiliaries]
         self.carried: list[str] = [name for part in parts for name in part.carried]

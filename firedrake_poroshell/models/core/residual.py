@@ -29,13 +29,17 @@ class Label(Flag):
     """Linear in x, with coefficients that depend on x. A time step takes those from a guess."""
     NONLINEAR = auto()
     """In x and ẋ."""
+    STORED = auto()
+    """The gradient of the model's `Energy` in the displacements, and the rate of its gradient in the pressure."""
+    FOLLOWER = auto()
+    """A load that depends on x. F has it with a minus sign."""
     LOAD = auto()
     """In neither. F has it with a minus sign."""
     FLUID = auto()
     """Marks the terms of a free fluid itself, apart from those that tie it to a wall."""
 
     SYMMETRIC = ELASTIC | DISSIPATIVE | STORING | INERTIAL | CONTACT
-    GENERAL = ASYMMETRIC | LAGGED | NONLINEAR
+    GENERAL = ASYMMETRIC | LAGGED | NONLINEAR | STORED | FOLLOWER
     ALL = SYMMETRIC | GENERAL | LOAD
 
 
@@ -48,11 +52,12 @@ CONTAINERS = {
     "quasilinear": Label.LAGGED,
     "nonlinear": Label.NONLINEAR,
     "loads": Label.LOAD,
+    "follower": Label.FOLLOWER,
 }
 
 
 class Term(NamedTuple):
-    """A UFL form, a `Table` or a `NodalLoad`, with its test field and any trial field.
+    """A UFL form, a `Table`, a `NodalLoad` or an `Energy`, with its test field and any trial field.
 
     A symmetric term off the diagonal stands for its transpose too.
     """
@@ -65,12 +70,13 @@ class Term(NamedTuple):
     @property
     def kind(self) -> str:
         """Its container's name, for messages."""
-        return next((name for name, label in CONTAINERS.items() if label & self.label), "contact")
+        other = "large deformation" if Label.STORED in self.label else "contact"
+        return next((name for name, label in CONTAINERS.items() if label & self.label), other)
 
 
 def terms_of(model: Model, labels: Label = Label.ALL) -> list[Term]:
     """The terms of a model and of all its parts that have any of some labels."""
-    terms = []
+    terms = [] if model.energy is None else [Term(Label.STORED, model.displacements[0], "", model.energy)]
     for part in model.walk():
         owner, prefix = part.stated_by()
         for label, key, form in _stated(owner):

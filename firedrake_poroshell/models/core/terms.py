@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import ufl
@@ -97,6 +97,52 @@ class Table:
     key: tuple[str, str]
     make: Callable[[np.ndarray], PETSc.Mat]
     factors: Sequence[Expr] = ()
+
+
+class Shape(Protocol):
+    """A deformation, on the owned cells."""
+
+    @property
+    def needs_flipping(self) -> bool:
+        """Whether its rotations count from other frames than a state's do."""
+
+    def largest_changes(self, displacement: np.ndarray) -> np.ndarray:
+        """The strain and the rotation that a further displacement adds."""
+
+    def rotation_with(self, displacement: np.ndarray, is_near: bool) -> np.ndarray:
+        """The second field's values that go with another displacement: in a state, or an iterate that is near."""
+
+
+class Energy(Protocol):
+    """A stored energy that is a sum over cells, and nonlinear in the displacements and any pore pressure.
+
+    Its gradient in the pressure is minus the fluid that the straining has taken up.
+
+    Attributes:
+        values: For each field, the places of each owned cell's unknowns among the local values.
+        positions: Those of the displacement's owned nodes, before any deformation.
+        revision: Counts the calls of `refresh`.
+    """
+
+    values: dict[str, np.ndarray]
+    is_symmetric: bool
+    revision: int
+    positions: np.ndarray
+
+    @property
+    def data(self) -> list[Expr]:
+        """When any of these changes, it needs a `refresh`."""
+
+    def refresh(self) -> None: ...
+
+    def shape_at(self, unknowns: np.ndarray, near: Any = None) -> Shape:
+        """The unknowns are by cell, and then by field. Rotations count from the frames of a shape that is `near`."""
+
+    def at(self, unknowns: np.ndarray, near: Any = None) -> Any:
+        """Something that has the `shape`, the `strain_energy`, and each cell's `forces()` and `tangent()`."""
+
+    def prestraining(self) -> "Energy":
+        """One whose unknowns give the prestrain instead, while the shape stays that of the mesh."""
 
 
 def is_void(form: ufl.Form | Table | int) -> bool:

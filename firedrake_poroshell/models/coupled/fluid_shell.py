@@ -1,6 +1,6 @@
 """A fluid inside a dry or a poroelastic shell, and perhaps another outside it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -24,9 +24,12 @@ from ..fluids.second_fluid import SecondFluid
 from ..fluids.stokes import Stokes
 from ..porous.biot_shell import FACES, BiotShell
 from ..porous.pore_layer import NORMAL_FLUX
+from ..shells.finite.element import FiniteHybridElement
 from ..shells.shell import Shell
 from .faceted_interface import FACET_DISPLACEMENT, FacetedInterface
+from .following import add_following
 from .interface import MULTIPLIER, FluidAndWall, WettedFace, slip_friction
+from .normal_stress import NORMAL_STRESS, weighted
 from .plug_flow import plug_flow
 
 
@@ -121,6 +124,17 @@ class FluidShell(FluidAndWall):
         else:
             self.add_mass_condition(side.face, 0)
             self.add_no_slip(side.face, viscosity / wall.thickness)
+        if isinstance(self.shell.element, FiniteHybridElement):
+            add_following(self, self.shell.element, *self._push(side))
+
+    def _push(self, side: Side) -> tuple[str, Callable[[Expr], Expr]]:
+        """The field of a fluid's normal stress, and what takes it to a pressure along the wall's normal."""
+        factor, stress = -FACES[side.name][1] * self._wall_factor, side.face.prefix + NORMAL_STRESS
+        if stress not in self.reconstructions:
+            return side.face.prefix + MULTIPLIER, lambda pressure: factor * pressure
+        assert isinstance(self.wall, BiotShell)
+        permeability = self.wall.layer_at(side.name).normal_permeability
+        return stress, lambda parts: factor * weighted(parts, self.mesh, permeability)
 
     def _moving_nodes(self, side: Side) -> np.ndarray:
         """The fluid's, on the part of the wall that no support pins."""

@@ -9,12 +9,8 @@ import numpy as np
 from ...geometry.midsurface import Midsurface
 from ..core.data import POSITIVE, Bounds, Data, Expr, checked
 from ..core.model import Model
-from .sheet import Sheet, Swelling
-
-STABLE = Bounds("positive, or some strain would have a negative energy", lambda value: value > 0)
-ANY = Bounds("finite", np.isfinite)
-"""Unlike `FINITE`, it marks a material constant, which states and checkpoints keep."""
-ALONG_SURFACE = Bounds("at least 0.05 everywhere", lambda value: value >= 0.05)
+from .directions import unit_tangent
+from .sheet import ANY, STABLE, Sheet, Swelling
 
 
 @dataclass
@@ -75,15 +71,14 @@ class OrthotropicSheet(Sheet):
         self.young, self.shear_modulus = fd.max_value(*young[:2]), (self._shears[1] + self._shears[2]) / 2
         self._label = label
 
-        along = surface.projector * direction
-        length = fd.sqrt(fd.dot(along, along))
-        share = length / fd.sqrt(fd.dot(direction, direction) + np.finfo(float).tiny)
-        model.datum(f"The share of {label or 'the '}direction that lies along the surface", share, bounds=ALONG_SURFACE)
-        self._axes = along / length, fd.cross(surface.normal, along) / length
+        along = unit_tangent(model, surface, f"{label or 'the '}direction", direction)
+        self._axes = along, fd.cross(surface.normal, along)
 
         margin = model.datum(f"{label}1 − ν₁₂² E₂/E₁", 1 - ratios[0] ** 2 * young[1] / young[0], bounds=STABLE)
         mixed = ratios[0] * young[1] / margin
         self._moduli = (young[0] / margin, mixed), (mixed, young[1] / margin)
+        self._thinning = [ratio / modulus for ratio, modulus in zip(ratios[1:], young, strict=False)]
+        self._relief = [row[0] * self._thinning[0] + row[1] * self._thinning[1] for row in self._moduli]
 
     def _component(self, strain: Expr, i: int, j: int) -> Expr:
         return fd.dot(self._axes[i], strain * self._axes[j])
@@ -105,10 +100,11 @@ class OrthotropicSheet(Sheet):
     def shear_stress(self, shear: Expr) -> Expr:
         return self._diagonal(self._shears[1:]) * shear
 
+    def thickening(self, strain: Expr) -> Expr:
+        return -self._weighted(self._relief, strain)
+
     def swelling(self, model: Model, keeps_thickness: bool) -> Swelling:
-        young, (poisson, *ratios) = self.material.young, self.material.poisson
-        thinning = [ratio / modulus for ratio, modulus in zip(ratios, young, strict=False)]
-        relief = [row[0] * thinning[0] + row[1] * thinning[1] for row in self._moduli]
+        young, poisson, thinning, relief = self.material.young, self.material.poisson[0], self._thinning, self._relief
         across = 1 / young[2] - relief[0] * thinning[0] - relief[1] * thinning[1]
         model.datum(f"{self._label or 'The '}compliance across the drained sheet", across, bounds=STABLE)
         shares = [1, 1] if keeps_thickness else [1 - part for part in relief]

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -14,11 +14,13 @@ from ...geometry.midsurface import Midsurface
 from ..core.data import POSITIVE, Data, Expr
 from ..core.materials import Elastic
 from ..core.model import Model
+from .hyperelastic import Hyperelastic, HyperelasticSheet
 from .isotropic import IsotropicSheet
 from .orthotropic import Orthotropic, OrthotropicSheet
 from .sheet import Sheet
 
-SHEETS = {Elastic: IsotropicSheet, Orthotropic: OrthotropicSheet}
+Material: TypeAlias = Elastic | Orthotropic | Hyperelastic
+SHEETS = {Elastic: IsotropicSheet, Orthotropic: OrthotropicSheet, Hyperelastic: HyperelasticSheet}
 
 
 def is_list(value: object) -> bool:
@@ -76,7 +78,10 @@ class Section:
         for i, (label, own) in enumerate(zip(labels, by_layer("material", material, len(given)), strict=True)):
             sheet = next((sheet for kind, sheet in SHEETS.items() if isinstance(own, kind)), None)
             if sheet is None:
-                raise TypeError(f"{label}material must be an Elastic or an Orthotropic, but is a {type(own).__name__}.")
+                raise TypeError(
+                    f"{label}material must be an Elastic or an Orthotropic, or hyperelastic like a NeoHookean, "
+                    f"but is a {type(own).__name__}."
+                )
             prefix = f"layer_{i + 1}_" * self.is_layered
             self.layers.append(Layer(label, prefix, *self._place(i), sheet(own, model, surface, label)))
         if (kinds := ", ".join(type(layer.sheet.material).__name__ for layer in self.layers)) != "Elastic":

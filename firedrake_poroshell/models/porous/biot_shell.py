@@ -18,13 +18,15 @@ from ...internals import local_nodes
 from ...parallel import anywhere
 from ...warning_classes import ModelWarning
 from ..core.boundary_data import Projected, require_apart
-from ..core.data import POSITIVE, Data, Expr, as_expression, moved_to
+from ..core.data import POSITIVE, Data, Expr, as_expression, largest, moved_to
 from ..core.descriptions import PoreBlocks
 from ..core.materials import Pores
 from ..core.model import Constraint, Interpolant, Mode, Model, Output, as_list, require_degree
 from ..core.pieces import on_each_piece
 from ..core.terms import Blocks, Fields
 from ..materials.section import by_layer, summed
+from ..shells.finite.energy import ShellEnergy
+from ..shells.finite.outputs import FiniteOutputs
 from ..shells.shell import Shell
 from .darcy import dang_stabilisation
 from .drainage import DRAINAGE, Drainage, Drained, Flux, Leaky, Sealed, by_boundary
@@ -105,6 +107,23 @@ class BiotShell(Model):
         self.constraints += self._face_constraints["outer"] + self._face_constraints["inner"]
         self._add_edges(by_boundary(edges, "edges"))
         self.outputs |= pore_outputs(self.layers, self.scalar_element)
+        self._finite = None
+        if isinstance(shell.energy, ShellEnergy):
+            if closure != "plane_stress":
+                raise ValueError(f"closure={closure!r} is for linear shells. A nonlinear one takes 'plane_stress'.")
+            self.energy = shell.energy.saturated(self, PRESSURE, [layer.saturation for layer in self.layers])
+            self._finite = FiniteOutputs(self.energy)
+            self.outputs["deformed_thickness"] = self._finite.outputs()["deformed_thickness"]
+
+    def check_model(self, covered: Sequence[Where] = ()) -> list[str]:
+        rigid = [
+            own.layer.label for own in self.layers if own.saturation is None and largest(own.pores.biot, self.mesh)
+        ]
+        return super().check_model() + [
+            f"{label or 'The '}material is incompressible, so its pores neither swell it nor take up fluid as it "
+            "strains. Give it the bulk_modulus of the drained skeleton, or the pores biot=0 if that is meant."
+            for label in rigid
+        ]
 
     def _add_fields(self) -> None:
         """The layers' modes follow one another. The normal flux's first are on the faces, and then between layers."""
@@ -292,4 +311,5 @@ class BiotShell(Model):
         return name not in self._open_faces
 
     def fluid_content(self, fields: Fields) -> ufl.Form:
-        return summed([layer.content(fields) for layer in self.layers]) * self.dx
+        strained = [] if self._finite is None else [self._finite.field("uptake", fields=fields)]
+        return summed([layer.content(fields) for layer in self.layers] + strained) * self.dx

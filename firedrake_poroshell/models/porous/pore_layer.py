@@ -14,6 +14,7 @@ from ..core.materials import Pores
 from ..core.model import Model
 from ..core.terms import Fields, Linear, total
 from ..materials.section import Layer, summed
+from ..shells.finite.layer_law import Saturation
 from ..shells.shell import Shell
 from .closures import closure_named
 from .thickness_modes import ThicknessModes
@@ -53,7 +54,7 @@ class PoreLayer:
 
     def add_terms(self, wall: Model, dx: ufl.Measure) -> None:
         self.arguments = p, w = wall.trial[self.pressure], wall.test[self.pressure]
-        for mode, swelling in self._swelling(wall.trial):
+        for mode, swelling in [] if self.shell.is_nonlinear else self._swelling(wall.trial):
             # With w[mode], each mode would need a kernel of its own.
             chosen = fd.dot(fd.Constant(np.eye(len(w))[mode]), w)
             wall.damping.add_coupling(lambda a, b: -a * b * dx, {self.pressure: chosen}, swelling)
@@ -108,9 +109,20 @@ class PoreLayer:
         return self.closure.swelling_storage * self.product(straining, w)
 
     def content(self, fields: Fields) -> Expr:
-        """The fluid that it has taken up, per area."""
-        swellings = [total(swelling) for mode, swelling in self._swelling(fields) if mode == 0]
-        return self.closure.capacity * self.thickness * fields[self.pressure][0] + summed(swellings)
+        """The fluid that it has taken up, per area. That of a nonlinear shell's straining is left out."""
+        stored = self.closure.capacity * self.thickness * fields[self.pressure][0]
+        if self.shell.is_nonlinear:
+            return stored
+        return stored + summed([total(swelling) for mode, swelling in self._swelling(fields) if mode == 0])
+
+    @property
+    def saturation(self) -> Saturation | None:
+        """What a nonlinear shell feels of its pores. An incompressible skeleton feels nothing."""
+        if not self.layer.sheet.seeks_volume(True):
+            return None
+        return Saturation(
+            self.pores.biot, self.closure.swelling, self.components[PRESSURE][: min(self.modes.degree, 2) + 1]
+        )
 
     def drained_share(self, step: float) -> float:
         """The least share of its thickness that drains in one step."""

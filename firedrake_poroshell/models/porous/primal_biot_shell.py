@@ -52,6 +52,8 @@ class PrimalBiotShell(Model):
             raise TypeError("PrimalBiotShell needs a shell, and Pores with a scalar permeability.")
         if shell.section.is_layered:
             raise ValueError("PrimalBiotShell has one pressure through the thickness, so no layers. Use a BiotShell.")
+        if shell.is_nonlinear:
+            raise ValueError("PrimalBiotShell is linear, so it takes no nonlinear shell. Use a BiotShell.")
         super().__init__(shell.mesh, shell)
         self.shell, self.surface, self.pores, self.dx = shell, shell.surface, pores.within(self), shell.dx
         self._closure = closure_named(closure, self, shell.section.layers[0].sheet, self.pores)

@@ -50,18 +50,18 @@ class Rule:
 
 
 @cache
-def _inside(degree: int) -> Rule:
+def inside_rule(degree: int) -> Rule:
     rule = make_quadrature(FIAT.ufc_simplex(2), degree)
     return Rule(rule.point_set.points, rule.weights)
 
 
 @cache
-def _rim(points_per_edge: int) -> tuple[Rule, np.ndarray]:
+def edge_rule(points_per_edge: int) -> tuple[Rule, np.ndarray]:
     """The rule, and for each edge and point whether the point lies on the edge."""
     return Rule(*rim_rule(points_per_edge)), np.repeat(np.eye(3), points_per_edge, axis=1)
 
 
-def _cell_nodes(position: fd.Function) -> np.ndarray:
+def cell_nodes(position: fd.Function) -> np.ndarray:
     """Each owned cell's nodes from its first one, so that a cell far from the origin loses no digits."""
     nodes = cell_values(position)[: owned_cells(position.function_space().mesh())]
     return nodes - nodes[:, :1]
@@ -70,8 +70,8 @@ def _cell_nodes(position: fd.Function) -> np.ndarray:
 class Frame:
     """A surface's local geometry at the points of a rule, indexed first by cell and point."""
 
-    def __init__(self, position: fd.Function, rule: Rule) -> None:
-        self._nodes, self._basis = _cell_nodes(position), rule.basis(position.function_space())
+    def __init__(self, nodes: np.ndarray, basis: Basis) -> None:
+        self.nodes, self._basis = nodes, basis
         self.tangents = self._derivatives(self._basis.gradients)
         first, second = self.tangents[:, :, 0], self.tangents[:, :, 1]
         area_vector = np.cross(first, second)
@@ -80,22 +80,31 @@ class Frame:
         self.duals = np.stack([np.cross(second, self.normal), np.cross(self.normal, first)], axis=2)
         self.duals /= self.area[..., None, None]
 
+    @classmethod
+    def of(cls, position: fd.Function, rule: Rule) -> "Frame":
+        return cls(cell_nodes(position), rule.basis(position.function_space()))
+
     def _derivatives(self, table: np.ndarray) -> np.ndarray:
-        return np.tensordot(self._nodes, table, (1, 1)).transpose(0, 3, 2, 1)
+        return np.tensordot(self.nodes, table, (1, 1)).transpose(0, 3, 2, 1)
+
+    @cached_property
+    def bends(self) -> np.ndarray:
+        """The position's second derivative along each edge vector."""
+        return self._derivatives(self._basis.hessians)
 
     @cached_property
     def christoffels(self) -> np.ndarray:
         """Γᵃ(t, t) for each edge vector t, indexed last by edge and a."""
-        return np.einsum("cqix,cqax->cqia", self._derivatives(self._basis.hessians), self.duals)
+        return self.bends @ self.duals.swapaxes(2, 3)
 
 
-def membrane_matrices(strain_space: fd.FunctionSpace, position: fd.Function, degree: int) -> dict[str, np.ndarray]:
-    """The Regge interpolation of the membrane strain, indexed by cell, m, i, n and x.
+def regge_products(strain_space: fd.FunctionSpace, position: fd.Function, degree: int) -> np.ndarray:
+    """The Regge interpolation of the product of two basis functions' gradients, indexed by m, i and their nodes.
 
     Each extension keeps its moments along its own edge, and those of one degree less over the cell, which a derivative
     across that edge reaches.
     """
-    inside, (rim, on_edge) = _inside(max(3 * degree - 4, 0)), _rim(degree + 1)
+    inside, (rim, on_edge) = inside_rule(max(3 * degree - 4, 0)), edge_rule(degree + 1)
     across = np.einsum("ia,amq->imq", np.roll(EDGE_VECTORS, 1, axis=0), inside.basis(strain_space).gradients)
     along = on_edge[:, None] * rim.basis(strain_space).values
     moments = np.concatenate([across * inside.weights, along * rim.weights], axis=2)
@@ -104,8 +113,12 @@ def membrane_matrices(strain_space: fd.FunctionSpace, position: fd.Function, deg
 
     gradients = np.concatenate([rule.basis(position.function_space()).gradients for rule in (inside, rim)], axis=2)
     stretch = np.tensordot(EDGE_VECTORS, gradients, 1)
-    reference = np.einsum("imq,inq,ikq->mink", interpolation, stretch, stretch)
-    return {"displacement": reference @ _cell_nodes(position)[:, None, None]}
+    return np.asarray(np.einsum("imq,inq,ikq->mink", interpolation, stretch, stretch))
+
+
+def membrane_matrices(strain_space: fd.FunctionSpace, position: fd.Function, degree: int) -> dict[str, np.ndarray]:
+    """The interpolated membrane strain, indexed by cell, m, i, n and x."""
+    return {"displacement": regge_products(strain_space, position, degree) @ cell_nodes(position)[:, None, None]}
 
 
 def bending_matrices(
@@ -120,8 +133,8 @@ def bending_matrices(
 
     That is χ inside the cell, plus the angle by which the cell's rim turns against the edge's own rotation.
     """
-    mesh, inside, (rim, on_edge) = strain_space.mesh(), _inside(quadrature_degree), _rim(degree + 1)
-    middle, border = Frame(position, inside), Frame(position, rim)
+    mesh, inside, (rim, on_edge) = strain_space.mesh(), inside_rule(quadrature_degree), edge_rule(degree + 1)
+    middle, border = Frame.of(position, inside), Frame.of(position, rim)
     sign = cell_values(signs)[: owned_cells(mesh)]
     edge = on_edge.T @ EDGE_VECTORS
     tangent = np.einsum("qa,cqax->cqx", edge, border.tangents)
@@ -154,12 +167,16 @@ def bending_matrices(
         # Nédélec elements are mapped by the mesh's own coordinates, which need not be the position.
         s, s_on_rim = (rule.basis(spaces["shear_strain"]) for rule in (inside, rim))
         table = np.concatenate([s.values, np.einsum("ia,ib,abnq->inq", EDGE_VECTORS, EDGE_VECTORS, s.gradients)])
-        change = integral(inside, inside_factors(Frame(mesh.coordinates, inside)), table)
-        sources["shear_strain"] = change - integral(rim, rim_factors(Frame(mesh.coordinates, rim)), s_on_rim.values)
+        change = integral(inside, inside_factors(Frame.of(mesh.coordinates, inside)), table)
+        sources["shear_strain"] = change - integral(rim, rim_factors(Frame.of(mesh.coordinates, rim)), s_on_rim.values)
 
-    values = inside.basis(strain_space).values
-    inverse = np.linalg.inv(np.tensordot(inside_weight, np.einsum("mq,nq->qmn", values, values), 1))
+    inverse = inverse_mass(inside.basis(strain_space).values, inside_weight)
     return {name: _times(inverse, source) for name, source in sources.items()}
+
+
+def inverse_mass(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """That of each cell, for a basis at some points and their weights in each cell."""
+    return np.linalg.inv(np.tensordot(weights, np.einsum("mq,nq->qmn", values, values), 1))
 
 
 def _times(inverse: np.ndarray, source: np.ndarray) -> np.ndarray:

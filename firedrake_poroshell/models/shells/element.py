@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 
 import firedrake as fd
 import numpy as np
+import ufl
 
 from ...geometry.interpolation import resampled
 from ...geometry.midsurface import Midsurface
@@ -25,7 +26,7 @@ class ShellElement(ABC):
 
     def __init__(self, shell: Model, surface: Midsurface, degree: int, quadrature_degree: int) -> None:
         self.shell, self.surface, self.degree = shell, surface, degree
-        self.dx = fd.dx(domain=surface.mesh, degree=quadrature_degree)
+        self.dx = self.pressure_dx = fd.dx(domain=surface.mesh, degree=quadrature_degree)
         self.quadrature_degree = quadrature_degree
 
     def add_displacement(self, space: fd.FunctionSpace) -> None:
@@ -60,6 +61,18 @@ class ShellElement(ABC):
     def edge_rotation(self, fields: Fields, tangent: Expr) -> Linear:
         """The axial vector n × r on an edge."""
         return {name: fd.cross(self.surface.normal, share) for name, share in self.rotation(fields).items()}
+
+    def add_pressure(self, pressure: Expr) -> None:
+        self.shell.loads["displacement"] += (
+            fd.dot(pressure * self.area_normal, self.shell.test["displacement"]) * self.dx
+        )
+
+    def add_couple(self, couple: Expr) -> None:
+        self.shell.loads.add(lambda r: fd.dot(couple, r) * self.dx, self.rotation(self.shell.test))
+
+    def add_moment(self, moment: Expr, ds: ufl.Measure) -> None:
+        tangent = fd.cross(self.surface.normal, fd.FacetNormal(self.surface.mesh))
+        self.shell.loads.add(lambda turn: fd.dot(moment, turn) * ds, self.edge_rotation(self.shell.test, tangent))
 
     @abstractmethod
     def clamp(self, where: Where, displacement: Expr | None, rotation: Expr | None) -> list[Constraint]:

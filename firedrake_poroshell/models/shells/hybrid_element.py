@@ -50,7 +50,7 @@ class HybridElement(ShellElement):
         basis = fd.grad(self.position) * self._jacobian
         area_vector = fd.cross(basis[:, 0], basis[:, 1])
         self._area = fd.sqrt(fd.dot(area_vector, area_vector))
-        self._normal = surface.signs * area_vector / self._area
+        self.own_normal = surface.signs * area_vector / self._area
         self._dual_basis = basis * fd.inv(basis.T * basis)
         self._per_reference_area = 1 / abs(ufl.JacobianDeterminant(mesh))
 
@@ -73,11 +73,11 @@ class HybridElement(ShellElement):
 
     @property
     def area_normal(self) -> Expr:
-        return self._normal * self._area * self._per_reference_area
+        return self.own_normal * self._area * self._per_reference_area
 
     def _slope(self, u: Expr) -> Expr:
         """∇uᵀ n."""
-        return self._dual_basis * fd.dot(self._normal, fd.grad(u) * self._jacobian)
+        return self._dual_basis * fd.dot(self.own_normal, fd.grad(u) * self._jacobian)
 
     def rotation(self, fields: Fields) -> Linear:
         return {"displacement": -self._slope(fields["displacement"]), **self.shear_strain(fields)}

@@ -10,15 +10,24 @@ from ..materials.section import Section
 from .element import ShellElement
 
 
-def add_prestress(element: ShellElement, section: Section, given: Data, has_springs: bool) -> Preload:
-    """Add its terms to a shell that has, so far, only its elastic stiffness."""
-    shell, surface = element.shell, element.surface
+def preload_of(element: ShellElement, given: Data, has_springs: bool) -> Preload:
+    """For a shell that has, so far, only its elastic stiffness."""
+    shell = element.shell
     pressure = shell.datum("prestress", given)
     if not is_uniform(pressure):
         raise ValueError("prestress is the pressure of a fluid at rest, so it cannot vary in space.")
     shell.settings["prestress"] = True
     reference = {name: fd.Function(iterate.value.function_space()) for name, iterate in shell.iterates.items()}
-    bare, u, v = Blocks(shell.stiffness), shell.trial["displacement"], shell.test["displacement"]
+    load = fd.dot(pressure * element.area_normal, shell.test["displacement"]) * element.pressure_dx
+    u, v = shell.trial["displacement"], shell.test["displacement"]
+    turning = follower_work(pressure, element.surface.normal, u, v) * compiled_with(element.dx, mode="vanilla")
+    return Preload(pressure, Blocks(shell.stiffness), load, reference, has_springs, turning)
+
+
+def add_prestress(element: ShellElement, section: Section, preload: Preload) -> None:
+    """Give a linear shell the forces and the stiffness of its prestress."""
+    shell, surface, pressure, reference = element.shell, element.surface, preload.pressure, preload.reference
+    bare, u, v = preload.stiffness, shell.trial["displacement"], shell.test["displacement"]
     for (row, column), form in bare.items():
         shell.loads[row] += -fd.action(form, reference[column])
         if row != column:
@@ -27,7 +36,6 @@ def add_prestress(element: ShellElement, section: Section, given: Data, has_spri
     force = section.resultant(0, total(element.membrane_strain(reference)), total(element.bending_strain(reference)))
     work = tension_work(force, u, v) + follower_work(pressure, surface.normal, u, v)
     shell.stiffness["displacement", "displacement"] += work * compiled_with(element.dx, mode="vanilla")
-    return Preload(pressure, bare, fd.dot(pressure * element.area_normal, v) * element.dx, reference, has_springs)
 
 
 def tension_work(force: Expr, u: Expr, v: Expr) -> Expr:

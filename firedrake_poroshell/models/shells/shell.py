@@ -1,4 +1,4 @@
-"""Linear Naghdi and Koiter shells."""
+"""Naghdi and Koiter shells."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
@@ -12,7 +12,7 @@ from mpi4py import MPI
 from ...geometry.entities import cells_per_facet
 from ...geometry.midsurface import Midsurface
 from ...geometry.names import Where, facet_ids, facet_nodes, select
-from ...geometry.nearest import basis_values, place_of
+from ...geometry.nearest import Location, basis_values
 from ...geometry.orientation import pieces
 from ...geometry.snapshots import Snapshot
 from ...internals import local_cell_nodes
@@ -20,19 +20,20 @@ from ...parallel import anywhere
 from ..core.data import NON_NEGATIVE, POSITIVE, Data, Expr, is_uniform
 from ..core.descriptions import ConstraintBlocks
 from ..core.linear_range import large_gradients, stretched
-from ..core.materials import Elastic
 from ..core.model import Mode, Model, NodalLoad, as_list, require_degree
 from ..core.pieces import on_each_piece
 from ..core.rigid import rigid_motions
 from ..core.supports import Clamped, Diaphragm, EdgeLoad, Foundation, PointForce, SimplySupported, Symmetry, plane_frame
 from ..core.terms import Blocks, Fields, Linear, combine, total
-from ..materials.orthotropic import Orthotropic
-from ..materials.section import Section, by_layer
+from ..materials.section import Material, Section, by_layer
 from .element import ShellElement
+from .finite.element import FiniteHybridElement
+from .finite.energy import ShellEnergy
+from .finite.outputs import FiniteOutputs
 from .hybrid_element import HybridElement
 from .needles import needle_cells
 from .outputs import shell_outputs
-from .prestress import add_prestress
+from .prestress import add_prestress, preload_of
 from .thesis_elements import DangElement, KhenferElement
 from .thinness import require_thin
 
@@ -40,13 +41,13 @@ CONDITIONS = (Clamped, SimplySupported, Symmetry, Diaphragm, Foundation, EdgeLoa
 
 
 class Shell(Model):
-    """A linearly elastic shell.
+    """An elastic shell.
 
     Args:
         surface: The midsurface.
         thickness: The thickness e, which may vary over the surface, as may the material. A list gives layers, from the
             inner face outwards, and the midsurface halves their sum.
-        material: An `Elastic` or an `Orthotropic`, or a list with one for each layer.
+        material: An `Elastic`, an `Orthotropic` or a hyperelastic one, or a list with one for each layer.
         load: A force per midsurface area.
         pressure: A force per midsurface area along the normal.
         couple: A load per midsurface area that does work on the rotation r.
@@ -58,6 +59,8 @@ class Shell(Model):
         penalty: The ρ of Khenfer's element.
         prestress: The pressure under which the surface has its given shape, as a scanned vessel does. The displacement
             counts from that state, the stresses include that state's, and its tension stiffens the shell.
+        nonlinear: Whether the deformation may be large. The `pressure` then follows the surface, other loads keep their
+            direction, and stresses are Cauchy's. A hyperelastic material implies it.
 
     Raises:
         ValueError: If a datum is out of its range, or the shell is thicker than twice its radius of curvature.
@@ -69,7 +72,7 @@ class Shell(Model):
         self,
         surface: Midsurface,
         thickness: Data,
-        material: Elastic | Orthotropic | Sequence[Elastic | Orthotropic],
+        material: Material | Sequence[Material],
         *,
         load: Data = None,
         pressure: Data = None,
@@ -80,6 +83,7 @@ class Shell(Model):
         shear_factor: Data = 1.0,
         penalty: Data = None,
         prestress: Data = None,
+        nonlinear: bool = False,
     ) -> None:
         if not isinstance(surface, Midsurface):
             raise TypeError(f"A shell needs a Midsurface, but got a {type(surface).__name__}.")
@@ -92,6 +96,7 @@ class Shell(Model):
             "load": load,
             "pressure": pressure,
             "couple": couple,
+            "nonlinear": nonlinear,
         }
         self.surface, self.settings["smoothed"] = surface, surface.is_smoothed
         self.snapshots.append(surface.snapshot if surface.is_smoothed else Snapshot(self.mesh))
@@ -102,12 +107,18 @@ class Shell(Model):
         self.shear_factor = self.datum("shear_factor", shear_factor, bounds=POSITIVE)
         self.bcs = as_list(bcs, CONDITIONS, type(self).__name__)
         self._is_clamped = any(isinstance(condition, Clamped) for condition in self.bcs)
+        if nonlinear not in (True, False):
+            raise TypeError(f"nonlinear must be True or False, but is {nonlinear!r}.")
+        self.is_nonlinear = nonlinear or not all(layer.sheet.is_linear for layer in section.layers)
         self.element = self._make_element(element, degree, penalty)
         self.dx = self.element.dx
-        self._add_stiffness()
+        if not self.is_nonlinear:
+            self._add_stiffness()
         if prestress is not None:
             has_springs = any(isinstance(c, Foundation) and c.stiffness is not None for c in self.bcs)
-            self.preload = add_prestress(self.element, section, prestress, has_springs)
+            self.preload = preload_of(self.element, prestress, has_springs)
+            if not self.is_nonlinear:
+                add_prestress(self.element, section, self.preload)
         if section.densities is not None:
             self.inertia, self.settings["inertia"] = self.mass(section.densities), True
         self._add_area_loads(load, pressure, couple)
@@ -121,7 +132,12 @@ class Shell(Model):
             else:
                 self._add_support(condition)
         self._own_stiffness = dict(self.stiffness)
-        self.outputs |= shell_outputs(self.element, section, self.shear_factor, self.preload)
+        if isinstance(self.element, FiniteHybridElement):
+            self.settings["large deformation"] = True
+            self.energy = ShellEnergy(self.element, section, self.shear_factor, self.preload and self.preload.reference)
+            self.outputs |= FiniteOutputs(self.energy).outputs()
+        else:
+            self.outputs |= shell_outputs(self.element, section, self.shear_factor, self.preload)
 
     def of_degree(self, degree: int) -> "Shell":
         """A shell with the same surface, data and conditions, and the hybrid element of another degree."""
@@ -136,8 +152,11 @@ class Shell(Model):
         if degree is not None:
             require_degree("degree", degree, 1)
         if name == "hybrid":
-            return HybridElement(
-                self, self.surface, int(degree or (3 if self.surface.volume is None else 2)), self.shears
+            kind = FiniteHybridElement if self.is_nonlinear else HybridElement
+            return kind(self, self.surface, int(degree or (3 if self.surface.volume is None else 2)), self.shears)
+        if self.is_nonlinear:
+            raise ValueError(
+                f"element={name!r} is linear. A nonlinear or hyperelastic shell takes the default element."
             )
         if not self.shears or self.surface.plane is None or degree not in (None, 1):
             raise ValueError(f"element={name!r} is a Naghdi element of degree 1 on a chart, as in the thesis.")
@@ -212,12 +231,11 @@ class Shell(Model):
         v = self.test["displacement"]
         if load is not None:
             self.loads["displacement"] += fd.dot(self.datum("load", load, (3,)), v) * self.dx
-        if pressure is not None:
-            force = self.datum("pressure", pressure) * self.element.area_normal
-            self.loads["displacement"] += fd.dot(force, v) * self.dx
+        self.pressure = None if pressure is None else self.datum("pressure", pressure)
+        if self.pressure is not None:
+            self.element.add_pressure(self.pressure)
         if couple is not None:
-            couple = self.datum("couple", couple, (3,))
-            self.loads.add(lambda r: fd.dot(couple, r) * self.dx, self.element.rotation(self.test))
+            self.element.add_couple(self.datum("couple", couple, (3,)))
 
     def boundary_measure(self, where: Where) -> ufl.Measure:
         """The length measure on edges that must lie on the shell's boundary."""
@@ -234,16 +252,14 @@ class Shell(Model):
             force = self.datum(f"The force {name}", condition.force, (3,))
             self.loads["displacement"] += fd.dot(force, self.test["displacement"]) * ds
         if condition.moment is not None:
-            moment = self.datum(f"The moment {name}", condition.moment, (3,))
-            tangent = fd.cross(self.surface.normal, fd.FacetNormal(self.mesh))
-            self.loads.add(lambda turn: fd.dot(moment, turn) * ds, self.element.edge_rotation(self.test, tangent))
+            self.element.add_moment(self.datum(f"The moment {name}", condition.moment, (3,)), ds)
 
     def _add_point_force(self, condition: PointForce) -> None:
         name = f"The force at {tuple(condition.point)}"
         force = self.datum(name, condition.force, (3,))
         if not is_uniform(force):
             raise ValueError(f"{name} cannot vary in space.")
-        location = place_of(self.mesh, self.position(condition.point))
+        location = self.surface.place(condition.point)
         self.nodal_loads.append(NodalLoad("displacement", *basis_values(self.spaces["displacement"], location), force))
 
     def _add_support(self, support: Clamped | SimplySupported | Symmetry | Diaphragm) -> None:
@@ -291,6 +307,9 @@ class Shell(Model):
     def position(self, point: Sequence[float]) -> np.ndarray:
         return self.surface.position(point)
 
+    def place(self, point: Sequence[float]) -> Location:
+        return self.surface.place(point)
+
     @cached_property
     def _whole_body_motions(self) -> list[Mode]:
         """Three translations, and three rotations about the origin."""
@@ -332,6 +351,8 @@ class Shell(Model):
         return self.section.resultant(0, *map(total, strains))
 
     def check_motion(self, displacement: fd.Function) -> list[str]:
+        if self.is_nonlinear:
+            return []
         return large_gradients(displacement) or (stretched(displacement, self.thickness) if self._is_framed else [])
 
     @cached_property

@@ -36,7 +36,7 @@ class ContactEquations(Equations):
     def __init__(self, residual: Residual, fields: Sequence[str], options: SolverOptions, _: object = None) -> None:
         contact = residual.model
         assert isinstance(contact, Contact)
-        if residual.links(fields, fields, nonlinear_only=True):
+        if residual.energy is None and residual.links(fields, fields, nonlinear_only=True):
             raise ValueError(
                 "A model with obstacles can have no nonlinear terms, such as a thinning fluid's with no density."
             )
@@ -71,15 +71,21 @@ class ContactEquations(Equations):
         gaps = weighted_sum(*((1 / per_rate, only(load, sites)) for load in loads), (-1 / per_rate, closing))
         others = weighted_sum((-1, residual(Point(step.known), Label.GENERAL)))
         loads = [*(only(load, load.keys() - sites) for load in loads), gaps, others]
-        touching, steps = None if guess is None else self.closed(guess), 0
+        solution, self.linear.iterations = self.solve_linear(loads, prescribed, step.length, guess)
+        free, held = weighted_sum((1, solution), (-1, prescribed)), weighted_sum((-1, self.linear.matrix @ prescribed))
+        self.linear.null.sealed.require_kept_fluid(self.linear.system.scaled_unknowns(free), [*loads, held])
+        return solution
+
+    def solve_linear(
+        self, loads: Sequence[Vector], prescribed: Vector, length: float, guess: Vector | None
+    ) -> tuple[Vector, int]:
+        """The solution for the present matrix, and its steps. It is repeated if it changes what is sealed."""
+        contact, touching, steps = self._contact, None if guess is None else self.closed(guess), 0
         for _ in range(1 + contact.has_seals):
             if contact.has_seals and touching is not None:
                 if not contact.seal(touching) and steps:
                     break
-                residual.refresh()
-            solution = iteration.solve(loads, prescribed, step.length, touching)
-            touching, steps = self.closed(solution), steps + len(iteration.history)
-        self.linear.iterations = steps
-        free, held = weighted_sum((1, solution), (-1, prescribed)), weighted_sum((-1, self.linear.matrix @ prescribed))
-        self.linear.null.sealed.require_kept_fluid(self.linear.system.scaled_unknowns(free), [*loads, held])
-        return solution
+                self.residual.refresh()
+            solution = self.iteration.solve(loads, prescribed, length, touching)
+            touching, steps = self.closed(solution), steps + len(self.iteration.history)
+        return solution, steps

@@ -27,6 +27,7 @@ from .coarse_start import guess_from
 from .complementarity import Complementarity, Iterate
 from .contact_state import ContactState
 from .iteration import HISTORY, MOST_STEPS, ContactIteration, Settings
+from .large_deformation import LargeContact
 from .long_steps import Departure
 from .projected_uzawa import MULTIGRID, projected_uzawa
 
@@ -89,7 +90,9 @@ class ContactSolver(Solver):
         self.contact = contact = Contact(model, obstacles)
         if method == "two_step_uzawa" and not model.multipliers:
             raise ValueError("two_step_uzawa needs the second multiplier of element='khenfer'. Use method='uzawa'.")
-        if others := terms_of(model, Label.GENERAL):
+        if model.energy is not None and method.endswith("uzawa"):
+            raise ValueError(f"{method!r} is for linear bodies. A nonlinear shell takes the default method.")
+        if model.energy is None and (others := terms_of(model, Label.GENERAL)):
             raise ValueError(
                 f"ContactSolver minimises a quadratic energy, so the body can have no {others[0].kind} terms."
             )
@@ -106,13 +109,18 @@ class ContactSolver(Solver):
         if method.endswith("uzawa"):
             fields = [name for name in model.spaces if method != "two_step_uzawa" or name not in model.multipliers]
             self._leading, options = Subproblem(residual, fields, options), SolverOptions()
-        self._whole = Subproblem(residual, list(contact.spaces), options)
-        if model.rigid_motions():
-            unsupported = self._leading or Subproblem(
-                residual, model.displacements, options.beside("elastic_", "direct")
-            )
+        self._large = None if model.energy is None else LargeContact(residual, list(contact.spaces), options)
+        if self._large is not None:
+            self._whole, self._iteration = self._large.linear, self._large.iteration
+        else:
+            self._whole = Subproblem(residual, list(contact.spaces), options)
+            if model.rigid_motions():
+                unsupported = self._leading or Subproblem(
+                    residual, model.displacements, options.beside("elastic_", "direct")
+                )
+            self._iteration = ContactIteration(self._whole, unsupported, Settings())
         self._linear = self._leading or self._whole
-        self._krylov, self._iteration = self._linear.krylov, ContactIteration(self._whole, unsupported, Settings())
+        self._krylov, self._last = self._linear.krylov, Vector()
         self._touching: Vector | None = None
         self._diagnostics = Diagnostics(residual)
 
@@ -138,18 +146,29 @@ class ContactSolver(Solver):
             ValueError: If the body starts inside an obstacle at a support, or has no equilibrium.
             ConvergenceError: If the residuals do not reach the tolerance.
         """
+        if self._large is not None and start is not None:
+            raise ValueError(
+                "start is for linear bodies. A nonlinear shell begins at its last equilibrium, or unloaded."
+            )
         guess = self._from_degree_one if start is None else guess_from(start, self.contact).departure
         touching = self._touching if warm_start and start is None else None
         method = None if self._leading is None else self._uzawa
         with reusing_memory():
             load, prescribed = self._prepare()
-            values = self._iteration.solve([load], prescribed, touching=touching, method=method, guess=guess)
+            if self._large is None:
+                values = self._iteration.solve([load], prescribed, touching=touching, method=method, guess=guess)
+            else:
+                values = self._last = self._large.equilibrium(load, {}, self._last if warm_start else None)
         self._touching, state = self._iteration.touching, self._state(values, load, self.history)
+        if self._large is not None:
+            state.iterations = self._whole.iterations
         self._diagnostics.check(state)
         return state
 
     def iterates(self) -> Iterator[ContactState]:
         """The state after each step from cold, to study a method by. None is judged, so stop when you have enough."""
+        if self._large is not None:
+            raise ValueError("iterates is for linear bodies. A nonlinear shell solves many contact problems in turn.")
         (load, prescribed), iteration = self._prepare(), self._iteration
         problem = iteration.posed([load], prescribed)
         points = iteration.iterates(problem) if self._leading is None else self._uzawa(problem)

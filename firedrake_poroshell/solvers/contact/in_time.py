@@ -24,6 +24,9 @@ class Obstructed:
         self, residual: Residual, values: Vector, *others: Any, history: np.ndarray | None = None
     ) -> ContactState:
         """It takes the arguments of `State`."""
+        if residual.energy is not None:
+            self.model.follow(values)
+            residual.refresh()
         touching = closed_constraints(self.model, self._weights, values)
         history = np.zeros(0, HISTORY) if history is None else history
         return ContactState(residual, values, *others, touching=touching, weights=self._weights, history=history)

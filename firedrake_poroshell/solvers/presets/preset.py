@@ -49,7 +49,8 @@ class Preset:
         self._is_symmetric, fields = not residual.links(spaces, spaces), self._fields
         self._may_factorise = options.preset is None and not options.has_any("(pc|mat|strip)_.*|ksp_type")
         preset = options.preset or self._default()
-        self._suggest(preset, is_drifting=residual.is_frozen and not self._is_symmetric)
+        is_drifting = residual.is_frozen or (residual.energy is not None and bool({*residual.velocities} & {*spaces}))
+        self._suggest(preset, is_drifting=is_drifting and not self._is_symmetric)
         if preset == "uzawa" and not preconditioning.has_surrogate:
             raise ValueError(
                 "The preset 'uzawa' is for fluids, shells and contact. For a porous solid, take 'iterative'."
@@ -71,9 +72,7 @@ class Preset:
         krylov.environment = partial(self._context.in_place, SimpleNamespace())
         krylov.ksp.setDM(self._context.space.dm)
         krylov.ksp.setDMActive(krylov.ksp.DMActive.ALL, False)
-        is_newtons = (
-            self.is_factorised and not residual.is_frozen and residual.links(spaces, spaces, nonlinear_only=True)
-        )
+        is_newtons = self.is_factorised and not is_drifting and residual.links(spaces, spaces, nonlinear_only=True)
         if not (self._is_symmetric or (is_newtons and residual.has_symmetric_tangent)):
             self.expect_asymmetry()
         self._describe()

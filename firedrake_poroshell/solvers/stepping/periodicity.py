@@ -52,7 +52,7 @@ class SlowPores:
             return {}, 0.0
         if pores.pressure not in vectors.get("drift", {}) or "mean_values" not in vectors:
             return {}, math.inf
-        uptake = weighted_sum((1 / numbers["period"], self._residual.content(vectors["drift"])))
+        uptake = weighted_sum((1 / numbers["period"], self._residual.uptake(vectors["mean_values"], vectors["drift"])))
         lag, size, peaks = (
             self._steady.solve([uptake], {}, is_checked=False),
             partial(norm, model.comm),

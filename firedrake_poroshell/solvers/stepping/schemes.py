@@ -18,7 +18,8 @@ from ...models.core.residual import Label
 from ...parallel import anywhere
 from ...warning_classes import SchemeWarning, WarnOnce
 from ..contact.contact_equations import ContactEquations
-from ..equations import Equations
+from ..contact.large_deformation import contact_equations_for
+from ..continuation.load_steps import equations_for
 from ..presets.recipe import Preconditioning
 
 POOR_GUESS, SETTLED, WORST_MISS = 0.2, 0.01, 0.1
@@ -37,7 +38,7 @@ class TimeLevel:
         content: The fluid and the solutes that they held, with the constants of that time.
         rates: Those of the displacements, if the model has inertia.
         load: That on the velocity, if the scheme needs it.
-        lagged: A force that the scheme has left for the next step.
+        lagged: What the scheme has left for the next step: a force on the velocity, and the fields of a wall's tangent.
     """
 
     time: float
@@ -53,12 +54,12 @@ class TimeLevel:
         return {name: values for name, values in self.values.items() if name not in displacements} | self.rates
 
     def surplus(self, residual: Residual) -> Vector:
-        """The content that the unknowns no longer account for, because a constant has changed since."""
-        if self.version == residual.version or not self.content:
+        """The content that the linear terms do not account for: an energy's, or that of a constant that has changed."""
+        if (self.version == residual.version and residual.energy is None) or not self.content:
             return {}
         # An older checkpoint lacks the content of the fluid's pressure, which hardly depends on any constant.
         stored = only(self.content, residual.model.balanced)
-        return weighted_sum((1, stored), (-1, only(residual.content(self.values), stored)))
+        return weighted_sum((1, stored), (-1, only(residual.content(self.values, Label.SYMMETRIC), stored)))
 
 
 @dataclass
@@ -135,7 +136,7 @@ def posed_step(
         held = start[name] - constraints[name].free_part(start[name])
         prescribed[name] = (prescribed[name] - held) / length
     momentum = weighted_sum((1 / length, residual.matrix(Label.INERTIAL) @ earlier))
-    return [load, memory, momentum], prescribed, Step(length, only(start, moving), earlier)
+    return [load, memory, momentum], prescribed, Step(length, only(start, moving), earlier, levels[0][1].values)
 
 
 class Scheme:
@@ -167,7 +168,7 @@ class BackwardEuler(Scheme):
         self, residual: Residual, options: SolverOptions, preconditioning: Preconditioning | None = None
     ) -> None:
         self.residual, self._warn = residual, WarnOnce()
-        kind = ContactEquations if residual.model.unilateral else Equations
+        kind = contact_equations_for if residual.model.unilateral else equations_for
         self._equations = kind(residual, residual.model.balanced, options, preconditioning)
         self.linear, self.krylov = self._equations.linear, self._equations.linear.krylov
 

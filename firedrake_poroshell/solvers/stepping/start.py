@@ -13,7 +13,8 @@ from ...models.core.data import Data, as_expression, moved_to, uniform_value
 from ...models.core.descriptions import OUTER, OUTLETS, FluidBlocks, InterfaceBlocks, PeriodicStart
 from ...models.core.model import Model
 from ...models.core.residual import Label, terms_of
-from ..contact.contact_equations import ContactEquations
+from ..contact.large_deformation import contact_equations_for
+from ..continuation.load_steps import equations_for
 from ..equations import Equations
 from ..prestress import (
     Prestress,
@@ -56,10 +57,16 @@ def start_of(
         raise ValueError(
             f"A {type(getattr(model, 'base', model)).__name__} holds no fluid, so it takes no initial_pressure."
         )
-    elastic = None
+    elastic, compliance, guess = None, 0.0, prestress.flow
     if model.displacements:
-        elastic = Equations(residual, model.displacements, SolverOptions(options.preset, f"{options.prefix}elastic_"))
-    compliance = _compliance(residual, elastic) if is_periodic else 0.0
+        elastic = equations_for(
+            residual, model.displacements, SolverOptions(options.preset, f"{options.prefix}elastic_")
+        )
+    if fluid is not None and period is not None and is_periodic and elastic is not None:
+        if residual.energy is not None:
+            mean = with_steady_seepage(residual, _at_rest(residual, fluid.periodic_start(time, period, 0.0).mean))
+            guess = mean | elastic.equilibrium(residual.load(), mean, guess)
+        compliance = _compliance(residual, elastic)
     if pressure is None:
         assert fluid is not None and period is not None
         flow = _periodic_flow(residual, fluid.periodic_start(time, period, compliance), period)
@@ -69,8 +76,10 @@ def start_of(
     load, flow = residual.load(), edited_flow(model, flow | moving, set_start)
     if model.unilateral:
         fields = [*model.displacements, *model.unilateral]
-        elastic = ContactEquations(residual, fields, SolverOptions("direct", f"{options.prefix}elastic_"))
-    values = flow | (elastic.equilibrium(load, flow | only(rest, moving)) if elastic else {})
+        elastic = contact_equations_for(residual, fields, SolverOptions("direct", f"{options.prefix}elastic_"))
+    values = flow | (
+        elastic.equilibrium(load, flow | only(rest, moving), guess if residual.energy else None) if elastic else {}
+    )
     times = [each.relaxation_time(compliance) for each in model.all_blocks_of(FluidBlocks) if each.relaxation_time]
     return Start(Outcome(values, residual.reactions(Point(values), load), 0), max(times, default=0.0), compliance)
 
@@ -118,13 +127,11 @@ def _periodic_flow(residual: Residual, start: PeriodicStart, period: float) -> V
     return flow | weighted_sum((1, only(steady, pores)), (1, only(change, pores)))
 
 
-def _compliance(residual: Residual, elastic: Equations | None) -> float:
-    """The volume that the drained walls gain per pressure."""
-    interface = residual.model.blocks_of(InterfaceBlocks)
-    if elastic is None or interface is None or _is_encased(residual.model) or elastic.linear.is_nonlinear:
+def _compliance(residual: Residual, elastic: Equations) -> float:
+    """The volume that the drained walls gain per pressure. For a nonlinear shell, at its last equilibrium."""
+    interface, linear = residual.model.blocks_of(InterfaceBlocks), elastic.linear
+    if interface is None or _is_encased(residual.model) or (linear.is_nonlinear and residual.energy is None):
         return 0.0
-    push = weighted_sum(
-        (-1, residual.matrix(Label.DISSIPATIVE) @ only(uniform_pressure(residual, 1.0), [interface.multiplier]))
-    )
-    swelling = elastic.linear.solve([push], {}, is_checked=False)
-    return dot(residual.model.comm, swelling, push)
+    pushing = residual.matrix(Label.DISSIPATIVE) if residual.energy is None else residual.jacobian()
+    push = weighted_sum((-1, pushing @ only(uniform_pressure(residual, 1.0), [interface.multiplier])))
+    return dot(residual.model.comm, linear.solve([push], {}, is_checked=False), push)

@@ -339,12 +339,11 @@ class TimeStepper(Solver):
         return period_ends(*run, tolerance, max_periods, flow_only)
 
     def _shift(self, change: Vector) -> None:
-        gained = self._residual.content(change)
         self._history = [
             replace(
                 level,
                 values=weighted_sum((1, level.values), (1, change)),
-                content=weighted_sum((1, level.content), (1, gained)),
+                content=weighted_sum((1, level.content), (1, self._residual.uptake(level.values, change))),
             )
             for level in self._history
         ]

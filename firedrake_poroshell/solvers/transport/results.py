@@ -10,7 +10,7 @@ import ufl
 
 from ...algebra.blocks import Vector
 from ...geometry.names import Where, boundary_facets
-from ...geometry.nearest import evaluate, place_of
+from ...geometry.nearest import evaluate
 from ...models.core.data import Expr
 from ...models.core.fluid_places import fluid_places
 from ...models.core.model import Model
@@ -162,7 +162,7 @@ class SoluteResults:
 
     def profile(self, point: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
         wall = self._wall
-        place = place_of(wall.shell.mesh, self.solute.position(point))
+        place = wall.shell.place(point)
         space, values = fd.VectorFunctionSpace(wall.shell.mesh, "DG", 2), evaluate(self.fields[wall.name], place)
         distances, concentrations = [], []
         for own, layer, depths in zip(wall.data, wall.shell.section.layers, wall.column.layers, strict=True):

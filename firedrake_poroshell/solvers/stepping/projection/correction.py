@@ -9,7 +9,7 @@ from firedrake.petsc import PETSc
 from ....algebra.blocks import BlockMatrix, Vector, only, weighted_sum
 from ....algebra.cached_forms import CachedForm
 from ....algebra.krylov.options import SolverOptions
-from ....algebra.residual import Residual
+from ....algebra.residual import Residual, Step
 from ....geometry.quadrature import cell_measure
 from ....models.core.descriptions import PRESSURE, VELOCITY
 from ....models.core.residual import Label
@@ -19,6 +19,7 @@ from ...subproblem import Subproblem
 from .added_mass import AddedMass
 from .components import ILU, ComponentSolver
 from .fluid import FluidNodes, VelocityBlocks
+from .nonlinear_wall import NonlinearWall
 
 MASS = {"ksp_type": "cg", "ksp_rtol": 0.02, "ksp_atol": 0.0, "ksp_max_it": 200}
 SET_UP, SOLVE, UPDATE = (PETSc.Log.Event(f"Projection{name}") for name in ("SetUp", "Pressure", "Update"))
@@ -28,6 +29,13 @@ class _Coupled(Subproblem):
     """It has no lagged terms, and the added mass counts among the terms through which pressures drive a flow."""
 
     yielding = BlockMatrix()
+    wall: NonlinearWall | None = None
+
+    def _loose(self) -> BlockMatrix | None:
+        return None if self.wall is None else self.wall.tangent
+
+    def _iterate(self) -> tuple:
+        return () if self.wall is None else (self.wall.renewals,)
 
     def _freezings(self) -> int:
         return 0
@@ -52,6 +60,8 @@ class Correction:
         preconditioning = CondensedWall(residual, fields) if nodes.has_wall else Preconditioning()
         self._terms = terms = BlockMatrix()
         self.linear = _Coupled(residual, fields, options.take("correction_"), lambda _: terms, preconditioning)
+        self.wall = self.linear.wall = None if residual.energy is None else NonlinearWall(residual)
+        self.linear.is_nonlinear = self.wall is not None
         self.constraints = self.linear.constraints | {VELOCITY: nodes.given}
         if nodes.has_wall:
             self.linear.constraints[VELOCITY] = nodes.holding(~nodes.is_wetted)
@@ -62,8 +72,10 @@ class Correction:
         self._laplacian = CachedForm(slopes / nodes.inertia.density * cell_measure(nodes.space.mesh(), 2))
         self._built_for: tuple[VelocityBlocks | None, float] = None, 0.0
 
-    def set_up(self, blocks: VelocityBlocks, step: float) -> None:
-        if (built_for := self._built_for) == (blocks, step):
+    def set_up(self, blocks: VelocityBlocks, step: float, origin: Vector) -> None:
+        """A nonlinear wall's tangent is taken at the `origin`."""
+        has_moved = self.wall is not None and self.wall.take_origin(origin)
+        if (built_for := self._built_for) == (blocks, step) and not has_moved:
             return
         self._built_for = None, 0.0
         with SET_UP:
@@ -80,6 +92,8 @@ class Correction:
         self.linear.yielding = yielding = -step * added.matrix
         wetted = blocks.wetted_damping + (1 / step) * blocks.wetted_inertia
         self._terms.terms = (whole.without(whole.among([VELOCITY])) + wetted + yielding).terms
+        if self.wall is not None:
+            self._terms.terms += self.wall.linearise(step).terms
         self.linear.set_up(step)
         # The added mass's term of low rank comes in by Woodbury's formula.
         self._outflows = [added.outflow(shape) for shape in added.shapes]
@@ -91,19 +105,27 @@ class Correction:
         moments = [sum(outflow[name] @ pressures[name] for name in outflow) for outflow in self._outflows]
         return np.asarray(self._nodes.comm.allreduce(np.array(moments, dtype=float)))
 
-    def solve(self, unbalanced: Vector, traction: np.ndarray) -> tuple[Vector, np.ndarray]:
-        """The changes that balance a residual and a force on the openings. The velocity off the wall comes apart."""
+    def solve(self, unbalanced: Vector, traction: np.ndarray, rule: Step, w: Vector) -> tuple[Vector, np.ndarray]:
+        """The changes in w that balance a residual and a force on the openings. The velocity off the wall comes apart.
+
+        The residual lacks the forces of a nonlinear wall.
+        """
         (blocks, step), added = self._built_for, self._added
         assert blocks is not None
         with SOLVE:
             pushed = weighted_sum((-step, added.outflow(added.acceleration(traction))))
-            change = self.linear.quick_solve([unbalanced, pushed], step)
-            amounts = np.linalg.solve(self._capacitance, self._moments(change))
-            change = weighted_sum((1, change), *zip(amounts, self._responses, strict=True))
+            solve = partial(self._changes, step, unbalanced, pushed)
+            renew = partial(self._factorise, blocks, step)
+            change = solve() if self.wall is None else self.wall.balance(rule, w, solve, renew)
         with UPDATE:
             impulse = step * (traction - added.push(change))
             carried = blocks.momentum(change[VELOCITY]) if VELOCITY in change else 0
             return change, added.with_exact_flows(self._accelerate(impulse - carried), impulse)
+
+    def _changes(self, step: float, *loads: Vector) -> Vector:
+        change = self.linear.quick_solve([*loads], step)
+        amounts = np.linalg.solve(self._capacitance, self._moments(change))
+        return weighted_sum((1, change), *zip(amounts, self._responses, strict=True))
 
     def require_balance(self, loads: list[Vector], operator: BlockMatrix, prescribed: Vector) -> None:
         """Of an enclosed fluid's flows, and of the loads on a wall that nothing holds."""

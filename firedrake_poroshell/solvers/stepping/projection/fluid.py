@@ -13,13 +13,17 @@ from ....geometry.names import boundary_facets, facet_nodes
 from ....internals import owned_nodes
 from ....models.core.descriptions import VELOCITY, FluidBlocks, Inertia, InterfaceBlocks, PoreBlocks
 from ....models.core.model import Constraint, Model
-from ....models.core.residual import Label, terms_of
+from ....models.core.residual import Label, Term, terms_of
 from ....preconditioners.core.formats import as_aij
 from .components import scalar_times
 
 
 def refusal(reason: str) -> ValueError:
     return ValueError(f"The scheme 'projection' {reason}. Use 'bdf2' or 'backward_euler'.")
+
+
+def _is_of_fluid(model: Model, term: Term) -> bool:
+    return term.row == VELOCITY or bool({*model.iterates[VELOCITY]} & {*term.form.coefficients()})
 
 
 def inertia_of(model: Model) -> Inertia:
@@ -33,9 +37,9 @@ def inertia_of(model: Model) -> Inertia:
         raise refusal("needs a fluid that has a density")
     if pores is not None and pores.fills_a_volume:
         raise refusal("takes a shell for a wall, not a solid")
-    if terms_of(model, Label.NONLINEAR):
+    if any(model.energy is None or _is_of_fluid(model, term) for term in terms_of(model, Label.NONLINEAR)):
         raise refusal("has no place for the model's nonlinear terms")
-    for term in terms_of(model, Label.GENERAL):
+    for term in terms_of(model, Label.ASYMMETRIC | Label.LAGGED):
         if (term.row, term.column) != (VELOCITY, VELOCITY):
             raise refusal(f"takes {term.kind} terms only in the velocity")
     return inertia

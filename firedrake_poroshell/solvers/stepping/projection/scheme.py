@@ -73,9 +73,10 @@ class Projection(Scheme):
         levels, step, ahead = bdf2_guess(history, step, residual)
         if self._version != residual.version:
             self._blocks, self._version = VelocityBlocks(residual, self._nodes), residual.version
-        self._correction.set_up(self._blocks, step)
+        self._correction.set_up(self._blocks, step, now.lagged if now.lagged.keys() & moving else now.values)
         constraints, operator = self._correction.constraints, residual.jacobian(step, Label.SYMMETRIC)
         loads, prescribed, rule = posed_step(residual, levels, step, constraints)
+        self._rule = rule
         self._correction.require_balance(loads, operator, prescribed)
 
         # Extrapolated pressures would make the scheme unstable.
@@ -91,7 +92,7 @@ class Projection(Scheme):
         load = weighted_sum(*((1, load) for load in loads))
         last = self._passes(w, load, operator, step, rise, now.lagged.get(VELOCITY, 0.0))
         # The update off the wall drags on the wall's nodes through the mass matrix. Dropping that costs an order.
-        lagged = {}
+        lagged = {} if self._correction.wall is None else dict(self._correction.wall.origin)
         if self._nodes.has_wall:
             lagged[VELOCITY] = self._nodes.spread(self._nodes.is_wetted) * self._blocks.momentum(last.off_wall) / step
 
@@ -162,7 +163,7 @@ class Projection(Scheme):
         unbalanced = weighted_sum((1, load), (-1, others @ predicted))
         if nodes.has_wall:
             unbalanced[VELOCITY] -= prediction.forces(predicted[VELOCITY]) + lagged
-        change, projected = self._correction.solve(unbalanced, traction)
+        change, projected = self._correction.solve(unbalanced, traction, self._rule, predicted)
         felt = weighted_sum((1, predicted), (1, change))
         stress = self._rotational.solve(unbalanced[PRESSURE], change[PRESSURE], prediction.fluidity)
         rotational = self._correction.without_constant(stress)

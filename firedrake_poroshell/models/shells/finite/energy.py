@@ -1,0 +1,260 @@
+"""The energy that a shell and its pores store at large deformation, cell by cell."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.exceptions import ConvergenceError
+
+from ....geometry.entities import cell_corners, cell_values
+from ....internals import owned_cell_nodes
+from ....mesh_files.contents import format_point
+from ....parallel import anywhere
+from ...core.data import Expr
+from ...core.model import Model
+from ...core.terms import Fields
+from ...materials.section import Section
+from .element import FiniteHybridElement
+from .layer_law import DEPTHS, LayerLaw, Response, Saturation
+from .prestretch import prestretch
+from .section_points import LayerPoints, SectionPoints
+from .strains import Deformation
+
+
+class BrokenCell(ConvergenceError, ValueError):
+    """A deformation that no shell can have."""
+
+
+class ShellEnergy:
+    """An `Energy`.
+
+    Args:
+        prestrain: The fields whose linear strains are the logarithm of the prestretch, if there is one.
+        wall: The model that has the pores, the name of their pressure, and those of each layer.
+    """
+
+    is_symmetric, revision = True, 0
+
+    def __init__(
+        self,
+        element: FiniteHybridElement,
+        section: Section,
+        shear_factor: Expr,
+        prestrain: Fields | None = None,
+        wall: tuple[Model, str, Sequence[Saturation | None]] | None = None,
+    ) -> None:
+        self.element, self._arguments, self._prestrain = element, (element, section, shear_factor), prestrain
+        self._wall, self.mesh, self.positions = wall, element.surface.mesh, element.position.dat.data_ro
+        model, pressure, pores = wall or (element.shell, "", [None] * len(section.layers))
+        modes = [int(component) for own in pores if own is not None for component in own.components]
+        self.points, self.layers = SectionPoints(element.undeformed, model.spaces, pressure, len(modes)), list[Any]()
+        first = self.points.first_mode
+        for layer, own in zip(section.layers, pores, strict=True):
+            law = LayerLaw(
+                element.surface, element.undeformed.rule, layer, shear_factor if element.shears else None, own
+            )
+            places = [first + modes.index(component) for component in (() if own is None else own.components)]
+            self.layers.append(LayerPoints(law, layer, own, first, places))
+        self.values = {}
+        for name in element.shell.displacements:
+            nodes, size = owned_cell_nodes(model.spaces[name]), model.spaces[name].block_size
+            self.values[name] = (size * nodes[..., None] + np.arange(size)).reshape(len(nodes), size * nodes.shape[1])
+        if modes:
+            nodes, size = owned_cell_nodes(model.spaces[pressure]), model.spaces[pressure].block_size
+            self.values[pressure] = np.hstack([size * nodes + mode for mode in modes])
+        self._own = sum(element.undeformed.sizes)
+
+    def saturated(self, wall: Model, pressure: str, pores: Sequence[Saturation | None]) -> "ShellEnergy":
+        return ShellEnergy(*self._arguments, self._prestrain, (wall, pressure, pores))
+
+    def prestraining(self) -> "ShellEnergy":
+        return Prestraining(*self._arguments, None, self._wall)
+
+    @property
+    def data(self) -> list[Expr]:
+        laws = [points.law.density([fd.Constant(0.0)] * 7)[0] for points in self.layers]
+        return [*laws, *(points.layer.thickness for points in self.layers), *(self._prestrain or {}).values()]
+
+    def refresh(self) -> None:
+        self.revision += 1
+        for points in self.layers:
+            points.refresh()
+        if self._prestrain is not None:
+            cells = len(self.points.weights)
+            strains = [cell_values(self._prestrain[f"{kind}_rosette"])[:cells] for kind in ("membrane", "bending")]
+            section = self.points.variables(np.stack(strains, axis=1), self.unknowns_of(self._prestrain))
+            self._presection = section
+            for points in self.layers:
+                points.prestretch = self.prestretch_of(points, DEPTHS)
+
+    def prestretch_of(self, points: LayerPoints, depths: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        if self._prestrain is None:
+            return None
+        return prestretch(points.variables(self._presection, depths), self.element.shears)
+
+    def unknowns_of(self, fields: Mapping[str, fd.Function]) -> np.ndarray:
+        """Those of each cell. A pressure that is missing is zero."""
+        return np.hstack(
+            [
+                fields[name].dat.data_ro_with_halos.ravel()[values]
+                if name in self.element.shell.displacements or fields is not self._prestrain
+                else np.zeros(values.shape)
+                for name, values in self.values.items()
+            ]
+        )
+
+    def shape_at(self, unknowns: np.ndarray, near: Deformation | None = None) -> Deformation:
+        with np.errstate(all="ignore"):
+            return Deformation(self.element.undeformed, unknowns[:, : self._own], near and near.edges.flipped)
+
+    def at(self, unknowns: np.ndarray, near: Deformation | None = None) -> "Stressed":
+        with np.errstate(all="ignore"):
+            return Stressed(self, unknowns, near)
+
+    def respond(self, points: LayerPoints, variables: np.ndarray, stretch: Any) -> Response:
+        """A layer's response to the variables that count from the shape of the mesh."""
+        if stretch is not None:
+            offset, matrix = stretch
+            variables = offset + (matrix @ variables[..., None])[..., 0]
+        first, second, mixed = np.moveaxis(variables[..., :3], -1, 0)
+        is_open = (first > -0.5) & ((first + 0.5) * (second + 0.5) > mixed**2)
+        self.require(is_open, f"{points.layer.label or 'its '}face is squeezed or bent through itself")
+        response = points.law(variables)
+        is_sound = np.isfinite(response.hessian.sum(axis=(3, 4)) + response.energy) & (response.volume_squared > 0)
+        self.require(is_sound, f"{points.layer.label or 'its '}material has no stress or no thickness at this strain")
+        if stretch is None:
+            return response
+        gradient, drift = (None if g is None else (g[..., None, :] @ matrix)[..., 0, :] for g in response[2::2])
+        hessian = matrix.swapaxes(3, 4) @ response.hessian @ matrix
+        return Response(response.energy, response.volume_squared, gradient, hessian, drift)  # type: ignore[arg-type]
+
+    def require(self, is_sound: np.ndarray, fault: str) -> None:
+        """Of all that belongs to each cell. Collective."""
+        is_broken, comm = ~is_sound.all(axis=tuple(range(1, is_sound.ndim))), self.mesh.comm
+        if anywhere(comm, is_broken.any()):
+            centres = cell_corners(self.mesh)[: len(is_broken)][is_broken].mean(axis=1).tolist()
+            place = min(centre for own in comm.allgather(sorted(centres)[:1]) for centre in own)
+            count = comm.allreduce(len(centres))
+            raise BrokenCell(
+                f"{count} cell(s) of the shell would invert. In that at {format_point(place)}, {fault}. "
+                "If the shell only bends sharply there, refine the mesh."
+            )
+
+
+class Stressed:
+    """The energy at some unknowns.
+
+    Near an earlier iterate, the material sees the strain that the iterate's tangent predicts, and the rest of it
+    only to first order. That is Newton's method for the Hu–Washizu form. It is not thrown by the stretch that a step
+    along the tangent adds to a thin shell, and so takes much longer steps.
+    """
+
+    def __init__(self, energy: ShellEnergy, unknowns: np.ndarray, near: Deformation | None) -> None:
+        self._energy, self.unknowns, self.shape = energy, unknowns, energy.shape_at(unknowns, near)
+        is_upright = ~self.shape.edges.is_folded & np.isfinite(self.shape.values).all(axis=(1, 2, 3))
+        if near is not None:
+            is_upright &= ((self.shape.normal * near.normal).sum(axis=2) > 0).all(axis=1)
+        energy.require(is_upright, "the surface turns inside out")
+        strains = self.shape.values if near is None else near.extrapolated(self.shape.unknowns)
+        self.section = energy.points.variables(strains, unknowns)
+        self._rest = None if near is None else energy.points.variables(self.shape.values - strains, 0 * unknowns)
+        self.variables = [points.variables(self.section, DEPTHS) for points in energy.layers]
+        pairs = zip(energy.layers, self.variables, strict=True)
+        self.responses = [energy.respond(points, variables, points.prestretch) for points, variables in pairs]
+
+    @cached_property
+    def resultants(self) -> np.ndarray:
+        resultants = np.zeros_like(self.section)
+        for points, response in zip(self._energy.layers, self.responses, strict=True):
+            resultants[..., points.picks] += points.resultants(response.gradient, DEPTHS)
+        return resultants
+
+    @cached_property
+    def _moduli(self) -> np.ndarray:
+        moduli = np.zeros((*self.section.shape, self.section.shape[2]))
+        for points, response in zip(self._energy.layers, self.responses, strict=True):
+            moduli[..., points.picks[:, None], points.picks] += points.moduli(response.hessian, DEPTHS)
+        return moduli
+
+    @property
+    def strain_energy(self) -> float:
+        """That of the owned cells, less the work of the pressure."""
+        first = self._energy.points.first_mode
+        stored = -(self.resultants[..., first:] * self.section[..., first:]).sum(axis=2)
+        for points, response in zip(self._energy.layers, self.responses, strict=True):
+            stored += (points.weights * response.energy).sum(axis=1)
+        return float(np.vdot(self._energy.points.weights, stored))
+
+    def forces(self) -> np.ndarray:
+        self._energy.element.follow(self.shape)
+        resultants = self.resultants
+        if self._rest is not None:
+            resultants = resultants + (self._moduli @ self._rest[..., None])[..., 0]
+        stresses, others = self._energy.points.transposed(resultants)
+        forces, (cells, count, width) = np.zeros_like(self.unknowns), self.shape.matrices.shape
+        forces[:, :width] = (stresses.reshape(cells, 1, count) @ self.shape.matrices)[:, 0]
+        forces[:, forces.shape[1] - others.shape[1] :] += others
+        return forces
+
+    def material_tangent(self) -> np.ndarray:
+        points = self._energy.points
+        matrices = points.matrices(self.shape.matrices)
+        flat = len(matrices), points.weights.shape[1] * points.size, matrices.shape[3]
+        stresses = (points.weights[..., None, None] * self._moduli) @ matrices
+        return np.asarray(matrices.reshape(flat).swapaxes(1, 2) @ stresses.reshape(flat))
+
+    def tangent(self) -> np.ndarray:
+        self._energy.element.follow(self.shape)
+        matrices, stresses = self.material_tangent(), self._energy.points.transposed(self.resultants)[0]
+        self.shape.add_stretching(matrices, stresses)
+        self.shape.add_bending(matrices, stresses)
+        return matrices
+
+    def _changes(self, direction: np.ndarray) -> np.ndarray:
+        own = self.shape.unknowns + direction[:, : self.shape.unknowns.shape[1]]
+        return self._energy.points.variables(self.shape.extrapolated(own) - self.shape.values, direction)
+
+    def stiffening(self, direction: np.ndarray) -> np.ndarray:
+        """What the membrane forces of a change in the unknowns add to the tangent."""
+        resultants = (self._moduli @ self._changes(direction)[..., None])[..., 0]
+        matrices = np.zeros((*self.unknowns.shape, self.unknowns.shape[1]))
+        self.shape.add_stretching(matrices, self._energy.points.transposed(resultants)[0])
+        return matrices
+
+    def work(self, weights: np.ndarray) -> Iterator[ufl.Form]:
+        """Functionals that have the same derivatives in the data as weights · forces has."""
+        changes = self._changes(weights)
+        for points, variables, response in zip(self._energy.layers, self.variables, self.responses, strict=True):
+            change, slope = points.variables(changes, DEPTHS), np.zeros_like(variables)
+            slope[..., :3] = self.section[:, None, :, 3:6]
+            lever = (slope[..., None, :] @ response.hessian @ change[..., None])[..., 0, 0]
+            lever += (response.gradient[..., :3] * changes[:, None, :, 3:6]).sum(axis=3)
+            yield points.law.work(variables, change, response, points.thickness * lever)
+
+
+class Prestraining(ShellEnergy):
+    """The forces on the shape of the mesh, if the unknowns' linear strains are the logarithm of the prestretch."""
+
+    is_symmetric = False
+
+    @cached_property
+    def _given_shape(self) -> Deformation:
+        return super().shape_at(np.zeros((len(self.points.weights), self._own)))
+
+    def shape_at(self, unknowns: np.ndarray, near: Deformation | None = None) -> Deformation:
+        return self._given_shape.linearised(unknowns[:, : self._own])
+
+    def respond(self, points: LayerPoints, variables: np.ndarray, stretch: Any) -> Response:
+        held, count = variables.copy(), 3 + 2 * self.element.shears
+        held[..., :count] = 0
+        offset, matrix = prestretch(variables, self.element.shears)
+        response = super().respond(points, offset + held, None)
+        tangent = matrix.swapaxes(3, 4) @ response.hessian
+        for i, step in enumerate(1e-30j * np.eye(variables.shape[3])[:count]):
+            moved, turned = (part.imag * 1e30 for part in prestretch(variables + step, self.element.shears))
+            stress = (response.hessian @ moved[..., None])[..., 0]
+            tangent[..., i] = (stress[..., None, :] @ matrix + response.gradient[..., None, :] @ turned)[..., 0, :]
+        return response._replace(gradient=(response.gradient[..., None, :] @ matrix)[..., 0, :], hessian=tangent)

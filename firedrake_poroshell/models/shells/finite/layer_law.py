@@ -1,0 +1,150 @@
+"""A layer's energy and its derivatives, at three depths under each quadrature point. One kernel gives them all."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ....compiler import compiling
+from ....geometry.midsurface import Midsurface
+from ....geometry.quadrature import custom_scheme
+from ....internals import interpolation_into, owned_cell_nodes
+from ....parallel import anywhere
+from ...core.data import Expr
+from ...materials.section import Layer
+from ...materials.sheet import FiniteStrain, Swelling
+from ..edge_strains import Rule
+
+DEPTHS, DEPTH_WEIGHTS = np.polynomial.legendre.leggauss(3)
+SETTLED, MOST_STEPS = 1e-8, 40
+"""Newton's last correction of ln J is made in the derivatives, so the error is the square of the first."""
+
+
+class Saturation(NamedTuple):
+    """A layer's pores.
+
+    Attributes:
+        components: Where the pressure's first Legendre modes lie in their field. Finer ones act as in a linear wall.
+    """
+
+    biot: Expr
+    swelling: Swelling
+    components: np.ndarray
+
+
+class Response(NamedTuple):
+    """By cell, depth and point. The thickness has been eliminated, and `drift` is the gradient of its ln J."""
+
+    energy: np.ndarray
+    volume_squared: np.ndarray
+    gradient: np.ndarray
+    hessian: np.ndarray
+    drift: np.ndarray | None
+
+
+class LayerLaw:
+    """The variables are E₁₁, E₂₂ and E₁₂, then any two shear strains, then any pore pressure.
+
+    With pores the energy is W − α p (J − 1). The linear storage term holds c̃, so the excess of that over c₀ is added.
+    """
+
+    def __init__(
+        self, surface: Midsurface, rule: Rule, layer: Layer, shear_factor: Expr | None, pores: Saturation | None
+    ) -> None:
+        self._surface, self._layer, self._shear_factor, self._pores = surface, layer, shear_factor, pores
+        self.count = 3 + 2 * (shear_factor is not None) + (pores is not None)
+        self._seeks_volume = layer.sheet.seeks_volume(pores is not None)
+        self._size = size = self.count + self._seeks_volume
+        points, weights = np.tile(rule.points, (len(DEPTHS), 1)), np.tile(rule.weights, len(DEPTHS))
+        self.scheme = custom_scheme(f"{len(rule.points)} points at three depths", points, weights)
+        self._given, self._results = self.function(size), self.function(2 + size + size * (size + 1) // 2)
+        self._nodes = owned_cell_nodes(self._given).reshape(-1, len(DEPTHS), len(rule.points))
+        self._log_volume = np.zeros(self._nodes.shape)
+        upper = np.zeros((size, size), dtype=int)
+        upper[np.triu_indices(size)] = 2 + size + np.arange(size * (size + 1) // 2)
+        self._hessian = np.maximum(upper, upper.T)
+
+    def function(self, size: int, values: np.ndarray | None = None) -> fd.Function:
+        """A vector at each of the points."""
+        element = fd.FiniteElement("Quadrature", fd.triangle, 1, quad_scheme=self.scheme)
+        function = fd.Function(fd.VectorFunctionSpace(self._surface.mesh, element, dim=size))
+        if values is not None:
+            function.dat.data_wo.reshape(-1, size)[self._nodes] = values
+        return function
+
+    def at_points(self, expression: Expr) -> np.ndarray:
+        with compiling():
+            return np.asarray(self.function(len(expression)).interpolate(expression).dat.data_ro[self._nodes])
+
+    def density(self, variables: list[Expr]) -> tuple[Expr, Expr]:
+        """The energy and J². Any ln J is the last variable."""
+        first = fd.Jacobian(self._surface.mesh)[:, 0]
+        first = first / fd.sqrt(fd.dot(first, first))
+        frame = fd.as_tensor([first, fd.cross(self._surface.normal, first)])
+        along = fd.as_matrix([[variables[0], variables[2]], [variables[2], variables[1]]])
+        shear = (
+            ufl.zero(2) if self._shear_factor is None else fd.sqrt(self._shear_factor) * fd.as_vector(variables[3:5])
+        )
+        volume, pores = fd.exp(variables[-1]) if self._seeks_volume else None, self._pores
+        energy, squared = self._layer.sheet.energy(FiniteStrain(along, shear, volume, frame), pores and pores.swelling)
+        if pores is not None and volume is not None:
+            push = pores.biot * variables[self.count - 1]
+            energy += pores.swelling.across * push**2 / 2 - push * (volume - 1)
+        return energy, squared
+
+    @cached_property
+    @compiling()
+    def _kernel(self) -> Callable[[], object]:
+        variables = [ufl.variable(value) for value in self._given]
+        energy, squared = self.density(variables)
+        energy = ufl.algorithms.expand_derivatives(energy)
+        gradient = [ufl.algorithms.expand_derivatives(ufl.diff(energy, variable)) for variable in variables]
+        hessian = [ufl.diff(gradient[i], variables[j]) for i, j in zip(*np.triu_indices(self._size), strict=True)]
+        return interpolation_into(self._results, fd.as_vector([energy, squared, *gradient, *hessian]))
+
+    def _evaluate(self, variables: np.ndarray) -> np.ndarray:
+        self._given.dat.data_wo[self._nodes] = variables
+        with compiling():
+            self._kernel()
+        return np.asarray(self._results.dat.data_ro[self._nodes])
+
+    def __call__(self, variables: np.ndarray) -> Response:
+        """Where no thickness leaves the total normal stress at zero, the energy is NaN. Collective."""
+        count = self.count
+        if not self._seeks_volume:
+            found = self._evaluate(variables)
+            return Response(found[..., 0], found[..., 1], found[..., 2 : 2 + count], found[..., self._hessian], None)
+        log_volume = self._log_volume
+        for _ in range(MOST_STEPS):
+            found = self._evaluate(np.concatenate([variables, log_volume[..., None]], axis=3))
+            stiffness = found[..., -1]
+            step = -found[..., 2 + count] / np.abs(stiffness)
+            log_volume = log_volume + step.clip(-0.3, 0.3)
+            if not anywhere(self._surface.mesh.comm, (np.abs(step) > SETTLED).any()):
+                break
+        is_found = (np.abs(step) <= SETTLED) & (stiffness > 0)
+        self._log_volume = np.where(is_found, log_volume, 0)
+        mixed = found[..., self._hessian[count, :count]]
+        drift = -mixed / stiffness[..., None]
+        return Response(
+            np.where(is_found, found[..., 0], np.nan),
+            np.exp(2 * log_volume),
+            found[..., 2 : 2 + count] + mixed * step[..., None],
+            found[..., self._hessian[:count, :count]] + mixed[..., None] * drift[..., None, :],
+            drift,
+        )
+
+    def work(self, variables: np.ndarray, change: np.ndarray, response: Response, lever: np.ndarray) -> ufl.Form:
+        """The integral of gradient · change through the layer, and of z times the `lever`, in terms of the data."""
+        if response.drift is not None:
+            variables = np.concatenate([variables, np.log(response.volume_squared)[..., None] / 2], axis=3)
+            change = np.concatenate([change, (response.drift * change).sum(axis=3, keepdims=True)], axis=3)
+        depths, weights = (np.broadcast_to(values[:, None], lever.shape) for values in (DEPTHS, DEPTH_WEIGHTS / 2))
+        depth, weight, arm = self.function(3, np.stack([depths, weights, lever], axis=3))
+        step, (at, along) = ufl.variable(fd.Constant(0.0)), (self.function(self._size, v) for v in (variables, change))
+        work = ufl.diff(self.density([*(at + step * along)])[0], step)
+        layer, dx = self._layer, fd.dx(domain=self._surface.mesh, degree=1, scheme=self.scheme)
+        return weight * (layer.thickness * work + arm * (layer.centre + depth * layer.thickness / 2)) * dx

@@ -1,0 +1,90 @@
+"""Where a shell goes once it has lost its stability: it creeps against a drag that fades, until it is at rest."""
+
+import firedrake as fd
+from firedrake.exceptions import ConvergenceError
+
+from ...algebra.blocks import BlockMatrix, Vector, dot, weighted_sum
+from .corrector import Aim, Corrected, Corrector
+from .ramp import Ramp, Station
+
+NUDGE, STRIDE = 0.03, 0.4
+"""The rotation that breaks a symmetry, and the most rotation or strain in a step."""
+MOST_STEPS, FARTHEST = 200, 3
+"""The second is in sizes of the body."""
+
+
+def snapped(ramp: Ramp, correct: Corrector, station: Station, slope: Station, factor: float) -> tuple[Corrected, str]:
+    """The stable equilibrium at a factor just past a critical station, and where the shell began to move."""
+    linear, comm = ramp.linear, ramp.linear.krylov.comm
+    u, v = ramp.residual.model.trial[linear.moving], ramp.residual.model.test[linear.moving]
+    dx = fd.dx(domain=u.function_space().mesh(), degree=2 * u.ufl_element().embedded_superdegree)
+    mass = ramp.residual.bilinear({(linear.moving, linear.moving): fd.inner(u, v) * dx})
+    mass.refresh()
+    start, motion = _first_motion(ramp, correct, station, slope, factor)
+    drag = 3 * abs(dot(comm, motion, linear.matrix @ motion)) / dot(comm, motion, mass.matrix @ motion)
+    try:
+        return _crept(ramp, correct, start, factor, mass.matrix, drag), linear.place_of(motion)
+    finally:
+        linear.set_drag(BlockMatrix())
+
+
+def _first_motion(
+    ramp: Ramp, correct: Corrector, station: Station, slope: Station, factor: float
+) -> tuple[Station, Vector]:
+    """Past a bifurcation, the unstable solution with a nudge along its mode. Past a limit point, the last solution."""
+    predicted = station.plus(factor - station.factor, slope)
+    try:
+        aim = Aim(station, predicted, ramp.travel(weighted_sum((1, predicted.w), (-1, station.w))), is_final=False)
+        past = correct(ramp, aim).station
+        ramp.linearise(past)
+        mode = ramp.unstable_mode()
+    except ConvergenceError:
+        mode = None
+    if mode is None:
+        ramp.linearise(station)
+        return station, slope.w
+    # An imperfection has chosen the side already.
+    lean = dot(ramp.linear.krylov.comm, {ramp.linear.moving: mode[ramp.linear.moving]}, station.w)
+    side = -1 if lean < -1e-6 * ramp.travel(mode) * ramp.travel(station.w) else 1
+    return past._replace(
+        w=weighted_sum((1, past.w), (side * NUDGE / max(ramp.largest_changes(past, mode)), mode))
+    ), mode
+
+
+def _crept(
+    ramp: Ramp, correct: Corrector, station: Station, factor: float, mass: BlockMatrix, drag: float
+) -> Corrected:
+    """Each step is an equilibrium with springs to the last one, which must be stiff enough to make it stable."""
+    linear, last_move, failure = ramp.linear, 0.0, ConvergenceError(f"It still moves after {MOST_STEPS} steps.")
+    first, move = station, Station(weighted_sum((0, station.w)), 0.0)
+    for _ in range(MOST_STEPS):
+        linear.set_drag(drag * mass)
+        try:
+            aim = Aim(station, station.plus(1, move)._replace(factor=factor), is_final=False, tether=station.w)
+            found = correct(ramp, aim)
+            change = weighted_sum((1, found.station.w), (-1, station.w))
+            reach = max(ramp.largest_changes(station, change))
+            is_good = reach <= STRIDE and (found.is_flipped or ramp.is_stable())
+        except ConvergenceError as error:
+            is_good, failure = False, error if isinstance(error, ValueError) else failure
+        if not is_good:
+            drag, move = 2.5 * drag, Station(weighted_sum((0, station.w)), 0.0)
+            continue
+        station, distance = found.station, ramp.travel(change)
+        move = Station(weighted_sum((0.5 * (not found.is_flipped), change)), 0.0)
+        if distance < 0.6 * last_move and (rest := _at_rest(ramp, correct, station, distance, factor == 1)):
+            return rest
+        drag /= 1.1 if reach > STRIDE / 2 else 1.5 if distance > 1.5 * last_move else 4
+        last_move, gone = distance, weighted_sum((1, ramp.values(station)), (-1, ramp.values(first)))
+        if ramp.travel(gone) > FARTHEST * linear.size * (linear.spaces[linear.moving].dim() / 3) ** 0.5 / 2:
+            raise ConvergenceError("It runs away.")
+    raise failure
+
+
+def _at_rest(ramp: Ramp, correct: Corrector, station: Station, distance: float, is_final: bool) -> Corrected | None:
+    ramp.linear.set_drag(BlockMatrix())
+    try:
+        found = correct(ramp, Aim(station, station, 5 * distance, is_final))
+    except ConvergenceError:
+        return None
+    return found if ramp.is_stable() else None

@@ -1,0 +1,136 @@
+"""The linearised equations of a deformed shell, and whether they are stable."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ...algebra.blocks import BlockMatrix, Vector, dot, only, weighted_sum
+from ...algebra.krylov.options import SolverOptions
+from ...algebra.residual import Residual
+from ...geometry.nearest import diameter
+from ..presets.recipe import Preconditioning
+from ..stability import COUNTING, NEGATIVE_PIVOTS, place_of_largest
+from ..subproblem import Subproblem
+
+KRYLOV_SIZE = 30
+
+
+class Tangent(Subproblem):
+    """A free shell keeps its mean position and attitude, by multipliers that vanish under a balanced load.
+
+    Attributes:
+        drag: A term that is added to the matrix.
+        size: That of the shell.
+    """
+
+    def __init__(
+        self, residual: Residual, fields: Sequence[str], options: SolverOptions, preconditioning: Preconditioning | None
+    ) -> None:
+        super().__init__(residual, fields, options, preconditioning=preconditioning)
+        self.moving, self.drag, self.drags = residual.model.displacements[0], BlockMatrix(), 0
+        self.has_fluid = any(name in fields for name in residual.velocities)
+        if self.preset.is_factorised and not self.has_fluid:
+            options.suggest(COUNTING)
+            options.expected -= COUNTING.keys()
+        self.size = diameter(self.spaces[self.moving].mesh())
+
+    def _iterate(self) -> tuple:
+        return () if self._keeps_preconditioner else (*super()._iterate(), self.drags)
+
+    def _freezings(self) -> int:
+        return hash((self.residual.freezings, *super()._iterate(), self.drags))
+
+    @property
+    def _keeps_preconditioner(self) -> bool:
+        """A fluid's is too dear to renew for each change in its wall."""
+        return self.has_fluid and self.krylov.options.values["ksp_type"] != "preonly"
+
+    def set_drag(self, drag: BlockMatrix) -> None:
+        self.drag, self.drags = drag, self.drags + 1
+
+    def _matrix(self, step: float) -> BlockMatrix:
+        return super()._matrix(step) + self.drag
+
+    def _build(self, step: float) -> None:
+        vars(self).pop("_border", None)
+        super()._build(step)
+
+    @cached_property
+    def _border(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The springs and the mean motions as columns U, then A⁻¹U, and the Schur complement of A."""
+        system, motions = self.system, self.null.motions
+        rows = np.flatnonzero(self.null.springs > 0)
+        counts = system.comm.allgather(len(rows))
+        springs = np.zeros((system.local_size, sum(counts)))
+        springs[rows, sum(counts[: system.comm.rank]) + np.arange(len(rows))] = 1
+        columns = np.hstack(
+            [springs, motions.weights / np.sqrt(system.comm.allreduce((motions.weights**2).sum(axis=0)))]
+        )
+        responses = np.column_stack([self.solve_scaled(column) for column in columns.T])
+        schur = np.diag(1.0 * (np.arange(columns.shape[1]) < sum(counts))) - system.comm.allreduce(
+            columns.T @ responses
+        )
+        return columns, responses, schur
+
+    def _without_springs(self, solution: np.ndarray) -> np.ndarray:
+        if not self.null.motions.count:
+            return solution
+        columns, responses, schur = self._border
+        return np.asarray(
+            solution + responses @ np.linalg.solve(schur, self.system.comm.allreduce(columns.T @ solution))
+        )
+
+    def is_stable(self, length: float) -> bool:
+        """Of the last matrix. With a fluid among the unknowns, it cannot tell."""
+        if self.has_fluid:
+            return True
+        values = self.krylov.options.values
+        if values.get("pc_type") != "cholesky" or values.get("pc_factor_mat_solver_type") != "mumps":
+            return self.unstable_mode(length) is None
+        free = [self.constraints[name].is_free.sum() for name in self.residual.model.multipliers if name in self.spaces]
+        count = self.krylov.ksp.pc.getFactorMatrix().getMumpsInfog(NEGATIVE_PIVOTS) - self.system.comm.allreduce(
+            sum(free)
+        )
+        if self.null.motions.count:
+            count += (np.linalg.eigvalsh(self._border[2]) < 0).sum() - self.null.motions.count
+        return bool(count <= 0)
+
+    def place_of(self, motion: Vector) -> str:
+        return place_of_largest(self.residual.model, motion)
+
+    @cached_property
+    def _seed(self) -> Vector:
+        """A rough displacement that is the same on any number of ranks."""
+        assert self.residual.energy is not None
+        waves = np.array([[713.0, 389.0, 1021.0], [457.0, 1153.0, 601.0], [911.0, 541.0, 347.0]])
+        return {self.moving: np.sin(self.residual.energy.positions @ waves / self.size + [1, 2, 3]).ravel()}
+
+    def unstable_mode(self, length: float) -> Vector | None:
+        """A motion with a real, negative stiffness, by Arnoldi's method on K⁻¹ times the material's share of K."""
+        assert self.residual.energy is not None
+        comm, moving = self.system.comm, self.residual.model.displacements
+        material = self.residual.energy.material_tangent().among(moving)
+        basis: list[Vector] = []
+        forces: list[Vector] = []
+        hessenberg, force = np.zeros((KRYLOV_SIZE + 2, KRYLOV_SIZE + 1)), self._seed
+        for column in hessenberg.T:
+            motion = self.solve([force], {}, length, is_checked=False)
+            for _ in range(2):
+                shares = comm.allreduce(np.array([sum(f[name] @ motion[name] for name in f) for f in forces]))
+                motion = weighted_sum((1, motion), *zip(-shares, basis, strict=True))
+                column[: len(basis)] += shares
+            if (square := dot(comm, motion, force := material @ motion)) <= 1e-20 * column @ column:
+                break
+            column[len(basis)] = size = square**0.5
+            basis.append(weighted_sum((1 / size, motion)))
+            forces.append(force := weighted_sum((1 / size, force)))
+        count = min(len(basis), KRYLOV_SIZE)
+        values, vectors = np.linalg.eig(hessenberg[:count, 1 : count + 1])
+        errors = np.abs(hessenberg[count, count] * vectors[-1:]).ravel() + np.abs(values.imag)
+        if not (is_unstable := values.real < -20 * errors).any():
+            return None
+        # Of the negative values, the least in size is that of the mode which buckled first.
+        amounts = vectors[:, np.where(is_unstable, values.real, -np.inf).argmax()].real
+        mode = weighted_sum(*zip(amounts, basis[:count], strict=True))
+        return weighted_sum((np.sign(dot(comm, only(mode, [self.moving]), self._seed)) or 1, mode))
