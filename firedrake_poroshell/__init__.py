@@ -61,6 +61,7 @@ from .solvers.stepping.fixed_stress import FixedStress
 from .solvers.stepping.splitting import Splitting
 from .solvers.stepping.time_stepper import TimeStepper
 from .studies.convergence import convergence_study
+from .studies.modes import buckling_modes, vibration_modes
 from .studies.tuning import tune_outlets
 from .warning_classes import (
     FileWarning,
@@ -143,6 +144,7 @@ __all__ = [
     "Traction",
     "Velocity",
     "Windkessel",
+    "buckling_modes",
     "convergence_study",
     "estimate_error",
     "facet_ids",
@@ -161,6 +163,7 @@ __all__ = [
     "save_mesh",
     "subdomain",
     "tune_outlets",
+    "vibration_modes",
     "write_vtk",
 ]
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterator, Mapping
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -12,10 +12,11 @@ from mpi4py import MPI
 from ..internals import owned_nodes
 from ..preconditioners.core.arrays import multiply
 from ..preconditioners.core.formats import as_aij
-from .matrices import transposed
+from .matrices import add, transposed
 
 Vector: TypeAlias = dict[str, np.ndarray]
 """The values that this rank owns, flat, by field name. A missing field is zero."""
+T = TypeVar("T")
 
 
 def is_list_of_modes(space: fd.FunctionSpace) -> bool:
@@ -35,7 +36,7 @@ def weighted_sum(*terms: tuple[float, Vector]) -> Vector:
     return result
 
 
-def only(vector: Vector, fields: Collection[str]) -> Vector:
+def only(vector: Mapping[str, T], fields: Collection[str]) -> dict[str, T]:
     return {name: values for name, values in vector.items() if name in fields}
 
 
@@ -97,6 +98,16 @@ class BlockMatrix:
 
     def asymmetric_among(self, fields: Collection[str]) -> "BlockMatrix":
         return BlockMatrix([t for t in self.terms if not t.is_symmetric and t.row in fields and t.column in fields])
+
+    def symmetric_part(self) -> "BlockMatrix":
+        """In matrices of its own."""
+        terms = []
+        for row, column, weight, block, is_symmetric, is_flipped in self.terms:
+            own = transposed(block) if is_flipped else as_aij(block).copy()
+            if row == column and not is_symmetric:
+                add(own, transposed(own))
+            terms.append(Block(row, column, weight if is_symmetric else weight / 2, own))
+        return BlockMatrix(terms)
 
     def transpose_times(self, vector: Vector) -> Vector:
         terms = (term for term in self._both_triangles() if term[0] in vector)

@@ -16,7 +16,7 @@ from ..models.core.model import Model
 from ..models.core.terms import Energy, Shape
 from ..parallel import anywhere
 from ..preconditioners.core.arrays import multiply
-from .blocks import Block, BlockMatrix, Vector, only
+from .blocks import Block, BlockMatrix, Vector
 from .matrices import from_rows
 
 ASSEMBLY, TANGENT = (PETSc.Log.Event(f"Energy{name}") for name in ("Forces", "Tangent"))
@@ -30,7 +30,7 @@ class CachedEnergy:
     """
 
     def __init__(self, energy: Energy, model: Model) -> None:
-        self._energy, self._spaces, self._comm = energy, only(model.spaces, energy.values), model.comm
+        self._energy, self._spaces, self._comm = energy, model.spaces, model.comm
         self._watch, self._indices, self._gathers = Watch(energy.data, model.comm), {}, {}
         for name, local in energy.values.items():
             space, size = model.spaces[name], model.spaces[name].block_size
@@ -45,12 +45,15 @@ class CachedEnergy:
             name: slice(end - self._indices[name].shape[1], end) for name, end in zip(self._indices, ends, strict=True)
         }
         self.fields, self.tangent, self.positions = list(self._indices), BlockMatrix(), energy.positions
-        self._last = self._linearised = self._near = None
+        self._last: Any = None
+        self._linearised: Any = None
+        self._near: Shape | None = None
+        self._revision = -1
 
     def refresh(self) -> bool:
         has_changed = self._watch.changed()
         # A state's outputs may have set it to earlier data.
-        if has_changed or self._energy.revision != getattr(self, "_revision", None):
+        if has_changed or self._energy.revision != self._revision:
             self._energy.refresh()
             self._revision = self._energy.revision
         if has_changed:
@@ -99,11 +102,15 @@ class CachedEnergy:
         """The part of the tangent that is not the stresses'."""
         return self.assembled(self._linearised.material_tangent())
 
+    def stiffening(self, change: Vector) -> BlockMatrix:
+        """What the membrane forces of a change add to the tangent."""
+        return self.assembled(self._linearised.stiffening(self.on_cells(change)))
+
     def assembled(self, cells: np.ndarray, into: BlockMatrix | None = None) -> BlockMatrix:
         if into is None or not into.terms:
             is_symmetric = self._energy.is_symmetric
             pairs = combinations_with_replacement(self.fields, 2) if is_symmetric else product(self.fields, repeat=2)
-            into = BlockMatrix([Block(*pair, 1.0, self._matrix(*pair), is_symmetric) for pair in pairs])
+            into = BlockMatrix([Block(i, j, 1.0, self._matrix(i, j), is_symmetric) for i, j in pairs])
         for row, column, _, matrix, *_ in into.terms:
             matrix.setValuesCOO(
                 cells[:, self._slices[row], self._slices[column]].ravel(), PETSc.InsertMode.INSERT_VALUES

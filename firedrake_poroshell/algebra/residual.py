@@ -271,6 +271,16 @@ class Residual:
             return linear
         return weighted_sum((1, linear), (1, only(self.energy.gradient(values), rows)))
 
+    @cached_property
+    def _sweeping(self) -> NonlinearForm:
+        terms = [term for term in terms_of(self.model, Label.NONLINEAR) if term.row not in self.model.displacements]
+        return NonlinearForm(terms, self.model, self.reconstructions)
+
+    def sweeping(self, point: Point) -> Vector:
+        """What the nonlinear terms add to the rate of the content, even if the residual is steady."""
+        self._sweeping.move_to(*(self.reconstruct(zeros(self.model.spaces) | fields) for fields in point[:2]))
+        return only(self._sweeping.forces(), self.model.multipliers)
+
     def uptake(self, values: Vector, change: Vector) -> Vector:
         """What a change in some values adds to their content."""
         if self.energy is None:

@@ -4,12 +4,15 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..algebra.blocks import Vector, norm
+from ..algebra.blocks import Vector, norm, only, weighted_sum
 from ..algebra.cached_forms import CachedForm, Functions, fill
 from ..algebra.residual import Residual
 from ..compiler import compiled_with
 from ..models.core.data import Watch
 from ..models.core.residual import Label, terms_of
+from .prestress import inner_pressure, with_steady_seepage
+from .spectra.critical_loads import first_factor
+from .spectra.stiffening import stiffening
 from .stability import factorised, place_of_instability, ritz_pairs, unstable_modes
 from .subproblem import Subproblem
 
@@ -64,11 +67,23 @@ class Buckling:
         self._stiffen(margin * forces)
         if not unstable_modes(shell := factorised(residual, stiffness + self._stiffening.matrix)):
             return []
+        place, loads = place_of_instability(model, shell, stiffness), "the present loads"
+        if model.preload:
+            values, loads = weighted_sum((1, values), (-1, self._rest())), "the change from its prestress"
+        factor = first_factor(residual, stiffness, stiffening(residual, only(values, model.spaces), 1.0, -1.0), loads)
         return [
             "The shell's compression is past that at which it buckles, or within a quarter of it, most of all near "
-            f"{place_of_instability(model, shell, stiffness)}. The model is linear and cannot buckle, so "
-            f"the result is not to be trusted{', unless an obstacle holds the shell there' * bool(model.unilateral)}."
+            f"{place}.{factor} The model is linear and cannot buckle, so the result is not to be "
+            f"trusted{', unless an obstacle holds the shell there' * bool(model.unilateral)}. A shell with "
+            "nonlinear=True can."
         ]
+
+    def _rest(self) -> Vector:
+        """The flow under the prestress."""
+        assert self._residual.model.preload is not None
+        return with_steady_seepage(
+            self._residual, inner_pressure(self._residual, self._residual.model.preload.pressure)
+        )
 
     def _stiffen(self, forces: np.ndarray) -> None:
         self._force.dat.data_wo[:] = forces

@@ -69,8 +69,10 @@ class Equations:
 
     def equilibrium(self, load: Vector, known: Vector, guess: Vector | None = None, is_checked: bool = True) -> Vector:
         """The steady solution under a load and the forces of the other fields."""
-        loads = [load, weighted_sum((-1, self.residual.jacobian(labels=Label.SYMMETRIC) @ known))]
-        return self.solve(loads, self.linear.prescribed(), Step(known=known), guess, is_checked)
+        return self.solve(self.loads_with(load, known), self.linear.prescribed(), Step(known=known), guess, is_checked)
+
+    def loads_with(self, load: Vector, known: Vector) -> list[Vector]:
+        return [load, weighted_sum((-1, self.residual.jacobian(labels=Label.SYMMETRIC) @ known))]
 
     def _continued(self, solve_from: Callable[[Vector | None], Vector]) -> Vector:
         """Bring the lagged terms in from nothing, by as few increments as Newton's method can follow."""

@@ -7,7 +7,7 @@ from functools import partial
 import firedrake as fd
 from firedrake.exceptions import ConvergenceError
 
-from ..algebra.blocks import Vector, only, weighted_sum, zeros
+from ..algebra.blocks import BlockMatrix, Vector, only, weighted_sum, zeros
 from ..algebra.cached_forms import CachedForm, fill, vector_of
 from ..algebra.krylov.options import SolverOptions
 from ..algebra.residual import Point, Residual
@@ -15,8 +15,11 @@ from ..models.core.data import Data, Watch
 from ..models.core.descriptions import OUTER, PoreBlocks, Preload
 from ..models.core.model import Mode, Model
 from ..models.core.residual import Label
+from ..models.core.terms import Energy
 from .continuation.load_steps import LoadSteps
 from .presets.condensed_wall import CondensedWall
+from .spectra.critical_loads import first_factor
+from .spectra.stiffening import stiffening
 from .stability import factorised, place_of_instability, unstable_modes
 from .subproblem import Subproblem
 
@@ -80,6 +83,8 @@ def _require_support(bare: Subproblem, preload: Preload) -> None:
 class Prestrained(Model):
     """A nonlinear shell alone, whose unknowns give its prestrain. Its supports hold them at zero."""
 
+    energy: Energy
+
     def __init__(self, model: Model) -> None:
         super().__init__(model.mesh)
         assert model.energy is not None
@@ -105,8 +110,9 @@ class Prestress:
         if self._preload is not None:
             model = residual.model
             walls = [part for part in model.walk() if isinstance(part.own_blocks(), PoreBlocks)]
-            self._bare = None if model.energy is None else Residual(Prestrained(model))
-            elastic = self._preload.stiffness.values() if self._bare is None else self._bare.model.energy.data
+            self._bare, elastic = None, [*self._preload.stiffness.values()]
+            if model.energy is not None:
+                self._bare, elastic = Residual(bare := Prestrained(model)), bare.energy.data
             self._watches = [
                 Watch([self._preload.pressure, *elastic], model.comm),
                 Watch([datum.expression for wall in walls for datum in wall.parameters], model.comm, clock),
@@ -158,6 +164,13 @@ class Prestress:
         bare.set_up()
         return bare
 
+    def turning(self) -> BlockMatrix:
+        """The stiffness that any prestress's pressure adds by following the surface."""
+        name = self._residual.model.displacements[0]
+        form = self._residual.bilinear({(name, name): self._preload.turning} if self._preload else {})
+        form.refresh()
+        return form.matrix
+
     def _require_stability(self, preload: Preload) -> None:
         residual, model = self._residual, self._residual.model
         if set(model.displacements) & set(model.multipliers):
@@ -165,13 +178,17 @@ class Prestress:
         stiffness = residual.matrix(Label.ELASTIC)
         if residual.energy is not None:
             residual.linearise(Point(self.flow))
-            (turning := residual.bilinear({(model.displacements[0],) * 2: preload.turning})).refresh()
-            stiffness += residual.energy.tangent.among(model.displacements) + turning.matrix
+            stiffness += residual.energy.tangent.among(model.displacements) + self.turning()
         if count := unstable_modes(shell := factorised(residual, stiffness)):
             elastic = self.bare_shell(preload).matrix if residual.energy is None else residual.energy.material_tangent()
             place = place_of_instability(model, shell, elastic.among(model.displacements))
+            factor = ""
+            if residual.energy is None:
+                reference = {name: preload.reference[name].dat.data_ro.ravel() for name in model.displacements}
+                added = stiffening(residual, reference | self.flow, 0.0, 1.0).symmetric_part()
+                factor = first_factor(residual, stiffness + (-1) * added, added, "that pressure")
             raise ValueError(
                 f"Under its prestress the shell is unstable in {count} mode(s), most of all near {place}: it would "
-                "buckle or balloon there. Look at the sign and the units of prestress, or make the shell thicker or "
-                "stiffer there, or add a Foundation."
+                f"buckle or balloon there.{factor} Look at the sign and the units of prestress, or make the shell "
+                "thicker or stiffer there, or of a tissue that stiffens, or add a Foundation."
             )

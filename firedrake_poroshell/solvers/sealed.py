@@ -11,7 +11,7 @@ from firedrake.exceptions import ConvergenceError
 
 from ..algebra.blocks import BlockMatrix, Vector, only, weighted_sum
 from ..algebra.null_modes import RESISTANCE, parted, unresisted
-from ..algebra.residual import Residual
+from ..algebra.residual import Point, Residual
 from ..algebra.scaling import ScaledSystem
 from ..models.core.residual import Label
 
@@ -95,10 +95,21 @@ class SealedFluid:
             )
 
 
+def held_fluid(residual: Residual, values: Vector, start: Vector) -> Vector:
+    """The content that some values have gained since a start. It includes the true volume that a shell sweeps."""
+    gained = residual.uptake(start, change := weighted_sum((1, values), (-1, start)))
+    if residual.energy is None:
+        return gained
+    # That rate is quadratic along a straight way.
+    shares = [(0.5, weighted_sum((1, start), (0.5 + side * 12**-0.5, change))) for side in (-1, 1)]
+    return weighted_sum((1, gained), *((share, residual.sweeping(Point(at, change))) for share, at in shares))
+
+
 def pressure_that_keeps_the_fluid(
     residual: Residual,
     modes: list[Vector],
     steady: Vector,
+    gained: Vector,
     elastic: ScaledSystem,
     respond: Callable[[Vector], Vector],
 ) -> tuple[Vector, Vector]:
@@ -107,12 +118,20 @@ def pressure_that_keeps_the_fluid(
     Also returns the constants that could not do so, each weighted by the volume that it gains.
 
     Args:
+        gained: The content that the state has gained.
         respond: Gives the displacement under a pressure.
     """
     comm = residual.model.comm
 
-    def volumes(state: Vector) -> np.ndarray:
-        content = residual.content(state)
+    def volumes(change: Vector) -> np.ndarray:
+        """To first order."""
+        if residual.energy is None:
+            return totals(residual.content(change))
+        stored = residual.energy.tangent.times(change, residual.model.multipliers)
+        parts = residual.content(change, Label.SYMMETRIC), stored, residual.sweeping(Point(steady, change))
+        return totals(weighted_sum(*((1, part) for part in parts)))
+
+    def totals(content: Vector) -> np.ndarray:
         return np.array(
             [comm.allreduce(sum(mode[k] @ v for k, v in content.items() if k in mode)) for mode in modes], float
         )
@@ -126,7 +145,7 @@ def pressure_that_keeps_the_fluid(
     compliance = np.column_stack([volumes(mode | respond(mode)) for mode in modes]) * np.outer(scale, scale)
     strengths, combinations = np.linalg.eigh(compliance)
     yields = np.abs(strengths) > 1e-18 + 1e-14 * np.abs(strengths).max()
-    gains = combinations.T @ (scale * volumes(steady))
+    gains = combinations.T @ (scale * totals(gained))
     amounts = -scale * (combinations[:, yields] @ (gains[yields] / strengths[yields]))
     stuck = scale * (combinations[:, ~yields] @ gains[~yields])
     added, drift = (weighted_sum(*zip(weights, modes, strict=True)) for weights in (amounts, stuck))

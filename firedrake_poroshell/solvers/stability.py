@@ -1,7 +1,7 @@
 """Whether a shell's stiffness has lost its definiteness, and where the shell would then buckle."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.linalg
@@ -13,6 +13,8 @@ from ..algebra.residual import Residual
 from ..geometry.interpolation import resampled
 from ..mesh_files.contents import format_point
 from ..models.core.model import Model
+from ..models.core.residual import Label
+from .presets.recipe import Preconditioning
 from .subproblem import Subproblem
 
 PREFIX = "stability_"
@@ -21,17 +23,70 @@ COUNTING = {"mat_mumps_icntl_13": 1}
 """MUMPS counts negative pivots only if it keeps the last block of its factors to itself."""
 
 
-def factorised(residual: Residual, stiffness: BlockMatrix) -> Subproblem:
-    options, fields = {"preset": "direct", **COUNTING}, residual.model.displacements
-    shell = Subproblem(residual, fields, SolverOptions(options, PREFIX), lambda _: stiffness)
+class Stressed(Subproblem):
+    """A system with the stiffening of some stresses, which resists rigid rotations but does not hold the shell.
+
+    So a free shell keeps its mean position and attitude, by multipliers that vanish under a balanced load.
+    """
+
+    def _loose(self) -> BlockMatrix:
+        return self.matrix.without(self.residual.matrix(Label.ALL))
+
+    def _build(self, step: float) -> None:
+        vars(self).pop("_border", None)
+        super()._build(step)
+
+    @cached_property
+    def _border(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The springs and the mean motions as columns U, then A⁻¹U, and the Schur complement of A."""
+        system, motions = self.system, self.null.motions
+        rows = np.flatnonzero(self.null.springs > 0)
+        counts = system.comm.allgather(len(rows))
+        springs = np.zeros((system.local_size, sum(counts)))
+        springs[rows, sum(counts[: system.comm.rank]) + np.arange(len(rows))] = 1
+        columns = np.hstack(
+            [springs, motions.weights / np.sqrt(system.comm.allreduce((motions.weights**2).sum(axis=0)))]
+        )
+        responses = np.column_stack([self.solve_scaled(column) for column in columns.T])
+        schur = np.diag(1.0 * (np.arange(columns.shape[1]) < sum(counts))) - system.comm.allreduce(
+            columns.T @ responses
+        )
+        return columns, responses, schur
+
+    def _without_springs(self, solution: np.ndarray) -> np.ndarray:
+        if not self.null.motions.count:
+            return solution
+        columns, responses, schur = self._border
+        return np.asarray(
+            solution + responses @ np.linalg.solve(schur, self.system.comm.allreduce(columns.T @ solution))
+        )
+
+    def negative_modes(self) -> int | None:
+        """Those of the last factors, less one for each multiplier. None unless they are MUMPS's, and symmetric."""
+        values, multipliers = self.krylov.options.values, self.residual.model.multipliers
+        if (values.get("pc_type"), values.get("pc_factor_mat_solver_type")) != ("cholesky", "mumps"):
+            return None
+        free = sum(int(self.constraints[name].is_free.sum()) for name in multipliers if name in self.spaces)
+        count = self.krylov.ksp.pc.getFactorMatrix().getMumpsInfog(NEGATIVE_PIVOTS) - self.system.comm.allreduce(free)
+        if self.null.motions.count:
+            count += (np.linalg.eigvalsh(self._border[2]) < 0).sum() - self.null.motions.count
+        return int(count)
+
+    def inverse(self, force: Vector) -> Vector:
+        """The response by the factors alone, with no checks."""
+        return self.system.unknowns(self._without_springs(self.krylov.precondition(self.null.balanced([force]))))
+
+
+def factorised(residual: Residual, stiffness: BlockMatrix, fields: Sequence[str] | None = None) -> Stressed:
+    """The fields are by default the displacements."""
+    options, fields = SolverOptions({"preset": "direct", **COUNTING}, PREFIX), fields or residual.model.displacements
+    shell = Stressed(residual, fields, options, lambda _: stiffness, Preconditioning())
     shell.solve([only(zeros(residual.model.spaces), fields)], {})
     return shell
 
 
-def unstable_modes(shell: Subproblem) -> int:
-    if shell.krylov.options.values["pc_type"] != "cholesky":
-        return 0
-    return int(shell.krylov.ksp.pc.getFactorMatrix().getMumpsInfog(NEGATIVE_PIVOTS))
+def unstable_modes(shell: Stressed) -> int:
+    return max(shell.negative_modes() or 0, 0)
 
 
 def ritz_pairs(

@@ -63,10 +63,11 @@ class State(Mapping[str, fd.Function]):
         strain_energy: The elastic energy of the shell or solid.
         energy: The strain energy, plus that stored in compressed pore fluid, and any kinetic energy.
         is_of_a_run: Whether it is a time step, or a mean of some.
+        load_factor: That on all the loads, which is 1 but on a `LoadPath`.
         has_period: Whether it is a time step of a run that has a period.
     """
 
-    has_period = False
+    has_period, load_factor = False, 1.0
 
     def __init__(
         self,
@@ -92,7 +93,7 @@ class State(Mapping[str, fd.Function]):
             return dot(model.comm, vector, matrix.times(vector, vector)) / 2
 
         self.strain_energy = half_work(residual.matrix(Label.ELASTIC), values)
-        self.strain_energy += 0.0 if residual.energy is None else residual.energy.strain_energy(values)
+        self.strain_energy += self._stored_energy(residual, values)
         self.energy = (
             self.strain_energy
             - half_work(residual.matrix(Label.STORING), values)
@@ -112,6 +113,9 @@ class State(Mapping[str, fd.Function]):
         self._on_walls: dict[str, np.ndarray | None] = dict.fromkeys(prefix + SHEAR for prefix in walled)
 
     __eq__, __hash__ = object.__eq__, object.__hash__
+
+    def _stored_energy(self, residual: Residual, values: Vector) -> float:
+        return 0.0 if residual.energy is None else residual.energy.strain_energy(values)
 
     def __iter__(self) -> Iterator[str]:
         others = [*self._outputs, *self._on_walls, *self._functions.keys() - self._spaces.keys()]

@@ -1,23 +1,37 @@
 """Equilibrium and steady flow."""
 
 import math
+import warnings
+from collections.abc import Callable
+from functools import partial
+from itertools import islice
 from typing import Any
 
-from ..algebra.blocks import Vector, weighted_sum
+from firedrake.exceptions import ConvergenceError
+
+from ..algebra.blocks import Vector, norm, only, weighted_sum
 from ..algebra.krylov.options import SolverOptions, SolverParameters
-from ..algebra.residual import Point, Residual
+from ..algebra.residual import Point, Residual, Step
 from ..models.core.model import Model
+from ..parallel import anywhere
+from ..warning_classes import SolverWarning
 from .balance import imbalance
 from .base import Solver
 from .clock import require_no_clock
-from .continuation.load_steps import equations_for
+from .continuation.arc_length import ArcLength
+from .continuation.load_steps import LoadSteps, equations_for
+from .continuation.path import LoadPath
+from .continuation.ramp import Ramp
 from .diagnostics import Diagnostics
 from .equations import Equations
 from .prestress import Prestress
-from .sealed import pressure_that_keeps_the_fluid
+from .sealed import held_fluid, pressure_that_keeps_the_fluid
 from .state import State
 from .subproblem import Subproblem
 from .transport.transport import Transport
+
+MOST_PRESSURES = 30
+"""Newton's steps for the pressure of a sealed part, beside a nonlinear shell."""
 
 
 class StaticSolver(Solver):
@@ -85,6 +99,80 @@ class StaticSolver(Solver):
         self._diagnostics.check(state, shell if is_plain else None)
         return state
 
+    def follow_path(
+        self,
+        until: float = 1.0,
+        *,
+        max_step: float | None = None,
+        max_points: int = 200,
+        switch_branches: bool = True,
+        stop: Callable[[State], object] | None = None,
+    ) -> LoadPath:
+        """Trace a nonlinear shell's equilibria by arc length, as a factor on all its loads grows from zero.
+
+        The factor applies to prescribed displacements too, and to a creeping flow. If the path is lost, or has too many
+        points, there is a warning, and the part that was found is returned.
+
+        Args:
+            until: The path ends where the factor first has this value.
+            max_step: The most that the factor changes between two states. The default is a tenth of `until`.
+            max_points: The most states.
+            switch_branches: Whether to leave a branch that a bifurcation makes unstable.
+            stop: Called on every rank with each state. The path ends if it returns true.
+
+        Raises:
+            ValueError: If the shell is linear, the model has solutes or a nonlinear flow, or a setting is not positive.
+        """
+        max_step = until / 10 if max_step is None else max_step
+        if not (0 < until < math.inf and max_step > 0 and max_points > 0):
+            raise ValueError(f"until, max_step and max_points must be positive, but are {until, max_step, max_points}.")
+        if self._transport or (self._flow and self._flow.linear.is_nonlinear):
+            raise ValueError("follow_path scales the flow with the load, so it takes no solutes and no nonlinear flow.")
+        ramp, path, residual = self.unloaded(), LoadPath(), self._residual
+        assert isinstance(self._elastic, LoadSteps)
+        load, ending = residual.load(), f"It has {max_points} points. Raise max_points, or give stop."
+        try:
+            points = ArcLength(ramp, self._elastic.correct, float(until), max_step, switch_branches)
+            for number, (station, is_stable, event) in enumerate(islice(points, max_points)):
+                with ramp.at(station.factor):
+                    forces = residual.reactions(
+                        Point(values := ramp.values(station)), weighted_sum((station.factor, load))
+                    )
+                path.states.append(state := State(residual, values, forces, self._linear.iterations))
+                state.load_factor = station.factor
+                path.is_stable.append(is_stable)
+                if event:
+                    (path.limit_points if event == "limit" else path.bifurcations).append(number)
+                if anywhere(self.model.comm, stop is not None and stop(state)) or station.factor >= until:
+                    return path
+        except ConvergenceError as error:
+            if len(path.states) < 2:
+                raise
+            ending = str(error)
+        warnings.warn(f"The path ends at the factor {path.factors[-1]:.6g}. {ending}", SolverWarning, stacklevel=2)
+        return path
+
+    def unloaded(self) -> Ramp:
+        """The way from a nonlinear shell's equilibrium under no load to that under its present loads."""
+        residual, elastic = self._residual, self._elastic
+        if not isinstance(elastic, LoadSteps):
+            raise ValueError("A linear model's path is straight. Make its shell with nonlinear=True.")
+        self._prestress.refresh()
+        self.model.gathered("begin_step", {}, math.inf)
+        load, start = residual.load(), Vector()
+        flow = self._flow.equilibrium(load, {}) if self._flow else {}
+        if self._flow and self._flow.linear.null.pressures.count:
+            raise ValueError("The pressure of a sealed part does not grow in proportion to the load. Drain it.")
+        if self.model.preload:
+            try:
+                residual.load_factor = 0.0
+                start = elastic.solve([], {}, Step(known=weighted_sum((0, flow))), self._prestress.flow)
+            finally:
+                residual.load_factor = 1.0
+        return Ramp(
+            elastic.linear, elastic.loads_with(load, flow), elastic.linear.prescribed(), Step(known=flow), start
+        )
+
     def _balance(self) -> tuple[Vector, Vector]:
         """The flow and the displacement, and the forces that they leave to their constraints."""
         if not self.model.balanced:
@@ -114,20 +202,23 @@ class StaticSolver(Solver):
                 "Take a few long steps with a TimeStepper."
             )
         modes, steady = [flowing.system.unknowns(mode) for mode in flowing.null.pressures.basis.T], self._start
-        if residual.energy is not None:
-            raise ValueError(
-                "StaticSolver cannot find the pressure of a sealed part whose wall is a nonlinear shell. Drain a face, "
-                "or take a few long steps with a TimeStepper."
+        linear, first, size = elastic.linear, 0.0, partial(norm, self.model.comm)
+        for _ in range(MOST_PRESSURES):
+            steady = flow | elastic.equilibrium(load, flow, steady if residual.energy else None, is_checked=False)
+            # A prestressed wall holds its pore fluid in the shape that it was given.
+            gained = held_fluid(residual, steady, self._prestress.flow)
+            added, drift = pressure_that_keeps_the_fluid(
+                residual, modes, steady, gained, linear.system, linear.response
             )
-        steady = flow | elastic.equilibrium(load, flow, is_checked=False)
-        # A prestressed wall holds its pore fluid in the shape that it was given.
-        steady = weighted_sum((1, steady), (-1, self._prestress.flow))
-        added, drift = pressure_that_keeps_the_fluid(
-            residual, modes, steady, elastic.linear.system, elastic.linear.response
-        )
-        if share := imbalance(residual, drift, [residual.content(elastic.linear.prescribed())]):
-            raise ValueError(
-                f"The fluid is enclosed and incompressible, but the supports change its volume ({share:.1%} of their "
-                "motion does so). Open or drain a boundary, or give the pores a storage."
-            )
-        return weighted_sum((1, flow), (1, added))
+            if share := imbalance(residual, drift, [residual.content(linear.prescribed())]):
+                raise ValueError(
+                    f"The fluid is enclosed and incompressible, but the supports change its volume ({share:.1%} of "
+                    "their motion does so). Open or drain a boundary, or give the pores a storage."
+                )
+            flow, change = weighted_sum((1, flow), (1, added)), size(*added.values())
+            if residual.energy is None:
+                return flow
+            self._last, first = steady, first or change
+            if change <= 1e-6 * max(first, size(*only(flow, added).values())):
+                return flow
+        raise ConvergenceError("The pressure of a sealed part was not found. Take a few long steps with a TimeStepper.")

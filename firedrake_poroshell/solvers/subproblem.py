@@ -210,7 +210,9 @@ class Subproblem:
 
     def response(self, others: Vector, step: float = math.inf) -> Vector:
         """The solution under the forces of some other fields alone, such as a pressure's on a wall, to first order."""
-        pushing = self.residual.matrix(Label.DISSIPATIVE) + self.residual.jacobian(labels=Label.STORED)
+        pushing = self.residual.matrix(Label.DISSIPATIVE)
+        if self.residual.energy is not None:
+            pushing += self.residual.jacobian(labels=Label.STORED | Label.NONLINEAR)
         pushes = weighted_sum((-1, pushing @ others))
         return self.solve([pushes], {}, step, is_checked=False)
 

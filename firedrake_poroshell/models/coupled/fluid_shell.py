@@ -136,6 +136,10 @@ class FluidShell(FluidAndWall):
         permeability = self.wall.layer_at(side.name).normal_permeability
         return stress, lambda parts: factor * weighted(parts, self.mesh, permeability)
 
+    def wall_pressures(self, fields: Fields) -> list[Expr]:
+        """Those of the fluids, along the wall's normal."""
+        return [push(fields[stress]) for stress, push in map(self._push, self.sides)]
+
     def _moving_nodes(self, side: Side) -> np.ndarray:
         """The fluid's, on the part of the wall that no support pins."""
         mesh, space = side.fluid.mesh, side.fluid.spaces["velocity"]

@@ -222,10 +222,14 @@ class BiotShell(Model):
         """Those that take the place of some in `outputs` when the time step has this length."""
         return whole_profiles(self.layers, self.scalar_element, step)
 
+    def drained_shares(self, time: float) -> list[float]:
+        """Those of the layers' thicknesses, in some time."""
+        return [layer.drained_share(time) for layer in self.layers]
+
     def check_step(self, step: float) -> list[str]:
         if not self._open_faces and len(self.layers) == 1:
             return []
-        shares, thinnest = [layer.drained_share(step) for layer in self.layers], self.modes.thinnest_layer
+        shares, thinnest = self.drained_shares(step), self.modes.thinnest_layer
         if (share := min(shares)) >= thinnest:
             return []
         advice = f"Take steps of {step * (thinnest / share) ** 2:.2g} or more"

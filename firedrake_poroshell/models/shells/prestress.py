@@ -43,10 +43,11 @@ def tension_work(force: Expr, u: Expr, v: Expr) -> Expr:
     return fd.inner(fd.grad(u) * force, fd.grad(v))
 
 
+def added_area(u: Expr, n: Expr) -> Expr:
+    """What a small displacement adds to the area vector."""
+    return fd.div(u) * n - fd.dot(n, fd.grad(u))
+
+
 def follower_work(pressure: Expr, n: Expr, u: Expr, v: Expr) -> Expr:
     """The pressure turns and grows with the surface. What is not symmetric in that acts only on a free edge."""
-
-    def added_area(a: Expr) -> Expr:
-        return fd.div(a) * n - fd.dot(n, fd.grad(a))
-
-    return -pressure / 2 * (fd.dot(added_area(u), v) + fd.dot(added_area(v), u))
+    return -pressure / 2 * (fd.dot(added_area(u, n), v) + fd.dot(added_area(v, n), u))

@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
+from ...compiler import compiled_with
 from ...geometry.entities import cells_per_facet
 from ...geometry.midsurface import Midsurface
 from ...geometry.names import Where, facet_ids, facet_nodes, select
@@ -33,7 +34,7 @@ from .finite.outputs import FiniteOutputs
 from .hybrid_element import HybridElement
 from .needles import needle_cells
 from .outputs import shell_outputs
-from .prestress import add_prestress, preload_of
+from .prestress import add_prestress, added_area, preload_of, tension_work
 from .thesis_elements import DangElement, KhenferElement
 from .thinness import require_thin
 
@@ -134,7 +135,8 @@ class Shell(Model):
         self._own_stiffness = dict(self.stiffness)
         if isinstance(self.element, FiniteHybridElement):
             self.settings["large deformation"] = True
-            self.energy = ShellEnergy(self.element, section, self.shear_factor, self.preload and self.preload.reference)
+            prestrain = None if self.preload is None else self.preload.reference
+            self.energy = ShellEnergy(self.element, section, self.shear_factor, prestrain)
             self.outputs |= FiniteOutputs(self.energy).outputs()
         else:
             self.outputs |= shell_outputs(self.element, section, self.shear_factor, self.preload)
@@ -349,6 +351,15 @@ class Shell(Model):
         """What these fields add to it. A porous shell adds that of its pore fluid."""
         strains = self.element.membrane_strain(fields), self.element.bending_strain(fields)
         return self.section.resultant(0, *map(total, strains))
+
+    def stiffening(self, force: Expr, pressure: Expr) -> ufl.Form:
+        """That of a membrane force, and of a pressure that follows the surface."""
+        u, v = self.trial["displacement"], self.test["displacement"]
+        work = tension_work(force, u, v) - pressure * fd.dot(added_area(u, self.surface.normal), v)
+        return work * compiled_with(self.dx, mode="vanilla")
+
+    def loads_in_results(self) -> list[Expr]:
+        return [] if self.pressure is None else [self.pressure]
 
     def check_motion(self, displacement: fd.Function) -> list[str]:
         if self.is_nonlinear:

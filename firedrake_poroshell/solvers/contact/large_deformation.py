@@ -90,8 +90,7 @@ class LargeContact(ContactEquations):
     def _corrected(
         self, ramp: Ramp, origin: Station, factor: float, overlap: Vector, per_rate: float
     ) -> tuple[Station, int]:
-        energy, sites, comm, last = self.residual.energy, self._contact.sites, self._contact.comm, math.inf
-        assert energy is not None
+        energy, sites, comm, last = ramp.energy, self._contact.sites, self._contact.comm, math.inf
         station = origin._replace(factor=factor)
         with energy.iterating(ramp.values(origin)):
             for count in range(1, MOST_CORRECTIONS + 1):

@@ -68,9 +68,7 @@ class Corrector:
 
     def __call__(self, ramp: Ramp, aim: Aim) -> Corrected:
         """Raises a ConvergenceError, which says where if a cell broke."""
-        energy = ramp.residual.energy
-        assert energy is not None
-        with energy.iterating(ramp.values(aim.origin)):
+        with ramp.energy.iterating(ramp.values(aim.origin)):
             ramp.linearise(predicted := ramp.held(aim.predicted))
             problem = _Problem(ramp, aim, predicted)
             try:
@@ -79,7 +77,7 @@ class Corrector:
                 raise problem.failure or error from None
             finally:
                 self.steps += self._newton.snes.its
-            flipped = ramp.unknowns(energy.flipped(ramp.values(station)))
+            flipped = ramp.unknowns(ramp.energy.flipped(ramp.values(station)))
         miss = ramp.travel(weighted_sum((1, station.w), (-1, predicted.w)))
         return Corrected(Station(station.w | flipped, station.factor), self._newton.snes.its, miss, bool(flipped))
 

@@ -82,14 +82,13 @@ class LoadSteps(Equations):
     def _time_step(
         self, loads: Sequence[Vector], prescribed: Vector, step: Step, guess: Vector, is_checked: bool
     ) -> Station:
-        assert self.residual.energy is not None
         rates = weighted_sum((1 / step.length, only(step.newest, step.known)), (-1 / step.length, step.known))
         ramp = Ramp(self.linear, loads, prescribed, step, step.newest | rates)
         with suppress(ConvergenceError):
             predicted = Station(ramp.start.w | only(guess, self.linear.spaces), 1.0)
             # The rates of the rotations are no guide, since their frames may have flipped.
-            ahead = self.residual.energy.moved(step.newest, ramp.values(predicted)[self.linear.moving], is_near=True)
-            predicted.w.update(ramp.unknowns(only(ahead, self.residual.energy.fields[1:2])))
+            ahead = ramp.energy.moved(step.newest, ramp.values(predicted)[self.linear.moving], is_near=True)
+            predicted.w.update(ramp.unknowns(only(ahead, ramp.energy.fields[1:2])))
             found = self.correct(ramp, Aim(ramp.start, predicted)).station
             change = weighted_sum((1, found.w), (-1, ramp.start.w))
             if longest_step(ramp, ramp.start, Station(change, 1.0)) >= 1 and ramp.is_stable():
@@ -105,8 +104,8 @@ class LoadSteps(Equations):
             held = weighted_sum(
                 (1, station.w), (-1, {n: c.free_part(station.w[n]) for n, c in self.linear.constraints.items()})
             )
-            others = [follower, others, self.residual.jacobian(ramp.step.length, Label.SYMMETRIC) @ held]
-            self.linear.balanced([*ramp.loads, *(weighted_sum((-1, part)) for part in others)])
+            forces = [follower, others, self.residual.jacobian(ramp.step.length, Label.SYMMETRIC) @ held]
+            self.linear.balanced([*ramp.loads, *(weighted_sum((-1, part)) for part in forces)])
         return station
 
     def _climb(self, ramp: Ramp, words: str, is_checked: bool) -> Station:

@@ -36,6 +36,8 @@ class Ramp(Generic[Linear]):
 
     def __init__(self, linear: Linear, loads: Sequence[Vector], prescribed: Vector, step: Step, start: Vector) -> None:
         self.linear, self.step, self.loads, self.residual = linear, step, loads, linear.residual
+        assert linear.residual.energy is not None
+        self.energy = linear.residual.energy
         self.start = Station(zeros(linear.spaces) | only(start, linear.spaces), 0.0)
         free = {name: linear.constraints[name].free_part(values) for name, values in self.start.w.items()}
         self._moves = weighted_sum((1, prescribed), (1, free), (-1, self.start.w))
@@ -43,6 +45,7 @@ class Ramp(Generic[Linear]):
         self._rise = weighted_sum((1, step.known), (-1, only(start, step.known))) if is_steady else {}
         self._symmetric = self.residual.jacobian(step.length, Label.SYMMETRIC)
         self._earlier: Vector | None = None
+        self._whole_factor = self.residual.load_factor
 
     def _step_at(self, factor: float) -> Step:
         return replace(self.step, known=weighted_sum((1, self.step.known), (factor - 1, self._rise)))
@@ -67,18 +70,23 @@ class Ramp(Generic[Linear]):
         return norm(self.linear.krylov.comm, w[self.residual.model.displacements[0]])
 
     @contextmanager
-    def _at(self, factor: float) -> Iterator[None]:
-        self.residual.load_factor = factor
+    def at(self, factor: float) -> Iterator[None]:
+        """A block in which the follower loads have a factor."""
+        before, self.residual.load_factor = self.residual.load_factor, factor * self._whole_factor
         try:
             yield
         finally:
-            self.residual.load_factor = 1.0
+            self.residual.load_factor = before
 
     def resistance(self, station: Station) -> list[Vector]:
         """The symmetric linear terms, and the others."""
-        with self._at(station.factor):
+        with self.at(station.factor):
             others = self.residual(self._step_at(station.factor).point(station.w), Label.GENERAL)
         return [self._symmetric @ station.w, others]
+
+    def rise(self, slope: Station) -> Vector:
+        """The change of all the fields with the factor, in a steady solve."""
+        return self._rise | slope.w
 
     def begin(self) -> None:
         """Needed before any factor other than 1."""
@@ -97,7 +105,7 @@ class Ramp(Generic[Linear]):
 
     def at_the_tangent(self) -> AbstractContextManager[None]:
         """A block in which the linear solver keeps the matrix of the last `linearise`."""
-        return self._at(self._linearised.factor)
+        return self.at(self._linearised.factor)
 
     def respond(self, load: Vector, moves: Vector | None = None) -> Vector:
         with self.at_the_tangent():
@@ -106,7 +114,8 @@ class Ramp(Generic[Linear]):
     def slope(self) -> Station:
         """The change of the solution with the factor, at the last `linearise`."""
         station, residual = self._linearised, self.residual
-        follower = residual(self._step_at(station.factor).point(station.w), Label.FOLLOWER)
+        with self.at(1.0):
+            follower = residual(self._step_at(station.factor).point(station.w), Label.FOLLOWER)
         with self.at_the_tangent():
             pushes = residual.jacobian(labels=Label.GENERAL) @ self._rise
         pull = weighted_sum(
@@ -124,7 +133,6 @@ class Ramp(Generic[Linear]):
 
     def largest_changes(self, station: Station, change: Vector) -> tuple[float, float]:
         """The strain and the rotation that a change of the unknowns adds."""
-        assert self.residual.energy is not None
         per_unknown = 1.0 if self.step.length == math.inf else self.step.length
-        strain, turn = per_unknown * self.residual.energy.largest_changes(self.values(station), change)
+        strain, turn = per_unknown * self.energy.largest_changes(self.values(station), change)
         return float(strain), float(turn)

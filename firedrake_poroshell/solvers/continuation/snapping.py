@@ -43,12 +43,14 @@ def _first_motion(
     if mode is None:
         ramp.linearise(station)
         return station, slope.w
-    # An imperfection has chosen the side already.
+    return past.plus(1, Station(nudge(ramp, past, mode), 0.0)), mode
+
+
+def nudge(ramp: Ramp, station: Station, mode: Vector) -> Vector:
+    """A small motion along a mode, to the side that an imperfection has chosen, if any."""
     lean = dot(ramp.linear.krylov.comm, {ramp.linear.moving: mode[ramp.linear.moving]}, station.w)
     side = -1 if lean < -1e-6 * ramp.travel(mode) * ramp.travel(station.w) else 1
-    return past._replace(
-        w=weighted_sum((1, past.w), (side * NUDGE / max(ramp.largest_changes(past, mode)), mode))
-    ), mode
+    return weighted_sum((side * NUDGE / max(ramp.largest_changes(station, mode)), mode))
 
 
 def _crept(

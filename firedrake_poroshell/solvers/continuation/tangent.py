@@ -10,14 +10,13 @@ from ...algebra.krylov.options import SolverOptions
 from ...algebra.residual import Residual
 from ...geometry.nearest import diameter
 from ..presets.recipe import Preconditioning
-from ..stability import COUNTING, NEGATIVE_PIVOTS, place_of_largest
-from ..subproblem import Subproblem
+from ..stability import COUNTING, Stressed, place_of_largest
 
 KRYLOV_SIZE = 30
 
 
-class Tangent(Subproblem):
-    """A free shell keeps its mean position and attitude, by multipliers that vanish under a balanced load.
+class Tangent(Stressed):
+    """Those of a model that has an `Energy`.
 
     Attributes:
         drag: A term that is added to the matrix.
@@ -52,49 +51,11 @@ class Tangent(Subproblem):
     def _matrix(self, step: float) -> BlockMatrix:
         return super()._matrix(step) + self.drag
 
-    def _build(self, step: float) -> None:
-        vars(self).pop("_border", None)
-        super()._build(step)
-
-    @cached_property
-    def _border(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The springs and the mean motions as columns U, then A⁻¹U, and the Schur complement of A."""
-        system, motions = self.system, self.null.motions
-        rows = np.flatnonzero(self.null.springs > 0)
-        counts = system.comm.allgather(len(rows))
-        springs = np.zeros((system.local_size, sum(counts)))
-        springs[rows, sum(counts[: system.comm.rank]) + np.arange(len(rows))] = 1
-        columns = np.hstack(
-            [springs, motions.weights / np.sqrt(system.comm.allreduce((motions.weights**2).sum(axis=0)))]
-        )
-        responses = np.column_stack([self.solve_scaled(column) for column in columns.T])
-        schur = np.diag(1.0 * (np.arange(columns.shape[1]) < sum(counts))) - system.comm.allreduce(
-            columns.T @ responses
-        )
-        return columns, responses, schur
-
-    def _without_springs(self, solution: np.ndarray) -> np.ndarray:
-        if not self.null.motions.count:
-            return solution
-        columns, responses, schur = self._border
-        return np.asarray(
-            solution + responses @ np.linalg.solve(schur, self.system.comm.allreduce(columns.T @ solution))
-        )
-
     def is_stable(self, length: float) -> bool:
         """Of the last matrix. With a fluid among the unknowns, it cannot tell."""
         if self.has_fluid:
             return True
-        values = self.krylov.options.values
-        if values.get("pc_type") != "cholesky" or values.get("pc_factor_mat_solver_type") != "mumps":
-            return self.unstable_mode(length) is None
-        free = [self.constraints[name].is_free.sum() for name in self.residual.model.multipliers if name in self.spaces]
-        count = self.krylov.ksp.pc.getFactorMatrix().getMumpsInfog(NEGATIVE_PIVOTS) - self.system.comm.allreduce(
-            sum(free)
-        )
-        if self.null.motions.count:
-            count += (np.linalg.eigvalsh(self._border[2]) < 0).sum() - self.null.motions.count
-        return bool(count <= 0)
+        return self.unstable_mode(length) is None if (count := self.negative_modes()) is None else count <= 0
 
     def place_of(self, motion: Vector) -> str:
         return place_of_largest(self.residual.model, motion)

@@ -30,7 +30,8 @@ def _unit(vector: Expr) -> Expr:
 class FiniteHybridElement(HybridElement):
     def __init__(self, shell: Model, surface: Midsurface, degree: int, shears: bool) -> None:
         super().__init__(shell, surface, degree, shears)
-        self.undeformed, self._reversals = Undeformed(self), None
+        self.undeformed = Undeformed(self)
+        self._reversals: Any = None
         # The work of a uniform pressure is then exact, and its tangent symmetric.
         self.pressure_dx = fd.dx(domain=surface.mesh, degree=max(3 * degree - 2, self.quadrature_degree))
 

@@ -108,7 +108,8 @@ class ShellEnergy:
 
     def shape_at(self, unknowns: np.ndarray, near: Deformation | None = None) -> Deformation:
         with np.errstate(all="ignore"):
-            return Deformation(self.element.undeformed, unknowns[:, : self._own], near and near.edges.flipped)
+            flipped = None if near is None else near.edges.flipped
+            return Deformation(self.element.undeformed, unknowns[:, : self._own], flipped)
 
     def at(self, unknowns: np.ndarray, near: Deformation | None = None) -> "Stressed":
         with np.errstate(all="ignore"):
@@ -133,7 +134,7 @@ class ShellEnergy:
 
     def require(self, is_sound: np.ndarray, fault: str) -> None:
         """Of all that belongs to each cell. Collective."""
-        is_broken, comm = ~is_sound.all(axis=tuple(range(1, is_sound.ndim))), self.mesh.comm
+        is_broken, comm = np.asarray(~is_sound.all(axis=tuple(range(1, is_sound.ndim)))), self.mesh.comm
         if anywhere(comm, is_broken.any()):
             centres = cell_corners(self.mesh)[: len(is_broken)][is_broken].mean(axis=1).tolist()
             place = min(centre for own in comm.allgather(sorted(centres)[:1]) for centre in own)

@@ -3,6 +3,7 @@
 They are found at the quadrature points, and projected onto the output's polynomials.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import firedrake as fd
@@ -71,7 +72,7 @@ class _Results:
 
     @cached_property
     def _face_stresses(self) -> list[list[np.ndarray]]:
-        stresses = []
+        stresses: list[list[np.ndarray]] = []
         for points in self._energy.layers:
             variables = points.variables(self._section, FACES)
             response = self._energy.respond(points, variables, self._energy.prestretch_of(points, FACES))
@@ -129,8 +130,8 @@ class FiniteOutputs:
     def outputs(self) -> dict[str, Output]:
         element, count = self._energy.element, len(self._energy.layers)
 
-        def computed(*arguments: object) -> object:
-            return lambda fields: self.field(*arguments, fields=fields)  # type: ignore[arg-type]
+        def computed(name: str, *arguments: object) -> Callable[[Fields], Expr]:
+            return lambda fields: self.field(name, *arguments, fields=fields)
 
         rules = {
             "rotation": lambda fields: element.director(fields) - element.own_normal,

@@ -24,7 +24,10 @@ def prestretch(prestrain: np.ndarray, has_shear: bool) -> tuple[np.ndarray, np.n
     offset[..., :3] = np.stack([(a**2 + c**2 - 1) / 2, (b**2 + c**2 - 1) / 2, c * (a + b) / 2], axis=-1)
     matrix = np.zeros((*prestrain.shape, size), prestrain.dtype) + np.eye(size)
     rows = [[a**2, c**2, 2 * a * c], [c**2, b**2, 2 * b * c], [a * c, b * c, a * b + c**2]]
-    matrix[..., :3, :3] = np.moveaxis(rows, (0, 1), (-2, -1))
+    matrix[..., :3, :3] = np.moveaxis(np.array(rows), (0, 1), (-2, -1))
     if has_shear:
-        offset[..., 3:5], matrix[..., 3:5, 3:5] = prestrain[..., 3:5], np.moveaxis([[a, c], [c, b]], (0, 1), (-2, -1))
+        offset[..., 3:5], matrix[..., 3:5, 3:5] = (
+            prestrain[..., 3:5],
+            np.moveaxis(np.array([[a, c], [c, b]]), (0, 1), (-2, -1)),
+        )
     return offset, matrix

@@ -5,11 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from firedrake.exceptions import ConvergenceError
 
-from ....algebra.blocks import Block, BlockMatrix, Vector, norm, only, weighted_sum
-from ....algebra.matrices import add, transposed
+from ....algebra.blocks import BlockMatrix, Vector, norm, only, weighted_sum
 from ....algebra.residual import Point, Residual, Step
 from ....models.core.residual import Label
-from ....preconditioners.core.formats import as_aij
 
 WALL = Label.STORED | Label.FOLLOWER | Label.NONLINEAR
 SETTLED, FLOOR = 1e-3, 1e-9
@@ -37,13 +35,7 @@ class NonlinearWall:
     def linearise(self, step: float) -> BlockMatrix:
         """The symmetric part of the tangent, in matrices of its own."""
         self._residual.linearise(Point(self.origin))
-        blocks, self.renewals = [], self.renewals + 1
-        for row, column, weight, matrix, is_symmetric, _ in self._residual.jacobian(step, WALL).terms:
-            own = as_aij(matrix).copy()
-            if row == column and not is_symmetric:
-                add(own, transposed(own))
-            blocks.append(Block(row, column, weight if is_symmetric else weight / 2, own))
-        self.tangent = BlockMatrix(blocks)
+        self.tangent, self.renewals = self._residual.jacobian(step, WALL).symmetric_part(), self.renewals + 1
         return self.tangent
 
     def balance(self, rule: Step, w: Vector, solve: Callable[[Vector], Vector], renew: Callable[[], None]) -> Vector:

@@ -1,0 +1,1 @@
+"""Buckling loads and natural frequencies, by SLEPc."""
