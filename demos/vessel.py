@@ -68,6 +68,7 @@ def arguments():
     add("--dt", type=float, help="time step (chosen from the flow; with no units, 0.05)")
     add("--until", type=float, help="end time (until the beats repeat to 5%%; with no units, 1.25)")
     add("--wall-model", choices=["porous", "dry", "rigid"], help="of a heartbeat (porous)")
+    add("--tissue", action="store_true", help="give a heartbeat's wall fibres that stiffen, in place of --young")
     add("--scheme", choices=["projection", "bdf2"], help="of a heartbeat (projection, unless the solver is chosen)")
     add("--solver", choices=["direct", "iterative", "uzawa"], help="of the whole system (chosen by size)")
     add("--output", type=Path, help="folder for the results (results/vessel, numbered if that is taken)")
@@ -83,7 +84,9 @@ def fill_in(args, **defaults):
 def kind_of_run(args, folder):
     """Whether it is a heartbeat, and the record of the run that it resumes, whose kind it then keeps."""
     values = args.mesh, args.thickness, args.young, args.permeability, args.viscosity, args.pressure
-    is_heartbeat = any((args.units, args.waveform, args.rcr, args.wall_model, args.scheme)) or set(values) == {None}
+    is_heartbeat = any((args.units, args.waveform, args.rcr, args.wall_model, args.scheme, args.tissue)) or set(
+        values
+    ) == {None}
     record = {}
     if args.resume and WORLD.rank == 0:
         with suppress(OSError):
@@ -157,10 +160,15 @@ def windkessel(flows, period, pressure):
 def artery_wall(surface, radius, density, args):
     # The tissue round an artery holds it, a tenth as stiffly as its own hoop does.
     tissue, pascal = 0.1 * args.young * args.thickness / radius**2, UNITS[args.units][1]
+    material = ps.Elastic(args.young, 0.3, density=density)
+    if args.tissue:  # The media of an aorta
+        bulk = None if args.wall_model == "dry" else 2e6 * pascal
+        constants = 14.3e3 * pascal, 290e3 * pascal, 4.87, 35, 0.224
+        material = ps.HolzapfelGasserOgden(*constants, bulk_modulus=bulk, density=density)
     shell = ps.NaghdiShell(
         surface,
         args.thickness,
-        ps.Elastic(args.young, 0.3, density=density),
+        material,
         bcs=[ps.Clamped("on_boundary"), ps.Foundation(stiffness=tissue, damping=0.01 * tissue)],
         prestress=args.pressure,
     )

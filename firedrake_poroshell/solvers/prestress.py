@@ -1,11 +1,9 @@
 """The state in which a prestressed shell has the shape of its mesh: at rest, under its given pressure."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import firedrake as fd
-from firedrake.exceptions import ConvergenceError
 
 from ..algebra.blocks import BlockMatrix, Vector, only, weighted_sum, zeros
 from ..algebra.cached_forms import CachedForm, fill, vector_of
@@ -13,14 +11,13 @@ from ..algebra.krylov.options import SolverOptions
 from ..algebra.residual import Point, Residual
 from ..models.core.data import Data, Watch
 from ..models.core.descriptions import OUTER, PoreBlocks, Preload
-from ..models.core.model import Mode, Model
+from ..models.core.model import Model
 from ..models.core.residual import Label
-from ..models.core.terms import Energy
-from .continuation.load_steps import LoadSteps
+from .continuation.prestrain import Prestrain
 from .presets.condensed_wall import CondensedWall
 from .spectra.critical_loads import first_factor
 from .spectra.stiffening import stiffening
-from .stability import factorised, place_of_instability, unstable_modes
+from .stability import Stressed, factorised, place_of_instability, unstable_modes
 from .subproblem import Subproblem
 
 PREFIX = "prestress_"
@@ -80,23 +77,6 @@ def _require_support(bare: Subproblem, preload: Preload) -> None:
         )
 
 
-class Prestrained(Model):
-    """A nonlinear shell alone, whose unknowns give its prestrain. Its supports hold them at zero."""
-
-    energy: Energy
-
-    def __init__(self, model: Model) -> None:
-        super().__init__(model.mesh)
-        assert model.energy is not None
-        self.energy, self.displacements = model.energy.prestraining(), model.displacements
-        self.spaces = {name: model.spaces[name] for name in self.energy.values}
-        self.trial, self.test, self._shell = model.trial, model.test, model.part_with("place")
-        self.constraints = [replace(c, value=None) for name in self.displacements for c in model.constraints_on(name)]
-
-    def rigid_motions(self) -> list[Mode]:
-        return list(self._shell.rigid_motions())
-
-
 class Prestress:
     """Keeps a model's `preload` up to date, if it has one.
 
@@ -110,9 +90,8 @@ class Prestress:
         if self._preload is not None:
             model = residual.model
             walls = [part for part in model.walk() if isinstance(part.own_blocks(), PoreBlocks)]
-            self._bare, elastic = None, [*self._preload.stiffness.values()]
-            if model.energy is not None:
-                self._bare, elastic = Residual(bare := Prestrained(model)), bare.energy.data
+            self._prestrain = None if model.energy is None else Prestrain(model, PREFIX)
+            elastic = self._preload.stiffness.values() if self._prestrain is None else self._prestrain.data
             self._watches = [
                 Watch([self._preload.pressure, *elastic], model.comm),
                 Watch([datum.expression for wall in walls for datum in wall.parameters], model.comm, clock),
@@ -123,8 +102,6 @@ class Prestress:
         self._residual.refresh()
         if self._preload is not None and any([watch.changed() for watch in self._watches]):
             self._find(self._preload)
-            self._residual.refresh()
-            self._require_stability(self._preload)
             for watch in self._watches:
                 watch.settle()
 
@@ -134,27 +111,17 @@ class Prestress:
         loads = [weighted_sum((-1, residual.matrix(Label.DISSIPATIVE) @ self.flow))]
         if not residual.velocities:
             loads.append(vector_of(model.displacements[0], CachedForm(preload.load), {}))
-        if self._bare is None:
-            bare = self.bare_shell(preload)
-            _require_support(bare, preload)
-            response = bare.solve(loads, {})
+        if self._prestrain is None:
+            _require_support(bare := self.bare_shell(preload), preload)
+            fill(preload.reference, residual.reconstruct(zeros(model.spaces) | bare.solve(loads, {})))
+            shell = self._unstable_shell()
         else:
-            response = self._prestrain(self._bare, preload, weighted_sum(*((1, load) for load in loads)))
-        fill(preload.reference, residual.reconstruct(zeros(model.spaces) | response))
-
-    def _prestrain(self, bare: Residual, preload: Preload, load: Vector) -> Vector:
-        bare.refresh()
-        equations = LoadSteps(bare, bare.model.displacements, SolverOptions("direct", PREFIX))
-        bare.linearise(Point({}))
-        equations.linear.set_up()
-        _require_support(equations.linear, preload)
-        try:
-            return equations.equilibrium(only(load, bare.model.displacements), only(self.flow, bare.model.spaces))
-        except ConvergenceError as error:
-            raise ValueError(
-                "No prestrain lets the shell bear its prestress in the given shape. Look at the units of prestress and "
-                f"of the moduli, or make the shell thicker. {error}"
-            ) from None
+            _require_support(self._prestrain.unloaded(), preload)
+            for _ in self._prestrain.candidates(weighted_sum(*((1, load) for load in loads)), self.flow, preload):
+                if (shell := self._unstable_shell()) is None:
+                    break
+        if shell is not None:
+            self._refuse(shell, preload)
 
     def bare_shell(self, preload: Preload) -> Subproblem:
         """It has no foundation and no stiffening."""
@@ -171,24 +138,27 @@ class Prestress:
         form.refresh()
         return form.matrix
 
-    def _require_stability(self, preload: Preload) -> None:
+    def _unstable_shell(self) -> Stressed | None:
         residual, model = self._residual, self._residual.model
+        residual.refresh()
         if set(model.displacements) & set(model.multipliers):
-            return
+            return None
         stiffness = residual.matrix(Label.ELASTIC)
         if residual.energy is not None:
             residual.linearise(Point(self.flow))
             stiffness += residual.energy.tangent.among(model.displacements) + self.turning()
-        if count := unstable_modes(shell := factorised(residual, stiffness)):
-            elastic = self.bare_shell(preload).matrix if residual.energy is None else residual.energy.material_tangent()
-            place = place_of_instability(model, shell, elastic.among(model.displacements))
-            factor = ""
-            if residual.energy is None:
-                reference = {name: preload.reference[name].dat.data_ro.ravel() for name in model.displacements}
-                added = stiffening(residual, reference | self.flow, 0.0, 1.0).symmetric_part()
-                factor = first_factor(residual, stiffness + (-1) * added, added, "that pressure")
-            raise ValueError(
-                f"Under its prestress the shell is unstable in {count} mode(s), most of all near {place}: it would "
-                f"buckle or balloon there.{factor} Look at the sign and the units of prestress, or make the shell "
-                "thicker or stiffer there, or of a tissue that stiffens, or add a Foundation."
-            )
+        return shell if unstable_modes(shell := factorised(residual, stiffness)) else None
+
+    def _refuse(self, shell: Stressed, preload: Preload) -> None:
+        residual, model, factor = self._residual, self._residual.model, ""
+        elastic = self.bare_shell(preload).matrix if residual.energy is None else residual.energy.material_tangent()
+        place = place_of_instability(model, shell, elastic.among(model.displacements))
+        if residual.energy is None:
+            reference = {name: preload.reference[name].dat.data_ro.ravel() for name in model.displacements}
+            added = stiffening(residual, reference | self.flow, 0.0, 1.0).symmetric_part()
+            factor = first_factor(residual, shell.matrix + (-1) * added, added, "that pressure")
+        raise ValueError(
+            f"Under its prestress the shell is unstable in {unstable_modes(shell)} mode(s), most of all near {place}: "
+            f"it would buckle or balloon there.{factor} Look at the sign and the units of prestress, or make the shell "
+            "thicker or stiffer there, or of a tissue that stiffens, or add a Foundation."
+        )

@@ -141,9 +141,6 @@ class Energy(Protocol):
     def at(self, unknowns: np.ndarray, near: Any = None) -> Any:
         """Something that has the `shape`, the `strain_energy`, and each cell's `forces()` and `tangent()`."""
 
-    def prestraining(self) -> "Energy":
-        """One whose unknowns give the prestrain instead, while the shape stays that of the mesh."""
-
 
 def is_void(form: ufl.Form | Table | int) -> bool:
     """UFL drops a term with a literal zero factor, and its arguments with it."""

@@ -31,6 +31,7 @@ from .element import ShellElement
 from .finite.element import FiniteHybridElement
 from .finite.energy import ShellEnergy
 from .finite.outputs import FiniteOutputs
+from .finite.prestraining import Prestraining
 from .hybrid_element import HybridElement
 from .needles import needle_cells
 from .outputs import shell_outputs
@@ -351,6 +352,11 @@ class Shell(Model):
         """What these fields add to it. A porous shell adds that of its pore fluid."""
         strains = self.element.membrane_strain(fields), self.element.bending_strain(fields)
         return self.section.resultant(0, *map(total, strains))
+
+    @staticmethod
+    def prestraining(energy: ShellEnergy) -> Prestraining:
+        """For the energy of a model that has this shell."""
+        return Prestraining(*energy.arguments, None, energy.wall)
 
     def stiffening(self, force: Expr, pressure: Expr) -> ufl.Form:
         """That of a membrane force, and of a pressure that follows the surface."""

@@ -43,9 +43,13 @@ class LoadSteps(Equations):
     """The equations of a model that has an `Energy`.
 
     A step is taken back if the solution lies further from the prediction than that from the last one, or is unstable.
+
+    Attributes:
+        is_motion: Whether the unknowns are a motion, which can lose its stability.
     """
 
     linear: Tangent
+    is_motion = True
 
     def __init__(
         self,
@@ -126,7 +130,7 @@ class LoadSteps(Equations):
                 found = self.correct(ramp, aim)
                 if found.miss > stride:
                     raise ConvergenceError("The solution jumps.")
-                if not ramp.is_stable():
+                if self.is_motion and not ramp.is_stable():
                     raise ConvergenceError("The solution is unstable.")
                 station, size = found.station, size * growth(found, stride)
             except ConvergenceError as error:
@@ -146,7 +150,7 @@ class LoadSteps(Equations):
     def _fall(
         self, ramp: Ramp, station: Station, slope: Station, factor: float, words: str, cause: ConvergenceError
     ) -> Corrected:
-        if isinstance(cause, ValueError) or self.linear.has_fluid:
+        if isinstance(cause, ValueError) or self.linear.has_fluid or not self.is_motion:
             advice = " Take shorter time steps." * (ramp.step.length < math.inf)
             raise type(cause)(f"No solution was found beyond {station.factor:.1%} {words}. {cause}{advice}") from None
         where = self.linear.place_of(slope.w)

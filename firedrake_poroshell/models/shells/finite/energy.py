@@ -18,7 +18,7 @@ from ...core.model import Model
 from ...core.terms import Fields
 from ...materials.section import Section
 from .element import FiniteHybridElement
-from .layer_law import DEPTHS, LayerLaw, Response, Saturation
+from .layer_law import LayerLaw, Response, Saturation
 from .prestretch import prestretch
 from .section_points import LayerPoints, SectionPoints
 from .strains import Deformation
@@ -46,8 +46,8 @@ class ShellEnergy:
         prestrain: Fields | None = None,
         wall: tuple[Model, str, Sequence[Saturation | None]] | None = None,
     ) -> None:
-        self.element, self._arguments, self._prestrain = element, (element, section, shear_factor), prestrain
-        self._wall, self.mesh, self.positions = wall, element.surface.mesh, element.position.dat.data_ro
+        self.element, self.arguments, self._prestrain = element, (element, section, shear_factor), prestrain
+        self.wall, self.mesh, self.positions = wall, element.surface.mesh, element.position.dat.data_ro
         model, pressure, pores = wall or (element.shell, "", [None] * len(section.layers))
         modes = [int(component) for own in pores if own is not None for component in own.components]
         self.points, self.layers = SectionPoints(element.undeformed, model.spaces, pressure, len(modes)), list[Any]()
@@ -68,10 +68,7 @@ class ShellEnergy:
         self._own = sum(element.undeformed.sizes)
 
     def saturated(self, wall: Model, pressure: str, pores: Sequence[Saturation | None]) -> "ShellEnergy":
-        return ShellEnergy(*self._arguments, self._prestrain, (wall, pressure, pores))
-
-    def prestraining(self) -> "ShellEnergy":
-        return Prestraining(*self._arguments, None, self._wall)
+        return ShellEnergy(*self.arguments, self._prestrain, (wall, pressure, pores))
 
     @property
     def data(self) -> list[Expr]:
@@ -86,14 +83,8 @@ class ShellEnergy:
             cells = len(self.points.weights)
             strains = [cell_values(self._prestrain[f"{kind}_rosette"])[:cells] for kind in ("membrane", "bending")]
             section = self.points.variables(np.stack(strains, axis=1), self.unknowns_of(self._prestrain))
-            self._presection = section
             for points in self.layers:
-                points.prestretch = self.prestretch_of(points, DEPTHS)
-
-    def prestretch_of(self, points: LayerPoints, depths: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        if self._prestrain is None:
-            return None
-        return prestretch(points.variables(self._presection, depths), self.element.shears)
+                points.prestretch = prestretch(points.variables(section), self.element.shears)
 
     def unknowns_of(self, fields: Mapping[str, fd.Function]) -> np.ndarray:
         """Those of each cell. A pressure that is missing is zero."""
@@ -115,9 +106,9 @@ class ShellEnergy:
         with np.errstate(all="ignore"):
             return Stressed(self, unknowns, near)
 
-    def respond(self, points: LayerPoints, variables: np.ndarray, stretch: Any) -> Response:
+    def respond(self, points: LayerPoints, variables: np.ndarray) -> Response:
         """A layer's response to the variables that count from the shape of the mesh."""
-        if stretch is not None:
+        if (stretch := points.prestretch) is not None:
             offset, matrix = stretch
             variables = offset + (matrix @ variables[..., None])[..., 0]
         first, second, mixed = np.moveaxis(variables[..., :3], -1, 0)
@@ -162,22 +153,22 @@ class Stressed:
         strains = self.shape.values if near is None else near.extrapolated(self.shape.unknowns)
         self.section = energy.points.variables(strains, unknowns)
         self._rest = None if near is None else energy.points.variables(self.shape.values - strains, 0 * unknowns)
-        self.variables = [points.variables(self.section, DEPTHS) for points in energy.layers]
+        self.variables = [points.variables(self.section) for points in energy.layers]
         pairs = zip(energy.layers, self.variables, strict=True)
-        self.responses = [energy.respond(points, variables, points.prestretch) for points, variables in pairs]
+        self.responses = [energy.respond(points, variables) for points, variables in pairs]
 
     @cached_property
     def resultants(self) -> np.ndarray:
         resultants = np.zeros_like(self.section)
         for points, response in zip(self._energy.layers, self.responses, strict=True):
-            resultants[..., points.picks] += points.resultants(response.gradient, DEPTHS)
+            resultants[..., points.picks] += points.resultants(response.gradient)
         return resultants
 
     @cached_property
     def _moduli(self) -> np.ndarray:
         moduli = np.zeros((*self.section.shape, self.section.shape[2]))
         for points, response in zip(self._energy.layers, self.responses, strict=True):
-            moduli[..., points.picks[:, None], points.picks] += points.moduli(response.hessian, DEPTHS)
+            moduli[..., points.picks[:, None], points.picks] += points.moduli(response.hessian)
         return moduli
 
     @property
@@ -204,7 +195,8 @@ class Stressed:
         points = self._energy.points
         matrices = points.matrices(self.shape.matrices)
         flat = len(matrices), points.weights.shape[1] * points.size, matrices.shape[3]
-        stresses = (points.weights[..., None, None] * self._moduli) @ matrices
+        slopes = matrices if self.shape.slopes is self.shape.matrices else points.matrices(self.shape.slopes)
+        stresses = (points.weights[..., None, None] * self._moduli) @ slopes
         return np.asarray(matrices.reshape(flat).swapaxes(1, 2) @ stresses.reshape(flat))
 
     def tangent(self) -> np.ndarray:
@@ -229,33 +221,8 @@ class Stressed:
         """Functionals that have the same derivatives in the data as weights · forces has."""
         changes = self._changes(weights)
         for points, variables, response in zip(self._energy.layers, self.variables, self.responses, strict=True):
-            change, slope = points.variables(changes, DEPTHS), np.zeros_like(variables)
+            change, slope = points.variables(changes), np.zeros_like(variables)
             slope[..., :3] = self.section[:, None, :, 3:6]
             lever = (slope[..., None, :] @ response.hessian @ change[..., None])[..., 0, 0]
             lever += (response.gradient[..., :3] * changes[:, None, :, 3:6]).sum(axis=3)
             yield points.law.work(variables, change, response, points.thickness * lever)
-
-
-class Prestraining(ShellEnergy):
-    """The forces on the shape of the mesh, if the unknowns' linear strains are the logarithm of the prestretch."""
-
-    is_symmetric = False
-
-    @cached_property
-    def _given_shape(self) -> Deformation:
-        return super().shape_at(np.zeros((len(self.points.weights), self._own)))
-
-    def shape_at(self, unknowns: np.ndarray, near: Deformation | None = None) -> Deformation:
-        return self._given_shape.linearised(unknowns[:, : self._own])
-
-    def respond(self, points: LayerPoints, variables: np.ndarray, stretch: Any) -> Response:
-        held, count = variables.copy(), 3 + 2 * self.element.shears
-        held[..., :count] = 0
-        offset, matrix = prestretch(variables, self.element.shears)
-        response = super().respond(points, offset + held, None)
-        tangent = matrix.swapaxes(3, 4) @ response.hessian
-        for i, step in enumerate(1e-30j * np.eye(variables.shape[3])[:count]):
-            moved, turned = (part.imag * 1e30 for part in prestretch(variables + step, self.element.shears))
-            stress = (response.hessian @ moved[..., None])[..., 0]
-            tangent[..., i] = (stress[..., None, :] @ matrix + response.gradient[..., None, :] @ turned)[..., 0, :]
-        return response._replace(gradient=(response.gradient[..., None, :] @ matrix)[..., 0, :], hessian=tangent)

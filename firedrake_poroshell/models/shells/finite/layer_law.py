@@ -1,4 +1,4 @@
-"""A layer's energy and its derivatives, at three depths under each quadrature point. One kernel gives them all."""
+"""A layer's energy and its derivatives, at four depths under each quadrature point. One kernel gives them all."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -18,7 +18,8 @@ from ...materials.section import Layer
 from ...materials.sheet import FiniteStrain, Swelling
 from ..edge_strains import Rule
 
-DEPTHS, DEPTH_WEIGHTS = np.polynomial.legendre.leggauss(3)
+DEPTHS, DEPTH_WEIGHTS = np.array([-1, -(0.2**0.5), 0.2**0.5, 1]), np.array([1, 5, 5, 1]) / 6
+"""Lobatto's rule. Stresses extrapolated to the faces would be far off in a tissue that stiffens."""
 SETTLED, MOST_STEPS = 1e-8, 40
 """Newton's last correction of ln J is made in the derivatives, so the error is the square of the first."""
 
@@ -59,7 +60,7 @@ class LayerLaw:
         self._seeks_volume = layer.sheet.seeks_volume(pores is not None)
         self._size = size = self.count + self._seeks_volume
         points, weights = np.tile(rule.points, (len(DEPTHS), 1)), np.tile(rule.weights, len(DEPTHS))
-        self.scheme = custom_scheme(f"{len(rule.points)} points at three depths", points, weights)
+        self.scheme = custom_scheme(f"{len(rule.points)} points at four depths", points, weights)
         self._given, self._results = self.function(size), self.function(2 + size + size * (size + 1) // 2)
         self._nodes = owned_cell_nodes(self._given).reshape(-1, len(DEPTHS), len(rule.points))
         self._log_volume = np.zeros(self._nodes.shape)

@@ -17,8 +17,6 @@ from ...core.model import Output
 from ...core.terms import Fields
 from .energy import ShellEnergy
 
-FACES = np.array([-1.0, 0.0, 1.0])
-
 
 def _tensor(components: np.ndarray, mixed_factor: float = 1.0) -> np.ndarray:
     return np.asarray(components[..., [[0, 2], [2, 1]]] * [[1, mixed_factor], [mixed_factor, 1]])
@@ -73,11 +71,9 @@ class _Results:
     @cached_property
     def _face_stresses(self) -> list[list[np.ndarray]]:
         stresses: list[list[np.ndarray]] = []
-        for points in self._energy.layers:
-            variables = points.variables(self._section, FACES)
-            response = self._energy.respond(points, variables, self._energy.prestretch_of(points, FACES))
+        for variables, response in zip(self.stressed.variables, self.stressed.responses, strict=True):
             stresses.append([])
-            for face in (0, 2):
+            for face in (0, -1):
                 stretch, volume = self._stretch_at(variables[:, face]), np.sqrt(response.volume_squared[:, face])
                 pushed = stretch @ _tensor(response.gradient[:, face], 0.5) @ stretch.swapaxes(2, 3)
                 stresses[-1].append(pushed / volume[..., None, None])

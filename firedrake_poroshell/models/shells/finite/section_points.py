@@ -14,7 +14,7 @@ from ...core.data import is_uniform, uniform_value
 from ...materials.section import Layer
 from ..edge_strains import Frame
 from .edge_frames import unit
-from .layer_law import DEPTH_WEIGHTS, LayerLaw, Saturation
+from .layer_law import DEPTH_WEIGHTS, DEPTHS, LayerLaw, Saturation
 from .strains import Undeformed
 
 
@@ -81,7 +81,7 @@ class LayerPoints:
     """
 
     thickness: np.ndarray
-    _centre: np.ndarray
+    weights: np.ndarray
 
     def __init__(
         self, law: LayerLaw, layer: Layer, pores: Saturation | None, first_mode: int, modes: Sequence[int]
@@ -94,31 +94,27 @@ class LayerPoints:
     def refresh(self) -> None:
         place = fd.as_vector([self.layer.thickness, self.layer.centre])
         values = uniform_value(place)[None, None, None] if is_uniform(place) else self.law.at_points(place)
-        self.thickness, self._centre = values[..., 0], values[..., 1]
-
-    @property
-    def weights(self) -> np.ndarray:
-        return np.asarray(self.thickness * DEPTH_WEIGHTS[:, None] / 2)
-
-    def factors(self, depths: np.ndarray) -> np.ndarray:
-        """Those of the picked variables in the law's, at depths between −1 and 1."""
-        z = self._centre + self.thickness * depths[:, None] / 2
-        factors = np.ones((*z.shape, len(self.picks)))
-        factors[..., 3:6] = z[..., None]
-        if self._modes:
-            factors[..., -self._modes :] = np.polynomial.legendre.legvander(depths, self._modes - 1)[:, None]
-        return factors
-
-    def variables(self, section: np.ndarray, depths: np.ndarray) -> np.ndarray:
-        """The law's, counted from the shape of the mesh."""
-        return np.asarray(
-            (self.factors(depths) * section[:, None, :, self.picks]) @ np.eye(self.law.count)[self._slots]
+        self.thickness = values[..., 0]
+        self.weights, z = (
+            self.thickness * DEPTH_WEIGHTS[:, None] / 2,
+            values[..., 1] + self.thickness * DEPTHS[:, None] / 2,
         )
+        # Those of the picked variables in the law's.
+        self._factors = np.ones((*z.shape, len(self.picks)))
+        self._factors[..., 3:6] = z[..., None]
+        if self._modes:
+            self._factors[..., -self._modes :] = np.polynomial.legendre.legvander(DEPTHS, self._modes - 1)[:, None]
 
-    def resultants(self, stresses: np.ndarray, depths: np.ndarray) -> np.ndarray:
-        return np.asarray((self.weights[..., None] * self.factors(depths) * stresses[..., self._slots]).sum(axis=1))
+    def variables(self, section: np.ndarray) -> np.ndarray:
+        """The law's, counted from the shape of the mesh."""
+        return np.asarray((self._factors * section[:, None, :, self.picks]) @ np.eye(self.law.count)[self._slots])
 
-    def moduli(self, hessians: np.ndarray, depths: np.ndarray) -> np.ndarray:
-        factors = self.factors(depths)
+    def resultants(self, stresses: np.ndarray) -> np.ndarray:
+        return np.asarray((self.weights[..., None] * self._factors * stresses[..., self._slots]).sum(axis=1))
+
+    def moduli(self, hessians: np.ndarray) -> np.ndarray:
+        factors = self._factors
         weights = self.weights[..., None, None] * factors[..., None] * factors[..., None, :]
-        return np.asarray(sum(weights[:, i] * hessians[:, i][..., self._slots[:, None], self._slots] for i in range(3)))
+        return np.asarray(
+            sum(weights[:, i] * hessians[:, i][..., self._slots[:, None], self._slots] for i in range(len(DEPTHS)))
+        )

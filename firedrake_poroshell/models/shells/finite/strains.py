@@ -81,17 +81,16 @@ class Deformation:
         matrices[:, count:, moving + turning :] = undeformed.of_shear
         return matrices
 
+    @property
+    def slopes(self) -> np.ndarray:
+        """The derivative of the values that the material sees. The stresses do their work through the `matrices`."""
+        return self.matrices
+
     def extrapolated(self, unknowns: np.ndarray) -> np.ndarray:
         """The values at other unknowns, to first order."""
         return np.asarray(
-            self.values + (self.matrices @ (unknowns - self.unknowns)[..., None]).reshape(self.values.shape)
+            self.values + (self.slopes @ (unknowns - self.unknowns)[..., None]).reshape(self.values.shape)
         )
-
-    def linearised(self, unknowns: np.ndarray) -> "Deformation":
-        """This shape, but with the strains that its tangent gives at other unknowns."""
-        other = Linearised.__new__(Linearised)
-        vars(other).update(vars(self), matrices=self.matrices, values=self.extrapolated(unknowns), unknowns=unknowns)
-        return other
 
     def add_stretching(self, matrices: np.ndarray, stresses: np.ndarray) -> None:
         """Add the second derivative of stresses · values, in the membrane strain."""
@@ -141,7 +140,17 @@ class Deformation:
 
 
 class Linearised(Deformation):
-    """Its strains have no second derivative."""
+    """A shape that stays as it is, with the strains that its tangent gives. Each cell's membrane strain has a share."""
+
+    def __init__(self, shape: Deformation, shares: np.ndarray, unknowns: np.ndarray) -> None:
+        vars(self).update(vars(shape), matrices=shape.matrices)
+        self._slopes = shape.matrices.copy()
+        self._slopes[:, : self._slopes.shape[1] // 2] *= shares[:, None, None]
+        self.values, self.unknowns = self.extrapolated(unknowns), unknowns
+
+    @property
+    def slopes(self) -> np.ndarray:
+        return self._slopes
 
     def add_stretching(self, matrices: np.ndarray, stresses: np.ndarray) -> None:
         pass
@@ -149,7 +158,9 @@ class Linearised(Deformation):
     add_bending = add_stretching
 
     def largest_changes(self, displacement: np.ndarray) -> np.ndarray:
-        return np.asarray(super().largest_changes(displacement) * [1, 0])
+        strains = self._slopes[:, : self._slopes.shape[1] // 2, : displacement.shape[1]] @ displacement[..., None]
+        sizes = (self.frame.tangents**2).sum(axis=3).mean(axis=(1, 2))
+        return np.array([(np.abs(strains).max(axis=(1, 2)) / sizes).max(initial=0), 0.0])
 
     @property
     def needs_flipping(self) -> bool:
