@@ -49,6 +49,7 @@ class CachedEnergy:
         self._linearised: Any = None
         self._near: Shape | None = None
         self._revision = -1
+        self._gradient: tuple[Any, Vector] = None, {}
 
     def refresh(self) -> bool:
         has_changed = self._watch.changed()
@@ -78,13 +79,15 @@ class CachedEnergy:
         return self._last
 
     def gradient(self, values: Vector) -> Vector:
-        stressed = self.at(values)
-        with ASSEMBLY:
-            forces = stressed.forces()
-        return {
-            name: multiply(self._gathers[name], forces[:, at].ravel(), transpose=True)
-            for name, at in self._slices.items()
-        }
+        if (stressed := self.at(values)) is not self._gradient[0]:
+            with ASSEMBLY:
+                forces = stressed.forces()
+            parts = {name: forces[:, at].ravel() for name, at in self._slices.items()}
+            self._gradient = (
+                stressed,
+                {name: multiply(self._gathers[name], parts[name], transpose=True) for name in parts},
+            )
+        return self._gradient[1]
 
     def strain_energy(self, values: Vector) -> float:
         return float(self._comm.allreduce(self.at(values).strain_energy))

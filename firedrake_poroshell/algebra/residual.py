@@ -130,11 +130,14 @@ class Residual:
         operands = self.operands(point).items()
         parts = [(1.0, self.matrix(kinds & labels).times(operand, rows)) for kinds, operand in operands]
         if self.energy is not None and Label.STORED in labels:
-            gradient, moving = self.energy.gradient(point.values), self.model.displacements
-            parts += [(1.0, only(gradient, moving)), (1 / point.length, only(gradient, gradient.keys() - moving))]
+            parts.append((1.0, self.stored_forces(self.energy.gradient(point.values), point.length)))
         parts += [(weight, form.forces()) for weight, form in self._moved_to(point, labels)]
         total = weighted_sum(*parts, (-1, self.load() if Label.LOAD in labels else {}))
         return total if rows is None else only(total, rows)
+
+    def stored_forces(self, gradient: Vector, length: float) -> Vector:
+        """An energy's term in a step of some length, from its gradient."""
+        return {name: v if name in self.model.displacements else v / length for name, v in gradient.items()}
 
     def operands(self, point: Point) -> dict[Label, Vector]:
         """What each kind of linear term acts on."""

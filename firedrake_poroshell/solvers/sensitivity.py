@@ -68,11 +68,11 @@ class Sensitivity:
                     yield ufl.replace(form, dict(zip(form.arguments(), (left[row], right[column]), strict=True)))
 
     def _of_energy(self, point: Point, weights: Vector) -> Iterator[Any]:
-        energy, moving = self._residual.energy, self._model.displacements
+        energy = self._residual.energy
         assert energy is not None
         if self._model.preload is not None:
             raise NotImplementedError("There is no gradient through the prestrain of a nonlinear shell.")
-        weights = weighted_sum((1, only(weights, moving)), (1 / point.length, only(weights, weights.keys() - moving)))
+        weights = self._residual.stored_forces(weights, point.length)
         yield from energy.at(point.values).work(energy.on_cells(weights))
 
     def _of_constraints(self, holds: Vector) -> Iterator[Any]:

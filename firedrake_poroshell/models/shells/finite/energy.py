@@ -110,18 +110,16 @@ class ShellEnergy:
         """A layer's response to the variables that count from the shape of the mesh."""
         if (stretch := points.prestretch) is not None:
             offset, matrix = stretch
-            variables = offset + (matrix @ variables[..., None])[..., 0]
+            variables = offset + np.einsum("...ij,...j", matrix, variables)
         first, second, mixed = np.moveaxis(variables[..., :3], -1, 0)
         is_open = (first > -0.5) & ((first + 0.5) * (second + 0.5) > mixed**2)
         self.require(is_open, f"{points.layer.label or 'its '}face is squeezed or bent through itself")
         response = points.law(variables)
-        is_sound = np.isfinite(response.hessian.sum(axis=(3, 4)) + response.energy) & (response.volume_squared > 0)
+        is_sound = np.isfinite(response.energy) & (response.volume_squared > 0)
         self.require(is_sound, f"{points.layer.label or 'its '}material has no stress or no thickness at this strain")
-        if stretch is None:
-            return response
-        gradient, drift = (None if g is None else (g[..., None, :] @ matrix)[..., 0, :] for g in response[2::2])
-        hessian = matrix.swapaxes(3, 4) @ response.hessian @ matrix
-        return Response(response.energy, response.volume_squared, gradient, hessian, drift)  # type: ignore[arg-type]
+        if stretch is not None:
+            response.pull_back(matrix)
+        return response
 
     def require(self, is_sound: np.ndarray, fault: str) -> None:
         """Of all that belongs to each cell. Collective."""

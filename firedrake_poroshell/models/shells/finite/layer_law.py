@@ -20,7 +20,7 @@ from ..edge_strains import Rule
 
 DEPTHS, DEPTH_WEIGHTS = np.array([-1, -(0.2**0.5), 0.2**0.5, 1]), np.array([1, 5, 5, 1]) / 6
 """Lobatto's rule. Stresses extrapolated to the faces would be far off in a tissue that stiffens."""
-SETTLED, MOST_STEPS = 1e-8, 40
+SETTLED, MOST_STEPS = 1e-5, 40
 """Newton's last correction of ln J is made in the derivatives, so the error is the square of the first."""
 
 
@@ -36,14 +36,37 @@ class Saturation(NamedTuple):
     components: np.ndarray
 
 
-class Response(NamedTuple):
-    """By cell, depth and point. The thickness has been eliminated, and `drift` is the gradient of its ln J."""
+class Response:
+    """By cell, depth and point. Any thickness has been eliminated, and `drift` is the gradient of its ln J.
 
-    energy: np.ndarray
-    volume_squared: np.ndarray
-    gradient: np.ndarray
-    hessian: np.ndarray
-    drift: np.ndarray | None
+    Args:
+        found: The kernel's results.
+        step: The last correction of ln J, if that is an unknown.
+    """
+
+    def __init__(self, found: np.ndarray, count: int, step: np.ndarray | None = None) -> None:
+        size = count + (step is not None)
+        upper = np.zeros((size, size), dtype=int)
+        upper[np.triu_indices(size)] = 2 + size + np.arange(size * (size + 1) // 2)
+        self._found, self._count, self._places = found, count, np.maximum(upper, upper.T)
+        self.energy, self.volume_squared, self.gradient = found[..., 0], found[..., 1], found[..., 2 : 2 + count]
+        self.drift: np.ndarray | None = None
+        self._matrix: np.ndarray | None = None
+        if step is not None:
+            self._mixed = found[..., self._places[count, :count]]
+            self.gradient, self.drift = self.gradient + self._mixed * step[..., None], -self._mixed / found[..., -1:]
+            self.volume_squared = self.volume_squared * np.exp(2 * step)
+
+    def pull_back(self, matrix: np.ndarray) -> None:
+        """Count the derivatives in other variables, which a matrix takes to these."""
+        self._matrix, self.gradient = matrix, np.einsum("...i,...ij->...j", self.gradient, matrix)
+
+    @cached_property
+    def hessian(self) -> np.ndarray:
+        hessian = self._found[..., self._places[: self._count, : self._count]]
+        if self.drift is not None:
+            hessian += self._mixed[..., None] * self.drift[..., None, :]
+        return hessian if self._matrix is None else np.asarray(self._matrix.swapaxes(3, 4) @ hessian @ self._matrix)
 
 
 class LayerLaw:
@@ -63,10 +86,7 @@ class LayerLaw:
         self.scheme = custom_scheme(f"{len(rule.points)} points at four depths", points, weights)
         self._given, self._results = self.function(size), self.function(2 + size + size * (size + 1) // 2)
         self._nodes = owned_cell_nodes(self._given).reshape(-1, len(DEPTHS), len(rule.points))
-        self._log_volume = np.zeros(self._nodes.shape)
-        upper = np.zeros((size, size), dtype=int)
-        upper[np.triu_indices(size)] = 2 + size + np.arange(size * (size + 1) // 2)
-        self._hessian = np.maximum(upper, upper.T)
+        self._last: tuple[np.ndarray, Response] | None = None
 
     def function(self, size: int, values: np.ndarray | None = None) -> fd.Function:
         """A vector at each of the points."""
@@ -110,33 +130,26 @@ class LayerLaw:
         self._given.dat.data_wo[self._nodes] = variables
         with compiling():
             self._kernel()
-        return np.asarray(self._results.dat.data_ro[self._nodes])
+        return np.asarray(self._results.dat.data_ro.take(self._nodes, axis=0))
 
     def __call__(self, variables: np.ndarray) -> Response:
         """Where no thickness leaves the total normal stress at zero, the energy is NaN. Collective."""
-        count = self.count
         if not self._seeks_volume:
-            found = self._evaluate(variables)
-            return Response(found[..., 0], found[..., 1], found[..., 2 : 2 + count], found[..., self._hessian], None)
-        log_volume = self._log_volume
+            return Response(self._evaluate(variables), self.count)
+        log_volume = np.zeros(self._nodes.shape)
+        if self._last is not None:
+            before, last = self._last
+            ahead = np.einsum("...i,...i", last.drift, variables - before).clip(-0.3, 0.3)
+            log_volume = np.nan_to_num(np.log(last.volume_squared) / 2 + ahead + 0 * last.energy, posinf=0, neginf=0)
         for _ in range(MOST_STEPS):
             found = self._evaluate(np.concatenate([variables, log_volume[..., None]], axis=3))
-            stiffness = found[..., -1]
-            step = -found[..., 2 + count] / np.abs(stiffness)
+            step = -found[..., 2 + self.count] / np.abs(found[..., -1])
             log_volume = log_volume + step.clip(-0.3, 0.3)
             if not anywhere(self._surface.mesh.comm, (np.abs(step) > SETTLED).any()):
                 break
-        is_found = (np.abs(step) <= SETTLED) & (stiffness > 0)
-        self._log_volume = np.where(is_found, log_volume, 0)
-        mixed = found[..., self._hessian[count, :count]]
-        drift = -mixed / stiffness[..., None]
-        return Response(
-            np.where(is_found, found[..., 0], np.nan),
-            np.exp(2 * log_volume),
-            found[..., 2 : 2 + count] + mixed * step[..., None],
-            found[..., self._hessian[:count, :count]] + mixed[..., None] * drift[..., None, :],
-            drift,
-        )
+        found[~((np.abs(step) <= SETTLED) & (found[..., -1] > 0)), 0] = np.nan
+        self._last = variables, Response(found, self.count, step)
+        return self._last[1]
 
     def work(self, variables: np.ndarray, change: np.ndarray, response: Response, lever: np.ndarray) -> ufl.Form:
         """The integral of gradient · change through the layer, and of z times the `lever`, in terms of the data."""

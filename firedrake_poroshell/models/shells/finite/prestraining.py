@@ -70,4 +70,6 @@ class Prestraining(ShellEnergy):
             moved, turned = (part.imag * 1e30 for part in prestretch(variables + step, self.element.shears))
             stress = (response.hessian @ moved[..., None])[..., 0]
             tangent[..., i] = (stress[..., None, :] @ matrix + response.gradient[..., None, :] @ turned)[..., 0, :]
-        return response._replace(gradient=(response.gradient[..., None, :] @ matrix)[..., 0, :], hessian=tangent)
+        response.pull_back(matrix)
+        response.hessian = tangent
+        return response

@@ -9,7 +9,7 @@ from firedrake.petsc import PETSc
 from ....algebra.blocks import BlockMatrix, Vector, only, weighted_sum
 from ....algebra.cached_forms import CachedForm
 from ....algebra.krylov.options import SolverOptions
-from ....algebra.residual import Residual, Step
+from ....algebra.residual import Residual
 from ....geometry.quadrature import cell_measure
 from ....models.core.descriptions import PRESSURE, VELOCITY
 from ....models.core.residual import Label
@@ -105,7 +105,7 @@ class Correction:
         moments = [sum(outflow[name] @ pressures[name] for name in outflow) for outflow in self._outflows]
         return np.asarray(self._nodes.comm.allreduce(np.array(moments, dtype=float)))
 
-    def solve(self, unbalanced: Vector, traction: np.ndarray, rule: Step, w: Vector) -> tuple[Vector, np.ndarray]:
+    def solve(self, unbalanced: Vector, traction: np.ndarray, w: Vector) -> tuple[Vector, np.ndarray]:
         """The changes in w that balance a residual and a force on the openings. The velocity off the wall comes apart.
 
         The residual lacks the forces of a nonlinear wall.
@@ -116,11 +116,14 @@ class Correction:
             pushed = weighted_sum((-step, added.outflow(added.acceleration(traction))))
             solve = partial(self._changes, step, unbalanced, pushed)
             renew = partial(self._factorise, blocks, step)
-            change = solve() if self.wall is None else self.wall.balance(rule, w, solve, renew)
+            change = solve() if self.wall is None else self.wall.balance(w, solve, renew, self._free_part)
         with UPDATE:
             impulse = step * (traction - added.push(change))
             carried = blocks.momentum(change[VELOCITY]) if VELOCITY in change else 0
             return change, added.with_exact_flows(self._accelerate(impulse - carried), impulse)
+
+    def _free_part(self, vector: Vector) -> Vector:
+        return {name: self.constraints[name].free_part(values) for name, values in vector.items()}
 
     def _changes(self, step: float, *loads: Vector) -> Vector:
         change = self.linear.quick_solve([*loads], step)

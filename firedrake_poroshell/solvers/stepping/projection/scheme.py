@@ -70,13 +70,14 @@ class Projection(Scheme):
 
     def advance(self, history: list[TimeLevel], step: float) -> Outcome:
         residual, moving, now = self.residual, self.residual.model.displacements, history[-1]
-        levels, step, ahead = bdf2_guess(history, step, residual)
+        length, (levels, step, ahead) = step, bdf2_guess(history, step, residual)
         if self._version != residual.version:
             self._blocks, self._version = VelocityBlocks(residual, self._nodes), residual.version
         self._correction.set_up(self._blocks, step, now.lagged if now.lagged.keys() & moving else now.values)
         constraints, operator = self._correction.constraints, residual.jacobian(step, Label.SYMMETRIC)
         loads, prescribed, rule = posed_step(residual, levels, step, constraints)
-        self._rule = rule
+        if self._correction.wall is not None:
+            self._correction.wall.begin_step(history, length, rule)
         self._correction.require_balance(loads, operator, prescribed)
 
         # Extrapolated pressures would make the scheme unstable.
@@ -163,7 +164,7 @@ class Projection(Scheme):
         unbalanced = weighted_sum((1, load), (-1, others @ predicted))
         if nodes.has_wall:
             unbalanced[VELOCITY] -= prediction.forces(predicted[VELOCITY]) + lagged
-        change, projected = self._correction.solve(unbalanced, traction, self._rule, predicted)
+        change, projected = self._correction.solve(unbalanced, traction, predicted)
         felt = weighted_sum((1, predicted), (1, change))
         stress = self._rotational.solve(unbalanced[PRESSURE], change[PRESSURE], prediction.fluidity)
         rotational = self._correction.without_constant(stress)
