@@ -224,7 +224,7 @@ def heartbeat(mesh, wall_faces, inlet, outlets, args, earlier):
     length = fd.assemble(1 * fd.dx(domain=mesh)) / (section * radius)
     steps = max(args.period / crossing * max(length / 22, 1) ** 0.5, 160)
     fill_in(args, dt=earlier.get("dt", args.period / (FRAMES * (steps // FRAMES))))
-    options = {"ksp_rtol": 1e-7} if args.scheme == "bdf2" else {}
+    options = {"ksp_rtol": 1e-7} if args.scheme == "bdf2" and not args.tissue else {}
     options |= {"preset": args.solver} if args.solver else {}
     return ps.TimeStepper(model, args.dt, t, scheme=args.scheme, period=args.period, solver_parameters=options)
 
@@ -234,7 +234,11 @@ def held_volume(state):
     if "displacement" not in state:
         return 0.0
     wall = state.model.surface
-    swelling = fd.assemble(fd.dot(state.displacement, wall.normal) * wall.dx)
+    u, area = state.displacement, wall.normal
+    if "deformed_thickness" in state:  # The area vector's mean on the way
+        slopes = fd.grad(u)
+        area += (fd.tr(slopes) * wall.normal - slopes.T * wall.normal) / 2 + fd.cofac(slopes) * wall.normal / 3
+    swelling = fd.assemble(fd.dot(u, area) * wall.dx)
     return swelling + (state.fluid_content if "pore_pressure_modes" in state else 0)
 
 

@@ -41,6 +41,8 @@ def estimate_error(state: State) -> fd.Function:
         density = body.tension * fd.dot(jump, jump)
     else:
         section, degree = body.section, body.element.degree
+        if not all(layer.sheet.is_linear for layer in section.layers):
+            raise TypeError("The error is estimated in a quadratic energy, which a hyperelastic shell does not have.")
         strain_degree = max(degree - 1, 1)
         stretch, bend = (_unsmooth_part(state[f"{kind}_strain"], strain_degree) for kind in ("membrane", "bending"))
         density = section.work(0, stretch, stretch) + 2 * section.work(1, stretch, bend) + section.work(2, bend, bend)

@@ -33,6 +33,7 @@ from ..warning_classes import ModelWarning
 from .transport.results import SoluteResults, solute_names, solute_of
 
 SHEAR = "wall_shear_stress"
+STRESSES = ("_stress", "von_mises", "membrane_force", "bending_moment", "shear_force")
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
@@ -154,7 +155,12 @@ class State(Mapping[str, fd.Function]):
 
     def _derived(self, name: str) -> fd.Function:
         output: Output = self._outputs[name]
-        if name.endswith("von_mises") and self._mean_advected is not None:
+        if self._mean_advected is not None and self.model.energy is not None and name.endswith(STRESSES):
+            message = (
+                f"The {name} of a period_mean is that of the mean displacement, and a nonlinear shell's own differs."
+            )
+            warnings.warn(message, ModelWarning, stacklevel=3)
+        elif name.endswith("von_mises") and self._mean_advected is not None:
             message = "The von_mises of a period_mean is that of the mean stress, which may be less than its own mean."
             warnings.warn(message, ModelWarning, stacklevel=3)
         with self.data_as_it_was():

@@ -356,7 +356,7 @@ class Shell(Model):
     @staticmethod
     def prestraining(energy: ShellEnergy) -> Prestraining:
         """For the energy of a model that has this shell."""
-        return Prestraining(*energy.arguments, None, energy.wall)
+        return Prestraining(*energy.arguments, None, energy.wall, [points.law for points in energy.layers])
 
     def stiffening(self, force: Expr, pressure: Expr) -> ufl.Form:
         """That of a membrane force, and of a pressure that follows the surface."""

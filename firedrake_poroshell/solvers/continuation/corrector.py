@@ -168,7 +168,8 @@ class _Problem:
             return int(Reason.CONVERGED_ITERATING)
         *_, before, last = self._corrections
         # The next correction would shrink at least as much as the last did.
-        error = last * (last / np.maximum(before, last + 1e-300)).max()
+        ksp = self._linear.krylov.ksp
+        error = last * max((last / np.maximum(before, last + 1e-300)).max(), ksp.rtol * (ksp.type != "preonly"))
         stride = np.max(self._corrections, axis=0)
         allowed = snes.stol * np.maximum(self._whole, stride) if self._aim.is_final else ON_THE_WAY * stride
         if (error <= allowed + self._floor).all():

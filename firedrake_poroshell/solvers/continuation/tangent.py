@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ...algebra.blocks import BlockMatrix, Vector, dot, only, weighted_sum
+from ...algebra.krylov.guesses import EarlierSolutions
 from ...algebra.krylov.options import SolverOptions
 from ...algebra.residual import Residual
 from ...geometry.nearest import diameter
@@ -13,6 +14,8 @@ from ..presets.recipe import Preconditioning
 from ..stability import COUNTING, Stressed, place_of_largest
 
 KRYLOV_SIZE = 30
+FORCING = 1e-4
+"""The tolerance of a Krylov solve for one of Newton's corrections, of which a step takes at least two."""
 
 
 class Tangent(Stressed):
@@ -32,6 +35,10 @@ class Tangent(Stressed):
         if self.preset.is_factorised and not self.has_fluid:
             options.suggest(COUNTING)
             options.expected -= COUNTING.keys()
+        if self.has_fluid and not options.has_any("ksp_rtol"):
+            options.suggest({"ksp_rtol": FORCING})
+        # Earlier corrections are no guess of the next.
+        self._earlier = EarlierSolutions("preonly")
         self.size = diameter(self.spaces[self.moving].mesh())
 
     def _iterate(self) -> tuple:

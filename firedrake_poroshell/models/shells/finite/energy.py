@@ -34,6 +34,7 @@ class ShellEnergy:
     Args:
         prestrain: The fields whose linear strains are the logarithm of the prestretch, if there is one.
         wall: The model that has the pores, the name of their pressure, and those of each layer.
+        laws: Another energy's, whose kernels it then shares.
     """
 
     is_symmetric, revision = True, 0
@@ -45,6 +46,7 @@ class ShellEnergy:
         shear_factor: Expr,
         prestrain: Fields | None = None,
         wall: tuple[Model, str, Sequence[Saturation | None]] | None = None,
+        laws: Sequence[LayerLaw] | None = None,
     ) -> None:
         self.element, self.arguments, self._prestrain = element, (element, section, shear_factor), prestrain
         self.wall, self.mesh, self.positions = wall, element.surface.mesh, element.position.dat.data_ro
@@ -52,10 +54,9 @@ class ShellEnergy:
         modes = [int(component) for own in pores if own is not None for component in own.components]
         self.points, self.layers = SectionPoints(element.undeformed, model.spaces, pressure, len(modes)), list[Any]()
         first = self.points.first_mode
-        for layer, own in zip(section.layers, pores, strict=True):
-            law = LayerLaw(
-                element.surface, element.undeformed.rule, layer, shear_factor if element.shears else None, own
-            )
+        pairs, factor = list(zip(section.layers, pores, strict=True)), shear_factor if element.shears else None
+        laws = laws or [LayerLaw(element.surface, element.undeformed.rule, layer, factor, own) for layer, own in pairs]
+        for law, (layer, own) in zip(laws, pairs, strict=True):
             places = [first + modes.index(component) for component in (() if own is None else own.components)]
             self.layers.append(LayerPoints(law, layer, own, first, places))
         self.values = {}
