@@ -1,7 +1,7 @@
 """The baseline of large_speed.py: NGSolve's nonlinear Koiter shell, after Neunteufel and Schöberl, on the same meshes.
 
 Each edge's angle counts from the mean normal of the last load step. The membrane strain is interpolated into Regge's
-elements, and the moments are condensed.
+elements by a multiplier, which is quicker than `Interpolate`. Both are condensed, as are the moments.
 """
 
 import ngsolve as ng
@@ -10,7 +10,8 @@ from large_timing import serve
 from ngsolve.meshes import MakeStructuredSurfaceMesh
 
 X, Y, Z = ng.x, ng.y, ng.z
-TOLERANCE, MOST_STEPS = 1e-4, 25
+IS_COMPILED = False
+TOLERANCE, MOST_STEPS = 1e-4, 20
 
 
 def annulus(cells):
@@ -50,16 +51,19 @@ def prepare(name, degree, cells):
     shape.Set(ng.CF(case["chart"]) - ng.CF((X, Y, Z)), definedon=everywhere, dual=True)
     mesh.SetDeformation(shape)
 
+    regge = ng.HCurlCurl(mesh, order=degree - 1, discontinuous=True)
     space = (
         ng.VectorH1(mesh, order=degree, **case["fixed"])
         * ng.HDivDivSurface(mesh, order=degree - 1, discontinuous=True)
         * ng.NormalFacetSurface(mesh, order=degree - 1, dirichlet_bbnd=case["unturned"])
+        * regge
+        * regge
     )
     solution, free = ng.GridFunction(space), space.FreeDofs(True)
     per_axis = space.components[0].ndof // 3
     if case["forces"]:
         free[2 * per_axis + vertices[0, 0, 0]] = False
-    (u, moment, turn), (e, young, nu) = space.TrialFunction(), case["section"]
+    (u, moment, turn, strain, force), (e, young, nu) = space.TrialFunction(), case["section"]
     n, t = ng.specialcf.normal(3), ng.specialcf.tangential(3)
     conormal, projector = ng.Cross(n, t), ng.Id(3) - ng.OuterProduct(n, n)
 
@@ -83,14 +87,19 @@ def prepare(name, degree, cells):
     edge_normal = ng.Normalize(in_plane(carried) - (in_plane(carried) * tangent) * tangent)
     kink = ng.acos(conormal * ng.Normalize(in_plane(first))) - ng.acos(ng.Cross(normal, tangent) * edge_normal)
     bending = (u.Operator("hesseboundary").trans * normal).Reshape((3, 3)) + (1 - normal * n) * ng.Grad(n)
-    regge = ng.HCurlCurl(mesh, order=degree - 1, discontinuous=True)
-    strain, moment = ng.Interpolate((stretch.trans * stretch - projector) / 2, regge), moment.Trace()
+    strain, moment, force = strain.Trace(), moment.Trace(), force.Operator("dual")
+    tie = ng.InnerProduct((stretch.trans * stretch - projector) / 2 - strain, force)
     membrane = e * young / (2 - 2 * nu**2) * ((1 - nu) * ng.InnerProduct(strain, strain) + nu * ng.Trace(strain) ** 2)
     compliance = 6 / (young * e**3) * ((1 + nu) * ng.InnerProduct(moment, moment) - nu * ng.Trace(moment) ** 2)
     energy = ng.BilinearForm(space, symmetric=True, condense=True)
-    energy += ng.Variation(membrane * ng.ds).Compile()
-    energy += ng.Variation((ng.InnerProduct(moment, bending) - compliance) * ng.ds).Compile()
-    energy += ng.Variation((turn.Trace() * conormal - kink) * (moment * conormal * conormal) * rim).Compile()
+    for part in (
+        membrane * ng.ds,
+        tie * ng.ds,
+        tie * rim,
+        (ng.InnerProduct(moment, bending) - compliance) * ng.ds,
+        (turn.Trace() * conormal - kink) * (moment * conormal * conormal) * rim,
+    ):
+        energy += ng.Variation(part).Compile(realcompile=IS_COMPILED, wait=True)
     if case["lifted"]:
         energy += ng.Variation(-0.8 * share * u[2] * ng.ds(definedon=mesh.BBoundaries(case["lifted"])))
     forces, residual, change = (solution.vec.CreateVector() for _ in range(3))
@@ -130,4 +139,4 @@ def prepare(name, degree, cells):
 if __name__ == "__main__":
     ng.SetNumThreads(1)
     ng.ngsglobals.msg_level = 0
-    serve(prepare, load_steps=(1, 2, 3, 4, 6, 8, 12, 20, 40))
+    serve(prepare, load_steps=(2, 4, 6, 8, 12, 16, 24))

@@ -2,6 +2,7 @@
 
 import json
 import sys
+from itertools import islice
 
 from shell_timing import least_time
 
@@ -14,16 +15,16 @@ def is_accurate(name, values):
 
 
 def measure(prepare, name, degree, load_steps):
-    """On the coarsest mesh that is within 1%, with the quickest of the three fewest numbers of load steps that are."""
+    """On the coarsest mesh that is within 1%, with the quicker of the two fewest numbers of load steps that are.
+
+    The time includes making the mesh and the forms.
+    """
     for cells in CELLS[name]:
         solve = prepare(name, degree, cells)
-        if is_accurate(name, solve(load_steps[max(len(load_steps) - 2, 0)])):
-            counts = []
-            for count in load_steps:
-                counts += [count] * (len(counts) < 3 and is_accurate(name, solve(count)))
-            seconds, steps = min((least_time(lambda _, n=n, run=solve: run(n), 3), n) for n in counts)
-            whole = least_time(lambda _, cells=cells, steps=steps: prepare(name, degree, cells)(steps), 3)
-            return {"degree": degree, "cells": cells, "steps": steps, "the solve": seconds, "from the start": whole}
+        if is_accurate(name, solve(load_steps[-1])):
+            counts = islice((count for count in load_steps if is_accurate(name, solve(count))), 2)
+            times = [(least_time(lambda _, n=n, c=cells: prepare(name, degree, c)(n), 2), n) for n in counts]
+            return {"degree": degree, "cells": cells, "steps": min(times)[1], "seconds": min(times)[0]}
     return None
 
 

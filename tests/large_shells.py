@@ -63,3 +63,31 @@ QUARTERS = {
     hemisphere: [[2.596, 3.833], [3.406, 5.902], [3.816, 7.234], [4.067, 8.178]],
 }
 """At a quarter, a half, three quarters and all of the load."""
+
+
+MIRRORS = [ps.Symmetry(1, (0, 1, 0)), ps.Symmetry(2, (1, 0, 0)), ps.Symmetry([3, 4], (0, 0, 1))]
+"""They make a `quarter_tube` part of a long one, at fixed length."""
+ILIAC = 7.64, 996.6, 524.6, 49.98, 0.226
+AORTA = [(22.57, 276.45, 42.85, 42.85, 0.246), (14.30, 290.22, 4.87, 35.01, 0.224), (1.61, 278.86, 87.62, 42.78, 0.275)]
+RING_STIFFNESS = 0.01**3 / (12 * 0.91)
+
+
+def quarter_tube(radius=1.0, length=0.2, cells=8):
+    r, height = fd.Constant(radius), fd.Constant(length)
+    return ps.Midsurface.from_chart(
+        fd.UnitSquareMesh(cells, 1), lambda s, t: (r * fd.cos(fd.pi / 2 * s), r * fd.sin(fd.pi / 2 * s), height * t)
+    )
+
+
+def ring(suction, kind=ps.NaghdiShell, density=None, **options):
+    """A long tube of radius 1 under an outer pressure, in units of D/R³."""
+    material, pressure = ps.Elastic(1, 0.3, density=density), -RING_STIFFNESS * suction
+    return kind(quarter_tube(), 0.01, material, **{"pressure": pressure, "bcs": MIRRORS, "nonlinear": True} | options)
+
+
+def swelling(state):
+    return state.probe("displacement", (0, 0.5))[0]
+
+
+def half_axes(state):
+    return sorted(1 + state.probe("displacement", (i, 0.5))[i] for i in (0, 1))

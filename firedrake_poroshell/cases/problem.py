@@ -18,6 +18,9 @@ from ..models.coupled.fluid_shell import FluidShell
 from ..models.fluids.navier_stokes import NavierStokes
 from ..models.fluids.stokes import Stokes
 from ..models.fluids.viscosity import CarreauYasuda
+from ..models.materials.arterial import HolzapfelGasserOgden
+from ..models.materials.mooney_rivlin import MooneyRivlin
+from ..models.materials.neo_hookean import NeoHookean
 from ..models.materials.orthotropic import Orthotropic
 from ..models.materials.section import by_layer
 from ..models.porous.biot_shell import BiotShell
@@ -158,6 +161,7 @@ class Problem:
             bcs=bcs,
             degree=wall.degree,
             prestress=data(wall.prestress),
+            nonlinear=wall.nonlinear,
         )
         if not (pores := wall.pores):
             return shell
@@ -169,6 +173,14 @@ class Problem:
 
     def _material(self, material: schema.Material) -> Any:
         young, across, shear = self.data([material.young, material.young_across, material.shear_modulus])
+        both = {"bulk_modulus": self.data(material.bulk_modulus), "density": self.data(material.density)}
+        if material.model == "neo_hookean":
+            return NeoHookean(shear, **both)
+        if material.model == "mooney_rivlin":
+            return MooneyRivlin(self.data(material.c1), self.data(material.c2), **both)
+        if material.model == "holzapfel_gasser_ogden":
+            fibres = self.data(material.k1), material.k2, material.fibre_angle, material.dispersion or 0
+            return HolzapfelGasserOgden(shear, *fibres, axis=material.axis, **both)
         if material.direction is None:
             return Elastic(young, material.poisson, density=self.data(material.density))
         return Orthotropic(

@@ -3,6 +3,7 @@
 from ..algebra.residual import Residual
 from ..warning_classes import LinearRangeWarning, ResolutionWarning, WarnOnce
 from .buckling import Buckling
+from .continuation.wetted_stability import WettedStability
 from .state import State
 from .subproblem import Subproblem
 
@@ -12,6 +13,8 @@ class Diagnostics:
 
     def __init__(self, residual: Residual) -> None:
         self._residual, self._buckling, self.warn = residual, Buckling(residual), WarnOnce()
+        self._is_wetted = residual.energy is not None and residual.is_in_time and bool(residual.velocities)
+        self._wetted = WettedStability(residual)
         self._check_model()
 
     def _check_model(self) -> None:
@@ -28,6 +31,8 @@ class Diagnostics:
             warn("motion", model.gathered("check_motion", state[model.displacements[0]])[:1], LinearRangeWarning)
         if not warn.topics & {"motion", "buckling"}:
             warn("buckling", self._buckling.check(state.vectors, shell), LinearRangeWarning)
+        if self._is_wetted and "unstable" not in warn.topics and not model.unilateral:
+            warn("unstable", self._wetted.check(state.vectors))
         if "result" not in warn.topics:
             warn("result", model.gathered("check_result", state), ResolutionWarning)
         if "flow" not in warn.topics:

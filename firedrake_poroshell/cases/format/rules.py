@@ -7,6 +7,15 @@ from ...models.materials.section import by_layer
 from .schema import ByShear, Description, Fluid, Pulse, Wall, Waveform
 from .tables import Fault, Key, Table, at, listed
 
+MATERIALS = {
+    "elastic": (["young", "poisson"], []),
+    "orthotropic": (["young", "poisson", "direction", "young_across", "shear_modulus"], []),
+    "neo_hookean": (["shear_modulus"], ["bulk_modulus"]),
+    "mooney_rivlin": (["c1", "c2"], ["bulk_modulus"]),
+    "holzapfel_gasser_ogden": (["shear_modulus", "k1", "k2", "fibre_angle"], ["dispersion", "axis", "bulk_modulus"]),
+}
+"""The keys that each needs, and those that it may have beside a density."""
+
 
 def verify(case: Description) -> None:
     """Raise a `Fault` at the first such key."""
@@ -96,9 +105,16 @@ def _wall(case: Description, wall: Wall) -> None:
     _fit_layers(wall, wall, "material")
     for number, material in enumerate(listed(wall.material)):
         with at("material", *[number] * isinstance(wall.material, list)):
-            for name in ("direction", "young_across", "shear_modulus"):
-                _needs(material.model == "orthotropic", "for an orthotropic material", material, name)
-                _only_if(material.model == "orthotropic", 'model = "orthotropic"', material, name)
+            needed, optional = MATERIALS[material.model]
+            for name in needed:
+                _needs(
+                    True, f"for {'an' if material.model[0] in 'eo' else 'a'} {material.model} material", material, name
+                )
+            for name in material.given(
+                *sorted(type(material).model_fields.keys() - {"model", "density", *needed, *optional})
+            ):
+                models = [f'"{model}"' for model, keys in MATERIALS.items() if name in keys[0] + keys[1]]
+                _only_if(False, f"model = {' or '.join(models)}", material, name)
     if wall.pores:
         with at("pores"):
             _fit_layers(wall, wall.pores, "biot", "storage", "permeability")

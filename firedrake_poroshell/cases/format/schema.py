@@ -158,13 +158,21 @@ class Fluid(Table):
 
 
 class Material(Table):
-    model: Literal["elastic", "orthotropic"] = "elastic"
-    young: u.Modulus
-    poisson: Annotated[Number, Field(gt=-1, le=0.5)]
+    model: Literal["elastic", "orthotropic", "neo_hookean", "mooney_rivlin", "holzapfel_gasser_ogden"] = "elastic"
+    young: u.Modulus | None = None
+    poisson: Annotated[Number, Field(gt=-1, le=0.5)] | None = None
     density: u.Density | None = None
     direction: Direction | None = None
     young_across: u.Modulus | None = None
     shear_modulus: u.Modulus | None = None
+    bulk_modulus: u.Modulus | None = None
+    c1: u.Pressure | None = None
+    c2: u.Pressure | None = None
+    k1: u.Pressure | None = None
+    k2: Positive | None = None
+    fibre_angle: Annotated[Number, Field(ge=-90, le=90)] | None = None
+    dispersion: Annotated[Number, Field(ge=0, le=1 / 3)] | None = None
+    axis: Direction | None = None
 
 
 class Pores(Table):
@@ -197,6 +205,7 @@ class Support(Table):
 class Wall(Table):
     face: Where | None = None
     theory: Literal["naghdi", "koiter"] = "naghdi"
+    nonlinear: Flag = False
     degree: Count | None = None
     thickness: Annotated[Thickness | list[Thickness], by_layer(Thickness)]
     prestress: u.Pressure | None = None

@@ -73,7 +73,7 @@ def balances(problem: Problem, states: Sequence[State]) -> Iterator[tuple[str, f
     dry = ["inner", "outer"][len(case.fluids()) :] if wall else []
     flows, held = [last.flux(face, outer=outer) for face, outer in ends], list[Callable[[State], float]]()
     if surface and case.fluid and not case.outer_fluid:
-        held.append(lambda state: fd.assemble(fd.dot(state.displacement, surface.normal) * surface.dx))
+        held.append(lambda state: fd.assemble(state.model.part_with("swept_volume").swept_volume(state)))
     if wall and wall.pores:
         held.append(lambda state: state.fluid_content)
         flows += [last.seepage(face) for face in dry]

@@ -364,6 +364,12 @@ class Shell(Model):
         work = tension_work(force, u, v) - pressure * fd.dot(added_area(u, self.surface.normal), v)
         return work * compiled_with(self.dx, mode="vanilla")
 
+    def swept_volume(self, fields: Fields) -> ufl.Form:
+        u, element, area = fields["displacement"], self.element, self.surface.normal
+        if isinstance(element, FiniteHybridElement):
+            area = (element.area_normal + 4 * element.area_vector(u / 2) + element.area_vector(u)) / 6
+        return fd.dot(u, area) * self.surface.dx
+
     def loads_in_results(self) -> list[Expr]:
         return [] if self.pressure is None else [self.pressure]
 

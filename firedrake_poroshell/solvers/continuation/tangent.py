@@ -24,6 +24,7 @@ class Tangent(Stressed):
     Attributes:
         drag: A term that is added to the matrix.
         size: That of the shell.
+        softening: The most by which the stresses divided a mode's stiffness, in the last `unstable_mode`.
     """
 
     def __init__(
@@ -96,6 +97,7 @@ class Tangent(Stressed):
         count = min(len(basis), KRYLOV_SIZE)
         values, vectors = np.linalg.eig(hessenberg[:count, 1 : count + 1])
         errors = np.abs(hessenberg[count, count] * vectors[-1:]).ravel() + np.abs(values.imag)
+        self.softening = float(values.real.max(initial=1))
         if not (is_unstable := values.real < -20 * errors).any():
             return None
         # Of the negative values, the least in size is that of the mode which buckled first.

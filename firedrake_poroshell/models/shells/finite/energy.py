@@ -179,6 +179,13 @@ class Stressed:
             stored += (points.weights * response.energy).sum(axis=1)
         return float(np.vdot(self._energy.points.weights, stored))
 
+    @property
+    def compression(self) -> np.ndarray:
+        """Over the owned cells, the sums of the squares of the compressive membrane force and of the whole one."""
+        first, second, mixed = np.moveaxis(self.resultants[..., :3].mean(axis=1), -1, 0)
+        mean, radius = (first + second) / 2, np.hypot(first - second, mixed) / 2
+        return np.array([np.sum(np.maximum(radius - mean, 0) ** 2), np.sum(mean**2 + radius**2)])
+
     def forces(self) -> np.ndarray:
         self._energy.element.follow(self.shape)
         resultants = self.resultants

@@ -41,6 +41,10 @@ class SectionPoints:
         self.first_mode = 6 + self._shear.shape[2]
         self.size, self._others = self.first_mode + modes, self._shear.shape[3] + self._pressure.shape[2]
 
+    def in_frame(self, extensions: np.ndarray) -> np.ndarray:
+        """A tensor's components, from its values along the edge vectors at each point."""
+        return np.asarray((self._to_frame @ extensions[..., None])[..., 0])
+
     def _of_strains(self, strains: np.ndarray) -> np.ndarray:
         """They have a further, last axis."""
         cells, _, nodes, _, width = strains.shape
@@ -82,6 +86,7 @@ class LayerPoints:
 
     thickness: np.ndarray
     weights: np.ndarray
+    z: np.ndarray
 
     def __init__(
         self, law: LayerLaw, layer: Layer, pores: Saturation | None, first_mode: int, modes: Sequence[int]
@@ -95,10 +100,8 @@ class LayerPoints:
         place = fd.as_vector([self.layer.thickness, self.layer.centre])
         values = uniform_value(place)[None, None, None] if is_uniform(place) else self.law.at_points(place)
         self.thickness = values[..., 0]
-        self.weights, z = (
-            self.thickness * DEPTH_WEIGHTS[:, None] / 2,
-            values[..., 1] + self.thickness * DEPTHS[:, None] / 2,
-        )
+        self.weights = self.thickness * DEPTH_WEIGHTS[:, None] / 2
+        self.z = z = values[..., 1] + self.thickness * DEPTHS[:, None] / 2
         # Those of the picked variables in the law's.
         self._factors = np.ones((*z.shape, len(self.picks)))
         self._factors[..., 3:6] = z[..., None]
