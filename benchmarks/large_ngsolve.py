@@ -4,14 +4,17 @@ Each edge's angle counts from the mean normal of the last load step. The membran
 elements by a multiplier, which is quicker than `Interpolate`. Both are condensed, as are the moments.
 """
 
+import json
+import sys
+import time
+
 import ngsolve as ng
 import numpy as np
-from large_timing import serve
+from large_timing import CELLS, is_accurate
 from ngsolve.meshes import MakeStructuredSurfaceMesh
 
 X, Y, Z = ng.x, ng.y, ng.z
-IS_COMPILED = False
-TOLERANCE, MOST_STEPS = 1e-4, 20
+TOLERANCE, MOST_STEPS, LOAD_STEPS = 1e-4, 20, (4, 6, 8, 12, 16, 24)
 
 
 def annulus(cells):
@@ -42,7 +45,7 @@ def hemisphere(cells):
     }
 
 
-def prepare(name, degree, cells):
+def prepare(name, degree, cells, is_compiled=False):
     """Build the problem, and return a function that solves it in some load steps. That gives None if it fails."""
     case, share = {"annulus": annulus, "hemisphere": hemisphere}[name](cells), ng.Parameter(0)
     mesh = MakeStructuredSurfaceMesh(quads=False, nx=case["cells"][0], ny=case["cells"][1])
@@ -87,7 +90,7 @@ def prepare(name, degree, cells):
     edge_normal = ng.Normalize(in_plane(carried) - (in_plane(carried) * tangent) * tangent)
     kink = ng.acos(conormal * ng.Normalize(in_plane(first))) - ng.acos(ng.Cross(normal, tangent) * edge_normal)
     bending = (u.Operator("hesseboundary").trans * normal).Reshape((3, 3)) + (1 - normal * n) * ng.Grad(n)
-    strain, moment, force = strain.Trace(), moment.Trace(), force.Operator("dual")
+    strain, moment, force = strain.Trace(), moment.Trace(), force.Operator("dualbnd")
     tie = ng.InnerProduct((stretch.trans * stretch - projector) / 2 - strain, force)
     membrane = e * young / (2 - 2 * nu**2) * ((1 - nu) * ng.InnerProduct(strain, strain) + nu * ng.Trace(strain) ** 2)
     compliance = 6 / (young * e**3) * ((1 + nu) * ng.InnerProduct(moment, moment) - nu * ng.Trace(moment) ** 2)
@@ -99,7 +102,7 @@ def prepare(name, degree, cells):
         (ng.InnerProduct(moment, bending) - compliance) * ng.ds,
         (turn.Trace() * conormal - kink) * (moment * conormal * conormal) * rim,
     ):
-        energy += ng.Variation(part).Compile(realcompile=IS_COMPILED, wait=True)
+        energy += ng.Variation(part).Compile(realcompile=is_compiled, wait=True)
     if case["lifted"]:
         energy += ng.Variation(-0.8 * share * u[2] * ng.ds(definedon=mesh.BBoundaries(case["lifted"])))
     forces, residual, change = (solution.vec.CreateVector() for _ in range(3))
@@ -136,7 +139,19 @@ def prepare(name, degree, cells):
     return solve
 
 
+def quickest(name, degree, fewest_cells):
+    """With the fewest load steps that converge, on the coarsest mesh that is within 1%. Only the solve is timed."""
+    for cells in (cells for cells in CELLS[name] if cells >= fewest_cells):
+        solve = prepare(name, degree, cells)
+        steps, values = next(((n, found) for n in LOAD_STEPS if (found := solve(n))), (0, None))
+        if is_accurate(name, values):
+            solve, start = prepare(name, degree, cells, is_compiled=True), time.process_time()
+            solve(steps)
+            return {"degree": degree, "cells": cells, "steps": steps, "seconds": time.process_time() - start}
+    return None
+
+
 if __name__ == "__main__":
     ng.SetNumThreads(1)
     ng.ngsglobals.msg_level = 0
-    serve(prepare, load_steps=(2, 4, 6, 8, 12, 16, 24))
+    print(json.dumps(quickest(sys.argv[1], *map(int, sys.argv[2:]))))
