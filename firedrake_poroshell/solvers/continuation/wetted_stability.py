@@ -24,6 +24,7 @@ class WettedStability:
             return []
         residual.linearise(Point(values))
         wall = Tangent(residual, residual.model.displacements, SolverOptions("direct", PREFIX), Preconditioning())
+        wall.set_up()
         if (mode := wall.unstable_mode(math.inf)) is None:
             self._safe = squeeze * max(0.6 / max(1 - 1 / wall.softening, 1e-3), 1.25)
             return []
