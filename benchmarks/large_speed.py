@@ -44,7 +44,7 @@ def main():
     parser.add_argument("--degrees", type=int, nargs="+", default=[3, 4])
     args = parse(parser)
     # Its compiler's wrapper lies beside its Python.
-    os.environ["PATH"] += f"{os.pathsep}{Path(args.ngsolve).parent}"
+    os.environ["PATH"] = os.pathsep.join([str(Path(args.ngsolve).parent), os.environ["PATH"]])
     print("| Case | This package | NGSolve | Times faster |\n" + "| --- " * 4 + "|")
     for name in CELLS:
         own = [quickest(name, degree) for degree in args.degrees]

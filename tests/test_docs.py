@@ -64,6 +64,22 @@ def test_readme():
     assert state.flux("wall") == pytest.approx(-state.flux(["inlet", "outlet"]), rel=1e-6)
 
 
+def test_large_deformation():
+    names = run("large-deformation.md")
+    assert names["stretch"] == pytest.approx(1.1259, rel=1e-3)
+    assert names["hoop_stress"] == pytest.approx(13.33 * 4.745 * 1.1259**2 / 0.43, rel=5e-3)
+    squared = (1 + names["rubber"].probe("displacement", (0, 0.5))[0] / 4.745) ** 2
+    stress = 7.64 * (squared - 1 / squared) / (1 - (squared + 1 / squared - 2) / 2.3)
+    assert stress == pytest.approx(0.5 * 4.745 * squared / 0.43, rel=5e-3)
+    assert names["buckles_at"] == pytest.approx([100 * (0.05 / 4.745) ** 3 / 1e-4], rel=0.01)
+
+
+def test_modes():
+    names, bending = run("modes.md"), 2e11 * 2e-3**3 / 12
+    assert names["buckling"].factors[0] == pytest.approx(np.pi**2 / 4 * bending / 1e3, rel=1e-3)
+    assert names["vibration"].frequencies[0] == pytest.approx(3.516 * (bending / 15.6) ** 0.5 / (2 * np.pi), rel=1e-3)
+
+
 def test_tutorial():
     names = run("tutorial.md")
     # Slip, and ends that are free of shear, pass a little more than Poiseuille's law.

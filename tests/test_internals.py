@@ -289,3 +289,12 @@ def test_a_subclass_of_the_shared_constant_shares_a_constants_kernels(mesh):
         pass
 
     assert (Dial(1.0) * fd.dx(mesh)).signature() == (fd.Constant(2.0) * fd.dx(mesh)).signature()
+
+
+def test_a_kept_interpolation_follows_its_inputs(mesh):
+    factor, target = fd.Constant(2.0), fd.Function(fd.FunctionSpace(mesh, "CG", 1))
+    call = internals.interpolation_into(target, factor * mesh.coordinates[0])
+    for value in (2, 3):
+        factor.assign(value)
+        call()
+        assert target.dat.data_ro == pytest.approx(value * mesh.coordinates.dat.data_ro[:, 0])

@@ -31,6 +31,8 @@ class Diagnostics:
             warn("motion", model.gathered("check_motion", state[model.displacements[0]])[:1], LinearRangeWarning)
         if not warn.topics & {"motion", "buckling"}:
             warn("buckling", self._buckling.check(state.vectors, shell), LinearRangeWarning)
+        if model.energy is not None and "shape" not in warn.topics:
+            warn("shape", model.gathered("check_shape", state[model.displacements[0]]))
         if self._is_wetted and "unstable" not in warn.topics and not model.unilateral:
             warn("unstable", self._wetted.check(state.vectors))
         if "result" not in warn.topics:

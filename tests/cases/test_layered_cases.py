@@ -3,11 +3,15 @@
 import re
 from pathlib import Path
 
+import firedrake as fd
+import meshio
 import numpy as np
 import pytest
 from case_samples import reported, table
+from large_shells import MIRRORS, quarter_tube, swelling
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.internals import owned_cell_nodes
 from firedrake_poroshell.meshing import FibreWedge, layers
 
 (TEXT,) = re.findall(r"```toml\n(.*?)```", (Path(__file__).parents[2] / "docs/layers.md").read_text("utf-8"), re.DOTALL)
@@ -84,3 +88,56 @@ def test_a_membrane_follows_the_shear_of_the_mean_flow(tmp_path):
     assert state.seepage("outer") == pytest.approx(1e3 * flux * area, rel=0.02)
     with pytest.raises(ValueError, match="at_shear: It must rise"):
         case(tmp_path, text.replace('"10 Pa"', '"1 Pa"'))
+
+
+BALLOON = """
+[mesh]
+file = "tube.msh"
+units = "mm"
+
+[wall]
+thickness = ["0.02 mm", "0.02 mm", "0.02 mm"]
+pressure = "3 kPa"
+supports = [{edge = "on_boundary", kind = "symmetry", normal = [0, 0, 1]}]
+material = [
+    {model = "neo_hookean", shear_modulus = "50 kPa"},
+    {model = "mooney_rivlin", c1 = "10 kPa", c2 = "0.02 MPa", bulk_modulus = "1 MPa"},
+    {model = "holzapfel_gasser_ogden", shear_modulus = "8 kPa", k1 = "0.3 MPa", k2 = 5, fibre_angle = 30},
+]
+"""
+
+
+@pytest.mark.slow
+def test_hyperelastic_layers_in_millimetres_are_the_model_in_si(tmp_path):
+    tube = fd.CylinderMesh(16, 3, radius=1, depth=1)
+    meshio.write_points_cells(
+        tmp_path / "tube.vtu", tube.coordinates.dat.data_ro, {"triangle": owned_cell_nodes(tube.coordinates)}
+    )
+    found = case(tmp_path, BALLOON.replace("tube.msh", "tube.vtu")).run(tmp_path / "out")
+    materials = [
+        ps.NeoHookean(5e4),
+        ps.MooneyRivlin(1e4, 2e4, bulk_modulus=1e6),
+        ps.HolzapfelGasserOgden(8e3, 3e5, 5, 30),
+    ]
+    shell = ps.NaghdiShell(quarter_tube(1e-3, 2e-4), [2e-5] * 3, materials, pressure=3e3, bcs=MIRRORS)
+    assert found.probe("displacement", (1, 0, 0.5))[0] == pytest.approx(
+        1e3 * swelling(ps.StaticSolver(shell).solve()), rel=0.01
+    )
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        (", k2 = 5", "", r"k2(?s:.*)needed for a holzapfel_gasser_ogden material"),
+        (
+            'shear_modulus = "50 kPa"',
+            'shear_modulus = "50 kPa", poisson = 0.5',
+            r'poisson(?s:.*)needs model = "elastic"',
+        ),
+        ("k2 = 5", "k2 = 5, dispersion = 0.5", "dispersion"),
+    ],
+)
+def test_a_hyperelastic_materials_keys_are_checked(tmp_path, old, new, words):
+    (tmp_path / "tube.msh").touch()
+    with pytest.raises(ValueError, match=words):
+        case(tmp_path, BALLOON.replace(old, new))

@@ -1,12 +1,13 @@
 """Limit points, snapping, bifurcations, and the paths through them."""
 
 import re
+import warnings
 from itertools import pairwise
 
 import firedrake as fd
 import numpy as np
 import pytest
-from large_shells import ILIAC, MIRRORS, cantilever, half_axes, quarter_tube, ring, roof, strip, swelling
+from large_shells import ILIAC, MIRRORS, cantilever, half_axes, quarter_tube, ring, roll_up, roof, strip, swelling
 from scipy.special import ellipk
 
 import firedrake_poroshell as ps
@@ -189,3 +190,15 @@ def test_a_stiff_strip_swings_as_a_pendulum_and_resumes(shared_folder):
 def test_a_time_step_with_no_inertia_takes_load_steps():
     shell, measure = cantilever(time := fd.Constant(0.0))
     assert measure(ps.TimeStepper(shell, 1.0, time).step()) == pytest.approx([6.698, 3.286], rel=2e-3)
+
+
+def test_a_shell_that_passes_through_itself_gets_a_warning():
+    """The tube's walls touch at 5.247, and the strip is rolled up by a turn and a quarter."""
+    for model in (ring(5.5), roll_up(1.25)[0]):
+        with pytest.warns(ps.ModelWarning) as caught:
+            ps.StaticSolver(model).solve()
+        assert "passed through itself" in str(caught[-1].message)
+    for model in (ring(5.2), roll_up(1.0)[0]):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            ps.StaticSolver(model).solve()
+        assert not any("through itself" in str(each.message) for each in caught)

@@ -32,6 +32,7 @@ from .finite.element import FiniteHybridElement
 from .finite.energy import ShellEnergy
 from .finite.outputs import FiniteOutputs
 from .finite.prestraining import Prestraining
+from .finite.self_contact import Mirror, crossings
 from .hybrid_element import HybridElement
 from .needles import needle_cells
 from .outputs import shell_outputs
@@ -372,6 +373,18 @@ class Shell(Model):
 
     def loads_in_results(self) -> list[Expr]:
         return [] if self.pressure is None else [self.pressure]
+
+    def check_shape(self, displacement: fd.Function) -> list[str]:
+        return crossings(displacement, self._mirrors) if self.is_nonlinear else []
+
+    @cached_property
+    def _mirrors(self) -> list[Mirror]:
+        position, mirrors = self.element.position, []
+        for mirror in (condition for condition in self.bcs if isinstance(condition, Symmetry)):
+            normal, nodes = plane_frame(mirror)[0], facet_nodes(position.function_space(), mirror.where)
+            heights = np.concatenate(self.comm.allgather(position.dat.data_ro_with_halos[nodes] @ normal))
+            mirrors.append((normal, np.array([heights.min(), heights.max()])))
+        return mirrors
 
     def check_motion(self, displacement: fd.Function) -> list[str]:
         if self.is_nonlinear:
