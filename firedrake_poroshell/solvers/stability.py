@@ -51,7 +51,11 @@ class Stressed(Subproblem):
         schur = np.diag(1.0 * (np.arange(columns.shape[1]) < sum(counts))) - system.comm.allreduce(
             columns.T @ responses
         )
-        return columns, responses, schur
+        # A thin shell's two blocks differ by twenty orders, which would hide the smaller one's signs.
+        held, scale = sum(counts), np.ones(len(schur))
+        scale[held:] = np.abs(schur[held:, held:]).max(axis=1) ** -0.5
+        scale[:held] = 1 / np.abs(schur[:held, held:] * scale[held:]).max(axis=1)
+        return columns * scale, responses * scale, schur * np.outer(scale, scale)
 
     def _without_springs(self, solution: np.ndarray) -> np.ndarray:
         if not self.null.motions.count:

@@ -149,6 +149,8 @@ class StaticSolver(Solver):
             if len(path.states) < 2:
                 raise
             ending = str(error)
+        finally:
+            self._elastic.linear.set_drag(0)
         warnings.warn(f"The path ends at the factor {path.factors[-1]:.6g}. {ending}", SolverWarning, stacklevel=2)
         return path
 

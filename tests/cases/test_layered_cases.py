@@ -90,7 +90,8 @@ def test_a_membrane_follows_the_shear_of_the_mean_flow(tmp_path):
         case(tmp_path, text.replace('"10 Pa"', '"1 Pa"'))
 
 
-BALLOON = """
+BALLOON = """version = 1
+
 [mesh]
 file = "tube.msh"
 units = "mm"

@@ -7,7 +7,19 @@ from itertools import pairwise
 import firedrake as fd
 import numpy as np
 import pytest
-from large_shells import ILIAC, MIRRORS, cantilever, half_axes, quarter_tube, ring, roll_up, roof, strip, swelling
+from large_shells import (
+    ILIAC,
+    MIRRORS,
+    RING_STIFFNESS,
+    cantilever,
+    half_axes,
+    quarter_tube,
+    ring,
+    roll_up,
+    roof,
+    strip,
+    swelling,
+)
 from scipy.special import ellipk
 
 import firedrake_poroshell as ps
@@ -202,3 +214,23 @@ def test_a_shell_that_passes_through_itself_gets_a_warning():
         with warnings.catch_warnings(record=True, action="always") as caught:
             ps.StaticSolver(model).solve()
         assert not any("through itself" in str(each.message) for each in caught)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_regular", [True, False])
+def test_a_whole_tube_buckles_in_some_attitude(is_regular):
+    """Any attitude will do, so its stiffness is singular but for the error of the mesh."""
+    uneven, plane = fd.Constant(0.0 if is_regular else 0.02), fd.PeriodicRectangleMesh(24, 1, 1, 1, direction="x")
+
+    def chart(s, t):
+        angle = 2 * fd.pi * s + uneven * (fd.sin(8 * fd.pi * s + 1) + 3 * fd.sin(2 * fd.pi * s))
+        return fd.cos(angle), fd.sin(angle), 0.3 * t
+
+    surface, options = ps.Midsurface.from_chart(plane, chart), {"bcs": [ps.Symmetry("on_boundary", (0, 0, 1))]}
+    shell = ps.KoiterShell(surface, 0.01, ps.Elastic(1, 0.3), pressure=-4 * RING_STIFFNESS, nonlinear=True, **options)
+    with pytest.warns(ps.ModelWarning, match="loses its stability"):
+        solved = ps.StaticSolver(shell).solve()
+    for state in [solved, *([ps.StaticSolver(shell).follow_path().states[-1]] if is_regular else [])]:
+        points = [surface.position((s, 0.5)) + state.probe("displacement", (s, 0.5)) for s in np.arange(200) / 200]
+        radii = np.linalg.norm(np.array(points)[:, :2], axis=1)
+        assert (radii.min(), radii.max()) == pytest.approx(BUCKLED[4], rel=5e-3)

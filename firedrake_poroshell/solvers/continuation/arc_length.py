@@ -104,6 +104,7 @@ class ArcLength:
                 self._weight = ramp.travel(station.plus(-1, ramp.start).w) / highest
             heading, has_switched = self._unit(onward), mode is not None
             if mode is not None:
+                ramp.linear.set_drag(ramp.linear.faint_drag(mode))
                 sideways = Station(nudge(ramp, station, mode), 0.0)
                 heading, length, halvings = self._unit(sideways), self._dot(sideways, sideways) ** 0.5, 0
             elif event or halvings >= BISECTIONS + 2:

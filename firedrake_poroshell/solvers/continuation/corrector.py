@@ -47,7 +47,7 @@ class Aim:
         leash: The miss at which to give up.
         is_final: Whether the solution is wanted for itself.
         normal: The weights of the unknowns and the factor in a sum that must keep its predicted value.
-        tether: The unknowns to which the linear solver's `drag` ties the shell.
+        tether: The unknowns to which the linear solver's `drag` ties the shell, if not the predicted ones.
     """
 
     origin: Station
@@ -126,8 +126,7 @@ class _Problem:
             self.failure = error
         if self.failure is not None:
             return np.full(len(values), np.nan)
-        if self._aim.tether:
-            parts.append(linear.drag @ weighted_sum((1, self._aim.tether), (-1, self._reached.w)))
+        parts.append(linear.drag @ weighted_sum((1, self._aim.tether or self._predicted.w), (-1, self._reached.w)))
         balanced, system = linear.null.balanced(parts), linear.system
         return -self._flat({name: balanced[part] / system.scale[name] for name, part in system.slices.items()}, -1)
 

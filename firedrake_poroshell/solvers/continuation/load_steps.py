@@ -58,7 +58,7 @@ class LoadSteps(Equations):
         options: SolverOptions,
         preconditioning: Preconditioning | None = None,
     ) -> None:
-        self.residual, self._warn = residual, WarnOnce()
+        self.residual, self._warn, self._faint = residual, WarnOnce(), 0.0
         self.correct = Corrector(residual, sum(map(len, only(zeros(residual.model.spaces), fields).values())), options)
         self.linear = Tangent(residual, fields, options, preconditioning)
 
@@ -113,6 +113,23 @@ class LoadSteps(Equations):
         return station
 
     def _climb(self, ramp: Ramp, words: str, is_checked: bool) -> Station:
+        try:
+            self.linear.set_drag(self._faint)
+            station = self._in_steps(ramp, words)
+            return self._balanced(ramp, self._released(ramp, station) if self._faint else station, is_checked)
+        finally:
+            self.linear.set_drag(0)
+
+    def _released(self, ramp: Ramp, station: Station) -> Station:
+        """Without the faint drag, unless that alone holds a buckled shell in its attitude."""
+        for _ in range(2):
+            station = self.correct(ramp, Aim(station, station)).station
+        self.linear.set_drag(0)
+        with suppress(ConvergenceError):
+            return self.correct(ramp, Aim(station, station, FINEST * ramp.travel(station.w))).station
+        return station
+
+    def _in_steps(self, ramp: Ramp, words: str) -> Station:
         ramp.begin()
         ramp.linearise(station := ramp.start)
         slope, size, least, failure = ramp.slope(), 1.0, 0.0, ConvergenceError("The steps are too many.")
@@ -141,7 +158,7 @@ class LoadSteps(Equations):
                 found = self._fall(ramp, station, slope, min(station.factor + size, 1.0), words, error)
                 station = found.station
             if station.factor == 1:
-                return self._balanced(ramp, station, is_checked)
+                return station
             if found.is_flipped:
                 ramp.linearise(station)
             slope = ramp.slope()
@@ -155,7 +172,7 @@ class LoadSteps(Equations):
             raise type(cause)(f"No solution was found beyond {station.factor:.1%} {words}. {cause}{advice}") from None
         where = self.linear.place_of(slope.w)
         try:
-            found, where = snapped(ramp, self.correct, station, slope, factor)
+            found, where, self._faint = snapped(ramp, self.correct, station, slope, factor)
         except ConvergenceError as error:
             raise type(error)(
                 f"The shell has a limit point at {station.factor:.2%} {words}, and gives way most near {where}. No "

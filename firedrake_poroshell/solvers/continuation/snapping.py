@@ -1,9 +1,8 @@
 """Where a shell goes once it has lost its stability: it creeps against a drag that fades, until it is at rest."""
 
-import firedrake as fd
 from firedrake.exceptions import ConvergenceError
 
-from ...algebra.blocks import BlockMatrix, Vector, dot, weighted_sum
+from ...algebra.blocks import Vector, dot, weighted_sum
 from .corrector import Aim, Corrected, Corrector
 from .ramp import Ramp, Station
 
@@ -13,19 +12,14 @@ MOST_STEPS, FARTHEST = 200, 3
 """The second is in sizes of the body."""
 
 
-def snapped(ramp: Ramp, correct: Corrector, station: Station, slope: Station, factor: float) -> tuple[Corrected, str]:
-    """The stable equilibrium at a factor just past a critical station, and where the shell began to move."""
-    linear, comm = ramp.linear, ramp.linear.krylov.comm
-    u, v = ramp.residual.model.trial[linear.moving], ramp.residual.model.test[linear.moving]
-    dx = fd.dx(domain=u.function_space().mesh(), degree=2 * u.ufl_element().embedded_superdegree)
-    mass = ramp.residual.bilinear({(linear.moving, linear.moving): fd.inner(u, v) * dx})
-    mass.refresh()
-    start, motion = _first_motion(ramp, correct, station, slope, factor)
-    drag = 3 * abs(dot(comm, motion, linear.matrix @ motion)) / dot(comm, motion, mass.matrix @ motion)
-    try:
-        return _crept(ramp, correct, start, factor, mass.matrix, drag), linear.place_of(motion)
-    finally:
-        linear.set_drag(BlockMatrix())
+def snapped(
+    ramp: Ramp, correct: Corrector, station: Station, slope: Station, factor: float
+) -> tuple[Corrected, str, float]:
+    """The stable equilibrium just past a critical station, where the shell began to move, and the faint drag on it."""
+    linear, (start, motion) = ramp.linear, _first_motion(ramp, correct, station, slope, factor)
+    faint = linear.faint_drag(motion)
+    found = _crept(ramp, correct, start, factor, max(3 * linear.per_mass(linear.matrix, motion), 10 * faint), faint)
+    return found, linear.place_of(motion), faint
 
 
 def _first_motion(
@@ -53,14 +47,12 @@ def nudge(ramp: Ramp, station: Station, mode: Vector) -> Vector:
     return weighted_sum((side * NUDGE / max(ramp.largest_changes(station, mode)), mode))
 
 
-def _crept(
-    ramp: Ramp, correct: Corrector, station: Station, factor: float, mass: BlockMatrix, drag: float
-) -> Corrected:
+def _crept(ramp: Ramp, correct: Corrector, station: Station, factor: float, drag: float, faint: float) -> Corrected:
     """Each step is an equilibrium with springs to the last one, which must be stiff enough to make it stable."""
     linear, last_move, failure = ramp.linear, 0.0, ConvergenceError(f"It still moves after {MOST_STEPS} steps.")
     first, move = station, Station(weighted_sum((0, station.w)), 0.0)
     for _ in range(MOST_STEPS):
-        linear.set_drag(drag * mass)
+        linear.set_drag(drag)
         try:
             aim = Aim(station, station.plus(1, move)._replace(factor=factor), is_final=False, tether=station.w)
             found = correct(ramp, aim)
@@ -74,19 +66,21 @@ def _crept(
             continue
         station, distance = found.station, ramp.travel(change)
         move = Station(weighted_sum((0.5 * (not found.is_flipped), change)), 0.0)
-        if distance < 0.6 * last_move and (rest := _at_rest(ramp, correct, station, distance, factor == 1)):
+        if distance < 0.6 * last_move and (rest := _at_rest(ramp, correct, station, distance, faint)):
             return rest
-        drag /= 1.1 if reach > STRIDE / 2 else 1.5 if distance > 1.5 * last_move else 4
+        if drag == faint and distance <= last_move and reach < NUDGE:
+            return found
+        drag = max(drag / (1.1 if reach > STRIDE / 2 else 1.5 if distance > 1.5 * last_move else 4), faint)
         last_move, gone = distance, weighted_sum((1, ramp.values(station)), (-1, ramp.values(first)))
         if ramp.travel(gone) > FARTHEST * linear.size * (linear.spaces[linear.moving].dim() / 3) ** 0.5 / 2:
             raise ConvergenceError("It runs away.")
     raise failure
 
 
-def _at_rest(ramp: Ramp, correct: Corrector, station: Station, distance: float, is_final: bool) -> Corrected | None:
-    ramp.linear.set_drag(BlockMatrix())
+def _at_rest(ramp: Ramp, correct: Corrector, station: Station, distance: float, faint: float) -> Corrected | None:
+    ramp.linear.set_drag(faint)
     try:
-        found = correct(ramp, Aim(station, station, 5 * distance, is_final))
+        found = correct(ramp, Aim(station, station, 5 * distance, is_final=False))
     except ConvergenceError:
         return None
     return found if ramp.is_stable() else None

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import cached_property
 
+import firedrake as fd
 import numpy as np
 
 from ...algebra.blocks import BlockMatrix, Vector, dot, only, weighted_sum
@@ -13,7 +14,7 @@ from ...geometry.nearest import diameter
 from ..presets.recipe import Preconditioning
 from ..stability import COUNTING, Stressed, place_of_largest
 
-KRYLOV_SIZE = 30
+KRYLOV_SIZE, FAINT = 30, 1e-4
 FORCING = 1e-4
 """The tolerance of a Krylov solve for one of Newton's corrections, of which a step takes at least two."""
 
@@ -22,7 +23,7 @@ class Tangent(Stressed):
     """Those of a model that has an `Energy`.
 
     Attributes:
-        drag: A term that is added to the matrix.
+        drag: Springs that tie the shell to some place. They are in the matrix.
         size: That of the shell.
         softening: The most by which the stresses divided a mode's stiffness, in the last `unstable_mode`.
     """
@@ -53,8 +54,27 @@ class Tangent(Stressed):
         """A fluid's is too dear to renew for each change in its wall."""
         return self.has_fluid and self.krylov.options.values["ksp_type"] != "preonly"
 
-    def set_drag(self, drag: BlockMatrix) -> None:
-        self.drag, self.drags = drag, self.drags + 1
+    def set_drag(self, factor: float) -> None:
+        if factor or self.drag.terms:
+            self.drag, self.drags = factor * self.mass if factor else BlockMatrix(), self.drags + 1
+
+    @cached_property
+    def mass(self) -> BlockMatrix:
+        """That of the displacement, at a unit density."""
+        u, v = self.residual.model.trial[self.moving], self.residual.model.test[self.moving]
+        dx = fd.dx(domain=u.function_space().mesh(), degree=2 * u.ufl_element().embedded_superdegree)
+        (mass := self.residual.bilinear({(self.moving, self.moving): fd.inner(u, v) * dx})).refresh()
+        return mass.matrix
+
+    def per_mass(self, matrix: BlockMatrix, motion: Vector) -> float:
+        """The size of a motion's Rayleigh quotient."""
+        return abs(dot(self.krylov.comm, motion, matrix @ motion)) / dot(self.krylov.comm, motion, self.mass @ motion)
+
+    def faint_drag(self, motion: Vector) -> float:
+        """A round tube buckles into any attitude. This much holds it in one, and hardly resists the motion itself."""
+        assert self.residual.energy is not None
+        moving = self.residual.model.displacements
+        return FAINT * self.per_mass(self.residual.energy.material_tangent(), only(motion, moving))
 
     def _matrix(self, step: float) -> BlockMatrix:
         return super()._matrix(step) + self.drag
@@ -89,6 +109,8 @@ class Tangent(Stressed):
                 shares = comm.allreduce(np.array([sum(f[name] @ motion[name] for name in f) for f in forces]))
                 motion = weighted_sum((1, motion), *zip(-shares, basis, strict=True))
                 column[: len(basis)] += shares
+            # The material's norm is blind to rigid motions, so their rounding would grow.
+            motion = self.system.unknowns(self.null.removed(self.system.scaled_unknowns(motion)))
             if (square := dot(comm, motion, force := material @ motion)) <= 1e-20 * column @ column:
                 break
             column[len(basis)] = size = square**0.5

@@ -43,8 +43,9 @@ def test_a_pumped_volume_swells_the_wall_by_just_that(tmp_path):
     shell = ps.NaghdiShell(ps.Midsurface.from_boundary(mesh, "wall"), 0.02, ps.NeoHookean(1e4), bcs=[ENDS])
     fluid = ps.Stokes(mesh, 1e-3, [ps.FlowRate("inlet", 2 * np.pi * 0.69 * time), ps.Symmetry("outlet", (0, 0, 1))])
     with pytest.warns(ps.LinearRangeWarning, match="domain is fixed"):
-        state = ps.TimeStepper(ps.FluidShell(fluid, shell), 0.025, time, scheme="bdf2").run(1)
-    assert state.probe("displacement", (1, 0, 0.5))[0] == pytest.approx(0.3, rel=0.01)
+        state = ps.TimeStepper(ps.FluidShell(fluid, shell), 0.05, time, scheme="bdf2").run(1)
+    moved, dx = shell.surface.x + state.displacement, shell.surface.dx
+    assert fd.assemble((moved[0] ** 2 + moved[1] ** 2) * dx) / fd.assemble(1 * dx) == pytest.approx(1.69, rel=4e-3)
     assert state.mean_pressure("outlet") == pytest.approx(200 * (1 - 1.3**-4), rel=0.01)
 
 
