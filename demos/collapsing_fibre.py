@@ -19,7 +19,7 @@ RADIUS, THICKNESS, LENGTH, SHEAR_MODULUS, KPA = 5e-4, 4e-5, 8e-3, 6e5, 1e3
 def fibre(cells):
     """A quarter of one half, from its middle to a potted end, under a suction of 1 kPa."""
     surface = ps.Midsurface.from_chart(
-        fd.UnitSquareMesh(cells, cells + 2),
+        fd.UnitSquareMesh(cells, 3 * cells),
         lambda s, t: (LENGTH / 2 * t, RADIUS * fd.cos(fd.pi / 2 * s), RADIUS * fd.sin(fd.pi / 2 * s)),
     )
     bcs = [ps.Symmetry(1, (0, 0, 1)), ps.Symmetry(2, (0, 1, 0)), ps.Symmetry(3, (1, 0, 0)), ps.Clamped(4)]

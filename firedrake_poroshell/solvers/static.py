@@ -118,7 +118,7 @@ class StaticSolver(Solver):
             max_step: The most that the factor changes between two states. The default is a tenth of `until`.
             max_points: The most states.
             switch_branches: Whether to leave a branch that a bifurcation makes unstable.
-            stop: Called on every rank with each state. The path ends if it returns true.
+            stop: Called on every rank with each state. If it returns true, the path ends there, with no warning of it.
 
         Raises:
             ValueError: If the shell is linear, the model has solutes or a nonlinear flow, or a setting is not positive.
@@ -143,7 +143,10 @@ class StaticSolver(Solver):
                 path.is_stable.append(is_stable)
                 if event:
                     (path.limit_points if event == "limit" else path.bifurcations).append(number)
-                if anywhere(self.model.comm, stop is not None and stop(state)) or station.factor >= until:
+                is_stopped = anywhere(self.model.comm, stop is not None and stop(state))
+                if not is_stopped:
+                    self._diagnostics.check(state)
+                if is_stopped or station.factor >= until:
                     return path
         except ConvergenceError as error:
             if len(path.states) < 2:

@@ -13,6 +13,7 @@ from large_shells import (
     RING_STIFFNESS,
     cantilever,
     half_axes,
+    hemisphere,
     quarter_tube,
     ring,
     roll_up,
@@ -214,6 +215,17 @@ def test_a_shell_that_passes_through_itself_gets_a_warning():
         with warnings.catch_warnings(record=True, action="always") as caught:
             ps.StaticSolver(model).solve()
         assert not any("through itself" in str(each.message) for each in caught)
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.slow_for("nprocs=3")
+def test_cells_that_kink_get_a_warning():
+    """The pinched hemisphere is within 1.5% on 6 by 6 cells, which get none."""
+    solver = ps.StaticSolver(hemisphere(1.0, cells=3)[0])
+    with pytest.warns(ps.ResolutionWarning, match="cannot follow the shell's bending near"):
+        solver.solve()
+    with pytest.warns(ps.ResolutionWarning, match="cannot follow"):
+        ps.StaticSolver(solver.model).follow_path(max_step=0.5)
 
 
 @pytest.mark.slow

@@ -377,6 +377,9 @@ class Shell(Model):
     def check_shape(self, displacement: fd.Function) -> list[str]:
         return crossings(displacement, self._mirrors) if self.is_nonlinear else []
 
+    def check_result(self, fields: Fields) -> list[str]:
+        return self.element.sharp_kinks(fields) if isinstance(self.element, FiniteHybridElement) else []
+
     @cached_property
     def _mirrors(self) -> list[Mirror]:
         position, mirrors = self.element.position, []

@@ -9,11 +9,12 @@ import ufl
 from firedrake.petsc import PETSc
 from ufl.algorithms import expand_derivatives
 
-from ....geometry.entities import cell_values
+from ....geometry.entities import cell_corners, cell_values
 from ....geometry.midsurface import Midsurface
 from ....geometry.names import Where, facet_nodes
 from ....geometry.quadrature import custom_scheme
 from ....internals import global_nodes, owned_cell_nodes
+from ....mesh_files.contents import format_point
 from ...core.data import Expr, is_uniform
 from ...core.model import Constraint, Interpolant, Model
 from ...core.terms import Fields, Linear
@@ -21,6 +22,9 @@ from ..edge_strains import Frame
 from ..hybrid_element import HybridElement
 from .edge_frames import EdgeFrames
 from .strains import Deformation, Undeformed
+
+SHARPEST_KINK = 0.2
+"""In radians. A little beyond it, long cells have folded along their edges and passed false limit points."""
 
 
 def _unit(vector: Expr) -> Expr:
@@ -73,6 +77,25 @@ class FiniteHybridElement(HybridElement):
         """Tell the forms which edges are flipped."""
         if self._reversals is not None:
             self._reversals.dat.data_wo[owned_cell_nodes(self._reversals)[:, 0]] = 1 - 2 * shape.edges.flipped
+
+    def sharp_kinks(self, fields: Fields) -> list[str]:
+        """A warning. Above degree 1 the cells bend, and kinks vanish as the mesh is refined. Collective."""
+        mesh, edges = self.surface.mesh, self.undeformed.edges
+        displacement, rotation = (cell_values(fields[name])[: len(edges.sign)] for name in self.shell.displacements[:2])
+        frames = EdgeFrames(
+            edges, displacement, rotation.reshape(len(rotation), edges.turns.shape[1]), edges.flipped(displacement)
+        )
+        angles = np.abs(frames.kink_angles).max(axis=(1, 2))
+        centres = cell_corners(mesh)[: len(angles)].mean(axis=1)
+        own = max(zip(angles.tolist(), centres.tolist(), strict=True), default=(0.0, []))
+        angle, place = max(mesh.comm.allgather(own))
+        if self.degree == 1 or angle <= SHARPEST_KINK:
+            return []
+        return [
+            f"The cells cannot follow the shell's bending near {format_point(place)}, and kink by "
+            f"{np.degrees(angle):.0f}°. The shape and its stability are unreliable. Refine there, with cells that are "
+            "about as long as wide."
+        ]
 
     def edge_spin(self, fields: Fields, changes: Fields) -> Linear:
         """The axial vector by which some changes turn the frame of an edge."""
