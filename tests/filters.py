@@ -15,9 +15,11 @@ def jacketed(folder, comm=fd.COMM_WORLD, **shape):
     return ps.read_mesh(write_fibres(folder / "fibre.msh", np.linspace(0, LENGTH, 7), **shape), comm=comm)
 
 
-def wall_of(mesh, *, is_porous=True, young=1e5, permeability=PERMEABILITY, **faces):
+def wall_of(mesh, *, is_porous=True, young=1e5, permeability=PERMEABILITY, nonlinear=False, **faces):
     surface = ps.Midsurface.from_boundary(mesh, "wall")
-    shell = ps.NaghdiShell(surface, THICKNESS, ps.Elastic(young, 0.3), bcs=[ps.Clamped("on_boundary")])
+    shell = ps.NaghdiShell(
+        surface, THICKNESS, ps.Elastic(young, 0.3), bcs=[ps.Clamped("on_boundary")], nonlinear=nonlinear
+    )
     return ps.BiotShell(shell, ps.Pores(0.8, 1e-5, permeability, VISCOSITY), **faces) if is_porous else shell
 
 

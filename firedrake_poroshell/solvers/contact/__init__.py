@@ -1,1 +1,1 @@
-"""The contact solver and its methods."""
+"""The contact solver."""

@@ -11,7 +11,7 @@ from ...internals import local_cell_nodes, local_nodes, owned_nodes
 from ...models.contact.constrained_body import Contact
 from .complementarity import Complementarity
 from .contact_state import ContactState
-from .long_steps import FIRST_BARRIER, LAST_BARRIER, Departure, typical_pressure
+from .methods.long_steps import FIRST_BARRIER, LAST_BARRIER, Departure, typical_pressure
 
 DISTRUST = 0.01
 """The barrier at which to join the path, over the depth by which the coarse body sinks in, relative to its motion."""

@@ -28,8 +28,8 @@ from .complementarity import Complementarity, Iterate
 from .contact_state import ContactState
 from .iteration import HISTORY, MOST_STEPS, ContactIteration, Settings
 from .large_deformation import LargeContact
-from .long_steps import Departure
-from .projected_uzawa import MULTIGRID, projected_uzawa
+from .methods.long_steps import Departure
+from .methods.projected_uzawa import MULTIGRID, projected_uzawa
 
 LARGE = 150_000
 """With fewer unknowns, a start from elements of degree 1 saves less time than their kernels take to compile."""

@@ -13,11 +13,11 @@ from ...internals import assembler_of
 from ...memory import reusing_memory
 from ...models.contact.constrained_body import Contact
 from ..subproblem import Subproblem
-from .active_set import active_set
 from .complementarity import ANALYSIS, Complementarity, Iterate
 from .free_motions import FreeMotions
-from .interior_point import Guesser, interior_point
-from .patches import Patches
+from .methods.active_set import active_set
+from .methods.interior_point import Guesser, interior_point
+from .methods.patches import Patches
 from .support_clearance import SupportClearance
 
 MOST_STEPS = {

@@ -5,6 +5,7 @@ import warnings
 import firedrake as fd
 import numpy as np
 import pytest
+from filters import exchanger, feeds, jacketed
 from tubes import flat_tube
 
 import firedrake_poroshell as ps
@@ -94,3 +95,44 @@ def test_a_wall_that_stays_round_past_its_buckling_load_gets_a_warning(tmp_path)
     suction.assign(-15)
     with pytest.warns(ps.ModelWarning, match="wall is unstable"):
         stepper.step()
+
+
+@pytest.mark.slow
+def test_two_fluids_and_a_solute_see_a_stiff_wall_as_a_linear_one(tmp_path):
+    """On such coarse, curved cells the two elements differ by 5e-4 at any load."""
+
+    def results(nonlinear):
+        model = ps.Solute(exchanger(mesh, young=1e7, nonlinear=nonlinear), 0.5, 0.1, bcs=feeds())
+        states = ps.StaticSolver(model).solve(), ps.TimeStepper(model, 0.5).run(1)
+        return np.array(
+            [
+                [own.solute_flux("jacket_outlet"), own.flux("outlet"), own.probe("displacement", (1, 0, 1))[0]]
+                for own in states
+            ]
+        )
+
+    mesh = jacketed(tmp_path)
+    assert results(True) == pytest.approx(results(False), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_vessel_swells_against_a_plate(tmp_path):
+    """It is flattened on one side, and its supports take the plate's force."""
+    mesh = ps.read_mesh(flat_tube(tmp_path, 0.5))
+    surface, plate = ps.Midsurface.from_boundary(mesh, "wall"), ps.Plane((1.06, 0, 0), (-1, 0, 0))
+    shell = ps.NaghdiShell(surface, 0.05, ps.NeoHookean(1e4), bcs=[ps.Clamped("on_boundary")])
+    model = ps.FluidShell(ps.Stokes(mesh, 1e-3, [ps.Pressure(["inlet", "outlet"], 150)]), shell)
+    state = ps.TimeStepper(model, 1.0, obstacles=plate).run(3)
+    dry = ps.NaghdiShell(surface, 0.05, ps.NeoHookean(1e4), pressure=150, bcs=[ps.Clamped("on_boundary")])
+    assert state.contact_force == pytest.approx(ps.ContactSolver(dry, plate).solve().contact_force, rel=1e-3)
+    assert state.contact_force > 1
+
+
+@pytest.mark.slow
+def test_a_job_runs_until_periodic(tmp_path):
+    stepper = heartbeat(ps.read_mesh(flat_tube(tmp_path, 0.6)), "projection", 0.025)
+    ps.Job(
+        stepper, tmp_path / "job", fields=["displacement", "deformed_thickness"], progress=False
+    ).run_until_periodic()
+    first = figures(stepper.state)
+    assert figures(stepper.run(stepper.state.time + 1)) == pytest.approx(first, rel=0.02)

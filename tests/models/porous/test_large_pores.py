@@ -65,7 +65,7 @@ def test_what_seeps_in_is_what_the_wall_takes_up(shared_folder):
 @pytest.mark.slow_for("svk")
 def test_a_small_load_consolidates_as_in_the_linear_wall(material):
     found, expected = (
-        ps.TimeStepper(wall(own, 1e-8, own is material, inner=ps.Drained(1e-6)), 0.01, scheme="bdf2").run(0.04)
+        ps.TimeStepper(wall(own, 1e-7, own is material, inner=ps.Drained(1e-5)), 0.01, scheme="bdf2").run(0.04)
         for own in (material, ps.Elastic(2.6, 0.3))
     )
     for name in ("displacement", "pore_pressure_modes", "inner_stress"):

@@ -6,6 +6,7 @@ import pytest
 from large_shells import MIRRORS, QUARTERS, annulus, cantilever, hemisphere, quarter_tube, roll_up, strip
 from scipy.integrate import solve_bvp
 from scipy.spatial.transform import Rotation
+from surfaces import at, panels
 
 import firedrake_poroshell as ps
 from firedrake_poroshell.algebra.blocks import dot, weighted_sum, zeros
@@ -61,6 +62,33 @@ def test_a_crease_keeps_its_angle():
     arc = (np.exp(6j * bend) - 1) / (1j * bend)
     tip = arc * (1 + 1j * np.exp(6j * bend)) - (6 + 6j)
     assert state.probe("displacement", (1, 0.5))[[0, 2]] == pytest.approx([tip.real, tip.imag], abs=5e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parallel([1, 2])
+def test_an_angle_with_a_fin_turns_as_one(shared_folder):
+    """Three sheets meet on a line. A clamp turns one through 150°, and the others follow it rigidly."""
+    surface = panels(shared_folder / "fin", [[(0, 0), (1, 0)], [(1, 0), (2, 0.3)], [(1, 0), (1, 1)]])
+    angle = fd.Constant(0.0)
+    turn = fd.as_matrix([[fd.cos(angle), 0, -fd.sin(angle)], [0, 1, 0], [fd.sin(angle), 0, fd.cos(angle)]])
+    clamp = ps.Clamped(at("x", 0), rotation=turn * surface.normal - surface.normal)
+    solver = ps.StaticSolver(ps.NaghdiShell(surface, 0.05, ps.Elastic(1, 0.3), bcs=[clamp], nonlinear=True))
+    angle.assign(5 * np.pi / 6)
+    point = np.array([1, 0.1, 1])
+    expected = Rotation.from_rotvec([0, -5 * np.pi / 6, 0]).apply(point) - point
+    assert solver.solve().probe("displacement", point) == pytest.approx(expected, abs=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parallel(3)
+def test_a_rank_may_own_nothing():
+    def bent(comm):
+        surface = ps.Midsurface.from_chart(fd.UnitSquareMesh(1, 1, comm=comm), lambda x, y: (x, y, 0))
+        shell = ps.NaghdiShell(surface, 0.1, ps.NeoHookean(1), pressure=4e-4, bcs=[ps.Clamped(1)])
+        state, path = ps.StaticSolver(shell).solve(), ps.StaticSolver(shell).follow_path(max_step=0.5)
+        return [own.probe(name, (1, 0.4)) for own in (state, path.states[-1]) for name in ("displacement", "rotation")]
+
+    assert np.array(bent(fd.COMM_WORLD)) == pytest.approx(np.array(bent(fd.COMM_SELF)), abs=1e-7)
 
 
 def test_a_couple_does_work_on_the_director():

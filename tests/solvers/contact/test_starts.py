@@ -10,7 +10,8 @@ from contact_cases import FLOOR, LEFT, koiter, level, naghdi, plate, rigidity
 from contact_shell import hypar, largest_residuals, table
 
 import firedrake_poroshell as ps
-from firedrake_poroshell.solvers.contact import contact_solver, interior_point, long_steps, patches
+from firedrake_poroshell.solvers.contact import contact_solver
+from firedrake_poroshell.solvers.contact.methods import interior_point, long_steps, patches
 
 pytestmark = pytest.mark.filterwarnings("ignore:The displacement is beyond", "ignore:Between its constraints")
 CASES = {

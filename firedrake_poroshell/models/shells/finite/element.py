@@ -87,7 +87,7 @@ class FiniteHybridElement(HybridElement):
         )
         angles = np.abs(frames.kink_angles).max(axis=(1, 2))
         centres = cell_corners(mesh)[: len(angles)].mean(axis=1)
-        own = max(zip(angles.tolist(), centres.tolist(), strict=True), default=(0.0, []))
+        own: tuple[float, list[float]] = max(zip(angles.tolist(), centres.tolist(), strict=True), default=(0.0, []))
         angle, place = max(mesh.comm.allgather(own))
         if self.degree == 1 or angle <= SHARPEST_KINK:
             return []
@@ -155,7 +155,9 @@ class ClampedAngles:
     @cached_property
     def _directors(self) -> fd.Function:
         rule = self._edges.rule
-        scheme = custom_scheme(f"{len(rule.points)} points on the rim", rule.points, rule.weights)
+        # Just inside, or the cells at an edge would share its points, though not their normals.
+        points = rule.points + 1e-9 * (1 / 3 - rule.points)
+        scheme = custom_scheme(f"{len(points)} points inside the rim", points, rule.weights)
         element = fd.FiniteElement("Quadrature", fd.triangle, 1, quad_scheme=scheme)
         return fd.Function(fd.VectorFunctionSpace(self._element.surface.mesh, element))
 

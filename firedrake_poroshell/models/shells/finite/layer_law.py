@@ -139,7 +139,7 @@ class LayerLaw:
         log_volume = np.zeros(self._nodes.shape)
         if self._last is not None:
             before, last = self._last
-            ahead = np.einsum("...i,...i", last.drift, variables - before).clip(-0.3, 0.3)
+            ahead = np.sum((variables - before) * last.drift, axis=-1).clip(-0.3, 0.3)
             log_volume = np.nan_to_num(np.log(last.volume_squared) / 2 + ahead + 0 * last.energy, posinf=0, neginf=0)
         for _ in range(MOST_STEPS):
             found = self._evaluate(np.concatenate([variables, log_volume[..., None]], axis=3))

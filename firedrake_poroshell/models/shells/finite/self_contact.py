@@ -32,14 +32,15 @@ def crossings(displacement: fd.Function, mirrors: Sequence[Mirror]) -> list[str]
     changes, lengths = (np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2) for corners in (motion, before))
     if comm.allreduce((changes / lengths).max(initial=0), op=MPI.MAX) < LEAST_CHANGE:
         return []
-    parts = comm.gather((before, before + motion))
-    place = comm.bcast(None if parts is None else _place(*map(np.concatenate, zip(*parts, strict=True)), mirrors))
+    parts = comm.gather(np.stack([before, before + motion]))
+    place = comm.bcast(None if parts is None else _place(np.concatenate(parts, axis=1), mirrors))
     if place is None:
         return []
     return [f"The shell has passed through itself near {place}, since there is no self-contact."]
 
 
-def _place(before: np.ndarray, after: np.ndarray, mirrors: Sequence[Mirror]) -> str | None:
+def _place(corners: np.ndarray, mirrors: Sequence[Mirror]) -> str | None:
+    before, after = corners
     centres = after.mean(axis=1, keepdims=True)
     points = (centres + SHRUNK * (after - centres)).reshape(-1, 3)
     is_crossing, before = (

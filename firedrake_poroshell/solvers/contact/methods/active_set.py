@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .complementarity import Complementarity, Iterate
-from .free_motions import FreeMotions
+from ..complementarity import Complementarity, Iterate
+from ..free_motions import FreeMotions
 from .patches import Patches
 
 WEAK_SPRING = 1e-8

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..subproblem import Subproblem
-from .complementarity import Complementarity, Iterate
+from ...subproblem import Subproblem
+from ..complementarity import Complementarity, Iterate
 
 MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0, "mg_levels_pc_type": "sor"}
 POWER_STEPS = 30

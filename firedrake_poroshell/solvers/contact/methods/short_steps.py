@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .complementarity import Complementarity, Iterate
+from ..complementarity import Complementarity, Iterate
 
 TO_BOUNDARY = 0.99
 """The share of the way to a zero force or slack that a step may go."""

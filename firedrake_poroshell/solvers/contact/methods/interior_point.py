@@ -8,9 +8,9 @@ from typing import TypeAlias
 import numpy as np
 from firedrake.exceptions import ConvergenceError
 
+from ..complementarity import Complementarity, Iterate
+from ..free_motions import FreeMotions
 from .active_set import active_set
-from .complementarity import Complementarity, Iterate
-from .free_motions import FreeMotions
 from .long_steps import FIRST_BARRIER, Departure, long_steps
 from .patches import Patches
 from .short_steps import short_steps

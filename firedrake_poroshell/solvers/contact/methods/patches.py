@@ -6,11 +6,11 @@ The active set method moves the zone's edge by about a cell in each step. Such s
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ...algebra.krylov.default_options import FACTORISATION
-from ...algebra.matrices import keep_one_triangle, submatrix
-from ...preconditioners.core.arrays import applied, multiply
-from ...preconditioners.core.options import default_options
-from .complementarity import ANALYSIS, REGULARISATION, Complementarity, Iterate, fill
+from ....algebra.krylov.default_options import FACTORISATION
+from ....algebra.matrices import keep_one_triangle, submatrix
+from ....preconditioners.core.arrays import applied, multiply
+from ....preconditioners.core.options import default_options
+from ..complementarity import ANALYSIS, REGULARISATION, Complementarity, Iterate, fill
 
 OFFENCE = 1e-10
 """A violation below this share of the largest motion may be rounding."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .complementarity import Complementarity, Iterate
+from ..complementarity import Complementarity, Iterate
 
 MOST_STEPS = 20
 RATE = 0.1
