@@ -222,6 +222,11 @@ def element_kernels(form: ufl.Form) -> list[ElementKernel]:
     return [ElementKernel(form, kernel, group) for kernel in kernels for group in kernel.subdomain_id]
 
 
+def scheduled_steps(tape: Any) -> int:
+    """The time steps that a tape's checkpoint schedule is for: none without one, and very many if it takes any."""
+    return 0 if tape._checkpoint_manager is None else int(tape._checkpoint_manager.total_timesteps)
+
+
 class SharedConstant(fd.Constant):
     """A subclass of this shares its kernels with any other Constant."""
 

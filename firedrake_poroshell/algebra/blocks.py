@@ -109,6 +109,11 @@ class BlockMatrix:
             terms.append(Block(row, column, weight if is_symmetric else weight / 2, own))
         return BlockMatrix(terms)
 
+    def transposed(self) -> "BlockMatrix":
+        """It has the same blocks, so it copies nothing."""
+        flipped = (t._replace(row=t.column, column=t.row, is_flipped=not t.is_flipped) for t in self.terms)
+        return BlockMatrix([t if t.is_symmetric else other for t, other in zip(self.terms, flipped, strict=True)])
+
     def transpose_times(self, vector: Vector) -> Vector:
         terms = (term for term in self._both_triangles() if term[0] in vector)
         return weighted_sum(
@@ -141,7 +146,7 @@ class BlockMatrix:
         terms.sort(key=lambda term: "baij" not in term[1].type)
         result, room = None, 0.0
         for weight, block, transpose in terms:
-            term = transposed(block) if transpose else as_aij(block)
+            term = transposed(as_aij(block)) if transpose else as_aij(block)
             size, structures = term.getInfo()["nz_used"], PETSc.Mat.Structure
             if result is None:
                 result, room = term.copy() if term is block else term, size * ("baij" in block.type)

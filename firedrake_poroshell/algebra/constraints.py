@@ -1,6 +1,6 @@
 """The constraints on one field, merged node by node."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -8,7 +8,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..internals import owned_nodes
-from ..models.core.model import Constraint
+from ..models.core.model import Constraint, Prescribed
 from ..parallel import anywhere
 from .matrices import block_diagonal
 
@@ -66,10 +66,14 @@ class FieldConstraints:
 
     def work(self, weights: np.ndarray) -> list[Any]:
         """As `Prescribed.work`, for all these values."""
-        works: list[Any] = []
+        return [work for value, own in self.shares(weights) for work in value.work(own)]
+
+    def shares(self, weights: np.ndarray) -> Iterator[tuple[Prescribed, np.ndarray]]:
+        """The weights that fall to each constraint's own values."""
         left = (weights - self.free_part(weights)).reshape(self._count, self._size)
         for nodes, projection, value in reversed(self._items):
             own = np.zeros_like(left)
             own[nodes] = np.einsum("nij,nj->ni", projection, left[nodes])
-            works, left = works + ([] if value is None else value.work(own.ravel())), left - own
-        return works
+            left = left - own
+            if value is not None:
+                yield value, own.ravel()

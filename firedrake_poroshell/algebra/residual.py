@@ -225,6 +225,11 @@ class Residual:
         self.freezings += self._frozen.refresh()
         return only(fields, functions)
 
+    @property
+    def guess(self) -> Mapping[str, fd.Function]:
+        """The Functions from which the lagged terms take their coefficients."""
+        return self._frozen.guess
+
     def leave_out(self, form: ufl.Form) -> bool:
         """Drop some integrals from the lagged terms, for a scheme that applies them itself. False if any is missing."""
         terms, own = terms_of(self.model, Label.LAGGED), {id(integral) for integral in form.integrals()}

@@ -8,6 +8,8 @@ import firedrake as fd
 import numpy as np
 import ufl
 from mpi4py import MPI
+from pyadjoint import no_annotations
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..compiler import avoid_avx512
 from ..internals import local_cell_nodes, owned_boundary_facets
@@ -18,7 +20,7 @@ from .names import Where, facet_nodes
 from .nearest import Location, evaluate, place_of
 from .orientation import orient
 from .smoothing.hierarchy import smooth_refined_surface
-from .snapshots import Snapshot, note_origin
+from .snapshots import SHAPERS, Snapshot, note_origin
 from .submeshes import boundary_part, outward_signs, with_coordinates
 
 
@@ -63,6 +65,7 @@ class Midsurface:
         self.normal = signs * area_vector / fd.sqrt(fd.dot(area_vector, area_vector))
 
     @classmethod
+    @no_annotations
     def from_chart(
         cls, plane_mesh: fd.MeshGeometry, chart: Callable[..., Sequence[ufl.core.expr.Expr]], *, degree: int = 4
     ) -> "Midsurface":
@@ -84,10 +87,13 @@ class Midsurface:
         if len(position) != 3:
             raise ValueError(f"A chart returns three coordinates, but this one returned {len(position)}.")
         coordinates = fd.Function(fd.VectorFunctionSpace(plane_mesh, "CG", degree, dim=3))
-        coordinates.interpolate(fd.as_vector(list(position)))
+        coordinates.interpolate(position := fd.as_vector(list(position)))
         if anywhere(plane_mesh.comm, not np.isfinite(coordinates.dat.data_ro).all()):
             raise ValueError("The chart is not finite everywhere on the plane mesh.")
         mesh = fd.Mesh(coordinates)
+        vars(mesh)[SHAPERS] = [
+            t for t in traverse_unique_terminals(position) if isinstance(t, fd.Function | fd.Constant)
+        ]
         _require_area(mesh)
         sides = cell_shapes.sides(plane_mesh)
         signs = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
@@ -96,6 +102,7 @@ class Midsurface:
         return cls(mesh, signs, plane=plane_mesh)
 
     @classmethod
+    @no_annotations
     def from_mesh(cls, mesh: fd.MeshGeometry, *, smooth: bool = True) -> "Midsurface":
         """A surface mesh, flat-faceted or curved, wound either way. The normal points out of a closed surface.
 
@@ -114,6 +121,7 @@ class Midsurface:
         return cls(mesh, signs, shape=smooth_refined_surface(mesh, signs, mesh) if smooth else None)
 
     @classmethod
+    @no_annotations
     def from_boundary(cls, mesh: fd.MeshGeometry, where: Where, *, smooth: bool = True) -> "Midsurface":
         """Part of the boundary of a volume, with the normal pointing out of it.
 

@@ -114,29 +114,32 @@ def evaluate(function: fd.Function, location: Location) -> np.ndarray:
     """The function's value, the same on every rank. On an edge or vertex it is the mean over the cells that meet."""
     space = function.function_space()
     _require_supported(space, location)
-    mesh, ufl_element = space.mesh(), space.ufl_element()
-    kinds = PIOLA_KINDS[ufl_element.mapping()]
     data, cell_nodes = function.dat.data_ro_with_halos, local_cell_nodes(space)
-    element = scalar_element(space)
-    maps = _piola_maps(mesh, location, kinds)
-
-    values = []
-    for (cell, reference), matrices in zip(location.ties, maps, strict=True):
-        value = np.tensordot(data[cell_nodes[cell]], basis_at(element, reference[None])[..., 0], axes=(0, 0))
-        for axis, matrix in enumerate(matrices, start=-len(matrices)):
-            value = np.moveaxis(np.tensordot(matrix, value, axes=(1, axis)), 0, axis)
-        if ufl_element.mapping() == "symmetries":
-            value = value[list(ufl_element.flattened_sub_element_mapping())]
-        values.append(value.reshape(space.value_shape))
-    shares = mesh.comm.allgather((values, np.abs(data[cell_nodes[[cell for cell, _ in location.ties]]]).max(initial=0)))
+    values = values_in_ties(space, location, [data[cell_nodes[cell]] for cell, _ in location.ties])
+    size = np.abs(data[cell_nodes[[cell for cell, _ in location.ties]]]).max(initial=0)
+    shares = space.mesh().comm.allgather((values, size))
     values, largest = [value for own, _ in shares for value in own], max(size for _, size in shares)
-    if ufl_element.sobolev_space == ufl.H1 and np.ptp(values, axis=0).max() > 1e-3 * largest:
+    if space.ufl_element().sobolev_space == ufl.H1 and np.ptp(values, axis=0).max() > 1e-3 * largest:
         message = (
             f"Two parts of the mesh that are not joined meet at {format_point(location.position)}, and the field "
             "differs between them, so its mean is taken. Give a point on one side, or its chart coordinates."
         )
         warnings.warn(message, ModelWarning, stacklevel=3)
     return np.asarray(np.mean(values, axis=0))
+
+
+def values_in_ties(space: fd.FunctionSpace, location: Location, nodal: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The value in each of this rank's cells that meet there, from the values at each one's nodes."""
+    ufl_element, element, values = space.ufl_element(), scalar_element(space), []
+    maps = _piola_maps(space.mesh(), location, PIOLA_KINDS[ufl_element.mapping()])
+    for (_, reference), matrices, own in zip(location.ties, maps, nodal, strict=True):
+        value = np.tensordot(own, basis_at(element, reference[None])[..., 0], axes=(0, 0))
+        for axis, matrix in enumerate(matrices, start=-len(matrices)):
+            value = np.moveaxis(np.tensordot(matrix, value, axes=(1, axis)), 0, axis)
+        if ufl_element.mapping() == "symmetries":
+            value = value[list(ufl_element.flattened_sub_element_mapping())]
+        values.append(value.reshape(space.value_shape))
+    return values
 
 
 def basis_values(space: fd.FunctionSpace, location: Location) -> tuple[np.ndarray, np.ndarray]:

@@ -10,6 +10,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from pyadjoint import no_annotations
 
 from ..internals import plex_from_cells
 from ..mesh_files.contents import unique_rows
@@ -24,6 +25,7 @@ from .groups import catalogue, label_name, set_stratum
 File = str | os.PathLike[str]
 
 
+@no_annotations
 def read_mesh(
     path: File,
     *,

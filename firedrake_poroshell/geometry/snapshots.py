@@ -12,6 +12,10 @@ class Snapshot:
     def __init__(self, mesh: fd.MeshGeometry) -> None:
         self._coordinates, self._values = mesh.coordinates, mesh.coordinates.dat.data_ro.copy()
 
+    @property
+    def mesh(self) -> fd.MeshGeometry:
+        return self._coordinates.function_space().mesh()
+
     def has_moved(self) -> bool:
         """Whether they have changed on any rank. Collective."""
         return anywhere(self._coordinates.comm, not np.array_equal(self._coordinates.dat.data_ro, self._values))
@@ -19,6 +23,8 @@ class Snapshot:
 
 ORIGINS = "_poroshell_origins"
 """An attribute of the mesh. A dictionary will not do: meshes on different communicators can compare equal."""
+SHAPERS = "_poroshell_shapers"
+"""Another: the Constants and Functions in the chart that made the mesh."""
 
 
 def note_origin(mesh: fd.MeshGeometry, source: fd.MeshGeometry) -> None:

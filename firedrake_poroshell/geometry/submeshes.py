@@ -7,6 +7,7 @@ import numpy as np
 from FIAT.reference_element import make_lattice
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from pyadjoint import no_annotations
 
 from .. import internals
 from ..internals import cell_points, local_cell_nodes, owned_nodes
@@ -40,6 +41,7 @@ def boundary_part(mesh: fd.MeshGeometry, where: Where) -> fd.MeshGeometry:
     return part
 
 
+@no_annotations
 def subdomain(mesh: fd.MeshGeometry, where: Where) -> fd.MeshGeometry:
     """The chosen cells as a submesh, with the parent's ids and names.
 

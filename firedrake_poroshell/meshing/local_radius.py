@@ -2,6 +2,7 @@
 
 import firedrake as fd
 import numpy as np
+from pyadjoint import no_annotations
 from scipy.sparse.csgraph import dijkstra
 
 from ..geometry.midsurface import Midsurface
@@ -13,6 +14,7 @@ from .scans.radius import Gauge
 from .scans.surface import Surface, dot, graded, graph
 
 
+@no_annotations
 def local_radius(surface: Midsurface) -> fd.Function:
     """The vessel's radius at each point of its wall, as a continuous linear `Function` in the mesh's unit.
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from mpi4py import MPI
+from pyadjoint import no_annotations
 
 from ..models.core.descriptions import OUTER, OUTLETS
 from ..models.core.model import Model
@@ -128,6 +129,7 @@ class Series:
         return self._writers[key]
 
 
+@no_annotations
 def write_vtk(
     state: State,
     folder: str | os.PathLike[str],

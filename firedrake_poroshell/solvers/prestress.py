@@ -105,6 +105,11 @@ class Prestress:
             for watch in self._watches:
                 watch.settle()
 
+    @property
+    def inputs(self) -> list[fd.Constant | fd.Function]:
+        """The data at whose change it is found again."""
+        return [item for watch in self._watches for item in watch.inputs]
+
     def _find(self, preload: Preload) -> None:
         residual, model = self._residual, self._residual.model
         self.flow = with_steady_seepage(residual, inner_pressure(residual, preload.pressure))

@@ -8,6 +8,7 @@ from itertools import islice
 from typing import Any
 
 from firedrake.exceptions import ConvergenceError
+from pyadjoint import no_annotations
 
 from ..algebra.blocks import Vector, norm, only, weighted_sum
 from ..algebra.krylov.options import SolverOptions, SolverParameters
@@ -28,6 +29,7 @@ from .prestress import Prestress
 from .sealed import held_fluid, pressure_that_keeps_the_fluid
 from .state import State
 from .subproblem import Subproblem
+from .taped_statics import taped_solve
 from .transport.transport import Transport
 
 MOST_PRESSURES = 30
@@ -52,6 +54,7 @@ class StaticSolver(Solver):
         ValueError: If the options are unknown, or if the flow depends on the displacement.
     """
 
+    @no_annotations
     def __init__(
         self,
         model: Model,
@@ -82,6 +85,7 @@ class StaticSolver(Solver):
         assert main is not None
         self._linear, self._krylov = main.linear, main.linear.krylov
 
+    @taped_solve
     def solve(self) -> State:
         """Solve with the data's present values. Matrices and factors are reused unless those values alter them.
 
@@ -92,7 +96,7 @@ class StaticSolver(Solver):
             ConvergenceError: If a solve fails.
         """
         self._prestress.refresh()
-        values, reactions, content = self._transport.solve(self._balance) if self._transport else (*self._balance(), {})
+        values, reactions, content = self._fields()
         state = State(self._residual, values, reactions, self._linear.iterations, content=content)
         shell = self._elastic.linear if self._elastic else None
         is_plain = shell and shell.preset.is_factorised and not self._residual.links(shell.spaces, shell.spaces)
@@ -177,6 +181,10 @@ class StaticSolver(Solver):
         return Ramp(
             elastic.linear, elastic.loads_with(load, flow), elastic.linear.prescribed(), Step(known=flow), start
         )
+
+    def _fields(self) -> tuple[Vector, Vector, Vector]:
+        """The values, the reactions, and the solutes' amounts."""
+        return self._transport.solve(self._balance) if self._transport else (*self._balance(), {})
 
     def _balance(self) -> tuple[Vector, Vector]:
         """The flow and the displacement, and the forces that they leave to their constraints."""

@@ -62,13 +62,20 @@ def samples(field: fd.Function, parts: Parts) -> Iterator[tuple[np.ndarray, np.n
 
     The last two are indexed by simplex and point. The rule is exact for a flux, and on flat cells for any integral.
     """
-    mesh, element = field.function_space().mesh(), scalar_element(field.function_space())
+    nodal = cell_values(field)
+    for cells, weights, basis, edges in tabulated(field.function_space(), parts):
+        yield weights, basis @ nodal[cells], edges
+
+
+def tabulated(space: fd.FunctionSpace, parts: Parts) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
+    """The same with the simplices' cells first, and with those cells' basis functions in place of a field."""
+    mesh, element = space.mesh(), scalar_element(space)
     shape, dimension = scalar_element(mesh.coordinates.function_space()), parts.corners.shape[1] - 1
     is_surface = dimension < mesh.geometric_dimension
     degree = element.degree() + (shape.degree() - 1) * (dimension + 4 * is_surface)
     rule = FIAT.create_quadrature(FIAT.ufc_simplex(dimension), max(degree, 1))
     points = np.column_stack([1 - rule.get_points().sum(axis=1), rule.get_points()])
-    nodal, positions = cell_values(field), cell_values(mesh.coordinates)
+    positions = cell_values(mesh.coordinates)
     axes = [tuple(row) for row in np.eye(mesh.topological_dimension, dtype=int)]
     for start in range(0, len(parts.cells), BATCH):
         cells, corners = parts.only(slice(start, start + BATCH))
@@ -79,7 +86,7 @@ def samples(field: fd.Function, parts: Parts) -> Iterator[tuple[np.ndarray, np.n
         table = shape.tabulate(1, at)
         slopes = np.stack([table[axis].T for axis in axes], axis=1).reshape(len(corners), len(points), len(axes), -1)
         edges = (corners[:, 1:] - corners[:, :1])[:, None] @ slopes @ positions[cells][:, None]
-        yield rule.get_weights(), basis @ nodal[cells], edges
+        yield cells, rule.get_weights(), basis, edges
 
 
 def pointwise(field: fd.Function) -> fd.Function:

@@ -15,7 +15,7 @@ from .parts import Parts, below, pointwise, samples, whole
 BISECTIONS = 40
 
 
-def _region(mesh: fd.MeshGeometry, where: Where | None) -> Parts:
+def region_of(mesh: fd.MeshGeometry, where: Where | None) -> Parts:
     cells, top = np.arange(owned_cells(mesh)), mesh.topological_dimension
     if where is None:
         return whole(mesh, cells)
@@ -62,11 +62,11 @@ def _integral(field: fd.Function, parts: Parts) -> np.ndarray:
 
 
 def mean_over(field: fd.Function, where: Where | None) -> np.ndarray:
-    total = _integral(pointwise(field), _region(field.function_space().mesh(), where))
+    total = _integral(pointwise(field), region_of(field.function_space().mesh(), where))
     return np.asarray((total[1:] / total[0]).reshape(field.ufl_shape))
 
 
 def area_below(field: fd.Function, threshold: float, where: Where | None) -> float:
     """The measure of the part of a region where a continuous linear field is below a value."""
-    parts = _region(field.function_space().mesh(), where)
+    parts = region_of(field.function_space().mesh(), where)
     return float(_integral(field, below(parts, parts.linear(cell_values(field)[:, :, 0]) - threshold)[0])[0])

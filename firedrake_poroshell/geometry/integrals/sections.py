@@ -55,7 +55,7 @@ class Section:
         return np.asarray(np.divide(self.normal, np.linalg.norm(self.normal)))
 
 
-def _cut(section: Section, mesh: fd.MeshGeometry) -> Parts:
+def cut_of(section: Section, mesh: fd.MeshGeometry) -> Parts:
     top = mesh.topological_dimension
     if not len(section.point) == top == mesh.geometric_dimension:
         raise ValueError(
@@ -124,9 +124,13 @@ def _nearest_piece(section: Section, mesh: fd.MeshGeometry, numbers: np.ndarray,
 
 def _samples(section: Section, field: fd.Function) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """A field and the area vectors at quadrature points. In a curved cell, the cut bends as the cell does."""
-    for weights, values, edges in samples(field, _cut(section, field.function_space().mesh())):
-        areas = np.cross(edges[:, :, 0], edges[:, :, 1]) if edges.shape[2] == 2 else edges[:, :, 0, ::-1] * (1, -1)
-        yield values, areas * (weights * np.sign(areas @ section.unit_normal))[:, :, None]
+    for weights, values, edges in samples(field, cut_of(section, field.function_space().mesh())):
+        yield values, area_vectors(section, weights, edges)
+
+
+def area_vectors(section: Section, weights: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    areas = np.cross(edges[:, :, 0], edges[:, :, 1]) if edges.shape[2] == 2 else edges[:, :, 0, ::-1] * (1, -1)
+    return np.asarray(areas * (weights * np.sign(areas @ section.unit_normal))[:, :, None])
 
 
 def flux_through(section: Section, velocity: fd.Function) -> float:

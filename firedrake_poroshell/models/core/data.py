@@ -9,6 +9,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from mpi4py import MPI
+from pyadjoint import AdjFloat
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ...parallel import anywhere
@@ -40,8 +41,10 @@ def as_expression(name: str, value: Data, shape: tuple[int, ...] | None = ()) ->
         expression = value
     elif isinstance(value, Real) or (isinstance(value, np.ndarray) and value.ndim == 0):
         expression = fd.Constant(np.zeros(shape) if shape and value == 0 else float(value))
+        if isinstance(value, AdjFloat) and not shape:
+            vars(expression)["follows"] = value
     elif isinstance(value, Sequence | np.ndarray) and not isinstance(value, str):
-        if all(isinstance(entry, Real) for entry in value):
+        if all(isinstance(entry, Real) and not isinstance(entry, AdjFloat) for entry in value):
             expression = fd.Constant(np.array(value, dtype=float))
         else:
             expression = fd.as_tensor([as_expression(name, entry, None) for entry in value])
@@ -147,6 +150,10 @@ class Watch:
         if clock is not None:
             self._inputs = [item for item in self._inputs if item is not clock and not isinstance(item, Waveform)]
         self._seen: list[bytes] | None = None
+
+    @property
+    def inputs(self) -> list[fd.Constant | fd.Function]:
+        return self._inputs
 
     def _values(self) -> list[bytes]:
         return [part.dat.data_ro.tobytes() for item in self._inputs for part in item.subfunctions]
@@ -275,4 +282,11 @@ def moved_to(mesh: fd.MeshGeometry, name: str, expression: Expr) -> tuple[Expr, 
                 raise ValueError(f"{name} is a Function on the whole mesh. Interpolate it onto the subdomain.")
         else:
             raise ValueError(f"{name} uses {type(terminal).__name__} of another mesh than the one that it acts on.")
+        if isinstance(replacements[terminal], fd.Function):
+            vars(replacements[terminal])["stands_for"] = function
     return (ufl.replace(expression, replacements) if replacements else expression), traces
+
+
+def stood_for(item: Any) -> Any:
+    """The Function that `moved_to` made this one from, if it did."""
+    return vars(item).get("stands_for") if isinstance(item, fd.Function) else None

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -67,6 +67,8 @@ class FluidBlocks:
         periodic_start: Its estimate, from the time, the period, and the volume that the walls gain per pressure.
         relaxation_time: Gives that of the outlets, from the same volume.
         velocity: The name of that field, and so for the pressure.
+        circuits: The `Outlets`, which give the derivatives of their initial values.
+        drives: The expressions and forms that `periodic_start` reads.
     """
 
     mesh: fd.MeshGeometry
@@ -77,6 +79,8 @@ class FluidBlocks:
     pressure: str = PRESSURE
     inertia: Inertia | None = None
     relaxation_time: Callable[[float], float] | None = None
+    circuits: Any = None
+    drives: Sequence[Any] = ()
 
 
 @dataclass
@@ -185,6 +189,9 @@ class FluidTraction(Protocol):
 
     def pressure_and_area(self, fields: Fields, where: Where) -> np.ndarray:
         """The integrals of the pressure and of 1."""
+
+    def weights(self, space: fd.FunctionSpace, where: Where) -> tuple[np.ndarray, np.ndarray]:
+        """The owned values that make the integral of a scalar, or of a vector's normal part, and their weights."""
 
 
 Description: TypeAlias = FluidBlocks | PoreBlocks | InterfaceBlocks | ConstraintBlocks

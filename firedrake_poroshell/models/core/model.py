@@ -10,6 +10,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from pyadjoint import no_annotations
 
 from ...compiler import avoid_avx512
 from ...geometry.names import Where
@@ -99,6 +100,11 @@ class Model:
     """
 
     is_fluid = False
+
+    def __init_subclass__(cls) -> None:
+        """What a model computes for itself stays off pyadjoint's tape, whose replay would compute it otherwise."""
+        if "__init__" in vars(cls):
+            cls.__init__ = no_annotations(cls.__init__)  # type: ignore[method-assign]
 
     def __init__(self, mesh: fd.MeshGeometry, *parts: "Model") -> None:
         avoid_avx512()

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
+from pyadjoint import no_annotations
 from scipy.spatial import KDTree
 
 from ...geometry import bezier
@@ -24,6 +25,7 @@ LARGEST_RATIO = 50
 """Of the file's extent to the wall's. Beyond it, their units differ."""
 
 
+@no_annotations
 def read_field(
     path: str | os.PathLike[str],
     surface: Midsurface,

@@ -108,6 +108,20 @@ class DevelopedInflow:
             works.append(fd.action(self._momentum - fd.action(self._form, speed), dual))
         return works
 
+    def remembered(self, weights: np.ndarray) -> np.ndarray | None:
+        """The gradient of weights · values in the earlier velocity."""
+        if self._momentum is None or not self._is_held:
+            return None
+        self._refresh()
+        pulls = (weights.reshape(self._inward.shape) * self._inward).sum(axis=1)
+        per_inflow = self._comm.allreduce(pulls @ self._pushed) / self._comm.allreduce(self._flows @ self._pushed)
+        earlier = self._earlier.dat.data_ro.copy()
+        # The momentum is a symmetric form's action, so it is its own transpose.
+        self._earlier.dat.data_wo[:] = self._problem.solve(pulls - per_inflow * self._flows).dat.data_ro
+        speeds = fd.assemble(self._momentum).dat.data_ro
+        self._earlier.dat.data_wo[:] = earlier
+        return np.asarray(speeds[:, None] * self._inward).ravel()
+
     @property
     def expression(self) -> Expr:
         """The steady profile, in UFL."""

@@ -193,6 +193,37 @@ class Outlets:
             is_own = (chain.first <= self._numbers) & (self._numbers <= chain.last)
             pressures.dat.data[is_own] = float(uniform_value(chain.start))
 
+    def _of_all(self, owned: np.ndarray) -> np.ndarray:
+        return np.asarray(self._fluid.comm.allreduce(np.bincount(self._numbers, owned, self._count) * 1.0))
+
+    def work_of_pressure(self, weights: np.ndarray, pressure: fd.Function, velocity: fd.Function) -> list[Expr]:
+        """As `Prescribed.work`, for `set_pressure`. The two Functions count as data."""
+        works, weights = [], self._of_all(weights)
+        for chain in self.chains:
+            ds, own = self._ds(chain), weights.copy()
+            outflow = fd.dot(velocity, fd.FacetNormal(self._fluid.mesh)) * ds
+            area, flow, is_behind = fd.assemble(1 * ds), fd.assemble(outflow), chain.nearest > chain.first
+            if chain.squeeze is not None:
+                share = chain.resistances[-1] / (chain.resistances[-2] + chain.resistances[-1])
+                nearest = fd.assemble(pressure * ds) / area - is_behind * values_of(chain.resistances)[0] * flow
+                last = chain.distal_pressure + share * (fd.Constant(nearest) - chain.distal_pressure) - chain.squeeze
+                works.append(fd.Constant(own[chain.last]) * last)
+                own[chain.nearest], own[chain.last] = own[chain.nearest] + own[chain.last] * uniform_value(share), 0
+            works.append(fd.Constant(own[chain.first : chain.last + 1].sum() / area) * pressure * ds)
+            if is_behind:
+                drop = -own[chain.nearest]
+                works.append(fd.Constant(drop * flow) * chain.resistances[0])
+                works.append(fd.Constant(drop * values_of(chain.resistances)[0]) * outflow)
+        return works
+
+    def work_of_start(self, weights: np.ndarray) -> tuple[list[Expr], np.ndarray]:
+        """The same for `set_start`, and the weights of the pressures that it leaves as they are."""
+        works, weights = [], self._of_all(weights)
+        for chain in (chain for chain in self.chains if chain.start is not None):
+            works.append(fd.Constant(weights[chain.first : chain.last + 1].sum()) * chain.start)
+            weights[chain.first : chain.last + 1] = 0
+        return works, weights[self._numbers]
+
     def relaxation_time(self, wall_compliance: float) -> float:
         """A bound on the time in which the circuits and the wall forget their pressure."""
         onward = [np.cumsum(values_of(chain.resistances)[::-1])[::-1] for chain in self.chains]

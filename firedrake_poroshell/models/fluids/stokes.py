@@ -241,7 +241,8 @@ class Stokes(Model):
         outlets = [chain.where for chain in self.chains]
         blocks = FluidBlocks(self.mesh, mass, outlets, self._periodic_start)
         if self._outlets is not None:
-            blocks.relaxation_time = self._outlets.relaxation_time
+            blocks.relaxation_time, blocks.circuits = self._outlets.relaxation_time, self._outlets
+            blocks.drives = self._drivers
         if self.density is not None:
             blocks.inertia = Inertia(self.density, self._viscosity_in, self.viscosity, self._held, self._convection)
         return blocks
@@ -256,6 +257,13 @@ class Stokes(Model):
 
         samples = sampled_in_time(measure, time, times).T
         return self._outlets.periodic_start(period, compliance, samples[0], is_pressure, samples[1:])
+
+    @property
+    def _drivers(self) -> list[Expr | ufl.Form]:
+        """All that `_periodic_start` reads."""
+        circuits = [item for chain in self.chains for item in (*chain.resistances, *chain.capacitances, *chain.feeds)]
+        forms = [form for forms in self._drives.values() for form in forms if isinstance(form, ufl.Form)]
+        return [*circuits, *forms, *(inlet.inflow for inlet in self._inlets.values())]
 
     def _total(self, drive: str) -> float:
         return float(sum(fd.assemble(form) for form in self._drives[drive] if isinstance(form, ufl.Form)))

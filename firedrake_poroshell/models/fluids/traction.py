@@ -27,6 +27,9 @@ from ..core.terms import Fields
 from ..core.tractions import pressure_traction, require_outside
 from .rest import rest_among
 
+Transposed = tuple[list[tuple[ufl.Form | None, np.ndarray]], np.ndarray]
+"""A weighted result is a sum of weighted linear forms and of the weighted forces. These are the forms and the weights."""
+
 
 class Fluid(Protocol):
     mesh: fd.MeshGeometry
@@ -168,17 +171,20 @@ class BoundaryTraction:
 
     def _integral(self, field: fd.Function, where: Where) -> np.ndarray:
         """That of a scalar, or of a vector's normal part, and the sum of its weights. Scripts ask in every step."""
-        if (key := (field.ufl_shape, self._ids(where))) not in self._weights:
-            test = fd.TestFunction(field.function_space())
-            # The normal, in the kernel of any `Pressure`.
-            integrand = fd.dot(pressure_traction(fd.Constant(-1), self.mesh), test) if field.ufl_shape else test
-            with compiling():
-                weights = fd.assemble(integrand * self._ds(key[1])).dat.data_ro.ravel()
-            self._weights[key] = np.flatnonzero(weights), weights[weights != 0]
-        places, weights = self._weights[key]
+        places, weights = self.weights(field.function_space(), where)
         return np.asarray(
             self.mesh.comm.allreduce(np.array([weights @ field.dat.data_ro.ravel()[places], weights.sum()]))
         )
+
+    def weights(self, space: fd.FunctionSpace, where: Where) -> tuple[np.ndarray, np.ndarray]:
+        if (key := (space.value_shape, self._ids(where))) not in self._weights:
+            test = fd.TestFunction(space)
+            # The normal, in the kernel of any `Pressure`.
+            integrand = fd.dot(pressure_traction(fd.Constant(-1), self.mesh), test) if test.ufl_shape else test
+            with compiling():
+                weights = fd.assemble(integrand * self._ds(key[1])).dat.data_ro.ravel()
+            self._weights[key] = np.flatnonzero(weights), weights[weights != 0]
+        return self._weights[key]
 
     def flux(self, fields: Fields, where: Where) -> float:
         return float(self._integral(fields["velocity"], where)[0])
@@ -192,6 +198,32 @@ class BoundaryTraction:
 
     def pressure_and_area(self, fields: Fields, where: Where) -> np.ndarray:
         return self._integral(fields["pressure"], where)
+
+    @property
+    def stressed(self) -> dict[str, fd.Function]:
+        """The Functions in the forms of `shear_transposed` and `force_transposed`."""
+        return self._fields
+
+    def shear_transposed(self, weights: np.ndarray) -> Transposed:
+        normals, areas = self._wall_normals, self._area(self._groups["walls"])
+        weights = normals * (weights * normals).sum(axis=1, keepdims=True) - weights
+        moments, forces = self._correction_transposed((areas > 0) * weights)
+        return [(self._stress_forms["walls"], _per(weights, areas)), *moments], forces
+
+    def force_transposed(self, where: Where) -> Callable[[np.ndarray], Transposed]:
+        held_part = id_of_facets(self.mesh, boundary_facets(self.mesh, [where]) & self._facets["held"])
+        form, areas = self._form(self._stress_on(self._fields), facet_ids(self.mesh, where)), self._area(held_part)
+
+        def transposed(weights: np.ndarray) -> Transposed:
+            moments, forces = self._correction_transposed(-areas * weights)
+            return [(form, np.zeros_like(areas) - weights), *moments], forces
+
+        return transposed
+
+    def _correction_transposed(self, weights: np.ndarray) -> Transposed:
+        missed = _per(weights, self._area(self._groups["held"]))
+        moments = [(self._stress_forms[group], -missed) for group in ("fixed", "mirrors")]
+        return moments, multiply(self._to_nodes, missed.ravel())
 
 
 def _per(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import firedrake as fd
 import numpy as np
 import ufl
+from mpi4py import MPI
 
 from ...parallel import errors_on_all_ranks
 from ..core.data import NON_NEGATIVE, Data, is_uniform, uniform_value
@@ -58,6 +59,13 @@ class Osmosis:
             if pressure.shape != profile.shape or not np.isfinite(pressure).all():
                 raise ValueError("The law of osmosis must return a finite pressure for each of the concentrations.")
         return pressure
+
+    def slope(self, profile: np.ndarray) -> np.ndarray | float:
+        """dπ/dc. A user's law gives only values, so for that it is a difference."""
+        if self._factor is not None:
+            return float(uniform_value(self._factor))
+        step = 1e-6 * (np.abs(profile) + 1e-3 * self._comm.allreduce(np.abs(profile).max(initial=1e-100), op=MPI.MAX))
+        return np.asarray((self.pressure(profile + step) - self.pressure(profile - step)) / (2 * step))
 
     def pull_with(self, pressure: np.ndarray) -> None:
         """Set the load from π at all the depths of the owned vertices."""

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from firedrake.exceptions import ConvergenceError
+from pyadjoint import annotate_tape
 
 from ...algebra.blocks import Vector
 from ...algebra.krylov.options import SolverOptions, SolverParameters
@@ -23,6 +24,7 @@ from ..clock import require_no_clock
 from ..diagnostics import Diagnostics
 from ..prestress import Prestress
 from ..subproblem import Subproblem
+from ..taping.recorder import require_covered
 from .coarse_start import guess_from
 from .complementarity import Complementarity, Iterate
 from .contact_state import ContactState
@@ -190,6 +192,8 @@ class ContactSolver(Solver):
         return None
 
     def _prepare(self) -> tuple[Vector, Vector]:
+        if annotate_tape():
+            require_covered(self.contact)
         advice = f"Raise max_iterations{', lower step' if self._steps else ''}, or use the default method. "
         advice *= self.method != "interior_point"
         self._iteration.settings = Settings(self.method, self.tolerance, self.max_iterations, self.monitor, advice)

@@ -29,6 +29,15 @@ class Carrying(Scheme):
     def error(self) -> float:
         return 0.0 if self._flow is None else self._flow.error()
 
+    def pasts(self, history: list[TimeLevel], step: float) -> list[tuple[Past, list[float]]]:
+        """The rules to try for the solutes, each with the weights of its levels from the newest."""
+        pasts = [(Past(history[-1].values, history[-1].content, step), [1.0])]
+        if self._is_second_order and (rule := bdf2_rule(history, step)):
+            levels, shortened, _ = rule
+            sums = [weighted_sum(*((w, getattr(level, part)) for w, level in levels)) for part in ("values", "content")]
+            pasts.insert(0, (Past(sums[0], sums[1], shortened), [weight for weight, _ in levels]))
+        return pasts
+
     def advance(self, history: list[TimeLevel], step: float) -> Outcome:
         outcomes = [Outcome({}, {}, 0)]
 
@@ -37,11 +46,6 @@ class Carrying(Scheme):
                 outcomes[0] = self._flow.advance(history, step)
             return outcomes[0].values, outcomes[0].reactions
 
-        pasts = [Past(history[-1].values, history[-1].content, step)]
-        if self._is_second_order and (rule := bdf2_rule(history, step)):
-            levels, shortened, _ = rule
-            sums = [weighted_sum(*((w, getattr(level, part)) for w, level in levels)) for part in ("values", "content")]
-            pasts.insert(0, Past(sums[0], sums[1], shortened))
-        values, reactions, amounts = self.transport.solve(flow, pasts)
+        values, reactions, amounts = self.transport.solve(flow, [past for past, _ in self.pasts(history, step)])
         iterations = self.transport.linear.iterations if self._flow is None else outcomes[0].iterations
         return replace(outcomes[0], values=values, reactions=reactions, iterations=iterations, amounts=amounts)

@@ -39,6 +39,7 @@ class TimeLevel:
         rates: Those of the displacements, if the model has inertia.
         load: That on the velocity, if the scheme needs it.
         lagged: What the scheme has left for the next step: a force on the velocity, and the fields of a wall's tangent.
+        link: Its place on pyadjoint's tape, if it has one.
     """
 
     time: float
@@ -48,6 +49,7 @@ class TimeLevel:
     version: int = -1
     load: Vector = field(default_factory=dict)
     lagged: Vector = field(default_factory=dict)
+    link: Any = None
 
     def unknowns(self, displacements: Collection[str]) -> Vector:
         """Those of an implicit step: the displacements' rates, and the other fields' values."""
@@ -162,7 +164,13 @@ class Scheme:
 
 
 class BackwardEuler(Scheme):
-    """First order. With no forcing, its energy never grows."""
+    """First order. With no forcing, its energy never grows.
+
+    Attributes:
+        solves: The guess and the unknowns of each solve in the last step.
+    """
+
+    solves: list[tuple[Vector, Vector]]
 
     def __init__(
         self, residual: Residual, options: SolverOptions, preconditioning: Preconditioning | None = None
@@ -183,10 +191,12 @@ class BackwardEuler(Scheme):
         residual = self.residual
         loads, prescribed, step = posed_step(residual, levels, length, self.linear.constraints)
         last_miss, zone = math.inf, only(levels[0][1].values, residual.model.unilateral)
+        self.solves = []
         while True:
             frozen = residual.freeze(guess)
             w = self._equations.solve(loads, prescribed, step, step.earlier | zone)
             point, zone = step.point(w), only(w, zone)
+            self.solves.append((only(guess, guess if residual.reconstructions.keys() & frozen else frozen), w))
             miss = self._miss(frozen, point.values)
             if not (POOR_GUESS if last_miss == math.inf else SETTLED) < miss < STALLED * last_miss:
                 break

@@ -46,7 +46,7 @@ def start_of(
     options: SolverOptions,
 ) -> Start:
     """Under a given pressure; or else near the periodic state of the outlets; or else prestressed, or unloaded."""
-    model, rest, moving = residual.model, zeros(residual.model.spaces), _initial_flow(residual, velocity)
+    model, rest, moving = residual.model, zeros(residual.model.spaces), initial_flow(residual, velocity)
     fluid, set_start = model.blocks_of(FluidBlocks), partial(model.gathered, "set_start")
     is_periodic = period is not None and fluid is not None and bool(fluid.outlets)
     if pressure is None and not is_periodic:
@@ -64,9 +64,9 @@ def start_of(
         )
     if fluid is not None and period is not None and is_periodic and elastic is not None:
         if residual.energy is not None:
-            mean = with_steady_seepage(residual, _at_rest(residual, fluid.periodic_start(time, period, 0.0).mean))
+            mean = with_steady_seepage(residual, at_rest(residual, fluid.periodic_start(time, period, 0.0).mean))
             guess = mean | elastic.equilibrium(residual.load(), mean, guess)
-        compliance = _compliance(residual, elastic)
+        compliance = compliance_of(residual, elastic)
     if pressure is None:
         assert fluid is not None and period is not None
         flow = _periodic_flow(residual, fluid.periodic_start(time, period, compliance), period)
@@ -84,7 +84,7 @@ def start_of(
     return Start(Outcome(values, residual.reactions(Point(values), load), 0), max(times, default=0.0), compliance)
 
 
-def _initial_flow(residual: Residual, velocity: Data) -> Vector:
+def initial_flow(residual: Residual, velocity: Data) -> Vector:
     if velocity is None:
         return {}
     model, name = residual.model, next(iter(residual.velocities), None)
@@ -97,15 +97,15 @@ def _initial_flow(residual: Residual, velocity: Data) -> Vector:
     return flow
 
 
-def _is_encased(model: Model) -> bool:
+def is_encased(model: Model) -> bool:
     """Whether a second fluid has no opening, so that the wall cannot swell into it."""
     return OUTER in model.tractions and model.tractions[OUTER].is_enclosed
 
 
-def _at_rest(residual: Residual, pressure: float) -> Vector:
+def at_rest(residual: Residual, pressure: float) -> Vector:
     """A second fluid that cannot leave follows the pressure. Only a dry wall keeps its prestress between the two."""
     model, inner = residual.model, inner_pressure(residual, pressure)
-    if not _is_encased(model):
+    if not is_encased(model):
         return inner
     kept = float(uniform_value(model.preload.pressure)) if model.preload and not pore_fields(model) else 0.0
     return inner | {
@@ -118,19 +118,19 @@ def _periodic_flow(residual: Residual, start: PeriodicStart, period: float) -> V
 
     To that is added its response, in one short step, to the difference between the present pressure and the mean.
     """
-    model, flow = residual.model, _at_rest(residual, start.pressure) | {OUTLETS: start.outlets}
+    model, flow = residual.model, at_rest(residual, start.pressure) | {OUTLETS: start.outlets}
     if not (pores := pore_fields(model)):
         return flow
-    steady = with_steady_seepage(residual, _at_rest(residual, start.mean))
-    jump = {name: v for name, v in _at_rest(residual, start.pressure - start.mean).items() if name not in pores}
+    steady = with_steady_seepage(residual, at_rest(residual, start.mean))
+    jump = {name: v for name, v in at_rest(residual, start.pressure - start.mean).items() if name not in pores}
     change = wall_problem(residual, [*model.displacements, *pores]).response(jump, period / (2 * math.pi))
     return flow | weighted_sum((1, only(steady, pores)), (1, only(change, pores)))
 
 
-def _compliance(residual: Residual, elastic: Equations) -> float:
+def compliance_of(residual: Residual, elastic: Equations) -> float:
     """The volume that the drained walls gain per pressure. For a nonlinear shell, at its last equilibrium."""
     interface, linear = residual.model.blocks_of(InterfaceBlocks), elastic.linear
-    if interface is None or _is_encased(residual.model) or (linear.is_nonlinear and residual.energy is None):
+    if interface is None or is_encased(residual.model) or (linear.is_nonlinear and residual.energy is None):
         return 0.0
     pushing = residual.matrix(Label.DISSIPATIVE) if residual.energy is None else residual.jacobian()
     push = weighted_sum((-1, pushing @ only(uniform_pressure(residual, 1.0), [interface.multiplier])))

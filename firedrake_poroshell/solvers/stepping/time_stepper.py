@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import firedrake as fd
+from pyadjoint import no_annotations
 
 from ...algebra.blocks import Vector, only, weighted_sum
 from ...algebra.krylov.options import SolverOptions, SolverParameters
@@ -29,6 +30,7 @@ from .projection.scheme import Projection
 from .schemes import BDF2, BackwardEuler, Outcome, Scheme, TimeLevel
 from .splitting import Splitting
 from .start import start_of
+from .taping.run import Recording, taped_step, with_taped_start
 
 SCHEMES: dict[str, Callable[..., Any]] = {
     "backward_euler": BackwardEuler,
@@ -80,6 +82,7 @@ class TimeStepper(Solver):
         ValueError: If the step, the scheme or the options are not valid, or do not suit the model.
     """
 
+    @with_taped_start
     def __init__(
         self,
         model: Model,
@@ -125,7 +128,7 @@ class TimeStepper(Solver):
         self._outputs: dict[tuple[int, float], dict[str, Output]] = {}
         self._checked_for: tuple[int, float] | None = None
         self._given_start: tuple[Data, Data] = initial_pressure, initial_velocity
-        self._is_restored = False
+        self._is_restored, self._recording = False, Recording()
         if self._period is not None:
             self._diagnostics.warn("period", check_period(model, self._period))
         self._begin()
@@ -135,6 +138,7 @@ class TimeStepper(Solver):
             self._residual, self._prestress, self.time, *self._given_start, self._period, self._options
         )
         self._data.settle()
+        self._recording.settle(self)
         self._history = []
         if self._cycles is not None:
             self._cycles.begin(float(self.time))
@@ -169,6 +173,7 @@ class TimeStepper(Solver):
         cycles = None if self._cycles is None else self._cycles.record
         return Memory(self._history, self._reactions, self.steps, self.state.iterations, cycles)
 
+    @no_annotations
     def restore(self, memory: Memory) -> None:
         """Go back to an earlier `memory`, for instance to try a step again with another length."""
         (*earlier, newest), self._is_restored = memory.history, True
@@ -185,6 +190,7 @@ class TimeStepper(Solver):
         self._accept(newest.time, replace(outcome, load=newest.load, lagged=newest.lagged))
         if newest.content:
             self._history[-1] = replace(newest, version=-1)
+        self._recording.restored(self, newest)
         if self._scheme_name == "projection" and not self._history[-1].load:
             self._history[-1].load = only(self._residual.load(), self._residual.velocities)
 
@@ -238,12 +244,16 @@ class TimeStepper(Solver):
             )
             self._diagnostics.warn("scheme", [message], SchemeWarning)
 
+    def _follow_data(self) -> None:
+        """A start that the user gave stays. One that comes from the data follows them, until the first step."""
+        if not (self.steps or self._is_restored) and self._given_start[0] is None and self._data.changed():
+            self._set_time(self._history[-1].time)
+            self._begin()
+
+    @taped_step
     def _advance(self, step: float, end: float, is_early: bool = False) -> State:
         try:
-            # A start that the user gave stays. One that comes from the data follows them, until the first step.
-            if not (self.steps or self._is_restored) and self._given_start[0] is None and self._data.changed():
-                self._set_time(self._history[-1].time)
-                self._begin()
+            self._follow_data()
             self._set_time(end)
             self._check_step()
             outcome = self._scheme.advance(self._history, step)
@@ -300,6 +310,7 @@ class TimeStepper(Solver):
                 return self.state
             if self.steps == first:
                 self.plan(until)
+            self._recording.divide((until - now - slack) / step)
             if until - now <= step + slack:
                 self._advance(step if until - now >= step - slack else until - now, until)
             else:
@@ -339,11 +350,13 @@ class TimeStepper(Solver):
         return period_ends(*run, tolerance, max_periods, flow_only)
 
     def _shift(self, change: Vector) -> None:
+        self._recording.require_no_shift()
         self._history = [
             replace(
                 level,
                 values=weighted_sum((1, level.values), (1, change)),
                 content=weighted_sum((1, level.content), (1, self._residual.uptake(level.values, change))),
+                link=None,
             )
             for level in self._history
         ]

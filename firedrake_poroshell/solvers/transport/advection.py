@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
@@ -108,7 +109,6 @@ class FluidAdvection:
         leaving = current.over(current.unwetted, current.outflow * v)
         self._outflow = None if leaving is None else CachedForm(leaving)
         self._potentials = make_solver()
-        self._spreading: ScalarProblem | None = None
         if current.thin_cells.has_any:
             self._find_depth()
             laplacian = fd.assemble(fd.dot(current.thin_cells.correction(c), fd.grad(v)) * dx).petscmat
@@ -143,9 +143,11 @@ class FluidAdvection:
         if not anywhere(self.comm, swept.any()):
             return np.zeros(self.edges.count)
         weights = self.volumes / self.depth**2
-        if self._spreading is None:
-            self._spreading = self._screened_solver(np.ones(self.edges.count, dtype=bool))
-        return np.asarray(weights * self._spreading.solve(self.from_wall(swept), 0 * weights))
+        return np.asarray(weights * self.spreading.solve(self.from_wall(swept), 0 * weights))
+
+    @cached_property
+    def spreading(self) -> ScalarProblem:
+        return self._screened_solver(np.ones(self.edges.count, dtype=bool))
 
     def update(self, flow: Vector, content: Vector, past: Past | None) -> None:
         current, wall = self.current, self.wall

@@ -167,7 +167,7 @@ class Species:
     def _solve_once(self, past: Past | None, is_free: np.ndarray, start: Vector) -> Vector:
         self._refresh(past)
         if self._is_stale:
-            matrix, *others = (_projected(region.system.matrix, self._ties[region.name]) for region in self.regions)
+            matrix, *others = (projected(region.system.matrix, self._ties[region.name]) for region in self.regions)
             for other in others:
                 add(matrix, other)
                 other.destroy()
@@ -270,7 +270,7 @@ class Species:
         return outside
 
 
-def _projected(matrix: PETSc.Mat, tie: PETSc.Mat) -> PETSc.Mat:
+def projected(matrix: PETSc.Mat, tie: PETSc.Mat) -> PETSc.Mat:
     linked = matrix.ptap(tie)
     projected = linked.copy()
     linked.destroy()

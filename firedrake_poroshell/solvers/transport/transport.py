@@ -13,6 +13,7 @@ from ...algebra.krylov.options import SolverOptions
 from ...algebra.residual import Residual
 from ...models.core.data import largest
 from ...models.solutes.solute import Solute
+from ...parallel import anywhere
 from ...warning_classes import ResolutionWarning, SolverWarning, WarnOnce
 from .advection import FluidAdvection, Past, WallAdvection
 from .bounds import Range
@@ -32,6 +33,7 @@ class Transport:
 
     Attributes:
         linear: The solver of the last species.
+        is_first_rule: Whether the last step took the first of its `pasts`.
     """
 
     def __init__(self, residual: Residual, options: SolverOptions) -> None:
@@ -50,7 +52,7 @@ class Transport:
         self._wall = None if medium.shell is None else WallAdvection(medium)
         self._advections = {p: FluidAdvection(c, self._wall, potential) for p, c in medium.currents.items()}
         cover = getattr(residual.model, "cover", lambda side: None)
-        linear = partial(ScalarProblem, self._comm, own, CONVECTION[own.preset])
+        self.make_linear = linear = partial(ScalarProblem, self._comm, own, CONVECTION[own.preset])
         self._species = [
             Species(solute, self._advections, self._wall, linear(), cover, residual.is_in_time) for solute in solutes
         ]
@@ -59,6 +61,7 @@ class Transport:
         self.linear.krylov.description += ", for a solute" + " on a frozen flow" * (medium.frozen is not None)
         self._frozen: Vector | None = None
         self._steady: Vector = {}
+        self.may_thaw = False
         for solute in solutes if not residual.is_in_time else ():
             require_supply(solute)
 
@@ -74,8 +77,17 @@ class Transport:
     def _frozen_fields(self) -> Vector:
         return {name: self._medium.frozen[name].dat.data_ro.ravel().copy() for name in self._medium.advecting}
 
+    def _thaw(self) -> None:
+        """Take a frozen flow's fields again if they have changed, as they do when a tape is replayed."""
+        if self._frozen is not None:
+            fields = self._frozen_fields()
+            if anywhere(self._comm, not all(np.array_equal(fields[name], kept) for name, kept in self._frozen.items())):
+                self._frozen = None
+
     def _follow(self, flow: Vector, past: Past | None) -> None:
         """Find the advecting fluxes of a flow. A frozen one is balanced only once."""
+        if self.may_thaw:
+            self._thaw()
         is_frozen, is_known = self._medium.frozen is not None, self._frozen is not None
         if is_frozen:
             flow = self._frozen = self._frozen or self._frozen_fields()
@@ -140,7 +152,7 @@ class Transport:
             with_cakes(self._cakes, balance, start, lambda: rules[0])
         else:
             balance(last)
-        result = results[0]
+        result, self.is_first_rule = results[0], len(rules) >= len(pasts)
         self._steady, self._solves = {} if pasts else result.values, self._solves + 1
         for species in self._species:
             self._warn(f"balance of {species.solute.name}", lost_solute(species), SolverWarning)

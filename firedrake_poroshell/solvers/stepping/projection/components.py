@@ -12,6 +12,7 @@ from ....algebra.krylov.solver import Callbacks, KrylovSolver, Operation
 from ....preconditioners.core.arrays import applied, multiply
 
 ILU = {"pc_type": "bjacobi", "sub_pc_type": "ilu"}
+EXACT = 1e-9
 
 
 def by_component(operation: Operation, values: np.ndarray, dimension: int) -> np.ndarray:
@@ -21,8 +22,8 @@ def by_component(operation: Operation, values: np.ndarray, dimension: int) -> np
     return result
 
 
-def scalar_times(matrix: PETSc.Mat, values: np.ndarray, dimension: int) -> np.ndarray:
-    return by_component(partial(multiply, matrix), values, dimension)
+def scalar_times(matrix: PETSc.Mat, values: np.ndarray, dimension: int, transpose: bool = False) -> np.ndarray:
+    return by_component(partial(multiply, matrix, transpose=transpose), values, dimension)
 
 
 class ComponentSolver:
@@ -66,13 +67,21 @@ class ComponentSolver:
             self._scalar.setUp()
             self._scalar.setUpOnBlocks()
 
-    def precondition(self, values: np.ndarray) -> np.ndarray:
+    def precondition(self, values: np.ndarray, transpose: bool = False) -> np.ndarray:
         """Of free values."""
-        scalar = partial(applied, self._scalar.apply, self._approximation)
+        scalar = partial(applied, self._scalar.applyTranspose if transpose else self._scalar.apply, self._approximation)
         return self._free(by_component(scalar, values, self._dimension))
 
-    def solve(self, times: Operation, load: np.ndarray) -> np.ndarray:
-        self._callbacks.times, self._callbacks.precondition = lambda x: self._free(times(x)), self.precondition
+    def tighten(self) -> None:
+        """From now on, leave an error that a gradient does not notice."""
+        for key, value in {"ksp_rtol": EXACT, "ksp_atol": 0.0}.items():
+            self.krylov.options.overrule(key, value)
+        self.krylov.ksp.setTolerances(rtol=EXACT, atol=0.0)
+
+    def solve(self, times: Operation, load: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """With `transpose`, that of the preconditioner is taken."""
+        self._callbacks.times = lambda x: self._free(times(x))
+        self._callbacks.precondition = partial(self.precondition, transpose=transpose)
         try:
             return self.krylov.solve(self._free(load))
         finally:

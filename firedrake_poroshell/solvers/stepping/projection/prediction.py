@@ -2,6 +2,7 @@
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.petsc import PETSc
 
 from ....algebra.blocks import Vector
@@ -36,6 +37,7 @@ class Convection:
         terms, self._dimension, mesh = nodes.inertia.convection, nodes.dimension, nodes.space.mesh()
         self._scalar: ElementMatrices | None = None
         self._penalty: ElementMatrices | None = None
+        self.penalty_form: ufl.Form | None = None
         self.penalty_weight = 0
         if terms is None or not residual.leave_out(terms.form):
             return
@@ -46,7 +48,8 @@ class Convection:
             # With nodes at the corners, a third of the divergence's entries vanish.
             space, self.penalty_weight = fd.FunctionSpace(mesh, "DG", 1, variant="equispaced"), terms.penalty(advecting)
             product = fd.TrialFunction(space) * fd.TestFunction(space)
-            self._penalty = ElementMatrices(self.penalty_weight * product * cell_measure(mesh, 5))
+            self.penalty_form = self.penalty_weight * product * cell_measure(mesh, 5)
+            self._penalty = ElementMatrices(self.penalty_form)
             with compiling():
                 divergence = fd.assemble(fd.interpolate(fd.div(fd.TrialFunction(nodes.space)), space)).petscmat
             self._divergence = without_zeros(divergence)
@@ -65,10 +68,10 @@ class Convection:
         stress = multiply(self._penalty.value, multiply(self._divergence, velocity))
         return multiply(self._divergence, stress, transpose=True)
 
-    def forces(self, velocity: np.ndarray) -> np.ndarray:
+    def forces(self, velocity: np.ndarray, transpose: bool = False) -> np.ndarray:
         if self.scalar is None:
             return np.zeros_like(velocity)
-        return scalar_times(self.scalar, velocity, self._dimension) + self.penalty(velocity)
+        return scalar_times(self.scalar, velocity, self._dimension, transpose) + self.penalty(velocity)
 
 
 class Prediction:
@@ -124,17 +127,17 @@ class Prediction:
         add(approximation, transport).setDiagonal(nodes.vector(blocks.friction), addv=True)
         self.solver.set_scalar(approximation)
 
-    def forces(self, velocity: np.ndarray) -> np.ndarray:
+    def forces(self, velocity: np.ndarray, transpose: bool = False) -> np.ndarray:
         """All the terms of the velocity with itself."""
         assert self._blocks is not None
-        others = ((self._blocks.damping + self._residual.matrix(Label.GENERAL)) @ {VELOCITY: velocity})[VELOCITY]
-        return (
-            others + scalar_times(self._transport, velocity, self._nodes.dimension) + self.convection.penalty(velocity)
-        )
+        matrix = self._blocks.damping + self._residual.matrix(Label.GENERAL)
+        others = ((matrix.transposed() if transpose else matrix) @ {VELOCITY: velocity})[VELOCITY]
+        carried = scalar_times(self._transport, velocity, self._nodes.dimension, transpose)
+        return others + carried + self.convection.penalty(velocity)
 
-    def solve(self, load: np.ndarray) -> np.ndarray:
+    def solve(self, load: np.ndarray, transpose: bool = False) -> np.ndarray:
         """The change of velocity. A porous wall's friction resists it across the wall too, where λ is still old."""
         assert self._blocks is not None
         friction = self._nodes.spread(self._blocks.friction)
         with SOLVE:
-            return self.solver.solve(lambda velocity: self.forces(velocity) + friction * velocity, load)
+            return self.solver.solve(lambda change: self.forces(change, transpose) + friction * change, load, transpose)

@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -38,12 +39,19 @@ class Pass:
         w: The unknowns after it.
         felt: The velocity and pressure that its viscous and convective forces go with.
         correction: Its change to the predicted velocity, of which `off_wall` is the part that the mass matrix gave.
+        start: The unknowns before it, and `is_mixed` says whether they are a mean of earlier passes.
+        prediction: The solution of its first stage, and `change` that of its second.
     """
 
     w: Vector
     felt: Vector
     correction: np.ndarray
     off_wall: np.ndarray
+    start: Vector
+    prediction: np.ndarray
+    change: Vector
+    advecting: Any = None
+    is_mixed: bool = False
 
 
 class Projection(Scheme):
@@ -51,6 +59,8 @@ class Projection(Scheme):
 
     Options with no further prefix are those of the velocity's Krylov method.
     """
+
+    _is_exact = False
 
     def __init__(self, residual: Residual, options: SolverOptions) -> None:
         self.residual, self._nodes, self.depth = residual, FluidNodes(residual.model), 2 + residual.is_frozen
@@ -68,12 +78,16 @@ class Projection(Scheme):
         self.linear, self.krylov = self._correction.linear, self._prediction.solver.krylov
         self._warn, self._version, self.passes = WarnOnce(), -1, 0
 
+    def solve_exactly(self) -> None:
+        """For a gradient. A solve that stops early is no smooth function of the data. Each step then keeps a `trail`."""
+        for solver in (self._prediction.solver, self._correction._mass, self._rotational._solver):
+            solver.tighten()
+        self._has_tolerance, self._version, self._is_exact = True, -1, True
+
     def advance(self, history: list[TimeLevel], step: float) -> Outcome:
         residual, moving, now = self.residual, self.residual.model.displacements, history[-1]
         length, (levels, step, ahead) = step, bdf2_guess(history, step, residual)
-        if self._version != residual.version:
-            self._blocks, self._version = VelocityBlocks(residual, self._nodes), residual.version
-        self._correction.set_up(self._blocks, step, now.lagged if now.lagged.keys() & moving else now.values)
+        self._set_up(step, now)
         constraints, operator = self._correction.constraints, residual.jacobian(step, Label.SYMMETRIC)
         loads, prescribed, rule = posed_step(residual, levels, step, constraints)
         if self._correction.wall is not None:
@@ -105,14 +119,23 @@ class Projection(Scheme):
         rates, load = only(last.w, moving), only(loads[0], [VELOCITY])
         return Outcome(point.values, reactions, self._iterations, rates, load=load, lagged=lagged)
 
+    def _set_up(self, step: float, now: TimeLevel) -> None:
+        if self._version != self.residual.version:
+            self._blocks, self._version = VelocityBlocks(self.residual, self._nodes), self.residual.version
+        has_origin = now.lagged.keys() & self.residual.model.displacements
+        self._correction.set_up(self._blocks, step, now.lagged if has_origin else now.values)
+
     def _passes(
         self, w: Vector, load: Vector, operator: BlockMatrix, step: float, rise: np.ndarray | None, lagged: Lagged
     ) -> Pass:
         others, advecting, allowed_miss = operator.without(operator.among([VELOCITY])), w[VELOCITY], POOR_GUESS
         self._iterations, self._noise, errors, passes = 0, 0.0, [], deque[Pass](maxlen=MIXED)
         self._prediction.freeze(w, self._blocks, step)
+        self.trail, split = list[Pass](), 0.0
         while True:
             passes.append(last := self._pass(w, load, others, step, rise, lagged))
+            last.advecting, last.is_mixed = advecting, split > SPLIT
+            self.trail += [last] * self._is_exact
             velocity, rise, lagged = last.w[VELOCITY], np.zeros_like(advecting), 0.0
             split = self._share(last.correction, velocity)
             miss = self._share(velocity - advecting, velocity) * self.residual.is_frozen
@@ -159,7 +182,8 @@ class Projection(Scheme):
         self._noise = max(self._noise, NOISE * step * self._size(nodes.off_wall.free_part(forces)))
         force = load[VELOCITY] - pushed - prediction.forces(w[VELOCITY])
         traction = nodes.off_wall.free_part(nodes.spread(nodes.is_open) * (force if rise is None else rise))
-        predicted = w | {VELOCITY: w[VELOCITY] + self._predict(force - traction, w[VELOCITY])}
+        start, first = w, self._predict(force - traction, w[VELOCITY])
+        predicted = w | {VELOCITY: w[VELOCITY] + first}
 
         unbalanced = weighted_sum((1, load), (-1, others @ predicted))
         if nodes.has_wall:
@@ -169,7 +193,9 @@ class Projection(Scheme):
         stress = self._rotational.solve(unbalanced[PRESSURE], change[PRESSURE], prediction.fluidity)
         rotational = self._correction.without_constant(stress)
         w = weighted_sum((1, felt), (1, rotational), (1, {VELOCITY: projected}))
-        return Pass(w, only(felt, [VELOCITY, PRESSURE]), w[VELOCITY] - predicted[VELOCITY], projected)
+        return Pass(
+            w, only(felt, [VELOCITY, PRESSURE]), w[VELOCITY] - predicted[VELOCITY], projected, start, first, change
+        )
 
     def _predict(self, force: np.ndarray, velocity: np.ndarray) -> np.ndarray:
         """The guess is off by about (ω Δt)², and BDF2 by (ω Δt)³. So the solve need only gain a share of ω Δt."""

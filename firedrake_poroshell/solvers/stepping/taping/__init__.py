@@ -1,0 +1,1 @@
+"""A run on the tape: its start, and the transpose of each scheme's step."""
