@@ -3,6 +3,7 @@
     poroshell init lumen.stl --units mm --size 0.4 --output case.toml
     poroshell check case.toml
     mpiexec -n 8 poroshell run case.toml --until 2 --output results
+    poroshell fit case.toml --measured pressures.csv
 
 Flags with one dash, such as -ksp_monitor or -log_view, go to PETSc.
 """
@@ -49,12 +50,17 @@ def _parser() -> argparse.ArgumentParser:
 
     check = command("check", "Find a case's faults without solving it, and estimate its time and memory.")
     add = command("run", "Solve a case, and write steps.csv, ParaView's files and report.html.")
-    for each in (check, add):
+    fit = command("fit", "Fit the values in a case's [fit] to measurements, and write fitted.toml and fit.html.")
+    for each in (check, add, fit):
         each("case", type=Path, help="the case file")
         each("--until", type=float, help="the end, in seconds (the case's, or until the periods repeat)")
     add("--output", type=Path, default=Path("results"), help="the folder (results)")
     add("--resume", action="store_true", help="carry on from that folder's checkpoint, if it has one")
     add("--overwrite", action="store_true", help="replace its results")
+    fit("--measured", type=Path, required=True, help='a CSV table with headings such as "pressure at inlet (mmHg)"')
+    fit("--output", type=Path, default=Path("fit"), help="the folder (fit)")
+    fit("--resume", action="store_true", help="carry on from that folder's runs, if it has any")
+    fit("--overwrite", action="store_true", help="replace its fit")
     return parser
 
 
@@ -85,6 +91,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             elif flags.command == "check":
                 estimate = Case.read(flags.case).check(until=flags.until)
                 say(f"{flags.case} has no fault that shows without solving.\n{estimate}")
+            elif flags.command == "fit":
+                ways = {"resume": flags.resume, "overwrite": flags.overwrite}
+                Case.read(flags.case).fit_to(flags.measured, flags.output, until=flags.until, **ways)
             else:
                 case = Case.read(flags.case)
                 case.run(flags.output, until=flags.until, resume=flags.resume, overwrite=flags.overwrite)

@@ -13,6 +13,7 @@ from ..solvers.state import State
 from .columns import columns_of
 from .domain import mesh_of, require_files
 from .estimate import Estimate, estimate
+from .fit.fitting import FitResult, fit
 from .format import toml_file
 from .format.rules import verify
 from .format.schema import VERSION, Description
@@ -40,7 +41,8 @@ class Case(Description):
         solutes, obstacles: Lists of those tables.
         time: The step, and the period or the end. Without it the case is steady.
         solver: A preset, and PETSc options.
-        output: Fields for ParaView, units for the table and the report, sections and regions.
+        output: Fields for ParaView, units for the table and the report, sections, regions and probes.
+        fit: The values that `fit_to` may change, with their bounds.
 
     Raises:
         ValueError: If a key is unknown or missing, or a value has the wrong type, dimension or sign.
@@ -90,6 +92,29 @@ class Case(Description):
         """
         with blaming(self._source):
             return run(self._verified(), Path(output), until, resume, overwrite)
+
+    def fit_to(
+        self,
+        measured: File,
+        output: File = "fit",
+        *,
+        until: float | None = None,
+        resume: bool = False,
+        overwrite: bool = False,
+    ) -> FitResult:
+        """Fit the values that the table `fit` lists, and write fitted.toml and the report fit.html.
+
+        Args:
+            measured: A table whose headings are those of steps.csv, in any units.
+            output: The folder.
+            until: The end, in seconds, in place of the case's own. With neither, the times are those of one period.
+            resume: Carry on from the runs that the folder has.
+            overwrite: Replace an earlier fit.
+        """
+        with blaming(self._source):
+            result = fit(self._verified(), Path(measured), Path(output), until, resume, overwrite)
+        result.case = type(self).model_validate(plain(result.case, Path.cwd()), context={"folder": Path.cwd()})
+        return result
 
     def _verified(self) -> Description:
         """A copy in which tables that were added to lists have been checked too."""

@@ -10,10 +10,11 @@ import numpy as np
 
 from ..geometry.integrals.regions import mean_over
 from ..geometry.integrals.sections import Section, mean_on
+from ..geometry.nearest import evaluate
 from ..solvers.state import SHEAR, State
 from ..solvers.stepping.cycles import AVERAGES
 from ..solvers.transport.results import solute_of
-from .format.schema import Region
+from .format.schema import Probe, Region
 from .format.tables import Fault, Where, at, nearest
 from .problem import Problem
 
@@ -125,6 +126,14 @@ def _of_places(problem: Problem) -> Iterator[Column]:
             )
 
 
+def _along_normal(problem: Problem, probe: Probe) -> Callable[[State], float]:
+    surface = problem.domain.surface
+    assert surface is not None
+    place = surface.place(problem.data(probe.point))
+    normal = evaluate(fd.Function(fd.VectorFunctionSpace(surface.mesh, "DG", 2)).interpolate(surface.normal), place)
+    return lambda state: float(evaluate(state.displacement, place) @ normal / np.linalg.norm(normal))
+
+
 def _of_wall(problem: Problem) -> Iterator[Column]:
     case, flow = problem.case, problem.case.output.flow_units
     if not (wall := case.wall):
@@ -137,6 +146,9 @@ def _of_wall(problem: Problem) -> Iterator[Column]:
         yield Column("Pressure", across, case.output.pressure_units, lambda state: state.transmembrane_pressure)
     if wall.pores:
         yield Column("Seepage", "seepage from the outer face", flow, _signed(1, State.seepage, "outer"))
+    for number, probe in enumerate(case.output.probes):
+        with at("output", "probes", number, "point"):
+            yield Column("Displacement", f"displacement at {probe.name}", "µm", _along_normal(problem, probe))
     yield Column("Displacement", "largest displacement", "µm", lambda state: largest(state.displacement))
     if case.obstacles:
         yield Column("Contact force", "contact force", "N", lambda state: vars(state)["contact_force"])

@@ -31,7 +31,7 @@ from ..models.solutes.solute import Solute
 from ..studies.lumped_vessel import LumpedVessel
 from ..warning_classes import ModelWarning
 from .data import Data
-from .domain import domain_of
+from .domain import Domain, domain_of
 from .format import schema
 from .format.tables import Fault, at, listed
 from .format.units import Quantity
@@ -42,15 +42,15 @@ FASTEST = Quantity(10, "m/s")
 
 
 class Problem:
-    """A case on its mesh.
+    """A case on its mesh, and on the `domain` that was made from that, if there is one already.
 
     Attributes:
         model, obstacles: What the solvers take.
         tuned: The R_p, C and R_d of each outlet, if they are tuned.
     """
 
-    def __init__(self, case: schema.Description, mesh: fd.MeshGeometry) -> None:
-        self.case, self.domain = case, domain_of(case, mesh)
+    def __init__(self, case: schema.Description, mesh: fd.MeshGeometry, domain: Domain | None = None) -> None:
+        self.case, self.domain = case, domain or domain_of(case, mesh)
         self.data = Data(case, self.domain.surface)
         self.units = self.data.units
         self.obstacles = [self._obstacle(obstacle) for obstacle in case.obstacles]

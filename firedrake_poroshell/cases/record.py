@@ -48,6 +48,7 @@ class Record:
             return
         before, now = (flattened(start["case"]) for start in self.starts[-2:])
         free = [("title",), ("output",), ("solver",), ("time", "until"), ("time", "tolerance"), ("time", "max_periods")]
+        free.append(("fit",))
         changed = [k for k in before | now if before.get(k) != now.get(k) and k[:1] not in free and k not in free]
         for key in changed:
             # The checkpoint vouches for a mesh that is read anew, so such a one may have moved.

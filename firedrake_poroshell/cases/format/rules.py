@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ...models.materials.section import by_layer
+from .keys import range_of
 from .schema import ByShear, Description, Fluid, Pulse, Wall, Waveform
 from .tables import Fault, Key, Table, at, listed
 
@@ -40,6 +41,12 @@ def verify(case: Description) -> None:
             _wall(case, case.wall)
     _solutes_and_obstacles(case, has_pores)
     _time_and_output(case)
+    keys = []
+    for number, fitted in enumerate(case.fit.values if case.fit else ()):
+        with at("fit", "values", number):
+            keys.append(range_of(case, fitted)[0])
+            if keys[-1] in keys[:-1]:
+                raise Fault(("key",), "It is among the values already.")
 
 
 def _only_if(condition: object, need: str, table: Table, *names: str) -> None:
@@ -181,6 +188,7 @@ def _time_and_output(case: Description) -> None:
     with at("output"):
         _only_if(time, "a [time] table", case.output, "write_every", "checkpoint_every")
         _only_if(case.fluid, "a [fluid]", case.output, "low_shear", "sections", "regions")
+        _only_if(case.wall, "a [wall]", case.output, "probes")
 
 
 def can_project(case: Description) -> bool:

@@ -1,8 +1,9 @@
 """The keys of a case. The docstring under each is the comment that `init` writes beside it."""
 
+import math
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field, PlainValidator, model_validator
 
 from . import units as u
 from .petsc_options import harmless
@@ -299,6 +300,11 @@ class Region(Table):
     radius: u.Length
 
 
+class Probe(Table):
+    name: Name
+    point: Point
+
+
 class Output(Table):
     fields: list[str] | None = None
     write_every: Count | None = None
@@ -308,6 +314,29 @@ class Output(Table):
     low_shear: u.Modulus = written("0.4 Pa")
     sections: list[Section] = NONE
     regions: list[Region] = NONE
+    probes: list[Probe] = NONE
+
+
+def _number_or_text(value: Any) -> float | str:
+    """Its dimension is that of the key beside it."""
+    if isinstance(value, str | u.Quantity):
+        return str(value)
+    if type(value) not in (int, float) or not math.isfinite(value):
+        raise ValueError("It must be a finite number, or one and its unit in quotes.")
+    return float(value)
+
+
+class Fitted(Table):
+    key: str
+    lower: Annotated[float | str, PlainValidator(_number_or_text)]
+    upper: Annotated[float | str, PlainValidator(_number_or_text)]
+
+
+class Fit(Table):
+    values: Annotated[list[Fitted], Field(min_length=1, max_length=100)]
+    errors: dict[str, str] = DEFAULTS
+    tolerance: Annotated[Number, Field(ge=1e-12, lt=1)] = 1e-3
+    max_steps: Count = 30
 
 
 class Description(Table):
@@ -326,6 +355,8 @@ class Description(Table):
     """without this table, the case is steady"""
     solver: Solver = DEFAULTS
     output: Output = DEFAULTS
+    fit: Fit | None = None
+    """for `poroshell fit`"""
 
     @model_validator(mode="before")
     @classmethod

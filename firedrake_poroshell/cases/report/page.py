@@ -43,7 +43,7 @@ def write_report(problem: Problem, columns: list[Column], outcome: Outcome, reco
         for number, start in enumerate(record.starts, 1):
             for warning in start["warnings"]:
                 heard[tuple(warning)].append(number)
-        text = _template().render(
+        text = template("page.html").render(
             parts | pictures | _of_steps(problem, columns, steps),
             case=problem.case,
             kind=_kind(problem),
@@ -63,10 +63,11 @@ def write_report(problem: Problem, columns: list[Column], outcome: Outcome, reco
     on_first_rank(write)
 
 
-def _template() -> jinja2.Template:
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+def template(name: str) -> jinja2.Template:
+    loader = jinja2.FileSystemLoader(Path(__file__).parent)
+    environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters["figure"] = figure
-    return environment.from_string(Path(__file__).with_name("page.html").read_text(encoding="utf-8"))
+    return environment.get_template(name)
 
 
 def figure(value: float, digits: int = 4) -> str:

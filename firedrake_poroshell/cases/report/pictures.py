@@ -64,6 +64,28 @@ def curves(caption: str, unit: str, times: np.ndarray, series: dict[str, np.ndar
     return Picture(caption, _drawn(draw, (5, 2.7), "svg"), legend)
 
 
+def against(
+    caption: str, labels: tuple[str, str], places: np.ndarray, runs: list[list[int]], *series: np.ndarray
+) -> Picture:
+    """Measurements, and what the case gave before and after a fit. A line joins the rows of each of the `runs`."""
+    measured, *others = series
+    legend = [
+        ("measured", "#000000", "dotted"),
+        ("at the start", COLOURS[8], "dashed"),
+        ("fitted", COLOURS[1], "solid"),
+    ]
+
+    def draw(axes: Any) -> None:
+        for values, (_, colour, dash) in zip(others, legend[1:], strict=True):
+            for rows in runs:
+                axes.plot(places[rows], values[rows], color=colour, linestyle=dash, marker="_" * (len(rows) < 2))
+        axes.plot(places, measured, "k.", markersize=4)
+        axes.set(xlabel=labels[0], ylabel=labels[1])
+        axes.grid(color="0.92")
+
+    return Picture(caption, _drawn(draw, (5, 2.7), "svg"), legend)
+
+
 def histogram(quality: np.ndarray) -> Picture:
     def draw(axes: Any) -> None:
         axes.hist(quality.clip(0, 1), np.linspace(0, 1, 41), color=COLOURS[0], rwidth=0.85)

@@ -1,0 +1,1 @@
+"""Fits chosen values of a case to a table of measurements."""
