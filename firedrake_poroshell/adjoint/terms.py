@@ -16,16 +16,14 @@ from ..models.core.model import Interpolant, NodalLoad
 from ..models.core.residual import Label, Term
 from ..models.core.terms import Table
 from ..preconditioners.core.arrays import multiply
-from .carriers import no_gradient
-from .works import Gradient, Work
+from .energy import EnergyWorks
+from .works import Gradient, RepeatedWorks, Work
 
 
 def inputs_in(term: Term) -> list[Any]:
     if isinstance(term.form, Table | NodalLoad):
         return inputs_of(term.form.factors if isinstance(term.form, Table) else [term.form.value])
-    if not isinstance(term.form, ufl.Form):
-        raise no_gradient(f"a term of the kind {type(term.form).__name__}")
-    return inputs_of([term.form])
+    return inputs_of(term.form.data if Label.STORED in term.label else [term.form])
 
 
 def with_reconstructed(residual: Residual, vector: Vector, names: Any) -> Vector:
@@ -62,7 +60,9 @@ class _Forms:
         (label, row, column, form), model = term, self._residual.model
         tests = self._tests.setdefault(label, Functions(model, {}))
         if not column:
-            yield (-1 if Label.LOAD in label else 1) * ufl.replace(form, {form.arguments()[0]: tests[row]})
+            yield (-1 if label & (Label.LOAD | Label.FOLLOWER) else 1) * ufl.replace(
+                form, {form.arguments()[0]: tests[row]}
+            )
             return
         fields = self._operands.setdefault(label, Functions(model, {}))
         is_mirrored = row != column and bool(label & Label.SYMMETRIC)
@@ -82,6 +82,7 @@ class TermWorks:
         self._residual, self._is_own = residual, terms is None
         self._terms = residual.terms_at(Point({})) if terms is None else terms
         self._inputs = [inputs_in(term) for term in self._terms]
+        self.energy = EnergyWorks(residual)
         self._forms: dict[tuple[int, ...], _Forms] = {}
         self._parts: dict[int, list[tuple[Work, Any]]] = {}
 
@@ -105,7 +106,8 @@ class TermWorks:
         def operand_of(label: Label) -> Vector:
             return next(operand for kinds, operand in operands.items() if kinds & label)
 
-        if forms := tuple(i for i in chosen if isinstance(self._terms[i].form, ufl.Form)):
+        forms = tuple(i for i in chosen if isinstance(self._terms[i].form, ufl.Form))
+        if any(self._terms[i].label & labels for i in forms):
             if forms not in self._forms:
                 self._forms[forms] = _Forms(residual, [self._terms[i] for i in forms])
             if self._is_own and any(not self._terms[i].column and self._terms[i].label & Label.GENERAL for i in forms):
@@ -113,7 +115,9 @@ class TermWorks:
             self._forms[forms].move_to(weights_of, operand_of)
             self._forms[forms].work.add_to(gradient)
         for i in (i for i in chosen if i not in forms and self._terms[i].label & labels):
-            label = self._terms[i].label
+            if Label.STORED in (label := self._terms[i].label):
+                self.energy.add_to(gradient, point, weights)
+                continue
             for work, unit in self._parts_of(i):
                 if any(map(gradient.wants, work.inputs)):
                     forces = unit @ operand_of(label) if isinstance(unit, BlockMatrix) else unit
@@ -139,7 +143,7 @@ class HeldWorks:
 
     def __init__(self) -> None:
         self._interpolants: dict[Interpolant, Work] = {}
-        self._inputs: dict[Any, list[Any]] = {}
+        self._others: dict[Any, tuple[list[Any], RepeatedWorks]] = {}
 
     def add_to(self, gradient: Gradient, constraints: Mapping[str, FieldConstraints], holds: Vector) -> Vector:
         """Returns the gradient in the earlier unknowns, which an unsteady inflow remembers."""
@@ -149,10 +153,11 @@ class HeldWorks:
                 if isinstance(value, Interpolant):
                     self._add_interpolant(gradient, value, weights)
                     continue
-                if value not in self._inputs:
-                    self._inputs[value] = inputs_of(w[0] if isinstance(w, tuple) else w for w in value.work(weights))
-                if any(map(gradient.wants, self._inputs[value])):
-                    gradient.add_works(value.work(weights))
+                if value not in self._others:
+                    data = value.data if hasattr(value, "data") else value.work(weights)
+                    self._others[value] = inputs_of(data), RepeatedWorks()
+                if any(map(gradient.wants, self._others[value][0])):
+                    self._others[value][1].add_to(gradient, value.work(weights))
                 if hasattr(value, "remembered") and (pull := value.remembered(weights)) is not None:
                     remembered.append((1, {name: pull}))
         return weighted_sum(*remembered)

@@ -84,6 +84,28 @@ class Work:
         return [slope for slope in slopes if slope is not None]
 
 
+class RepeatedWorks:
+    """For works that come again and again with new Constants and Functions of their own, but are otherwise the same."""
+
+    def __init__(self) -> None:
+        self._works: list[Work] = []
+
+    def add_to(self, gradient: Gradient, works: list[Any]) -> None:
+        self._works = self._works or [Work(work) for work in works]
+        for first, work in zip(self._works, works, strict=True):
+            known, inputs = {id(item) for item in first.inputs}, inputs_of([work])
+            shared = known & {id(item) for item in inputs}
+            old, new = (_in_order(item for item in items if id(item) not in shared) for items in (first.inputs, inputs))
+            for kept, item in zip(old, new, strict=True):
+                kept.dat.data_wo[...] = item.dat.data_ro
+            first.add_to(gradient)
+
+
+def _in_order(items: Iterable[Any]) -> list[Any]:
+    """That in which they were made."""
+    return sorted(items, key=lambda item: (isinstance(item, fd.Function), item.count()))
+
+
 def _by_domain(form: ufl.Form) -> list[ufl.Form]:
     groups: dict[tuple[int, ...], list[ufl.Integral]] = {}
     for integral in form.integrals():

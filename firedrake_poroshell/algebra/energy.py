@@ -89,6 +89,19 @@ class CachedEnergy:
             )
         return self._gradient[1]
 
+    def derivatives(self, values: Vector, weights: Vector, share: float) -> Any:
+        """Those of weights · gradient + share × the energy, in the data and in any prestrain."""
+        return self.at(values).derivatives(self.on_cells(weights), share)
+
+    def from_last_unknowns(self, cells: np.ndarray) -> Vector:
+        """The transpose of `on_cells`, for the fields that lie within the last columns."""
+        first = self._slices[self.fields[-1]].stop - cells.shape[1]
+        return {
+            name: multiply(self._gathers[name], cells[:, at.start - first : at.stop - first].ravel(), transpose=True)
+            for name, at in self._slices.items()
+            if at.start >= first
+        }
+
     def strain_energy(self, values: Vector) -> float:
         return float(self._comm.allreduce(self.at(values).strain_energy))
 

@@ -187,6 +187,10 @@ class Residual:
         general += (1 / step) * of_rates
         return step * elastic + dissipative + contact + (1 / step) * fast + general.scaled_in(moving, step)
 
+    def rate_tangent(self) -> BlockMatrix:
+        """The nonlinear terms' derivative in ẋ, at the last `linearise`."""
+        return self._nonlinear.tangents[1].matrix
+
     def linearise(self, point: Point) -> None:
         self.linearisations += self.energy is not None and self.energy.linearise(point.values)
         forms = self._moved_to(point, Label.GENERAL)

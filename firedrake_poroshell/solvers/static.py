@@ -30,6 +30,7 @@ from .sealed import held_fluid, pressure_that_keeps_the_fluid
 from .state import State
 from .subproblem import Subproblem
 from .taped_statics import taped_solve
+from .taping.recorder import refuse_on_tape
 from .transport.transport import Transport
 
 MOST_PRESSURES = 30
@@ -127,6 +128,7 @@ class StaticSolver(Solver):
         Raises:
             ValueError: If the shell is linear, the model has solutes or a nonlinear flow, or a setting is not positive.
         """
+        refuse_on_tape("follow_path")
         max_step = until / 10 if max_step is None else max_step
         if not (0 < until < math.inf and max_step > 0 and max_points > 0):
             raise ValueError(f"until, max_step and max_points must be positive, but are {until, max_step, max_points}.")

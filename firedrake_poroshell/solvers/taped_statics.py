@@ -5,14 +5,14 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any
 
-import numpy as np
 from pyadjoint import annotate_tape, stop_annotating
 
 from ..adjoint.block import Operation, OperationBlock
-from ..adjoint.carriers import Carrier, Sums
+from ..adjoint.carriers import Carrier, Sums, no_gradient
 from ..adjoint.works import Gradient
-from ..algebra.blocks import Vector, dot, only
+from ..algebra.blocks import Vector, only
 from ..algebra.residual import Point
+from ..models.core.residual import Label
 from .sealed import pressure_that_keeps_the_fluid
 from .state import State
 from .taping.readings import Solution
@@ -88,8 +88,13 @@ class Equilibrium(Operation):
             self._solver._prestress.flow,
         )
         modes = [flow.system.unknowns(mode) for mode in flow.null.pressures.basis.T]
-        pulls = np.array([dot(residual.model.comm, mode | elastic.response(mode), pull) for mode in modes])
-        weights, _ = pressure_that_keeps_the_fluid(residual, modes, {}, elastic.system, elastic.response, pulls)
+        if residual.energy is not None:
+            raise no_gradient("the pressure of a sealed part in a nonlinear shell", "Take a few long time steps.")
+        # A mode's work against this is the pull's against that mode and its response.
+        pushes = residual.matrix(Label.DISSIPATIVE) @ minus(elastic.solve([pull], {}, is_checked=False))
+        weights, _ = pressure_that_keeps_the_fluid(
+            residual, modes, {}, plus(pull, pushes), elastic.system, elastic.response
+        )
         added = reverse.of_content(gradient, plus(values, minus(prestressed)), weights)
         if prestressed:
             gradient.sums += Sums.of(prestressed=minus(without(added, residual.model.displacements)))

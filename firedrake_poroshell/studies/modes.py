@@ -27,6 +27,7 @@ from ..solvers.spectra.stiffening import stiffening
 from ..solvers.stability import factorised
 from ..solvers.state import State
 from ..solvers.static import StaticSolver
+from ..solvers.taping.recorder import refuse_on_tape
 from ..warning_classes import LinearRangeWarning, ModelWarning
 
 UNDRAINED, DRAINED = 0.1, 2.0
@@ -107,6 +108,7 @@ def vibration_modes(model: Model | State, count: int) -> VibrationModes:
         ValueError: If nothing has a density, or the state is unstable.
         ImportError: If SLEPc is missing.
     """
+    refuse_on_tape("vibration_modes")
     state = model if isinstance(model, State) else None
     model = model.model if isinstance(model, State) else model
     shell, flow = _require(model, count), PotentialFlow(model)
@@ -191,6 +193,7 @@ def buckling_modes(model: Model, count: int) -> BucklingModes:
         ValueError: If no positive factor buckles the shell.
         ImportError: If SLEPc is missing.
     """
+    refuse_on_tape("buckling_modes")
     if isinstance(model, State):
         raise TypeError("buckling_modes takes a model, and scales its loads from zero. Pass state.model.")
     _require(model, count)

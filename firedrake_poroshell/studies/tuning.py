@@ -14,6 +14,7 @@ from ..models.core.data import sampled_in_time
 from ..models.core.flow_conditions import Windkessel
 from ..solvers.state import State
 from ..solvers.stepping.time_stepper import TimeStepper
+from ..solvers.taping.recorder import refuse_on_tape
 from .lumped_vessel import Circuits, LumpedVessel
 
 MOST_PERIODS = 40
@@ -65,6 +66,7 @@ def tune_outlets(
         ValueError: If an argument is out of its range, or the stepper has no period or no inflow.
         ConvergenceError: If no Windkessels reach the targets, or a run does not become periodic.
     """
+    refuse_on_tape("tune_outlets")
     if not isinstance(splits, Mapping) or not splits or not all(0 < share < math.inf for share in splits.values()):
         raise ValueError(f"splits must be a dict with a positive share for each outlet, but is {splits!r}.")
     if not (-math.inf < distal_pressure < diastolic < systolic < math.inf and diastolic > 0):

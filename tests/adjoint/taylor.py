@@ -57,7 +57,7 @@ def moved(controls, directions, sizes):
 
 
 def check_gradients(run, tolerance=2e-5, sizes=SIZES, schedule=None):
-    """`run` makes a model from `Controls`, and gives a number. Returns the Taylor rate and the slope of each control."""
+    """`run` makes a model from `Controls`, and gives a number. Returns each control's Taylor rate and slope."""
     controls = Controls()
     with taping() as tape:
         if schedule is not None:

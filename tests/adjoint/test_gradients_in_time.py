@@ -195,7 +195,9 @@ def test_the_means_over_a_period():
 
     def run(c):
         t = fd.Constant(0.0)
-        state = ps.TimeStepper(channel(c, mesh, t), 0.15, t, scheme="bdf2", period=1, solver_parameters=FACTORISED).run(1.2)
+        state = ps.TimeStepper(channel(c, mesh, t), 0.15, t, scheme="bdf2", period=1, solver_parameters=FACTORISED).run(
+            1.2
+        )
         averages = state.mean("tawss") + state.probe("osi", (0.8, 0)) + state.mean("rrt") / 10
         return averages + state.pressure_ratio(2, 1) + state.period_mean.force(3)[0]
 

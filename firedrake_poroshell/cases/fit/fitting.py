@@ -42,7 +42,7 @@ class FitResult:
     Attributes:
         case: The case with the fitted values.
         uncertainties: Standard errors. One is infinite if its value is undetermined, and NaN if the noise is unknown.
-        undetermined: Groups of keys whose values the data cannot tell apart. The data hardly depend on one that is alone.
+        undetermined: Groups of keys that the data cannot tell apart. The data hardly depend on one that is alone.
         misfit: The root mean square of the weighted misfits, over that of the weighted measurements.
         has_settled: False if the fit stopped at `max_steps`.
     """
@@ -180,9 +180,7 @@ def _doubts(
     for name, value, lower, upper in zip(unknowns.names, scaled, *unknowns.bounds, strict=True):
         if min(value - lower, upper - value) < 2e-3:
             side = "lower" if value - lower < upper - value else "upper"
-            found.append(
-                f"{name} is at its {side} bound, so the best fit may lie beyond, and its uncertainty means little."
-            )
+            found.append(f"{name} is at its {side} bound, so the best fit may lie beyond, and its error means little.")
     for series, size, error, own in zip(
         measured.series, search.sizes, search.stated, np.transpose(run["table"]), strict=True
     ):

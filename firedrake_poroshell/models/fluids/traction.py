@@ -28,7 +28,7 @@ from ..core.tractions import pressure_traction, require_outside
 from .rest import rest_among
 
 Transposed = tuple[list[tuple[ufl.Form | None, np.ndarray]], np.ndarray]
-"""A weighted result is a sum of weighted linear forms and of the weighted forces. These are the forms and the weights."""
+"""A weighted result is a sum of weighted linear forms and of the weighted forces. These are the forms and weights."""
 
 
 class Fluid(Protocol):

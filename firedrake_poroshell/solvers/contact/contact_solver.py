@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from firedrake.exceptions import ConvergenceError
-from pyadjoint import annotate_tape
 
 from ...algebra.blocks import Vector
 from ...algebra.krylov.options import SolverOptions, SolverParameters
@@ -24,7 +23,7 @@ from ..clock import require_no_clock
 from ..diagnostics import Diagnostics
 from ..prestress import Prestress
 from ..subproblem import Subproblem
-from ..taping.recorder import require_covered
+from ..taping.recorder import refuse_on_tape
 from .coarse_start import guess_from
 from .complementarity import Complementarity, Iterate
 from .contact_state import ContactState
@@ -192,8 +191,7 @@ class ContactSolver(Solver):
         return None
 
     def _prepare(self) -> tuple[Vector, Vector]:
-        if annotate_tape():
-            require_covered(self.contact)
+        refuse_on_tape("contact")
         advice = f"Raise max_iterations{', lower step' if self._steps else ''}, or use the default method. "
         advice *= self.method != "interior_point"
         self._iteration.settings = Settings(self.method, self.tolerance, self.max_iterations, self.monitor, advice)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+import firedrake as fd
 from firedrake.exceptions import ConvergenceError
 
 from ...algebra.blocks import Vector, only
@@ -11,6 +12,7 @@ from ...algebra.krylov.options import SolverOptions
 from ...algebra.residual import Point, Residual
 from ...models.core.descriptions import Preload
 from ...models.core.model import Mode, Model
+from ..stability import Stressed
 from ..subproblem import Subproblem
 from .load_steps import LoadSteps
 
@@ -37,6 +39,21 @@ class Prestrain:
     def __init__(self, model: Model, prefix: str) -> None:
         self._residual, self._prefix = Residual(bare := _Bare(model)), prefix
         self._energy, self.data = bare.prestraining, bare.prestraining.data[:-1]
+
+    @property
+    def shares(self) -> fd.Function:
+        """Those of each cell's membrane strain that the last candidate kept."""
+        return self._energy.data[-1]
+
+    def transposed(self, values: Vector) -> Stressed:
+        """The transpose of its equations at a prestrain and a pore pressure."""
+        residual = self._residual
+        residual.refresh()
+        residual.linearise(Point(only(values, residual.model.spaces)))
+        tangent, options = residual.jacobian().transposed(), SolverOptions({"pc_type": "lu"}, self._prefix)
+        linear = Stressed(residual, residual.model.displacements, options, lambda _: tangent)
+        linear.set_up()
+        return linear
 
     def unloaded(self) -> Subproblem:
         """Its equations with no prestrain. Call this first."""

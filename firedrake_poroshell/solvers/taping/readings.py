@@ -14,12 +14,13 @@ from ...adjoint.carriers import Sums, no_gradient
 from ...adjoint.sweeps import Sweep, Traced, leaves, linear, ratio
 from ...adjoint.terms import on_unknowns, with_reconstructed
 from ...adjoint.works import Gradient, Work
-from ...algebra.blocks import Vector, dot, weighted_sum
+from ...algebra.blocks import Vector, dot, only, weighted_sum
 from ...algebra.cached_forms import Functions, fill
 from ...algebra.residual import Point, Residual
 from ...compiler import compiling
 from ...geometry.submeshes import trace_matrix
 from ...internals import assembler_of
+from ...models.core.data import inputs_of
 from ...models.core.descriptions import PRESSURE, VELOCITY
 from ...models.core.residual import Label
 from ...models.core.terms import Fields, Unprefixed
@@ -123,11 +124,18 @@ class Summed(Reading):
 
 
 class Stated(Reading):
-    """A functional of the fields in UFL, or with a `space` the interpolant of an expression."""
+    """A functional of the fields in UFL, or with a `space` the interpolant of an expression.
+
+    Attributes:
+        is_stated: False if part of it was computed outside UFL, so that it does not follow the fields.
+    """
 
     def __init__(self, residual: Residual, state: Callable[[Fields], Any], space: Any = None) -> None:
         self._residual, self._fields, self._space = residual, Functions(residual.model, {}), space
+        first = fd.Function(next(iter(residual.model.spaces.values()))).count()
         self._scalar = state(self._fields)
+        made = [item for item in inputs_of([self._scalar]) if isinstance(item, fd.Function) and item.count() > first]
+        self.is_stated = all(any(item is field for field in self._fields.values()) for item in made)
         self._work = Work(self._scalar, None if space is None else fd.Cofunction(space.dual()))
         self._assembler = assembler_of(self._scalar) if space is None else None
 
@@ -165,7 +173,7 @@ class Energy(Reading):
         for kind, sign, part in self._kinds:
             vector = getattr(solution, part)
             total += sign * dot(residual.model.comm, vector, residual.matrix(kind) @ vector) / 2
-        return np.array([total])
+        return np.array([total + (0 if residual.energy is None else residual.energy.strain_energy(solution.values))])
 
     def pull(self, gradient: Gradient, adjoint: np.ndarray, result: None, solution: Solution) -> list[Sums]:
         sums = Sums()
@@ -173,6 +181,14 @@ class Energy(Reading):
             weights = weighted_sum((sign * adjoint[0] / 2, vector := getattr(solution, part)))
             self._reverse.terms.add_to(gradient, Point(vector, vector, vector), weights, kind)
             sums += Sums.of(**{part: weighted_sum((2, self._residual.matrix(kind).times(weights, vector)))})
+        if (energy := self._residual.energy) is not None:
+            # It is the stored energy, less the pressure's product with that energy's gradient in it.
+            values, moving = solution.values, self._residual.model.displacements
+            weights = weighted_sum((-adjoint[0], only(values, set(energy.fields) - set(moving))))
+            self._residual.linearise(point := Point(values, length=1.0))
+            self._reverse.terms.energy.add_to(gradient, point, weights, adjoint[0])
+            forces = only(energy.gradient(values), moving)
+            sums += Sums.of(values=weighted_sum((adjoint[0], forces), (1, energy.tangent.transpose_times(weights))))
         return [sums]
 
 

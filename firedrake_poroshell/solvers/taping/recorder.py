@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import firedrake as fd
+from pyadjoint import annotate_tape
 
 from ...adjoint.block import Operation, OperationBlock
 from ...adjoint.carriers import Sums, no_gradient
@@ -25,6 +26,11 @@ from .starting import through_prestress
 UNTAPED = "Solve it inside `with stop_annotating():` if no control affects it."
 
 
+def refuse_on_tape(subject: str) -> None:
+    if annotate_tape():
+        raise no_gradient(subject, UNTAPED)
+
+
 def require_covered(model: Model) -> None:
     if model.unilateral:
         raise no_gradient("contact", UNTAPED)
@@ -37,7 +43,8 @@ class Prestressed(Values):
 
     def __init__(self, prestress: Prestress, model: Model) -> None:
         assert model.preload is not None
-        super().__init__(model.comm, [*model.preload.reference.values()])
+        shares = [] if prestress._prestrain is None else [prestress._prestrain.shares]
+        super().__init__(model.comm, [*model.preload.reference.values(), *shares])
         self._prestress, self.flow = prestress, prestress.flow
 
     @contextmanager
@@ -69,9 +76,10 @@ class FindPrestress(Operation):
         self._prestress, self._reverse, self._model = recorder.prestress, recorder.reverse, recorder.model
 
     def run(self) -> Prestressed:
+        assert self._model.preload is not None
         live = Prestressed(self._prestress, self._model)
         try:
-            self._prestress.find()
+            self._prestress._find(self._model.preload)
             return Prestressed(self._prestress, self._model)
         finally:
             live.write()

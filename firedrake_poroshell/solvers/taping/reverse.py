@@ -13,6 +13,7 @@ from ...algebra.constraints import FieldConstraints
 from ...algebra.residual import Point, Residual
 from ...models.core.residual import Label, Term
 from ...parallel import anywhere
+from ..continuation.tangent import Tangent
 from ..subproblem import Subproblem
 
 
@@ -38,8 +39,10 @@ def transposed(linear: Subproblem) -> Subproblem:
         return residual.jacobian(step).transposed()
 
     own = options.beside("adjoint_", options.given | ({"preset": options.preset} if options.preset else {}))
-    other = Subproblem(residual, [*linear.spaces], own, operator)
-    other.is_nonlinear = linear.is_nonlinear
+    other = (Tangent if isinstance(linear, Tangent) else Subproblem)(
+        residual, [*linear.spaces], own, preconditioning=None
+    )
+    other._operator = operator
     return other
 
 
@@ -83,25 +86,21 @@ class Reverse:
         on_walls = plus(multipliers, without(reactions, self.residual.velocities))
         self.terms.add_to(gradient, point, plus(multipliers, reactions), on_walls=on_walls)
 
-    def content_pull(self, weights: Vector) -> Vector:
-        """The transpose of `Residual.content`."""
-        residual, weights = self.residual, self._content_rows(weights)
-        swelling = residual.matrix(Label.DISSIPATIVE).times(weights, residual.model.displacements)
-        return plus(residual.matrix(Label.STORING) @ weights, swelling)
-
-    def of_content(self, gradient: Gradient, values: Vector, weights: Vector) -> Vector:
-        """The same, and add its gradient."""
-        if not (weights := self._content_rows(weights)):
+    def of_content(self, gradient: Gradient, values: Vector, weights: Vector, labels: Label = Label.ALL) -> Vector:
+        """The transpose of `Residual.content`. It adds the gradient too."""
+        residual, moving = self.residual, self.residual.model.displacements
+        if not (weights := without(only(weights, residual.model.multipliers), moving)):
             return {}
         self.terms.add_to(gradient, Point({}, values), weights, Label.STORING | Label.DISSIPATIVE)
-        return self.content_pull(weights)
-
-    def _content_rows(self, weights: Vector) -> Vector:
-        model = self.residual.model
-        return without(only(weights, model.multipliers), model.displacements)
+        pull = plus(residual.matrix(Label.STORING) @ weights, residual.matrix(Label.DISSIPATIVE).times(weights, moving))
+        if residual.energy is None or Label.STORED not in labels or not only(weights, residual.energy.fields):
+            return pull
+        residual.linearise(point := Point(values, length=1.0))
+        self.terms.add_to(gradient, point, weights, Label.STORED)
+        return plus(pull, residual.energy.tangent.transpose_times(weights))
 
     def of_equilibrium(self, linear: Subproblem | None, pull: Vector, is_kept: bool = True) -> tuple[Vector, Vector]:
-        """The multipliers of a steady solve, and the pull that is left on its prescribed values and the other fields."""
+        """The multipliers of a steady solve, and the pull left on its prescribed values and the other fields."""
         if linear is None:
             return {}, pull
         multipliers = self.multipliers(linear, pull, is_kept=is_kept)

@@ -7,11 +7,13 @@ from typing import Any
 import firedrake as fd
 
 from ...adjoint.carriers import no_gradient
+from ...adjoint.energy import STRAINS
 from ...adjoint.terms import on_unknowns
 from ...adjoint.works import Gradient
 from ...algebra.blocks import Vector, only, zeros
 from ...algebra.cached_forms import fill
 from ...algebra.residual import Point
+from ...internals import owned_cell_nodes
 from ...models.core.data import Data, with_values
 from ...models.core.descriptions import OUTER, OUTLETS, VELOCITY, FluidBlocks
 from ...models.core.residual import Label, Term
@@ -105,13 +107,27 @@ def through_prestress(
     residual, model = reverse.residual, reverse.residual.model
     preload = model.preload
     assert preload is not None
+    reference = {name: preload.reference[name].dat.data_ro.ravel() for name in model.displacements}
+    if (prestrain := prestress._prestrain) is None:
+        linear = prestress.bare_shell(preload)
+    else:
+        linear = prestrain.transposed(reference | prestress.flow)
+        if (pull := references.get(STRAINS[0])) is not None:
+            scaled = with_values(preload.reference[STRAINS[0]].function_space(), pull)
+            scaled.dat.data[owned_cell_nodes(scaled)] *= prestrain.shares.dat.data_ro[
+                owned_cell_nodes(prestrain.shares), None
+            ]
+            references = references | {STRAINS[0]: scaled.dat.data_ro.ravel()}
     pulls = only(zeros(model.spaces), model.displacements) | on_unknowns(residual, references)
-    shell = minus(prestress.bare_shell(preload).solve([pulls], {}, is_checked=False))
+    shell, swelling = minus(linear.solve([pulls], {}, is_checked=False)), {}
+    if prestrain is not None:
+        # The prestrain's equations are those of the shell itself, with no displacement.
+        reverse.terms.add_to(gradient, Point(prestress.flow), shell, Label.STORED)
+        swelling = linear.matrix @ shell
     bare = [Term(Label.ELASTIC, *key, form) for key, form in preload.stiffness.items()]
     bare += [Term(Label.LOAD, model.displacements[0], "", preload.load)] * (not residual.velocities)
-    reference = {name: preload.reference[name].dat.data_ro.ravel() for name in model.displacements}
     reverse.other_terms("bare shell", bare).add_to(gradient, Point(reference), shell)
     reverse.terms.add_to(gradient, Point(prestress.flow), shell, Label.DISSIPATIVE)
-    pushes = without(plus(flow, residual.matrix(Label.DISSIPATIVE) @ shell), model.displacements)
+    pushes = without(plus(flow, swelling, residual.matrix(Label.DISSIPATIVE) @ shell), model.displacements)
     pushes = through_seepage(reverse, gradient, prestress.flow, pushes)
     through_inner_pressure(reverse, gradient, preload.pressure, pushes)

@@ -166,7 +166,9 @@ class TapedState(State):
 
         def make() -> Reading:
             if name in self._outputs:
-                return Stated(residual, self._outputs[name].expression, space)
+                stated = Stated(residual, self._outputs[name].expression, space)
+                subject = f"the field {name!r} of a nonlinear shell"
+                return stated if stated.is_stated else Refused(subject, values_of(self[name]).size)
             if name in self._spaces:
                 return Unknown(residual, name)
             if self._is_mean and name in self._on_walls and not name.endswith(SHEAR):
@@ -218,15 +220,18 @@ class TapedState(State):
         return self._weighted(*((field, row / area) for field, row in rows.items()))
 
     def _stated(self, state: Callable[[Fields], Any]) -> Reading:
-        return Stated(self.link.readings.residual, state)
+        stated = Stated(self.link.readings.residual, state)
+        return stated if stated.is_stated else Refused("the fluid_content of a nonlinear shell", 1)
 
     def probe(self, name: str, point: Sequence[float]) -> np.ndarray:
         holder = self._holder_of(name)
         return self._probe(name, point) if holder is None else holder.probe(name, point)
 
     def _probed(self, name: str, point: Sequence[float]) -> Reading:
-        space = self[name].function_space()
-        return self._weighted((name, probe_weights(space, nearest_point(space.mesh(), self.model.position(point)))))
+        space, shell = self[name].function_space(), self.model.part_with("place")
+        is_on_shell = shell is not None and space.mesh() is shell.mesh
+        place = shell.place(point) if is_on_shell else nearest_point(space.mesh(), self.model.position(point))
+        return self._weighted((name, probe_weights(space, place)))
 
     def mean(self, name: str, where: Where | Section | None = None) -> float | np.ndarray:
         holder = self._holder_of(name)

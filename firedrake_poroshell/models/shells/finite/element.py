@@ -178,5 +178,9 @@ class ClampedAngles:
         self._values = np.nan_to_num(self._values)
         return self._function
 
+    @property
+    def data(self) -> list[Expr]:
+        return [self._displacement.expression, self._director]
+
     def work(self, weights: np.ndarray) -> list[Any]:
         raise NotImplementedError("There is no gradient through a Clamped edge that turns a nonlinear shell.")

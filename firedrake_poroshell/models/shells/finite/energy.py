@@ -1,6 +1,6 @@
 """The energy that a shell and its pores store at large deformation, cell by cell."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +17,7 @@ from ...core.data import Expr
 from ...core.model import Model
 from ...core.terms import Fields
 from ...materials.section import Section
+from .derivatives import Derivatives, derivatives
 from .element import FiniteHybridElement
 from .layer_law import LayerLaw, Response, Saturation
 from .prestretch import prestretch
@@ -83,7 +84,9 @@ class ShellEnergy:
         if self._prestrain is not None:
             cells = len(self.points.weights)
             strains = [cell_values(self._prestrain[f"{kind}_rosette"])[:cells] for kind in ("membrane", "bending")]
-            section = self.points.variables(np.stack(strains, axis=1), self.unknowns_of(self._prestrain))
+            self.presection = section = self.points.variables(
+                np.stack(strains, axis=1), self.unknowns_of(self._prestrain)
+            )
             for points in self.layers:
                 points.prestretch = prestretch(points.variables(section), self.element.shears)
 
@@ -223,12 +226,9 @@ class Stressed:
         self.shape.add_stretching(matrices, self._energy.points.transposed(resultants)[0])
         return matrices
 
-    def work(self, weights: np.ndarray) -> Iterator[ufl.Form]:
+    def work(self, weights: np.ndarray) -> list[ufl.Form]:
         """Functionals that have the same derivatives in the data as weights · forces has."""
-        changes = self._changes(weights)
-        for points, variables, response in zip(self._energy.layers, self.variables, self.responses, strict=True):
-            change, slope = points.variables(changes), np.zeros_like(variables)
-            slope[..., :3] = self.section[:, None, :, 3:6]
-            lever = (slope[..., None, :] @ response.hessian @ change[..., None])[..., 0, 0]
-            lever += (response.gradient[..., :3] * changes[:, None, :, 3:6]).sum(axis=3)
-            yield points.law.work(variables, change, response, points.thickness * lever)
+        return self.derivatives(weights).works
+
+    def derivatives(self, weights: np.ndarray, share: float = 0.0) -> Derivatives:
+        return derivatives(self._energy, self, weights, share)

@@ -151,14 +151,17 @@ class LayerLaw:
         self._last = variables, Response(found, self.count, step)
         return self._last[1]
 
-    def work(self, variables: np.ndarray, change: np.ndarray, response: Response, lever: np.ndarray) -> ufl.Form:
-        """The integral of gradient · change through the layer, and of z times the `lever`, in terms of the data."""
+    def work(
+        self, variables: np.ndarray, change: np.ndarray, response: Response, lever: np.ndarray, share: float
+    ) -> ufl.Form:
+        """The layer's integral of gradient · change + `share` × energy, and of z × `lever`, in terms of the data."""
         if response.drift is not None:
             variables = np.concatenate([variables, np.log(response.volume_squared)[..., None] / 2], axis=3)
             change = np.concatenate([change, (response.drift * change).sum(axis=3, keepdims=True)], axis=3)
         depths, weights = (np.broadcast_to(values[:, None], lever.shape) for values in (DEPTHS, DEPTH_WEIGHTS / 2))
         depth, weight, arm = self.function(3, np.stack([depths, weights, lever], axis=3))
         step, (at, along) = ufl.variable(fd.Constant(0.0)), (self.function(self._size, v) for v in (variables, change))
-        work = ufl.diff(self.density([*(at + step * along)])[0], step)
+        density = self.density([*(at + step * along)])[0]
+        work = ufl.diff(density, step) + fd.Constant(share) * density
         layer, dx = self._layer, fd.dx(domain=self._surface.mesh, degree=1, scheme=self.scheme)
         return weight * (layer.thickness * work + arm * (layer.centre + depth * layer.thickness / 2)) * dx

@@ -25,6 +25,8 @@ SLOW, MOST_STEPS = 0.25, 40
 class NonlinearWall:
     """Attributes: `origin` holds the fields at which the `tangent` was taken. A checkpoint keeps them."""
 
+    tolerances = SETTLED, FLOOR
+
     def __init__(self, residual: Residual) -> None:
         assert residual.energy is not None
         self._residual, self._energy, self._moving = residual, residual.energy, residual.model.displacements
@@ -70,6 +72,7 @@ class NonlinearWall:
     ) -> Vector:
         """The change in the unknowns w. `solve` gives it under a further load, with the tangent in its matrix."""
         residual, rule, w = self._residual, self._rule, only(w, self._fields)
+        settled, floor = self.tolerances
 
         def size(forces: Vector) -> float:
             return norm(
@@ -89,7 +92,7 @@ class NonlinearWall:
             stored = residual(point, Label.STORED)
             forces = weighted_sum((1, stored), (1, residual(point, FOLLOWING)))
             left = size(weighted_sum((1, forces), (1, defect), (-1, self.tangent @ change)))
-            if left <= SETTLED * size(weighted_sum((1, stored), (-1, self._gradients[-1][2]))) + FLOOR * size(stored):
+            if left <= settled * size(weighted_sum((1, stored), (-1, self._gradients[-1][2]))) + floor * size(stored):
                 self._ahead, self._forces = found, stored
                 return change
             if is_fresh := left > SLOW * last and not is_fresh:

@@ -17,6 +17,7 @@ from ....models.core.residual import Label
 from ....preconditioners.core.garbage import collect
 from ....warning_classes import SchemeWarning, WarnOnce
 from ..schemes import POOR_GUESS, SETTLED, WORST_MISS, Outcome, Scheme, TimeLevel, bdf2_guess, posed_step
+from .components import EXACT
 from .correction import Correction
 from .fluid import FluidNodes, VelocityBlocks
 from .prediction import Prediction
@@ -79,10 +80,12 @@ class Projection(Scheme):
         self._warn, self._version, self.passes = WarnOnce(), -1, 0
 
     def solve_exactly(self) -> None:
-        """For a gradient. A solve that stops early is no smooth function of the data. Each step then keeps a `trail`."""
+        """For a gradient. A solve that stops early is not smooth in the data. Each step then keeps a `trail`."""
         for solver in (self._prediction.solver, self._correction._mass, self._rotational._solver):
             solver.tighten()
         self._has_tolerance, self._version, self._is_exact = True, -1, True
+        if self._correction.wall is not None:
+            self._correction.wall.tolerances = 100 * EXACT, EXACT / 10
 
     def advance(self, history: list[TimeLevel], step: float) -> Outcome:
         residual, moving, now = self.residual, self.residual.model.displacements, history[-1]

@@ -60,17 +60,21 @@ class Posed:
         residual, length = self.reverse.residual, self.step.length
         moving, weights = residual.model.displacements, plus(weights, reactions)
         fast = residual.matrix(Label.STORING | Label.INERTIAL) @ weights
-        if Label.NONLINEAR in residual.labels:
-            with_rates, alone = (residual.jacobian(h, Label.NONLINEAR).transpose_times(weights) for h in (1.0, np.inf))
-            fast = plus(fast, without(plus(with_rates, minus(alone)), moving))
-        self.pull_start(only(residual.jacobian().transpose_times(weights), moving), weighted_sum((-1 / length, fast)))
+        fast = plus(fast, without(residual.rate_tangent().transpose_times(weights), moving))
+        known = residual.jacobian().transposed().times(weights, moving)
+        if residual.energy is not None:
+            known = weighted_sum(
+                (1, known), (1 / length, residual.energy.tangent.times(without(weights, moving), moving))
+            )
+        self.pull_start(known, weighted_sum((-1 / length, fast)))
 
     def pull_surplus(self, gradient: Gradient, multipliers: Vector) -> None:
-        """The fluid that a level held under other data."""
+        """The fluid that a level held under other data, or by a nonlinear shell's strain."""
         for weight, place in self.levels:
-            if (level := self.history[place]).version != self.reverse.residual.version and level.content:
+            level, residual = self.history[place], self.reverse.residual
+            if level.content and (level.version != residual.version or residual.energy is not None):
                 weights = weighted_sum((weight / self.step.length, only(multipliers, level.content)))
-                values = self.reverse.of_content(gradient, level.values, weights)
+                values = self.reverse.of_content(gradient, level.values, weights, Label.SYMMETRIC)
                 self.pulls[place] += Sums.of(values=values, content=minus(weights))
 
     def pull_prescribed(self, gradient: Gradient, constraints: dict[str, FieldConstraints], left: Vector) -> None:

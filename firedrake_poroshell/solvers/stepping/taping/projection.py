@@ -24,8 +24,14 @@ from ....models.core.descriptions import PRESSURE, VELOCITY
 from ....models.core.residual import Label, terms_of
 from ....preconditioners.core.arrays import multiply
 from ...taping.reverse import Reverse, minus, plus
+from ..projection.components import EXACT
+from ..projection.nonlinear_wall import FOLLOWING
 from ..projection.scheme import MIXED, Pass, Projection
 from .implicit import Posed
+
+WALL = Label.STORED | FOLLOWING
+LINEAR = Label.ALL & ~WALL
+MOST_STEPS = 100
 
 
 class ReverseProjection:
@@ -45,7 +51,7 @@ class ReverseProjection:
     def pull(self, gradient: Gradient, posed: Posed, trail: list[Pass], adjoint: Sums) -> None:
         if any(map(gradient.wants, self._densities)):
             raise no_gradient("the fluid's density under the scheme 'projection'", "Take 'bdf2'.")
-        self._scheme._set_up(posed.step.length)
+        self._scheme._set_up(posed.step.length, posed.history[-1])
         step = _Step(self, posed, trail)
         results = step.results()
         sweep = Sweep(gradient, [seed for part, own in results.items() for seed in seeds_of(own, adjoint.part(part))])
@@ -132,7 +138,7 @@ class _Step:
             passes.append(self._pass(taken, w, advecting, rise, lagged))
         w, felt, _, projected = passes[-1]
         point = self.rule.point(w)
-        reactions = self._forces(point._replace(values=point.values | felt), advecting, is_reaction=True)
+        reactions = self._forces(point._replace(values=point.values | felt), advecting, Label.ALL, is_reaction=True)
         reactions[VELOCITY] = reactions[VELOCITY] + self._carried(felt[VELOCITY], advecting)
         drag = nodes.spread(nodes.is_wetted) * linear(blocks.momentum, blocks.momentum, projected) / length
         results = {"values": point.values, "w": only(w, self.rule.known), "reactions": reactions}
@@ -141,21 +147,28 @@ class _Step:
     def _freeze(self, advecting: Any) -> None:
         self._prediction.freeze({VELOCITY: plain(advecting)}, self._blocks, self._length)
 
-    def _forces(self, point: Any, advecting: Any, labels: Label = Label.ALL, is_reaction: bool = False) -> Nodes:
+    def _forces(self, point: Any, advecting: Any, labels: Label = LINEAR, is_reaction: bool = False) -> Nodes:
         """The residual's own terms, or the `reactions` that they leave."""
-        residual, reverse, model = self._residual, self._reverse, self._residual.model
-        operands, at = residual.operands(point), Point(*map(plain_vector, point))
-        keys = [(kinds, name) for kinds, operand in operands.items() if kinds & labels for name in operand]
+        residual, reverse, balanced = self._residual, self._reverse, self._residual.model.balanced
+        operands, at = residual.operands(point), Point(*map(plain_vector, point[:3]), point.length)
+        operands = {kinds: operand for kinds, operand in operands.items() if kinds & labels}
+        if has_wall := bool(labels & WALL) and residual.energy is not None:
+            operands |= {Label.STORED: point.values, Label.NONLINEAR: point.rates}
+        keys = [(kinds, name) for kinds, operand in operands.items() for name in operand]
         self._freeze(advecting)
-        values = (
-            residual.reactions(at, residual.load())
-            if is_reaction
-            else only(zeros(model.spaces), model.balanced) | only(residual(at, labels), model.balanced)
-        )
+        values = residual.reactions(at, residual.load()) if is_reaction else residual(at, labels)
+        values = values if is_reaction else only(zeros(residual.model.spaces) | values, balanced)
 
         def back(weights: Vector, gradient: Gradient) -> list[Any]:
             self._freeze(advecting)
             pulls = {kinds: residual.matrix(kinds & labels).transpose_times(weights) for kinds in operands}
+            if has_wall and residual.energy is not None:
+                residual.linearise(at)
+                stored = residual.energy.tangent.transpose_times(residual.stored_forces(weights, at.length))
+                pulls[Label.STORED] = plus(
+                    stored, residual.jacobian(labels=WALL & ~Label.STORED).transpose_times(weights)
+                )
+                pulls[Label.NONLINEAR] = residual.rate_tangent().transpose_times(weights)
             with gradient.also(dict(residual.guess)) as on_guess:
                 if is_reaction:
                     friction = residual.wall_friction().transpose_times(only(weights, [VELOCITY]))
@@ -203,7 +216,7 @@ class _Step:
         predicted = w | {VELOCITY: w[VELOCITY] + self._predicted(taken, force - traction, advecting)}
         unbalanced = self._unbalanced(predicted, advecting, nodes.has_wall)
         unbalanced[VELOCITY] = unbalanced[VELOCITY] - lagged
-        change = self._changed(taken, unbalanced, traction, advecting)
+        change = self._changed(taken, predicted, unbalanced, traction, advecting)
         projected, felt = self._projected(taken, change, traction), plus(predicted, change)
         w = plus(felt, self._rotational(unbalanced[PRESSURE], change[PRESSURE], advecting), {VELOCITY: projected})
         missed = [plain(w[name]) - values for name, values in taken.w.items()]
@@ -218,9 +231,9 @@ class _Step:
 
     def _predicted(self, taken: Pass, load: Traced, advecting: Any) -> Traced:
         nodes, change = self._nodes, taken.prediction
-        forces = self._of_change({VELOCITY: change}, advecting, Label.SYMMETRIC | Label.GENERAL)[
-            VELOCITY
-        ] + self._carried(change, advecting)
+        forces = self._of_change({VELOCITY: change}, advecting, LINEAR & ~Label.LOAD)[VELOCITY] + self._carried(
+            change, advecting
+        )
         friction: Any = self._blocks.friction
         if self._owner.friction is not None:
             friction = with_work(friction, {}, *self._owner.friction)
@@ -235,17 +248,40 @@ class _Step:
 
         return linear(transposed, transposed, left, change)
 
-    def _changed(self, taken: Pass, unbalanced: Nodes, traction: Traced, advecting: Any) -> Nodes:
+    def _changed(self, taken: Pass, predicted: Nodes, unbalanced: Nodes, traction: Traced, advecting: Any) -> Nodes:
         """The stand-in for the added mass depends on no control, so only its solve counts."""
         added, length = self._correction._added, self._length
         left = plus(unbalanced, minus(self._of_change(taken.change, advecting, Label.SYMMETRIC)))
+        point = self.rule.point(plus(predicted, taken.change))
+        if self._correction.wall is not None:
+            left = plus(left, minus(self._forces(point, advecting, WALL)))
         left = only(left, taken.change)
 
         def back(pulls: Vector, _: Gradient) -> list[Any]:
-            multipliers = self._correction.inverse([pulls])
+            multipliers = self._correction_transposed(Point(*map(plain_vector, point[:3]), length), pulls)
             return [*(multipliers[name] for name in left), -length * added.acceleration(added.push(multipliers))]
 
         return fields_of(taken.change, [*left.values(), traction], back)
+
+    def _correction_transposed(self, point: Point, pulls: Vector) -> Vector:
+        """The factors hold only the symmetric part of an earlier tangent of a nonlinear wall, so they iterate."""
+        correction, length, wall = self._correction, self._length, self._correction.wall
+        multipliers, last = correction._changes(length, pulls), np.inf
+        if wall is None:
+            return multipliers
+        self._residual.linearise(point)
+        for _ in range(MOST_STEPS):
+            true, before = self._residual.jacobian(length, WALL).transpose_times(multipliers), multipliers
+            multipliers = correction._changes(length, pulls, minus(true), wall.tangent @ multipliers)
+            moving = self._residual.model.displacements[0]
+            size, whole = (norm(self._nodes.comm, other + multipliers[moving]) for other in (-before[moving], 0))
+            if size <= 10 * EXACT * whole:
+                return multipliers
+            if size > last / 2 and wall.take_origin(point.values):
+                correction._factorise(self._blocks, length)
+                self._residual.linearise(point)
+            last = size
+        raise no_gradient("this step of the scheme 'projection', in which the wall may be buckling", "Take 'bdf2'.")
 
     def _projected(self, taken: Pass, change: Nodes, traction: Traced) -> Traced:
         added, blocks, comm, length = self._correction._added, self._blocks, self._nodes.comm, self._length

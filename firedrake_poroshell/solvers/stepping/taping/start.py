@@ -15,6 +15,7 @@ from ....algebra.residual import Point, Step
 from ....models.core.data import Data, as_expression, inputs_of, is_uniform, moved_to, with_values
 from ....models.core.descriptions import OUTER, OUTLETS, FluidBlocks, InterfaceBlocks, PeriodicStart
 from ....models.core.residual import Label
+from ...continuation.load_steps import equations_for
 from ...equations import Equations
 from ...prestress import Prestress, pore_fields, uniform_pressure, wall_problem, with_steady_seepage
 from ...taping.reverse import Reverse, minus, plus, without
@@ -50,7 +51,7 @@ class ReverseStart:
             raise no_gradient("the forces of an initial_velocity, before the first step")
         if is_solved and model.displacements:
             options = SolverOptions(self._options.preset, f"{self._options.prefix}elastic_")
-            elastic = Equations(residual, model.displacements, options)
+            elastic = equations_for(residual, model.displacements, options)
         reactions = reactions if is_solved or model.preload or moving else {}
         residual.linearise(point := Point(values))
         pull = plus(pull, reverse.of_reactions(reactions))
@@ -89,7 +90,9 @@ class ReverseStart:
     def _pull_periodic(self, gradient: Gradient, elastic: Equations | None, period: float, pull: Vector) -> None:
         reverse, residual, model = self._reverse, self._residual, self._model
         assert self._fluid is not None
-        compliance, pores = compliance_of(residual, elastic), pore_fields(model)
+        if residual.energy is not None:
+            raise no_gradient("the periodic start of a nonlinear shell", "Give an initial_pressure.")
+        compliance, pores = compliance_of(residual, elastic) if elastic else 0.0, pore_fields(model)
         start = self._fluid.periodic_start(self._time, period, compliance)
         on_now, on_mean = self._pull_at_rest(gradient, start.pressure, without(pull, [OUTLETS, *pores])), 0.0
         if pores:

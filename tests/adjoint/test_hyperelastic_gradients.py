@@ -1,0 +1,80 @@
+"""Gradients through shells at large deformation."""
+
+import firedrake as fd
+import pytest
+from taylor import check_gradients
+from tubes import flat_tube
+
+import firedrake_poroshell as ps
+
+pytestmark = [pytest.mark.filterwarnings("ignore::firedrake_poroshell.PoroshellWarning"), pytest.mark.slow]
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("case", ["dry", "prestressed", "porous", "porous in time"])
+def test_an_inflated_cap(case):
+    surface = ps.Midsurface.from_chart(
+        plane := fd.UnitSquareMesh(2, 2), lambda x, y: (x, y, x * (1 - x) + y * (1 - y)), degree=2
+    )
+
+    def run(c):
+        t, mesh = fd.Constant(0.0), surface.mesh
+        bulk = {"bulk_modulus": c("bulk", 3e3, mesh)} if "porous" in case else {}
+        layers = [ps.NeoHookean(c("shear", 1e3, mesh, "DG"), **bulk), ps.MooneyRivlin(c("c1", 800, plane), 100, **bulk)]
+        model = ps.NaghdiShell(
+            surface,
+            [c("thickness", 0.03, plane, "CG"), 0.02],
+            layers,
+            pressure=c("pressure", 60, mesh) * (1 + t),
+            bcs=[ps.Clamped("on_boundary")],
+            degree=2,
+            prestress=None if case == "dry" else c("prestress", 30, mesh),
+        )
+        if "porous" in case:
+            pores = ps.Pores(c("biot", 0.8, mesh), 1e-4, c("permeability", 1e-6, mesh), 1.0)
+            model = ps.BiotShell(
+                model, pores, inner=ps.Drained(c("inside", 40, mesh) * (1 + 3 * t)), outer=ps.Drained()
+            )
+        if "time" in case:
+            state = ps.TimeStepper(model, 0.1, t, scheme="bdf2", solver_parameters={"snes_stol": 1e-12}).run(0.3)
+        else:
+            state = ps.StaticSolver(model).solve()
+        total = 10 * state.probe("displacement", (0.4, 0.5))[2] + state.strain_energy + state.reaction(1)[0] / 10
+        return total + (1e2 * state.seepage("outer") if "porous" in case else 0)
+
+    check_gradients(run)
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("scheme", ["steady", "bdf2", "projection"])
+def test_a_vessel(shared_folder, scheme):
+    mesh = ps.read_mesh(flat_tube(shared_folder, 0.9, 2))
+    surface = ps.Midsurface.from_boundary(mesh, "wall")
+
+    def run(c):
+        t, wall = fd.Constant(0.0), surface.mesh
+        outlet = ps.Windkessel("outlet", c("proximal", 100, mesh), 0.001, 200)
+        fluid = ps.NavierStokes(
+            mesh, 0.35, [ps.FlowRate("inlet", c("inflow", 0.3, mesh) * (1 + t)), outlet], density=1.0
+        )
+        tissue = ps.HolzapfelGasserOgden(c("shear", 3e3, wall), c("k1", 5e3, wall), 5, 40, axis=(0, 0, 1), density=1)
+        bcs = [ps.Clamped("on_boundary")]
+        model = ps.FluidShell(fluid, ps.NaghdiShell(surface, c("thickness", 0.1, wall), tissue, bcs=bcs, prestress=30))
+        if scheme == "steady":
+            state = ps.StaticSolver(model).solve()
+        else:
+            exact = {"snes_stol": 1e-12, "ksp_type": "preonly", "pc_type": "lu"}
+            exact = (
+                exact if scheme == "bdf2" else {f"{solver}ksp_rtol": 1e-9 for solver in ("", "mass_", "rotational_")}
+            )
+            stepper = ps.TimeStepper(model, 0.02, t, scheme=scheme, initial_pressure=60, solver_parameters=exact)
+            if scheme == "projection":
+                stepper._scheme.solve_exactly()
+            state = stepper.run(0.06)
+        return (
+            100 * state.probe("displacement", (1, 0, 1))[0]
+            + state.mean_pressure("inlet") / 10
+            + state.reaction("inlet")[2]
+        )
+
+    check_gradients(run)
