@@ -180,7 +180,7 @@ def _doubts(
     for name, value, lower, upper in zip(unknowns.names, scaled, *unknowns.bounds, strict=True):
         if min(value - lower, upper - value) < 2e-3:
             side = "lower" if value - lower < upper - value else "upper"
-            found.append(f"{name} is at its {side} bound, so the best fit may lie beyond, and its error means little.")
+            found.append(f"{name} is at its {side} bound, so the best fit may lie beyond and its error means little.")
     for series, size, error, own in zip(
         measured.series, search.sizes, search.stated, np.transpose(run["table"]), strict=True
     ):
