@@ -55,7 +55,7 @@ def test_minimize_finds_a_tension_and_leaves_the_solver_as_it_was(mesh):
     with taping() as tape:
         misfit = (sag(solver) - 0.2) ** 2
     reduced = ReducedFunctional(misfit, Control(tension), tape=tape)
-    assert float(minimize(reduced, bounds=(1, 10), tol=1e-14)) == pytest.approx(5, rel=1e-4)
+    assert float(minimize(reduced, bounds=(1.0, 10.0), tol=1e-14)) == pytest.approx(5, rel=1e-4)
     assert (float(tension), sag(solver)) == pytest.approx((2, 0.5))
 
 
@@ -74,7 +74,7 @@ def test_a_replay_has_the_data_of_each_solve(mesh):
     tension, load, results = number(mesh, 2.0), fd.Constant(0.0), []
     solver = ps.StaticSolver(string(mesh, tension, load))
     with taping() as tape:
-        for value in (12, 24, 60):
+        for value in (12.0, 24.0, 60.0):
             load.assign(value, annotate=value == 24)
             results.append(solver.solve())
         total = sum(state.strain_energy for state in results)

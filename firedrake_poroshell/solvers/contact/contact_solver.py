@@ -74,6 +74,7 @@ class ContactSolver(Solver):
         options_prefix: str | None = None,
         appctx: dict[str, Any] | None = None,
     ) -> None:
+        refuse_on_tape("contact")
         if method not in MOST_STEPS:
             raise ValueError(f"Unknown method {method!r}. Choose from {', '.join(map(repr, MOST_STEPS))}.")
         if not (_is_positive(tolerance) and tolerance < 1):

@@ -6,7 +6,7 @@ from dataclasses import replace
 import firedrake as fd
 from firedrake.exceptions import ConvergenceError
 
-from ...algebra.blocks import Vector, only
+from ...algebra.blocks import Vector, only, weighted_sum
 from ...algebra.cached_forms import fill
 from ...algebra.krylov.options import SolverOptions
 from ...algebra.residual import Point, Residual
@@ -40,10 +40,13 @@ class Prestrain:
         self._residual, self._prefix = Residual(bare := _Bare(model)), prefix
         self._energy, self.data = bare.prestraining, bare.prestraining.data[:-1]
 
-    @property
-    def shares(self) -> fd.Function:
-        """Those of each cell's membrane strain that the last candidate kept."""
-        return self._energy.data[-1]
+    def on_unknowns(self, pulls: Vector, preload: Preload) -> Vector:
+        """The pull on its unknowns, from those on the fields that the last candidate wrote."""
+        assert self._residual.energy is not None
+        fields = {name: fd.Function(field.function_space()) for name, field in preload.reference.items()}
+        fill(fields, pulls)
+        through_strains = self._residual.energy.from_last_unknowns(self._energy.store_transposed(fields))
+        return only(weighted_sum((1, pulls), (1, through_strains)), self._residual.model.displacements)
 
     def transposed(self, values: Vector) -> Stressed:
         """The transpose of its equations at a prestrain and a pore pressure."""

@@ -7,13 +7,11 @@ from typing import Any
 import firedrake as fd
 
 from ...adjoint.carriers import no_gradient
-from ...adjoint.energy import STRAINS
 from ...adjoint.terms import on_unknowns
 from ...adjoint.works import Gradient
 from ...algebra.blocks import Vector, only, zeros
 from ...algebra.cached_forms import fill
 from ...algebra.residual import Point
-from ...internals import owned_cell_nodes
 from ...models.core.data import Data, with_values
 from ...models.core.descriptions import OUTER, OUTLETS, VELOCITY, FluidBlocks
 from ...models.core.residual import Label, Term
@@ -109,16 +107,10 @@ def through_prestress(
     assert preload is not None
     reference = {name: preload.reference[name].dat.data_ro.ravel() for name in model.displacements}
     if (prestrain := prestress._prestrain) is None:
-        linear = prestress.bare_shell(preload)
+        linear, pulls = prestress.bare_shell(preload), on_unknowns(residual, references)
     else:
-        linear = prestrain.transposed(reference | prestress.flow)
-        if (pull := references.get(STRAINS[0])) is not None:
-            scaled = with_values(preload.reference[STRAINS[0]].function_space(), pull)
-            scaled.dat.data[owned_cell_nodes(scaled)] *= prestrain.shares.dat.data_ro[
-                owned_cell_nodes(prestrain.shares), None
-            ]
-            references = references | {STRAINS[0]: scaled.dat.data_ro.ravel()}
-    pulls = only(zeros(model.spaces), model.displacements) | on_unknowns(residual, references)
+        linear, pulls = prestrain.transposed(reference | prestress.flow), prestrain.on_unknowns(references, preload)
+    pulls = only(zeros(model.spaces), model.displacements) | pulls
     shell, swelling = minus(linear.solve([pulls], {}, is_checked=False)), {}
     if prestrain is not None:
         # The prestrain's equations are those of the shell itself, with no displacement.

@@ -60,6 +60,14 @@ class Prestraining(ShellEnergy):
         for kind, values in zip(("membrane", "bending"), self.shape_at(unknowns).values.swapaxes(0, 1), strict=True):
             (field := fields[f"{kind}_rosette"]).dat.data_wo[owned_cell_nodes(field)] = values
 
+    def store_transposed(self, pulls: Mapping[str, fd.Function]) -> np.ndarray:
+        """The pull on each cell's unknowns, from those on the strains that `store` writes."""
+        result = np.zeros((len(self.points.weights), sum(values.shape[1] for values in self.values.values())))
+        fields, slopes = [pulls[f"{kind}_rosette"] for kind in ("membrane", "bending")], self.shape_at(result).slopes
+        strains = np.stack([field.dat.data_ro[owned_cell_nodes(field)] for field in fields], axis=1)
+        result[:, : self._own] = (strains.reshape(len(slopes), 1, slopes.shape[1]) @ slopes)[:, 0]
+        return result
+
     def respond(self, points: LayerPoints, variables: np.ndarray) -> Response:
         held, count = variables.copy(), 3 + 2 * self.element.shears
         held[..., :count] = 0
