@@ -185,8 +185,8 @@ class Sweep:
             order = [item for item in order if item.number in reached]
         for item in reversed(order):
             if item.back is not None and item.number in self._pulls:
-                for operand, pull in zip(item.operands, item.back(self._pulls.pop(item.number), gradient), strict=True):
-                    self._add(operand, pull)
+                for operand, own in zip(item.operands, item.back(self._pulls.pop(item.number), gradient), strict=True):
+                    self._add(operand, own)
 
     def _add(self, item: Any, pull: np.ndarray | None) -> None:
         if isinstance(item, Traced) and pull is not None:

@@ -126,7 +126,8 @@ class TracedEntries:
     def __call__(self, filled: Filled | None = None) -> Traced:
         fill_in(filled := filled or {})
         self._cached.refresh()
-        return with_work(self._cached.value.getValuesCSR()[2], filled, self._work, self._weigh)
+        matrix: Any = self._cached.value
+        return with_work(matrix.getValuesCSR()[2], filled, self._work, self._weigh)
 
     def _weigh(self, pull: np.ndarray) -> float:
         blocks = product(self._pattern.to_cells, pull).value.reshape(-1, *self._basis.shape)

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -83,9 +84,8 @@ def fit(case: Description, table: Path, folder: Path, until: float | None, resum
     search, lock = Search(case.fit, unknowns, measured, predict, runs), FolderLock(folder / LOCK, WORLD)
     with lock.held():
         lock.take_over()
-        on_first_rank(
-            lambda: [(folder / name).unlink(missing_ok=True) for name in (FITTED, REPORT, *[RECORD] * (not resume))]
-        )
+        for name in (FITTED, REPORT, *[RECORD] * (not resume)):
+            on_first_rank(partial((folder / name).unlink, missing_ok=True))
         if case.mesh.size and not is_saved:
             save_mesh(mesh, folder / MESH, overwrite=True)
         if resume:
@@ -186,8 +186,8 @@ def _doubts(
     ):
         if (missed := size_of(own - series.values)) > (POOR * size if np.isnan(error) else 2 * error):
             found.append(
-                f'The fit misses "{series.name}" by {missed:.3g} {series.unit}, where it is about {size:.3g}. Check its '
-                "unit, its sign and its times, and whether other values must be fitted too."
+                f'The fit misses "{series.name}" by {missed:.3g} {series.unit}, where it is about {size:.3g}. Check '
+                "its unit, its sign and its times, and whether other values must be fitted too."
             )
     if np.isnan([*result.uncertainties.values()]).any():
         found.append("There are no more measurements than values, so the noise is unknown. State it in fit.errors.")

@@ -102,7 +102,7 @@ class Search:
     def _slopes(self, scaled: np.ndarray, is_central: bool) -> np.ndarray:
         (lower, upper), here, columns = self._unknowns.bounds, self.misfits(self.run_at(scaled)), []
         for number, unit in enumerate(np.eye(len(scaled))):
-            length, slopes = min(DIFFERENCE, (upper - lower)[number] / 2), []
+            length, slopes = min(DIFFERENCE, (upper - lower)[number] / 2), list[np.ndarray]()
             for step in (step for step in (length, -length) if lower[number] <= scaled[number] + step <= upper[number]):
                 if (is_central or not slopes) and not (run := self.run_at(scaled + step * unit))["error"]:
                     slopes.append((self.misfits(run) - here) / step)

@@ -23,7 +23,7 @@ def with_numbers(case: Kind, numbers: Mapping[Key, float]) -> Kind:
     for key, number in numbers.items():
         old = number_at(case, key)
         new = str(Quantity(number, old.unit)) if isinstance(old, Quantity) else float(number)
-        reduce(getitem, key[:-1], tables)[key[-1]] = new  # type: ignore[index]
+        reduce(getitem, key[:-1], tables)[key[-1]] = new
     changed = type(case).model_validate(tables, context={"folder": Path.cwd()})
     verify(changed)
     return changed

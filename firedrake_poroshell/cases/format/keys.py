@@ -31,7 +31,7 @@ def number_at(case: Description, key: Key) -> Quantity | float:
             raise ValueError(
                 f"There is no {dotted(key[: depth + 1])}. {nearest(str(part), names) if names else ''}".strip()
             )
-        if (value := value[part] if isinstance(value, list) else getattr(value, str(part))) is None:
+        if (value := value[int(part)] if isinstance(value, list) else getattr(value, str(part))) is None:
             raise ValueError(f"The case does not give {dotted(key[: depth + 1])}, so there is no value to start from.")
     if not isinstance(value, Quantity | float):
         inner = f" Choose one of its {'entries' if isinstance(value, list) else 'keys'}." * isinstance(

@@ -42,7 +42,7 @@ def as_expression(name: str, value: Data, shape: tuple[int, ...] | None = ()) ->
     elif isinstance(value, Real) or (isinstance(value, np.ndarray) and value.ndim == 0):
         expression = fd.Constant(np.zeros(shape) if shape and value == 0 else float(value))
         if isinstance(value, AdjFloat) and not shape:
-            vars(expression)["follows"] = value
+            expression.follows = value
     elif isinstance(value, Sequence | np.ndarray) and not isinstance(value, str):
         if all(isinstance(entry, Real) and not isinstance(entry, AdjFloat) for entry in value):
             expression = fd.Constant(np.array(value, dtype=float))

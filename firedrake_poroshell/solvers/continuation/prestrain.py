@@ -40,6 +40,11 @@ class Prestrain:
         self._residual, self._prefix = Residual(bare := _Bare(model)), prefix
         self._energy, self.data = bare.prestraining, bare.prestraining.data[:-1]
 
+    @property
+    def shares(self) -> fd.Function:
+        """Those of each cell's membrane strain that the last candidate kept."""
+        return self._energy.data[-1]
+
     def on_unknowns(self, pulls: Vector, preload: Preload) -> Vector:
         """The pull on its unknowns, from those on the fields that the last candidate wrote."""
         assert self._residual.energy is not None

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import firedrake as fd
 import numpy as np
@@ -197,8 +197,8 @@ class OfTraction(Reading):
 
     def __init__(self, residual: Residual, prefix: str, where: Any = None) -> None:
         self._model, self._prefix, self._where = residual.model, prefix, where
-        self._traction: Any = residual.model.tractions[prefix]
-        self._transposed = self._traction.shear_transposed if where is None else self._traction.force_transposed(where)
+        self._traction = traction = cast(Any, residual.model.tractions[prefix])
+        self._transposed = traction.shear_transposed if where is None else traction.force_transposed(where)
         self._works: dict[int, tuple[Work, fd.Function]] = {}
 
     def run(self, solution: Solution) -> np.ndarray:

@@ -202,9 +202,9 @@ class TapedState(State):
         return self._once("energy", partial(Energy, self.link.readings.reverse, Label.ALL), vars(self)["energy"])
 
     @property
-    def solution(self) -> fd.Function:  # type: ignore[override]
+    def solution(self) -> fd.Function:
         if "solution" not in vars(self):
-            vars(self)["solution"] = State.solution.func(self)
+            vars(self)["solution"] = vars(State)["solution"].func(self)
         make = partial(Joined, {name: len(self.vectors[name]) for name in self.model.spaces})
         return self._once("solution", make, vars(self)["solution"])
 

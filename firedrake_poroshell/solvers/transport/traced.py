@@ -147,7 +147,7 @@ class TracedWall:
         equations._diffusions[0].refresh()
         self._pattern = Pattern(equations.wall.medium.wall_space, equations._diffusions[0].value)
         self._diffusions = [TracedEntries(form, self._pattern) for form in equations._diffusions]
-        self._convection = equations._convection and TracedEntries(equations._convection, self._pattern)
+        self._convection = None if (form := equations._convection) is None else TracedEntries(form, self._pattern)
 
     def integrals(self) -> list[Traced]:
         return [form().reshape(-1, 6) for form in self._columns]
@@ -162,7 +162,7 @@ class TracedWall:
         for i, layer in enumerate(self._pores.layers if self._pores else ()):
             slabs = column.placed(i, column.depths.in_slabs(self._pores.modes.pressure).T)  # type: ignore[union-attr]
             room = room + (self._passed(integrals[i])[:, None] * flow.swelling[:, layer.components[PRESSURE]]) @ slabs
-        return room  # type: ignore[no-any-return]
+        return room
 
     @staticmethod
     def _passed(integrals: Traced) -> Traced:

@@ -34,6 +34,10 @@ LINEAR = Label.ALL & ~WALL
 MOST_STEPS = 100
 
 
+def _plain(point: Any) -> Point:
+    return Point._make([*map(plain_vector, point[:3]), point.length])
+
+
 class ReverseProjection:
     is_second_order = True
 
@@ -127,7 +131,7 @@ class _Step:
     def results(self) -> dict[str, Nodes]:
         nodes, blocks, length = self._nodes, self._blocks, self._length
         w: Nodes = dict(self.guess)
-        advecting, passes, lagged = w[VELOCITY], [], self.last_lagged.get(VELOCITY, 0.0)
+        advecting, passes, lagged = w[VELOCITY], list[Any](), self.last_lagged.get(VELOCITY, 0.0)
         load = -self._forces(Point({}), advecting, Label.LOAD)[VELOCITY]
         rise = load - self.last_load[VELOCITY] if self.last_load else None
         for number, taken in enumerate(self._trail):
@@ -150,7 +154,7 @@ class _Step:
     def _forces(self, point: Any, advecting: Any, labels: Label = LINEAR, is_reaction: bool = False) -> Nodes:
         """The residual's own terms, or the `reactions` that they leave."""
         residual, reverse, balanced = self._residual, self._reverse, self._residual.model.balanced
-        operands, at = residual.operands(point), Point(*map(plain_vector, point[:3]), point.length)
+        operands, at = residual.operands(point), _plain(point)
         operands = {kinds: operand for kinds, operand in operands.items() if kinds & labels}
         if has_wall := bool(labels & WALL) and residual.energy is not None:
             operands |= {Label.STORED: point.values, Label.NONLINEAR: point.rates}
@@ -258,7 +262,7 @@ class _Step:
         left = only(left, taken.change)
 
         def back(pulls: Vector, _: Gradient) -> list[Any]:
-            multipliers = self._correction_transposed(Point(*map(plain_vector, point[:3]), length), pulls)
+            multipliers = self._correction_transposed(_plain(point), pulls)
             return [*(multipliers[name] for name in left), -length * added.acceleration(added.push(multipliers))]
 
         return fields_of(taken.change, [*left.values(), traction], back)

@@ -210,7 +210,7 @@ class Recording:
         OperationBlock(operation, moment, inputs).gives_carrier(carrier, solution)
         level.link = Link(run.readings, carrier, solution, moment)
         if before is not None:
-            level.link.periods = after_step(*before, stepper.state, level.link)
+            level.link.periods = after_step(before[0], before[1], stepper.state, level.link)
         stepper.state = TapedState(stepper.state, level.link)
 
     def start(self, stepper: Any) -> None:
@@ -248,12 +248,12 @@ class Recording:
             for link, level in zip(links, history, strict=True)
         ]
         periods = (links[-1] and links[-1].periods) or Periods()
-        are_alike = tuple(run.holds_alike(link, moment.carriers[0]) for link in links)  # type: ignore[arg-type]
+        are_alike = tuple(run.holds_alike(link, moment.carriers[0]) for link in links)
         self._link(
             stepper, Advance(run, length, end, are_alike), moment, inputs, run.notes(), record and (periods, record)
         )
         self._tape_step = id(get_working_tape().get_blocks()), get_working_tape().latest_timestep
-        return stepper.state  # type: ignore[no-any-return]
+        return stepper.state
 
     def divide(self, steps: float) -> None:
         """Give the next of some steps a time step of its own on the tape, if a checkpoint schedule has room for all."""
@@ -285,6 +285,6 @@ def taped_step(advance: Callable[..., State]) -> Any:
     def taped(stepper: Any, length: float, end: float, **keywords: Any) -> State:
         if not annotate_tape():
             return advance(stepper, length, end, **keywords)
-        return stepper._recording.advance(stepper, lambda: advance(stepper, length, end, **keywords), length, end)  # type: ignore[no-any-return]
+        return stepper._recording.advance(stepper, lambda: advance(stepper, length, end, **keywords), length, end)
 
     return taped
