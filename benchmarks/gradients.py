@@ -22,6 +22,7 @@ from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, p
 from solvers import table
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.command_line import parse, parser_for
 from firedrake_poroshell.meshing import FibreWedge, layers, vessel_meshes
 
 NOISE = 0.02
@@ -213,6 +214,7 @@ def fibre(folder):
         wall = {
             "face": "wall",
             "thickness": "20 µm",
+            "degree": 3,
             "material": {"young": "400 MPa", "poisson": 0.3},
             "pores": pores | {"outer_pressure": "0 bar"},
             "supports": [*supports, {"edge": ["inlet", "outlet"], "kind": "clamped"}],
@@ -238,11 +240,11 @@ def fibre(folder):
 PARTS = {part.__name__: part for part in (cost, memory, artery, fibre)}
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = parser_for(__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(PARTS))
     parser.add_argument("--peak", type=int, nargs=2, help=argparse.SUPPRESS)
     parser.add_argument("--output", type=Path, help="a folder in which to keep the meshes and the last fit")
-    arguments = parser.parse_args()
+    arguments = parse(parser)
     warnings.simplefilter("once", ps.PoroshellWarning)
     if arguments.peak:
         peak(*arguments.peak)
