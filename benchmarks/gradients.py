@@ -101,7 +101,10 @@ def ratios(run, data):
 
 def cost(folder):
     plane, square = fd.UnitSquareMesh(24, 24), fd.UnitSquareMesh(24, 24)
-    tube = ps.read_mesh(vessel_meshes.write(folder / "tube.msh", vessel_meshes.tube(1, 3), 0.55, order=1))
+    tube, finer = (
+        ps.read_mesh(vessel_meshes.write(folder / f"tube-{size}.msh", vessel_meshes.tube(1, 3), size, order=1))
+        for size in (0.55, 0.3)
+    )
     runs = {
         "A shell": lambda c: roof(c, plane, ps.Elastic(c("young", 1e6, plane), 0.3)),
         "A hyperelastic shell": lambda c: roof(c, plane, ps.NeoHookean(c("shear", 3e3, plane))),
@@ -110,6 +113,7 @@ def cost(folder):
         "A porous vessel, 20 steps of BDF2": lambda c: vessel(c, tube, "bdf2", 20),
         "The same, iterative": lambda c: vessel(c, tube, "bdf2", 20, "iterative"),
         "The same, 60 steps of projection": lambda c: vessel(c, tube, "projection", 60),
+        "The same, on a finer mesh": lambda c: vessel(c, finer, "projection", 60),
     }
 
     def rows():

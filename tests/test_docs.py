@@ -11,6 +11,7 @@ import meshio
 import numpy as np
 import pytest
 from contact_shell import diamond
+from firedrake.adjoint import set_working_tape
 from firedrake.petsc import PETSc
 from tubes import pressures, tube_file, vessel
 
@@ -135,6 +136,14 @@ def test_layers():
     assert run("layers.md", surface=surface)["state"].mean("layer_1_wall_concentration") == pytest.approx(
         0.146, rel=0.01
     )
+
+
+def test_gradients():
+    with set_working_tape():
+        names = run("gradients.md")
+    # The channel adds Poiseuille's 12 to the outlet's resistance.
+    found = [names[name].dat.data_ro.item() for name in ("slope", "best", "gradient")]
+    assert found == pytest.approx([2 * (14 - 20), 8, 1], rel=1e-5)
 
 
 def test_shells():

@@ -8,6 +8,8 @@ from types import SimpleNamespace
 import firedrake as fd
 import numpy as np
 import pytest
+from checkpoint_schedules import Revolve
+from firedrake.adjoint import Tape
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from vtkmodules import vtkCommonDataModel
@@ -298,3 +300,9 @@ def test_a_kept_interpolation_follows_its_inputs(mesh):
         factor.assign(value)
         call()
         assert target.dat.data_ro == pytest.approx(value * mesh.coordinates.dat.data_ro[:, 0])
+
+def test_a_tape_tells_the_steps_of_its_schedule():
+    tape = Tape()
+    assert internals.scheduled_steps(tape) == 0
+    tape.enable_checkpointing(Revolve(7, 2))
+    assert internals.scheduled_steps(tape) == 7

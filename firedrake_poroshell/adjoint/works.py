@@ -7,11 +7,12 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from mpi4py import MPI
 from ufl.algorithms import expand_derivatives, extract_arguments
 
 from ..algebra.cached_forms import CachedForm
 from ..compiler import compiling
-from ..models.core.data import Expr, inputs_of, is_uniform, stood_for, uniform_value
+from ..models.core.data import Expr, Watch, inputs_of, is_uniform, stood_for, uniform_value
 from .carriers import Sums
 
 Slope = Callable[[], Iterable[tuple[Any, np.ndarray]]]
@@ -175,7 +176,15 @@ def _of_expression(expression: Expr, dual: fd.Cofunction | None, item: Any) -> S
     slope, whole = ufl.diff(ufl.replace(expression, {item: variable}), variable), [*np.ndindex(item.ufl_shape)]
     changes = [expand_derivatives(slope[(..., *index)] if index else slope) for index in whole]
     if dual is None:
-        return lambda: [(item, np.array([uniform_value(change) for change in changes]))]
+        watch, values = Watch(changes, MPI.COMM_SELF), np.zeros(len(changes))
+
+        def present() -> list[tuple[Any, np.ndarray]]:
+            if watch.changed():
+                values[:] = [uniform_value(change) for change in changes]
+                watch.settle()
+            return [(item, values.copy())]
+
+        return present
     function = fd.Function(dual.function_space().dual())
 
     @compiling()

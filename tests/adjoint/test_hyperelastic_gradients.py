@@ -2,7 +2,8 @@
 
 import firedrake as fd
 import pytest
-from taylor import check_gradients
+from firedrake.adjoint import Control, ReducedFunctional
+from taylor import Controls, check_gradients, taping
 from tubes import flat_tube
 
 import firedrake_poroshell as ps
@@ -45,6 +46,30 @@ def test_an_inflated_cap(case):
     check_gradients(run)
 
 
+def vessel(c, mesh, surface, t):
+    outlet, wall = ps.Windkessel("outlet", c("proximal", 100, mesh), 0.001, 200), surface.mesh
+    fluid = ps.NavierStokes(mesh, 0.35, [ps.FlowRate("inlet", c("inflow", 0.3, mesh) * (1 + t)), outlet], density=1.0)
+    tissue = ps.HolzapfelGasserOgden(c("shear", 3e3, wall), c("k1", 5e3, wall), 5, 40, axis=(0, 0, 1), density=1)
+    bcs = [ps.Clamped("on_boundary")]
+    return ps.FluidShell(fluid, ps.NaghdiShell(surface, c("thickness", 0.1, wall), tissue, bcs=bcs, prestress=30))
+
+
+def test_an_iterative_solver_gives_the_direct_ones_gradient(shared_folder):
+    """Newton's corrections are solved loosely, but their transpose must not be."""
+    mesh, c = ps.read_mesh(flat_tube(shared_folder, 0.9, 2)), Controls()
+    surface = ps.Midsurface.from_boundary(mesh, "wall")
+
+    def slopes(preset):
+        with taping() as tape:
+            model = vessel(c, mesh, surface, t := fd.Constant(0.0))
+            stepper = ps.TimeStepper(model, 0.02, t, scheme="bdf2", initial_pressure=60, solver_parameters=preset)
+            swelling = stepper.run(0.04).probe("displacement", (1, 0, 1))[0]
+        gradients = ReducedFunctional(swelling, [*map(Control, c.values())], tape=tape).derivative()
+        return [gradient.dat.data_ro.item() for gradient in gradients]
+
+    assert slopes("iterative") == pytest.approx(slopes({"ksp_type": "preonly", "pc_type": "lu"}), rel=1e-5)
+
+
 @pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("scheme", ["steady", "bdf2", "projection"])
 def test_a_vessel(shared_folder, scheme):
@@ -52,14 +77,7 @@ def test_a_vessel(shared_folder, scheme):
     surface = ps.Midsurface.from_boundary(mesh, "wall")
 
     def run(c):
-        t, wall = fd.Constant(0.0), surface.mesh
-        outlet = ps.Windkessel("outlet", c("proximal", 100, mesh), 0.001, 200)
-        fluid = ps.NavierStokes(
-            mesh, 0.35, [ps.FlowRate("inlet", c("inflow", 0.3, mesh) * (1 + t)), outlet], density=1.0
-        )
-        tissue = ps.HolzapfelGasserOgden(c("shear", 3e3, wall), c("k1", 5e3, wall), 5, 40, axis=(0, 0, 1), density=1)
-        bcs = [ps.Clamped("on_boundary")]
-        model = ps.FluidShell(fluid, ps.NaghdiShell(surface, c("thickness", 0.1, wall), tissue, bcs=bcs, prestress=30))
+        model = vessel(c, mesh, surface, t := fd.Constant(0.0))
         if scheme == "steady":
             state = ps.StaticSolver(model).solve()
         else:

@@ -69,6 +69,7 @@ def test_the_command_finds_poiseuilles_viscosity_and_its_uncertainty(shared_fold
     assert main(["fit", str(case), "--measured", str(table), "--output", str(folder)]) == 1
 
 
+@pytest.mark.slow
 def test_a_windkessel_is_found_from_its_filling_and_a_stopped_fit_resumes(tmp_path, monkeypatch):
     times = np.arange(0.05, 0.3, 0.02)
     pressures = (2 + 5 * (1 - np.exp(-times / (5 * 0.03)))) * MMHG / 1000

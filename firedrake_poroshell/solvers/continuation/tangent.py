@@ -28,6 +28,8 @@ class Tangent(Stressed):
         softening: The most by which the stresses divided a mode's stiffness, in the last `unstable_mode`.
     """
 
+    is_for_newton = True
+
     def __init__(
         self, residual: Residual, fields: Sequence[str], options: SolverOptions, preconditioning: Preconditioning | None
     ) -> None:
@@ -37,7 +39,7 @@ class Tangent(Stressed):
         if self.preset.is_factorised and not self.has_fluid:
             options.suggest(COUNTING)
             options.expected -= COUNTING.keys()
-        if self.has_fluid and not options.has_any("ksp_rtol"):
+        if self.is_for_newton and self.has_fluid and not options.has_any("ksp_rtol"):
             options.suggest({"ksp_rtol": FORCING})
         # Earlier corrections are no guess of the next.
         self._earlier = EarlierSolutions("preonly")

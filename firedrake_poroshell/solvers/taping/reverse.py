@@ -29,6 +29,12 @@ def without(vector: Vector, fields: object) -> Vector:
     return {name: values for name, values in vector.items() if name not in fields}  # type: ignore[operator]
 
 
+class _ExactTangent(Tangent):
+    """No later correction mends the error of its one solve."""
+
+    is_for_newton = False
+
+
 def transposed(linear: Subproblem) -> Subproblem:
     """Itself if it is symmetric. Otherwise the same preset builds a second preconditioner, from the transpose."""
     residual, options = linear.residual, linear.krylov.options
@@ -39,9 +45,8 @@ def transposed(linear: Subproblem) -> Subproblem:
         return residual.jacobian(step).transposed()
 
     own = options.beside("adjoint_", options.given | ({"preset": options.preset} if options.preset else {}))
-    other = (Tangent if isinstance(linear, Tangent) else Subproblem)(
-        residual, [*linear.spaces], own, preconditioning=None
-    )
+    kind = _ExactTangent if isinstance(linear, Tangent) else Subproblem
+    other = kind(residual, [*linear.spaces], own, preconditioning=None)
     other._operator = operator
     return other
 
