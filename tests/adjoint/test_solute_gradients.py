@@ -24,7 +24,7 @@ def test_a_sharp_front_in_a_channel(case):
         flow = ps.StaticSolver(flow).solve() if "frozen" in case else flow
         bcs = [ps.Concentration(1, c("feed", 1, mesh) * fd.conditional(y < 0.4, 1, 0)), ps.Concentration(2, 0)]
         is_steady = case in ("steady", "frozen")
-        start = 0 if is_steady else c("initial", 0.05, mesh, "CG")
+        start = 0 if is_steady else c("initial", 0.8, mesh, "CG") * fd.conditional(x < 0.9, 1, 0)
         model = ps.Solute(
             flow, c("diffusivity", 2e-3, mesh), bcs=bcs, source=c("source", 1e-5, mesh, "DG"), initial=start
         )
