@@ -301,6 +301,7 @@ def test_a_kept_interpolation_follows_its_inputs(mesh):
         call()
         assert target.dat.data_ro == pytest.approx(value * mesh.coordinates.dat.data_ro[:, 0])
 
+
 def test_a_tape_tells_the_steps_of_its_schedule():
     tape = Tape()
     assert internals.scheduled_steps(tape) == 0
