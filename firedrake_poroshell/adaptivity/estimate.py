@@ -1,12 +1,14 @@
 """An a posteriori estimate of the error in energy, for shells and membranes, with or without contact."""
 
 import firedrake as fd
+from pyadjoint import stop_annotating
 
 from ..geometry.entities import scalar_element
 from ..models.core.data import Expr
 from ..models.shells.membrane import Membrane
 from ..models.shells.shell import Shell
 from ..solvers.state import State
+from ..solvers.taping.taped_state import with_no_gradient
 
 MASS_SOLVER = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-10, "ksp_atol": 0.0}
 
@@ -33,6 +35,12 @@ def estimate_error(state: State) -> fd.Function:
     Raises:
         TypeError: If it is not a `State`, or its model has no shell or membrane.
     """
+    with stop_annotating():
+        shares = _shares_of_error(state)
+    return with_no_gradient(state, "estimate_error", shares)
+
+
+def _shares_of_error(state: State) -> fd.Function:
     body = body_of(state)
     if isinstance(body, Membrane):
         degree = scalar_element(body.spaces["displacement"]).degree()

@@ -13,6 +13,7 @@ import h5py
 import numpy as np
 import ufl
 from mpi4py import MPI
+from pyadjoint import annotate_tape
 
 from ..geometry.entities import cell_corners, cell_entities
 from ..geometry.names import boundary_facets
@@ -218,6 +219,11 @@ def load_checkpoint(stepper: TimeStepper, path: str | os.PathLike[str], *, new_m
     model, path = stepper.model, Path(path)
     header, arrays = _read(path, model.comm)
     remarks = from_version_1(header, arrays, model) if header["format_version"] == 1 else []
+    if annotate_tape():
+        remarks.append(
+            "The steps that led to {path} are not on the tape, so a gradient leaves out how the controls affected "
+            "them. If that is meant, load it inside `with stop_annotating():`."
+        )
     for aspect, here in _structure(model).items():
         if (there := header["structure"][aspect]) != here:
             raise ValueError(

@@ -40,7 +40,7 @@ def in_channel(state):
 @pytest.mark.parametrize(
     ("scheme", "preset"), [("backward_euler", "direct"), ("bdf2", "direct"), ("bdf2", "iterative")]
 )
-@pytest.mark.slow_for("nprocs=3", "euler")
+@pytest.mark.slow_for("nprocs=3", "euler", "iterative")
 def test_lagged_convection_from_an_abrupt_start(scheme, preset):
     """Its first steps are repeated, its guess is cut back where the flow turns, and its last step is shorter."""
     mesh = fd.UnitSquareMesh(4, 4)
@@ -57,7 +57,7 @@ def test_lagged_convection_from_an_abrupt_start(scheme, preset):
 @pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("outlet", ["windkessel", "coronary"])
 @pytest.mark.parametrize("start", ["periodic", "given"])
-@pytest.mark.slow_for("nprocs=3", "coronary")
+@pytest.mark.slow
 def test_the_start_of_a_flow(start, outlet):
     mesh = fd.UnitSquareMesh(4, 4)
 
@@ -136,6 +136,7 @@ def test_data_that_change_between_steps(scheme):
     check_gradients(run)
 
 
+@pytest.mark.slow
 def test_a_term_in_a_rate():
     mesh = fd.UnitSquareMesh(2, 2)
 
@@ -190,6 +191,7 @@ def test_a_vessel(shared_folder, case):
     check_gradients(run)
 
 
+@pytest.mark.slow
 def test_the_means_over_a_period():
     mesh = fd.UnitSquareMesh(4, 4)
 

@@ -77,7 +77,7 @@ RESULTS = {
 
 @pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize("result", RESULTS)
-@pytest.mark.slow_for("nprocs=3", "stress", "derived", "unknowns")
+@pytest.mark.slow
 def test_the_results_of_a_shell(result):
     surface = ps.Midsurface.from_chart(plane := fd.UnitSquareMesh(2, 2), lambda x, y: (x, y, x * y / 4))
 

@@ -112,6 +112,20 @@ def test_steps_before_the_tape_are_given(mesh):
     assert (depth, slope(depth, drag, tape)) == pytest.approx((5, -2 / 3 * 0.25 * 12 / 9))
 
 
+def test_a_job_is_taped_and_its_resume_warns(mesh, tmp_path):
+    drag = number(mesh, 3.0)
+
+    def depth_and_slope(until):
+        with taping() as tape:
+            job = ps.Job(ps.TimeStepper(sinking(mesh, drag), 0.25), tmp_path, resume=True)
+            depth = job.run(until).mean("displacement")
+        return depth, slope(depth, drag, tape)
+
+    assert depth_and_slope(1) == pytest.approx((4, -4 / 3))
+    with pytest.warns(ps.FileWarning, match="not on the tape"):
+        assert depth_and_slope(1.5) == pytest.approx((6, -2 / 3))
+
+
 @pytest.mark.parametrize("loop", ["run", "timestepper"])
 def test_a_schedule_keeps_only_its_snapshots(mesh, loop):
     drag, levels, depths = number(mesh, 3.0), [], []
@@ -193,3 +207,11 @@ def test_a_result_with_no_gradient_may_be_read_but_not_differentiated():
     with pytest.raises(NotImplementedError, match=r"state\.low_shear_area"):
         slope(area, inflow, tape)
     assert np.isnan(ReducedFunctional(area, Control(inflow), tape=tape)(inflow))
+
+
+def test_an_error_estimate_does_not_pass_for_a_constant(mesh):
+    with taping() as tape:
+        state = ps.StaticSolver(string(mesh, tension := number(mesh, 2.0))).solve()
+        error = fd.assemble(ps.estimate_error(state) * fd.dx)
+    with pytest.raises(NotImplementedError, match="estimate_error"):
+        slope(error, tension, tape)

@@ -367,6 +367,13 @@ class TapedState(State):
     low_shear_area, wall_profile = _refused("low_shear_area"), _refused("wall_profile")
 
 
+def with_no_gradient(state: State, subject: str, function: fd.Function) -> fd.Function:
+    """A function that follows from a state, and so must not pass for a constant."""
+    if isinstance(state, TapedState) and state.is_taping:
+        state.link.block(Refused(subject, values_of(function).size)).gives_function(function)
+    return function
+
+
 def scalar_of(space: fd.FunctionSpace) -> fd.FiniteElement:
     element = space.ufl_element()
     return element.sub_elements[0] if space.value_shape else element
