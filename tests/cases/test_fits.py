@@ -13,6 +13,7 @@ import firedrake_poroshell as ps
 from firedrake_poroshell.__main__ import main
 from firedrake_poroshell.cases.fit.predictions import Predictor
 from firedrake_poroshell.cases.fit.uncertainty import uncertainty_of
+from firedrake_poroshell.cases.ranks import WORLD, on_first_rank
 
 VISCOSITY = '{key = "fluid.viscosity", lower = "0.1 cP", upper = "0.1 Pa s"}'
 STEADY = PIPE + f"\n[fit]\nvalues = [{VISCOSITY}]\n"
@@ -41,8 +42,8 @@ values = [
 
 
 def written(folder, text, encoding="utf-8"):
-    (path := folder / "measured.csv").write_bytes(text.encode(encoding))
-    return path
+    on_first_rank(lambda: (folder / "measured.csv").write_bytes(text.encode(encoding)))
+    return folder / "measured.csv"
 
 
 def rows(*columns):
@@ -63,7 +64,7 @@ def test_the_command_finds_poiseuilles_viscosity_and_its_uncertainty(shared_fold
     assert error == pytest.approx(5.25 * 0.01 / np.sqrt(3), rel=0.04)
     page = (folder / "fit.html").read_text(encoding="utf-8")
     assert html.escape("<b>Pipe</b>") in page and "<b>" not in page and "the data determine each value" in page
-    if ps.cases.ranks.WORLD.rank == 0:
+    if WORLD.rank == 0:
         said = capsys.readouterr().out
         assert "is measured in mL/min" in said and "Step 1: misfit" in said
     assert main(["fit", str(case), "--measured", str(table), "--output", str(folder)]) == 1

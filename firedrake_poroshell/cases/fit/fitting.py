@@ -132,22 +132,10 @@ def _finish(
         key: f"fitted; {plus_minus(result.uncertainties[dotted(key)], unit)}"
         for key, unit in zip(unknowns.keys, unknowns.units, strict=True)
     }
-
-    def write() -> None:
-        heading = [f"Fitted to {measured.path.name}, with a misfit of {result.misfit:.2%}.", ""]
-        write_text(folder / FITTED, toml_file.as_text(result.case, folder, heading, notes))
-        write_report(
-            folder,
-            result,
-            unknowns,
-            measured,
-            search,
-            scaled,
-            uncertainty.correlations,
-            [*dict.fromkeys(doubts + heard)],
-        )
-
-    on_first_rank(write)
+    heading = [f"Fitted to {measured.path.name}, with a misfit of {result.misfit:.2%}.", ""]
+    on_first_rank(lambda: write_text(folder / FITTED, toml_file.as_text(result.case, folder, heading, notes)))
+    remarks = [*dict.fromkeys(doubts + heard)]
+    write_report(folder, result, unknowns, measured, search, scaled, uncertainty.correlations, remarks)
     for (name, value), unit in zip(result.values.items(), unknowns.units, strict=True):
         say(f"{name} = {f'{value:.4g} {unit}'.strip()} ({plus_minus(result.uncertainties[name], unit)})")
     for doubt in doubts:

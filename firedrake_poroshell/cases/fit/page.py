@@ -1,4 +1,4 @@
-"""A fit's report. Only the first rank uses this."""
+"""A fit's report."""
 
 from pathlib import Path
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...output.files import write_text
+from ..ranks import on_first_rank
 from ..report.page import template
 from ..report.pictures import against
 from .measured import Measured
@@ -25,7 +26,23 @@ def write_report(
     correlations: np.ndarray,
     doubts: list[str],
 ) -> None:
-    first, fitted = (np.transpose(search.run_at(at)["table"]) for at in (np.ones_like(scaled), scaled))
+    """Collective."""
+    tables = [np.transpose(search.run_at(at)["table"]) for at in (np.ones_like(scaled), scaled)]
+    shown = result, unknowns, measured, search, tables, search.noise(scaled), correlations, doubts
+    on_first_rank(lambda: write_text(folder / REPORT, _page(*shown)))
+
+
+def _page(
+    result: Any,
+    unknowns: Unknowns,
+    measured: Measured,
+    search: Search,
+    tables: list[np.ndarray],
+    noises: np.ndarray,
+    correlations: np.ndarray,
+    doubts: list[str],
+) -> str:
+    """The `tables` are the results at the start and at the end, by column."""
     places = np.array(measured.lines) if measured.times is None else measured.times
     axis, experiments = (
         "line of the table" if measured.times is None else "time (s)",
@@ -37,14 +54,12 @@ def write_report(
         else [[*range(len(places))]]
     )
     columns, pictures = [], []
-    for series, size, noise, before, after in zip(
-        measured.series, search.sizes, search.noise(scaled), first, fitted, strict=True
-    ):
+    for series, size, noise, before, after in zip(measured.series, search.sizes, noises, *tables, strict=True):
         misfits = size_of(before - series.values), size_of(after - series.values)
         columns.append((series.name, series.unit, int((~np.isnan(series.values)).sum()), size, *misfits, noise))
         pictures.append(against(series.name, (axis, series.unit), places, runs, series.values, before, after))
     numbers = unknowns.lower, unknowns.first, unknowns.upper, result.values.values(), result.uncertainties.values()
-    text = template("fit.html").render(
+    return template("fit.html").render(
         result=result,
         table=measured.path.name,
         values=[*zip(unknowns.names, unknowns.units, *numbers, strict=True)],
@@ -55,4 +70,3 @@ def write_report(
         doubts=doubts,
         infinity=np.inf,
     )
-    write_text(folder / REPORT, text)
