@@ -140,7 +140,8 @@ class Recorder:
         require_covered(model)
         self.clock, self.reverse = next(iter(clocks), None), Reverse(residual)
         # A solute on a frozen flow reads that flow's fields, and its wall's thickness.
-        self._frozen, written = (dict[str, Any](), []) if solutes is None else (solutes.frozen, solutes.written)
+        self._frozen: dict[str, Any] = {} if solutes is None else solutes.frozen
+        written = [] if solutes is None else solutes.written
         self.borrowed = [] if model.frozen_flow is None else model.frozen_flow.model.data
         found = inputs_of(
             [*(datum.expression for datum in model.data + self.borrowed), *others, *self._frozen.values()]

@@ -222,7 +222,8 @@ class _Step:
         unbalanced[VELOCITY] = unbalanced[VELOCITY] - lagged
         change = self._changed(taken, predicted, unbalanced, traction, advecting)
         projected, felt = self._projected(taken, change, traction), plus(predicted, change)
-        w = plus(felt, self._rotational(unbalanced[PRESSURE], change[PRESSURE], advecting), {VELOCITY: projected})
+        update: Nodes = self._rotational(unbalanced[PRESSURE], change[PRESSURE], advecting) | {VELOCITY: projected}
+        w = plus(felt, update)
         missed = [plain(w[name]) - values for name, values in taken.w.items()]
         if norm(nodes.comm, *missed) > 1e-7 * norm(nodes.comm, *taken.w.values()):
             raise no_gradient("this step of the scheme 'projection'", "Take 'bdf2'.")
@@ -306,7 +307,8 @@ class _Step:
         stress = -excess / fluidity
         if self._residual.matrix(Label.DISSIPATIVE).among([PRESSURE]).terms:
             found = rotational.solve(excess.value, correction.value, fluidity.value)
-            tied = self._forces(Point({PRESSURE: correction + found}), advecting, Label.DISSIPATIVE)[PRESSURE]
+            pressure: Nodes = {PRESSURE: correction + found}
+            tied = self._forces(Point(pressure), advecting, Label.DISSIPATIVE)[PRESSURE]
 
             def solve(pull: np.ndarray) -> np.ndarray:
                 return rotational.solve(-pull, 0 * pull, fluidity.value)
