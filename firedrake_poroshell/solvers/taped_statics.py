@@ -18,9 +18,9 @@ from .state import State
 from .taping.readings import Solution
 from .taping.recorder import Recorder
 from .taping.reverse import minus, plus, without
+from .taping.reverse_transport import ReverseTransport
+from .taping.solute_readings import OfSolute
 from .taping.taped_state import Link, Readings, TapedState
-from .transport.readings import OfSolute
-from .transport.reverse import ReverseTransport
 
 
 class Statics:

@@ -3,6 +3,7 @@
 import firedrake as fd
 import pytest
 from firedrake.adjoint import Control, ReducedFunctional
+from large_shells import RING_STIFFNESS
 from taylor import Controls, check_gradients, taping
 from tubes import flat_tube
 
@@ -96,3 +97,14 @@ def test_a_vessel(shared_folder, scheme):
         )
 
     check_gradients(run)
+
+
+def test_a_tube_that_may_buckle_into_any_attitude_gives_no_wrong_gradient():
+    plane = fd.PeriodicRectangleMesh(24, 1, 1, 1, direction="x")
+    surface = ps.Midsurface.from_chart(plane, lambda s, t: (fd.cos(2 * fd.pi * s), fd.sin(2 * fd.pi * s), 0.3 * t))
+    load, bcs = Controls()("load", 4, plane), [ps.Symmetry("on_boundary", (0, 0, 1))]
+    shell = ps.KoiterShell(surface, 0.01, ps.Elastic(1, 0.3), pressure=-load * RING_STIFFNESS, nonlinear=True, bcs=bcs)
+    with taping() as tape:
+        energy = ps.StaticSolver(shell).solve().strain_energy
+    with pytest.raises(NotImplementedError, match="any attitude"):
+        ReducedFunctional(energy, Control(load), tape=tape).derivative()

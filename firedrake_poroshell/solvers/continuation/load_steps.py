@@ -127,6 +127,7 @@ class LoadSteps(Equations):
         self.linear.set_drag(0)
         with suppress(ConvergenceError):
             return self.correct(ramp, Aim(station, station, FINEST * ramp.travel(station.w))).station
+        self.linear.was_neutral = True
         return station
 
     def _in_steps(self, ramp: Ramp, words: str) -> Station:

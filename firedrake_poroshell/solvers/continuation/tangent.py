@@ -25,10 +25,11 @@ class Tangent(Stressed):
     Attributes:
         drag: Springs that tie the shell to some place. They are in the matrix.
         size: That of the shell.
+        was_neutral: Whether some solution was held in its attitude by the drag alone.
         softening: The most by which the stresses divided a mode's stiffness, in the last `unstable_mode`.
     """
 
-    is_for_newton = True
+    is_for_newton, was_neutral = True, False
 
     def __init__(
         self, residual: Residual, fields: Sequence[str], options: SolverOptions, preconditioning: Preconditioning | None

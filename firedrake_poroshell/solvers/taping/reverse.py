@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ...adjoint.carriers import no_gradient
 from ...adjoint.terms import HeldWorks, TermWorks
 from ...adjoint.works import Gradient
 from ...algebra.blocks import BlockMatrix, Vector, only, weighted_sum
@@ -74,6 +75,8 @@ class Reverse:
         """−J⁻ᵀ pull in the free values of some fields, at the last `linearise`."""
         if self.is_zero(pull := only(pull, linear.spaces)):
             return {}
+        if isinstance(linear, Tangent) and linear.was_neutral:
+            raise no_gradient("a shell that may buckle into any attitude", "Give its shape an imperfection.")
         other = self._transposed.get(linear) or transposed(linear)
         if is_kept:
             self._transposed[linear] = other

@@ -25,9 +25,9 @@ from ...state import State
 from ...taping.readings import Solution
 from ...taping.recorder import UNTAPED, Moment, Recorder
 from ...taping.reverse import plus
+from ...taping.reverse_transport import ReverseTransport
+from ...taping.solute_readings import OfSolute
 from ...taping.taped_state import Link, Readings, TapedState
-from ...transport.readings import OfSolute
-from ...transport.reverse import ReverseTransport
 from ..carrying import Carrying
 from ..projection.scheme import Projection
 from ..schemes import BDF2, BackwardEuler, Outcome, TimeLevel

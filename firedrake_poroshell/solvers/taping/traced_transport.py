@@ -1,4 +1,4 @@
-"""The equations of `advection` and `equations` again, as `Traced` arrays. `reverse` checks that the two agree."""
+"""The equations of a transport again, as `Traced` arrays. `reverse_transport` checks that the two agree."""
 
 from typing import Any, NamedTuple
 
@@ -11,8 +11,8 @@ from ...models.coupled.interface import MULTIPLIER
 from ...models.porous.pore_layer import NORMAL_FLUX, PRESSURE, TANGENTIAL_FLUX
 from ...models.solutes.conditions import Filtrate
 from ...models.solutes.in_wall import FACE_DEPTHS
-from .advection import FluidAdvection, Past, WallAdvection
-from .equations import FluidEquations, WallEquations
+from ..transport.advection import FluidAdvection, Past, WallAdvection
+from ..transport.equations import FluidEquations, WallEquations
 
 
 class WallFlow:

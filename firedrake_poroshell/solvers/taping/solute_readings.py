@@ -14,8 +14,8 @@ from ...algebra.cached_forms import Functions
 from ...geometry.names import Where, boundary_facets
 from ...models.porous.pore_layer import TANGENTIAL_FLUX
 from ...models.solutes.in_wall import FACE_DEPTHS
-from ..taping.readings import Reading, Solution
-from .results import SoluteResults, solute_of
+from ..transport.results import SoluteResults, solute_of
+from .readings import Reading, Solution
 
 Number = Callable[[Nodes, Nodes, Nodes], Any]
 """Of the values, the reactions and the content."""

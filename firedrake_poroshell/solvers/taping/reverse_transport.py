@@ -16,12 +16,12 @@ from ...algebra.matrices import add
 from ...models.solutes.conditions import Concentration
 from ...models.solutes.in_wall import FACE_DEPTHS
 from ...preconditioners.core.arrays import multiply
-from ..taping.reverse import Reverse, plus
-from ..taping.starting import through_set_start
-from .advection import Past
-from .species import Species, projected
-from .traced import FluidFlow, TracedAdvection, TracedFluid, TracedWall, WallFlow
-from .transport import Transport
+from ..transport.advection import Past
+from ..transport.species import Species, projected
+from ..transport.transport import Transport
+from .reverse import Reverse, plus
+from .starting import through_set_start
+from .traced_transport import FluidFlow, TracedAdvection, TracedFluid, TracedWall, WallFlow
 
 OSMOSIS = {"ksp_type": "gmres", "ksp_rtol": 1e-9, "ksp_atol": 0.0, "ksp_gmres_restart": 200, "ksp_max_it": 200}
 
