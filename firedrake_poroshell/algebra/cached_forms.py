@@ -1,7 +1,7 @@
 """Forms with their assembled values, which are assembled again only when their data change."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import TypeAlias
 
 import firedrake as fd
@@ -78,7 +78,7 @@ class CachedTable:
     value: PETSc.Mat
 
     def __init__(self, table: Table, comm: MPI.Comm) -> None:
-        self.form, self._watch = table, Watch(table.factors, comm)
+        self.form, self._watch = table, Watch(table.factors, comm, shape=table.shape)
 
     def refresh(self) -> bool:
         if not self._watch.changed():
@@ -112,6 +112,14 @@ class BilinearForm:
         if labels not in self._chosen:
             self._chosen[labels] = [b for t, b in zip(self.terms, self._blocks, strict=True) if t.label & labels]
         return BlockMatrix([block for blocks in self._chosen[labels] for block in blocks])
+
+    def matrix_at(self, number: int) -> BlockMatrix:
+        """That of one term."""
+        return BlockMatrix(self._blocks[number])
+
+    def outdated(self, skipped: Collection[int] = ()) -> list[int]:
+        """The numbers of the terms that `refresh` would assemble."""
+        return [i for i, form in enumerate(self._forms) if i not in skipped and form._watch.changed()]
 
     def refresh(self) -> bool:
         changed = False

@@ -96,9 +96,14 @@ class NullModes:
 
     def __init__(self, system: ScaledSystem, basis: np.ndarray, gauge: Sequence[str]) -> None:
         self._system, self.basis, self.count = system, basis, basis.shape[1]
+        self._gauge = gauge
+        self.weigh()
+
+    def weigh(self) -> None:
+        """On the present shape of the meshes."""
         if self.count:
-            self.weights = np.column_stack([self._weight(mode, gauge) for mode in basis.T])
-            self._gram = system.comm.allreduce(basis.T @ self.weights)
+            self.weights = np.column_stack([self._weight(mode, self._gauge) for mode in self.basis.T])
+            self._gram = self._system.comm.allreduce(self.basis.T @ self.weights)
 
     def _weight(self, mode: np.ndarray, gauge: Sequence[str]) -> np.ndarray:
         """The load that goes with a mode: its inertia."""

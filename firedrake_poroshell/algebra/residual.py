@@ -12,7 +12,7 @@ import ufl
 
 from ..internals import global_nodes, new_vector
 from ..models.core.data import FINITE, Watch, uniform_value
-from ..models.core.descriptions import FluidBlocks
+from ..models.core.descriptions import FluidBlocks, InterfaceBlocks, Shape
 from ..models.core.model import Model, NodalLoad
 from ..models.core.residual import Label, Term, terms_of, unlagged
 from ..models.core.terms import is_void
@@ -22,6 +22,7 @@ from .blocks import BlockMatrix, Vector, norm, only, weighted_sum, zeros
 from .cached_forms import BilinearForm, CachedForm, FrozenForm, NonlinearForm, fill, vector_of
 from .energy import CachedEnergy
 from .mesh_watch import MeshWatch
+from .placement import Placement
 
 
 class Point(NamedTuple):
@@ -78,7 +79,8 @@ class Residual:
         velocities: The names of the free fluids' velocities.
         version: Counts the times that a matrix has changed with the data.
         linearisations: Counts the times that the Jacobian has changed with the solution.
-        freezings: Counts the times that it has changed with the guess.
+        freezings: Counts the times that it has changed with the guess, or with the shape of a moving domain.
+        added_inertia: What the present shape has beyond the assembled one, if a scheme lets them differ.
         continuation: A factor on the lagged terms of a steady solve, which brings them in gradually.
         load_factor: The same on the follower loads.
     """
@@ -90,6 +92,8 @@ class Residual:
         self.version, self.linearisations, self.freezings, self.continuation = 0, 0, 0, 1.0
         self.reconstructions = maps = {name: item.matrices() for name, item in model.reconstructions.items()}
         self.velocities = [fluid.velocity for fluid in model.all_blocks_of(FluidBlocks)]
+        self.placement, self.added_inertia = Placement(model), BlockMatrix()
+        self._swept = self._swept_rows() if model.moving else []
         self.labels = Label(0)
         for term in terms_of(model):
             self.labels |= term.label
@@ -123,7 +127,20 @@ class Residual:
             if watch.changed():
                 parameter.check()
                 watch.settle()
-        self.version += any([form.refresh() for form in (self._linear, self.energy) if form is not None])
+        with self.placement.at(self.placement.assembled):
+            self.version += any([form.refresh() for form in (self._linear, self.energy) if form is not None])
+
+    def move(self, shape: Shape) -> None:
+        """Take another shape of a moving domain."""
+        self.placement.move(shape)
+        self.placement.assembled, self.added_inertia = shape, BlockMatrix()
+        with self.placement.at():
+            self.freezings += self._linear.refresh()
+
+    def _swept_rows(self) -> list[str]:
+        """What a moving wall has swept is in the shape of the domain, so these hold no content."""
+        pressures = [fluid.pressure for fluid in self.model.all_blocks_of(FluidBlocks)]
+        return pressures + [face.multiplier for face in self.model.all_blocks_of(InterfaceBlocks)]
 
     def __call__(self, point: Point, labels: Label = Label.ALL, rows: Collection[str] | None = None) -> Vector:
         """F, or only its terms of some kinds, or only some of its rows."""
@@ -153,7 +170,16 @@ class Residual:
 
     def matrix(self, labels: Label) -> BlockMatrix:
         """The sum of the linear terms that have any of some labels, each as it acts on its own operand."""
-        return self._linear.matrix_of(labels) + self._frozen.matrix_of(labels)
+        matrix = self._linear.matrix_of(labels) + self._frozen.matrix_of(labels)
+        return matrix + self.added_inertia if Label.INERTIAL in labels else matrix
+
+    @property
+    def linear_terms(self) -> BilinearForm:
+        return self._linear
+
+    def elasticity(self) -> BlockMatrix:
+        """The elastic terms that store energy."""
+        return self.matrix(Label.ELASTIC).without(self.matrix(Label.TURNING))
 
     def jacobian(self, step: float = math.inf, labels: Label = Label.ALL) -> BlockMatrix:
         """∂F/∂w for a `Step` of some length, at the last `linearise`. Its `transpose_times` serves adjoints.
@@ -268,7 +294,9 @@ class Residual:
     def content(self, values: Vector, labels: Label = Label.ALL) -> Vector:
         """The fluid that the pressures and displacements hold, with the sign and the rows of the mass equations."""
         model = self.model
-        rows = [name for name in model.multipliers if name not in (*model.displacements, *model.unilateral)]
+        rows = [
+            name for name in model.multipliers if name not in (*model.displacements, *model.unilateral, *self._swept)
+        ]
         linear = self(Point({}, values), Label.STORING | Label.DISSIPATIVE, rows)
         if self.energy is None or Label.STORED not in labels:
             return linear
@@ -317,7 +345,8 @@ class Residual:
 
     def compact(self) -> None:
         """Halve the largest matrices, ahead of a factorisation. They multiply as fast, but take longer to copy."""
-        self._linear.compact()
+        if not self.model.moving:
+            self._linear.compact()
 
     def require_finite(self, vector: Vector, what: str) -> None:
         """Raise, naming the datum at fault, if a vector made from the model's data holds NaN or infinity."""

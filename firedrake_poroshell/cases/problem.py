@@ -84,7 +84,11 @@ class Problem:
             return fluids["fluid"]
         with at("wall"):
             shell = self._wall(self.domain.surface, wall)
-            return FluidShell(fluids["fluid"], shell, wall.slip, fluids.get("outer_fluid")) if fluids else shell
+            if not fluids and wall.moving:
+                raise Fault(("moving",), "This is for a fluid's domain, and the case has no fluid.")
+            if not fluids:
+                return shell
+            return FluidShell(fluids["fluid"], shell, wall.slip, fluids.get("outer_fluid"), moving=wall.moving)
 
     def mean_flow(self) -> Any:
         """The inner fluid under the means of its data, with a rigid wall."""

@@ -38,6 +38,8 @@ class MixedForms:
             raise ValueError("A Solute cannot be written as forms, since its upwinding is algebraic. Pass its flow.")
         if model.energy is not None:
             raise ValueError("A nonlinear shell cannot be written as forms, since its strains are computed in arrays.")
+        if model.moving:
+            raise ValueError("A moving domain cannot be written as forms, since its terms are on the present shape.")
         self._model, spaces = model, dict(model.spaces)
         constraints = [constraint for name in spaces for constraint in model.constraints_on(name)]
         self._terms = [_as_form(model, term) for term in terms_of(model) if not _is_of_outlets(term)]

@@ -13,6 +13,7 @@ from ..parallel import anywhere, errors_on_all_ranks
 from . import entities
 from .entities import cell_corners, cell_entities, cells_per_facet, nothing, require_mesh
 from .groups import Groups, readable
+from .motion.displaced import displaced
 
 Where: TypeAlias = int | str | Callable[..., Any] | Sequence["Where"]
 """An id, a name, "on_boundary", a predicate `lambda x, y, z: ...` on arrays of positions, or a list of these."""
@@ -180,7 +181,8 @@ def _satisfying(groups: Groups, predicate: Callable[..., Any]) -> np.ndarray:
     eligible = cells_per_facet(mesh)[points] == 1 if _noun(groups) == "facet" else np.ones(points.shape, bool)
     cells, local = np.nonzero(eligible)
     vertices = np.array([v for _, v in sorted(FIAT.ufc_cell(mesh.ufl_cell()).get_topology()[dimension].items())])
-    corners = cell_corners(mesh)[cells[:, None], vertices[local]]
+    with displaced(mesh, None):
+        corners = cell_corners(mesh)[cells[:, None], vertices[local]]
     chosen = nothing(mesh)
     with errors_on_all_ranks(mesh.comm):
         if len(cells):

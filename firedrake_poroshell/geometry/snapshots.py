@@ -4,17 +4,18 @@ import firedrake as fd
 import numpy as np
 
 from ..parallel import anywhere
+from .motion.displaced import given_coordinates
 
 
 class Snapshot:
     """A mesh's coordinates as they are now."""
 
     def __init__(self, mesh: fd.MeshGeometry) -> None:
-        self._coordinates, self._values = mesh.coordinates, mesh.coordinates.dat.data_ro.copy()
+        self._mesh, self._values = mesh, given_coordinates(mesh).copy()
 
     def has_moved(self) -> bool:
         """Whether they have changed on any rank. Collective."""
-        return anywhere(self._coordinates.comm, not np.array_equal(self._coordinates.dat.data_ro, self._values))
+        return anywhere(self._mesh.comm, not np.array_equal(given_coordinates(self._mesh), self._values))
 
 
 ORIGINS = "_poroshell_origins"

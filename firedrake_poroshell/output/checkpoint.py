@@ -119,6 +119,7 @@ def _arrays(model: Model, memory: Memory) -> Iterator[tuple[str, np.ndarray]]:
     for name, mesh in _meshes(model).items():
         yield f"cells/{name}", _places(model, mesh)
     vectors = {"reactions": memory.reactions, "load": memory.history[-1].load, "lagged": memory.history[-1].lagged}
+    vectors["anchor"] = memory.history[-1].anchor
     for i, level in enumerate(memory.history):
         vectors |= {f"levels/{i}": level.values, f"contents/{i}": level.content, f"rates/{i}": level.rates}
     if memory.cycles is not None:
@@ -251,6 +252,7 @@ def load_checkpoint(stepper: TimeStepper, path: str | os.PathLike[str], *, new_m
         for i, time in enumerate(header["times"])
     ]
     history[-1].load, history[-1].lagged, cycles = vector("load"), vector("lagged"), None
+    history[-1].anchor = vector("anchor")
     if header.get("cycles") is not None:
         groups = sorted({name.split("/")[1] for name in arrays if name.startswith("cycles/")})
         cycles = CycleRecord(header["cycles"], {name: vector(f"cycles/{name}") for name in groups})

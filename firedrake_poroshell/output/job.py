@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from ..parallel import errors_on_all_ranks
+from ..solvers.motion.extension import TangledMesh
 from ..solvers.state import SHEAR, State
 from ..solvers.stepping.cycles import AVERAGES
 from ..solvers.stepping.time_stepper import TimeStepper
@@ -276,6 +277,10 @@ class Job:
             began = time.monotonic()
             try:
                 state = stepper.run(until, callback=after_step)
+            except TangledMesh:
+                self._series.write(stepper.state, self._fields_now())
+                self._save()
+                raise
             finally:
                 progress.close()
             self._save()

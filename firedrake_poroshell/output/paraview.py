@@ -115,7 +115,9 @@ class Series:
                     frames.prepare()
                     number = frames.next_number
             if (number := comm.bcast(number)) is not None:
-                path = self._writer(frames.index, state, names).write_frame(number, [state[name] for name in names])
+                functions = [state[name] for name in names]
+                with state.in_shape(functions[0].function_space().mesh()):
+                    path = self._writer(frames.index, state, names).write_frame(number, functions)
                 with errors_on_all_ranks(comm):
                     if comm.rank == 0:
                         frames.add(Path(path), time)

@@ -28,7 +28,7 @@ def plot_shell(
         field: The name of a field on the shell.
         path: The file to save the picture in.
         magnify: The factor on the displacement. By default its largest value is a tenth of the shell's size, or
-            for a nonlinear shell it is drawn to scale.
+            for a nonlinear shell or a moving domain it is drawn to scale.
         axes: Matplotlib 3D axes to draw in, instead of a new figure.
         cmap: The name of a Matplotlib colour map.
 
@@ -52,7 +52,8 @@ def plot_shell(
             if axes is None:
                 axes = Figure(figsize=(7, 5), layout="constrained").add_subplot(projection="3d")
             largest = np.linalg.norm(motion, axis=2).max()
-            if magnify is None and state.model.energy is not None and not math.isnan(state.strain_energy):
+            is_large = state.model.energy is not None and not math.isnan(state.strain_energy)
+            if magnify is None and (is_large or state.model.moving):
                 magnify = 1.0
             elif magnify is None:
                 magnify = 0.1 * np.ptp(points, axis=(0, 1)).max() / largest if largest > 0 else 1.0

@@ -37,7 +37,8 @@ class Buckling:
             dx = dx(degree=2 * u.ufl_element().embedded_superdegree - 2)
             work = fd.inner(fd.grad(u) * self._force, fd.grad(v)) * dx
             self._stiffening = residual.bilinear({(name, name): work})
-            self._watch, self._safe = Watch([term.form for term in terms_of(model, Label.ELASTIC)], model.comm), 0.0
+            forms = [term.form for term in terms_of(model, Label.ELASTIC) if Label.TURNING not in term.label]
+            self._watch, self._safe = Watch(forms, model.comm), 0.0
 
     def check(self, values: Vector, shell: Subproblem | None) -> list[str]:
         """`shell` holds the factors of the stiffness, if the solver has them."""
@@ -56,7 +57,7 @@ class Buckling:
             return []
 
         # Losing the pressure of a prestress is no buckling.
-        margin, stiffness = 1.0 if model.preload else MARGIN, residual.matrix(Label.ELASTIC)
+        margin, stiffness = 1.0 if model.preload else MARGIN, residual.elasticity()
         # The same compression in every direction, with no tension, gives a bound that is quick to find.
         self._stiffen(margin * squeeze[:, None, None] * np.eye(3))
         shell, softening = shell or factorised(residual, stiffness), self._stiffening.matrix

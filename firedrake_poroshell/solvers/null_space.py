@@ -43,6 +43,11 @@ class NullSpace:
         holding = system if loose is None else system.without(loose)
         free = unresisted(holding, motions, None if holding is system else holding.times)
         self.motions, self.springs = NullModes(system, free, [next(iter(mode)) for mode in motions]), np.zeros(0)
+        if model.moving and self.motions.count:
+            raise ValueError(
+                f"Nothing resists {self.motions.count} rigid motion(s), which a moving domain cannot leave open. Add a "
+                "support or a Foundation, or take time steps with a density."
+            )
         self.sealed = SealedFluid(residual, system, matrix, flow)
         names = [f.pressure for f in model.all_blocks_of(FluidBlocks)] + [
             p.pressure for p in model.all_blocks_of(PoreBlocks)

@@ -8,6 +8,7 @@ import firedrake as fd
 from ..algebra.blocks import BlockMatrix, Vector, only, weighted_sum, zeros
 from ..algebra.cached_forms import CachedForm, fill, vector_of
 from ..algebra.krylov.options import SolverOptions
+from ..algebra.placement import GIVEN
 from ..algebra.residual import Point, Residual
 from ..models.core.data import Data, Watch
 from ..models.core.descriptions import OUTER, PoreBlocks, Preload
@@ -101,6 +102,7 @@ class Prestress:
         """Refresh the residual, and the prestress with it."""
         self._residual.refresh()
         if self._preload is not None and any([watch.changed() for watch in self._watches]):
+            self._residual.move(GIVEN)
             self._find(self._preload)
             for watch in self._watches:
                 watch.settle()

@@ -44,8 +44,9 @@ class SealedFluid:
         self.free, held = parted(sealed, lambda m: self._stored(m) / stored + self._moved(m) / pushed, RESISTANCE, comm)
         self.weak = parted(held, self._uptake, WEAK, comm)[0]
 
-    def forget_matrix(self) -> None:
-        self._shapes = None
+    def follow(self, matrix: BlockMatrix, damping: BlockMatrix) -> None:
+        """Take a matrix that is close to the last one."""
+        self._damping, self._storage, self._shapes = damping, matrix.without(damping), None
 
     def _pushed(self, mode: np.ndarray, fields: Sequence[str]) -> Vector:
         return self._damping.times(self._system.unknowns(mode), fields)

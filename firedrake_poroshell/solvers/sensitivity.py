@@ -34,6 +34,8 @@ class Sensitivity:
 
     @compiling()
     def __init__(self, residual: Residual, prestress: Prestress, point: Point, weights: Vector, holds: Vector) -> None:
+        if residual.model.moving:
+            raise NotImplementedError("There is no gradient through a moving domain.")
         self._residual, self._model = residual, residual.model
         self._works = [*self._of_terms(residual.terms_at(point), point, weights), *self._of_constraints(holds)]
         if self._model.preload is not None:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cached_property, wraps
 from itertools import compress
 from typing import Any, TypeVar, cast
@@ -15,15 +15,18 @@ from ..algebra.blocks import BlockMatrix, Vector, dot, only
 from ..algebra.cached_forms import Functions
 from ..algebra.residual import Residual
 from ..compiler import compiling
+from ..geometry.integrals.parts import pointwise
 from ..geometry.integrals.regions import area_below, mean_over
 from ..geometry.integrals.sections import Section, flux_through, mean_on
+from ..geometry.interpolation import resampled
 from ..geometry.midsurface import Midsurface
+from ..geometry.motion.displaced import displaced
 from ..geometry.names import Where
 from ..geometry.nearest import evaluate, place_of
-from ..geometry.submeshes import on_part
+from ..geometry.submeshes import on_part, same_nodes
 from ..internals import assembler_of
 from ..models.core.data import FINITE, Expr, inputs_of, with_values
-from ..models.core.descriptions import OUTER, OUTLETS, FluidTraction
+from ..models.core.descriptions import MESH_DISPLACEMENT, OUTER, OUTLETS, FluidTraction
 from ..models.core.fluid_places import fluid_places
 from ..models.core.model import Output
 from ..models.core.residual import Label
@@ -44,6 +47,17 @@ def _of_flow(method: Method) -> Method:
     def ask(state: "State", *arguments: Any, **keywords: Any) -> Any:
         frozen = state.model.frozen_flow
         return method(state if frozen is None else frozen, *arguments, **keywords)
+
+    return cast(Method, ask)
+
+
+def _in_shape(method: Method) -> Method:
+    """The result is that of the present shape of a moving domain."""
+
+    @wraps(method)
+    def ask(state: "State", *arguments: Any, **keywords: Any) -> Any:
+        with state.in_shape():
+            return method(state, *arguments, **keywords)
 
     return cast(Method, ask)
 
@@ -87,13 +101,13 @@ class State(Mapping[str, fd.Function]):
         self._mean: State | None = None
         self._mean_advected: Vector | None = None
         self._flow: Mapping[str, fd.Function] = {} if model.frozen_flow is None else model.frozen_flow
-        self.unknowns = sum(space.dim() for space in model.spaces.values())
+        self.unknowns = sum(space.dim() for name, space in model.spaces.items() if name not in model.kinematic)
         self._values, self._reactions = residual.reconstruct(values), reactions
 
         def half_work(matrix: BlockMatrix, vector: Vector) -> float:
             return dot(model.comm, vector, matrix.times(vector, vector)) / 2
 
-        self.strain_energy = half_work(residual.matrix(Label.ELASTIC), values)
+        self.strain_energy = half_work(residual.elasticity(), values)
         self.strain_energy += self._stored_energy(residual, values)
         self.energy = (
             self.strain_energy
@@ -195,6 +209,32 @@ class State(Mapping[str, fd.Function]):
             for item in changed:
                 item.dat.data_wo[:] = present[item]
 
+    @contextmanager
+    def in_shape(self, *walls: fd.MeshGeometry) -> Iterator[None]:
+        """A block in which the meshes of a moving domain have this state's shape, and so do any of some `walls`.
+
+        A wall's derived fields belong to its given shape, so fetch them first. Collective.
+        """
+        fluids = {moving.mesh: prefix + MESH_DISPLACEMENT for prefix, moving in self.model.moving.items()}
+        shapes = {mesh: self._values[name] for mesh, name in fluids.items()}
+        for mesh in (mesh for mesh in walls if fluids and mesh not in fluids):
+            space = mesh.coordinates.function_space()
+            if mesh is self.model.mesh:
+                shapes[mesh] = resampled(self._unknowns["displacement"], space).dat.data_ro
+            elif mesh.submesh_parent in fluids:
+                whole = self._unknowns[fluids[mesh.submesh_parent]]
+                nodes = same_nodes(space, whole.function_space())[: len(mesh.coordinates.dat.data_ro)]
+                shapes[mesh] = whole.dat.data_ro_with_halos[nodes]
+        with ExitStack() as stack:
+            for mesh, displacement in shapes.items():
+                stack.enter_context(displaced(mesh, displacement))
+            yield
+
+    def positions(self, mesh: fd.MeshGeometry) -> fd.Function:
+        """The coordinates that the mesh of one of its fields has in this state. Collective."""
+        with self.in_shape(mesh):
+            return mesh.coordinates.copy(deepcopy=True)
+
     @property
     def fields(self) -> Mapping[str, fd.Function]:
         return self
@@ -220,17 +260,21 @@ class State(Mapping[str, fd.Function]):
         return evaluate(function, shell.place(point) if is_on_shell else place_of(mesh, self.model.position(point)))
 
     @_of_flow
+    @_in_shape
     def flux(self, where: Where | Section, *, outer: bool = False) -> float:
         """The volume of fluid that leaves through `where` in unit time: free fluid if any, else pore fluid.
 
         With two fluids, the wall counts for the inner one. `outer` asks for the outer fluid alone.
-        Through a `Section`, it is the free fluid's flux along the normal.
+        Through a `Section`, it is the free fluid's flux along the normal. Through an opening that moves, it is
+        relative to that opening.
         """
         if isinstance(where, Section):
             return flux_through(where, self._of_fluid("velocity", outer))
         if not self.model.tractions and not outer:
             return self.seepage(where)
-        return float(sum(t.flux(self._fluid(p), at) for p, t, at in self._places(where, outer)))
+        places = self._places(where, outer)
+        swept = sum(t.swept(self._fluid(p), at) for p, t, at in places if self.model.moving)
+        return float(sum(t.flux(self._fluid(p), at) for p, t, at in places) - swept)
 
     def _of_fluid(self, name: str, outer: bool) -> fd.Function:
         if OUTER * outer not in self.model.tractions:
@@ -250,6 +294,7 @@ class State(Mapping[str, fd.Function]):
         with compiling():
             return assembler_of(self.as_it_was(form)).assemble()
 
+    @_in_shape
     def _shear(self, prefix: str) -> np.ndarray:
         forces = self._reactions[f"{prefix}velocity"]
         return self.model.tractions[prefix].shear(self._fluid(prefix), forces, self._assemble)
@@ -273,6 +318,7 @@ class State(Mapping[str, fd.Function]):
         return on_part(surface.mesh, surface.volume, sizes)
 
     @_of_flow
+    @_in_shape
     def force(self, where: Where, *, outer: bool = False) -> np.ndarray:
         """The total force that the free fluid, or the `outer` one, exerts on the boundary `where`."""
         places, left = self._places(where, outer), self._reactions
@@ -281,6 +327,7 @@ class State(Mapping[str, fd.Function]):
         )
 
     @_of_flow
+    @_in_shape
     def mean_pressure(self, where: Where | Section, *, outer: bool = False) -> float:
         """The mean pressure of the free fluid, or of the `outer` one, on the boundary or the `Section` `where`."""
         if isinstance(where, Section):
@@ -310,7 +357,9 @@ class State(Mapping[str, fd.Function]):
         """
         if name.endswith(OUTLETS):
             raise ValueError(f"{name!r} lives on no mesh, so it has no mean. Take mean_pressure(outlet).")
-        mean = mean_on(where, self[name]) if isinstance(where, Section) else mean_over(self[name], where)
+        field = pointwise(self[name])
+        with self.in_shape(field.function_space().mesh()):
+            mean = mean_on(where, field) if isinstance(where, Section) else mean_over(field, where)
         return mean if mean.ndim else float(mean)
 
     @_of_flow
@@ -329,9 +378,11 @@ class State(Mapping[str, fd.Function]):
             raise ValueError(f"threshold must be zero or positive, but is {threshold}.")
         state = self.period_mean if self.has_period else self
         if "tawss" in state:
-            return area_below(state["tawss"], threshold, where)
-        sizes = self.model.tractions[""].on_walls(np.linalg.norm(self.vertex_shear, axis=1), SHEAR)
-        return area_below(sizes, threshold, where)
+            sizes = state["tawss"]
+        else:
+            sizes = self.model.tractions[""].on_walls(np.linalg.norm(self.vertex_shear, axis=1), SHEAR)
+        with state.in_shape(sizes.function_space().mesh()):
+            return area_below(sizes, threshold, where)
 
     @property
     @_of_flow
@@ -340,12 +391,14 @@ class State(Mapping[str, fd.Function]):
         wall = self.model.part_with("transmembrane_pressure", "wall with a pressure on it")
         dx = fd.dx(domain=self.model.mesh, degree=4)
         drop = sum(self.model.gathered("unseen_pressures", self._unknowns), wall.transmembrane_pressure(self._unknowns))
-        return float(self._assemble(drop * dx) / fd.assemble(1 * dx))
+        with self.in_shape(self.model.mesh):
+            return float(self._assemble(drop * dx) / fd.assemble(1 * dx))
 
     def _solute(self, species: str | None) -> SoluteResults:
         vectors = self._reactions, self._content, self._mean_advected or {}
         return SoluteResults(solute_of(self.model, species), self, *vectors, self.as_it_was)
 
+    @_in_shape
     def solute_flux(self, where: Where, *, outer: bool = False, species: str | None = None) -> float:
         """The amount of a `species` that leaves the free fluid, or the `outer` one, through `where` in unit time."""
         return self._solute(species).flux(where, outer)
@@ -358,10 +411,12 @@ class State(Mapping[str, fd.Function]):
         """The amount of a `species` in all, or in one `region`: "inner", "wall", "outer", or a cake's field."""
         return self._solute(species).amount(region)
 
+    @_in_shape
     def clearance(self, inlet: Where, outlet: Where, *, species: str | None = None) -> float:
         """The volume per time that is cleared of a `species`: its loss from `inlet` to `outlet`, over its feed."""
         return self._solute(species).clearance(inlet, outlet)
 
+    @_in_shape
     def sieving_coefficient(self, inlet: Where | None = None, *, species: str | None = None) -> float:
         """The filtrate's concentration of a `species`, over that at an `inlet` or else that on the wall."""
         return self._solute(species).sieving_coefficient(inlet, self.seepage("outer"))
@@ -371,6 +426,7 @@ class State(Mapping[str, fd.Function]):
         return self._solute(species).profile(point)
 
     @property
+    @_in_shape
     def advected(self) -> Vector:
         """For each solute that an unfrozen fluid carries, each vertex's share of its u·n c through the openings."""
         names = [name for name in solute_names(self.model) if self.model.frozen_flow is None]

@@ -24,6 +24,7 @@ from .continuation.path import LoadPath
 from .continuation.ramp import Ramp
 from .diagnostics import Diagnostics
 from .equations import Equations
+from .motion.domain import MovingDomain
 from .prestress import Prestress
 from .sealed import held_fluid, pressure_that_keeps_the_fluid
 from .state import State
@@ -64,6 +65,7 @@ class StaticSolver(Solver):
         require_no_clock(model)
         self._options = options = SolverOptions(solver_parameters, options_prefix, appctx)
         self._prestress, self._diagnostics = Prestress(residual), Diagnostics(residual)
+        self._domain = MovingDomain(residual, options) if model.moving else None
         self._transport = Transport(residual, options) if model.carried else None
         self._flow = self._elastic = None
         self._solves = 0
@@ -92,11 +94,13 @@ class StaticSolver(Solver):
             ConvergenceError: If a solve fails.
         """
         self._prestress.refresh()
-        values, reactions, content = self._transport.solve(self._balance) if self._transport else (*self._balance(), {})
+        balance = self._balance if self._domain is None else partial(self._balance_in_shape, self._domain)
+        with self._residual.placement.at():
+            values, reactions, content = self._transport.solve(balance) if self._transport else (*balance(), {})
         state = State(self._residual, values, reactions, self._linear.iterations, content=content)
         shell = self._elastic.linear if self._elastic else None
         is_plain = shell and shell.preset.is_factorised and not self._residual.links(shell.spaces, shell.spaces)
-        self._diagnostics.check(state, shell if is_plain else None)
+        self._diagnostics.check(state, shell if is_plain and self._domain is None else None)
         return state
 
     def follow_path(
@@ -160,6 +164,8 @@ class StaticSolver(Solver):
     def unloaded(self) -> Ramp:
         """The way from a nonlinear shell's equilibrium under no load to that under its present loads."""
         residual, elastic = self._residual, self._elastic
+        if self.model.moving:
+            raise ValueError("The flow in a moving domain does not grow in proportion to the load. Solve at each load.")
         if not isinstance(elastic, LoadSteps):
             raise ValueError("A linear model's path is straight. Make its shell with nonlinear=True.")
         self._prestress.refresh()
@@ -177,6 +183,16 @@ class StaticSolver(Solver):
         return Ramp(
             elastic.linear, elastic.loads_with(load, flow), elastic.linear.prescribed(), Step(known=flow), start
         )
+
+    def _balance_in_shape(self, domain: MovingDomain) -> tuple[Vector, Vector]:
+        """The same on a moving domain, in turns with its shape."""
+        last = self._last
+        try:
+            self._last = domain.steady(lambda: self._balance()[0], last)
+        except BaseException:
+            self._last = last
+            raise
+        return self._last, self._residual.reactions(Point(self._last), self._residual.load())
 
     def _balance(self) -> tuple[Vector, Vector]:
         """The flow and the displacement, and the forces that they leave to their constraints."""
@@ -201,6 +217,11 @@ class StaticSolver(Solver):
     def _with_its_fluid(self, flowing: Subproblem, elastic: Equations, load: Vector, flow: Vector) -> Vector:
         """A steady flow leaves the pressure of a sealed part open. It is that at which the part keeps its fluid."""
         residual = self._residual
+        if self.model.moving:
+            raise ValueError(
+                "StaticSolver cannot find the pressure of a sealed fluid whose domain moves. Take a few long steps "
+                "with a TimeStepper."
+            )
         if residual.energy is None and residual.links(self.model.displacements, self.model.spaces):
             raise ValueError(
                 "StaticSolver cannot find the pressure of a sealed part whose wall has asymmetric or nonlinear terms. "

@@ -42,7 +42,7 @@ class Subproblem:
     """Solves `operator(step) @ w = load` for some fields. The default operator is the residual's Jacobian.
 
     Scaling, null modes and preconditioner are made anew when the data, the step or Newton's iterate change the matrix.
-    If only the lagged terms have, they are reused until the iteration count grows.
+    If only the lagged terms or the domain have, they are reused until the iteration count grows.
 
     Attributes:
         last: The last solve, while its matrix stands.
@@ -65,7 +65,8 @@ class Subproblem:
         self.constraints = {name: FieldConstraints(self.spaces[name], model.constraints_on(name)) for name in fields}
         self.is_nonlinear = operator is None and residual.links(fields, fields, nonlinear_only=True)
         preconditioning = preconditioning or preconditioning_for(residual, self.spaces)
-        self.preset = Preset(residual, self.spaces, options, preconditioning)
+        self._moves = operator is None and bool(model.moving)
+        self.preset = Preset(residual, self.spaces, options, preconditioning, self._moves)
         self.krylov, self._motions, self._warn = self.preset.krylov, model.rigid_motions(), WarnOnce()
         self._earlier, self.setups, self.iterations = EarlierSolutions(options.values["ksp_type"]), 0, 0
         self._built_for: tuple | None = None
@@ -150,13 +151,15 @@ class Subproblem:
 
     @property
     def _follows(self) -> bool:
-        return self.preset.is_own and self.preset.preconditioning.follows
+        return self.preset.is_own and self.preset.preconditioning.follows and not self._moves
 
     def _follow(self, step: float) -> None:
         """Take the matrix of a new guess, and keep the preconditioner."""
         self.matrix, self._frozen_at, self._is_aged, self.last = self._matrix(step), self._freezings(), True, None
         self.system.follow(self.matrix)
-        self.null.sealed.forget_matrix()
+        self.null.sealed.follow(self.matrix, self._flow_terms())
+        if self._moves:
+            self.null.pressures.weigh()
         self._earlier.forget_matrix()
         if self.preset.is_own:
             self.preset.preconditioning.follow(self.system)

@@ -81,6 +81,10 @@ def _shell_of(model: Model) -> Shell:
 
 
 def _require(model: Model, count: int) -> Shell:
+    if getattr(model, "moving", None):
+        raise ValueError(
+            "Modes are found on a fixed domain. Make the FluidShell without moving=True, or pass its wall."
+        )
     shell = _shell_of(model)
     if not isinstance(count, Integral) or isinstance(count, bool) or count < 1:
         raise ValueError(f"count must be a whole number of at least 1, but is {count!r}.")

@@ -213,6 +213,8 @@ class Wall(Table):
     pressure: PressureInTime | None = None
     load: Annotated[list[u.Pressure], Field(min_length=3, max_length=3)] | None = None
     slip: Annotated[Number, Field(ge=0)] = 1.0
+    moving: bool = False
+    """whether the fluid's domain follows the wall"""
     material: Annotated[Material | list[Material], by_layer(Material)]
     pores: Pores | None = None
     """delete this table for a wall that does not leak"""

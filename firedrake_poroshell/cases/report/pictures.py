@@ -21,6 +21,7 @@ from ...internals import owned_cells
 from ...meshing.faces import radius_and_centre
 from ...output.pictures.heartbeat import NODES, paint, streamlines
 from ...output.sampling import gathered, triangles, values_at
+from ...solvers.state import State
 from ..columns import openings
 from ..problem import Problem
 from .outcome import Outcome, when
@@ -80,16 +81,17 @@ class Views:
         surface, fluid = problem.domain.surface, problem.domain.fluids.get("fluid")
         skin = boundary_part(fluid, "on_boundary") if surface is None else surface.mesh
         self._facets = triangles(skin.coordinates, 1)
-        for caption, function, unit, cmap in _chosen(problem, outcome):
+        self._skin = self._facets if surface is None else triangles(shown.positions(skin), 1)
+        for caption, state, function, unit, cmap in _chosen(problem, outcome):
             mesh = function.function_space().mesh()
             divisions = int(np.clip((4e4 / mesh.comm.allreduce(owned_cells(mesh))) ** 0.5, 1, 6))
-            points, values = (triangles(f, divisions) for f in (mesh.coordinates, function))
+            points, values = (triangles(f, divisions) for f in (state.positions(mesh), function))
             values = values.mean(axis=1) / (self._units.one(unit) if unit else 1)
             sizes = values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1)
             self._fields.append((caption, points, sizes, unit, cmap))
         self._flow = None
         if fluid is not None and (faces := [face for _, face, _, is_outer in openings(problem) if not is_outer]):
-            nodes, velocity = (gathered(fluid, values_at(f, NODES)) for f in (fluid.coordinates, shown.velocity))
+            nodes, velocity = (gathered(fluid, values_at(f, NODES)) for f in (shown.positions(fluid), shown.velocity))
             self._flow = f"Streamlines{when(shown.time)}", nodes, velocity, *radius_and_centre(fluid, faces[0])[::-1]
 
     def _view(self) -> tuple[np.ndarray, str]:
@@ -127,14 +129,14 @@ class Views:
             yield self._picture(caption, partial(_draw_field, *rest))
 
     def _draw_flow(self, nodes: Any, velocity: Any, centre: Any, radius: float, axes: Any, view: np.ndarray) -> None:
-        paint(axes, self._facets @ view, np.full((len(self._facets), 3), 1.12))
+        paint(axes, self._skin @ view, np.full((len(self._skin), 3), 1.12))
         lines, speeds = streamlines(nodes, velocity, centre, radius)
         lines, colours = lines @ view, _colours(axes, speeds / self._units.one("m/s"), "turbo", "m/s")
         order = np.argsort(lines[:, 0, 2])
         axes.add_collection(LineCollection(lines[order, :, :2], colors=colours[order], lw=0.5, capstyle="round"))
 
 
-def _chosen(problem: Problem, outcome: Outcome) -> Iterator[tuple[str, fd.Function, str, str]]:
+def _chosen(problem: Problem, outcome: Outcome) -> Iterator[tuple[str, State, fd.Function, str, str]]:
     shown, last = outcome.shown, outcome.states[-1]
     wanted: Sequence[tuple] = [
         (shown, "wall_shear_stress", "Wall shear stress" + when(shown.time), "Pa", "inferno"),
@@ -149,7 +151,7 @@ def _chosen(problem: Problem, outcome: Outcome) -> Iterator[tuple[str, fd.Functi
     ]
     for name in (solute.name for solute in problem.case.solutes):
         wanted = [*wanted, (last, f"wall_{name}", f"{name} in the wall{when(last.time)}", "mmol/L", "viridis")]
-    yield from ((caption, state[name], *rest) for state, name, caption, *rest in wanted if name in state)
+    yield from ((caption, state, state[name], *rest) for state, name, caption, *rest in wanted if name in state)
 
 
 def _draw_field(points: np.ndarray, values: np.ndarray, unit: str, cmap: str, axes: Any, view: np.ndarray) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from ...internals import owned_cells
 from ...parallel import anywhere, errors_on_all_ranks
 from ..entities import cell_corners, cell_entities, cell_values
+from ..motion.displaced import displaced
 from ..names import Where, flattened, holds_at, select
 from .parts import Parts, below, pointwise, samples, whole
 
@@ -24,7 +25,8 @@ def _region(mesh: fd.MeshGeometry, where: Where | None) -> Parts:
     is_named = np.zeros(len(cells), bool)
     if groups or not predicates:
         is_named = select(mesh, top, groups)[cell_entities(mesh, top)[cells, 0]]
-    vertices, parts = cell_corners(mesh), whole(mesh, cells[is_named])
+    with displaced(mesh, None):
+        vertices, parts = cell_corners(mesh), whole(mesh, cells[is_named])
     with errors_on_all_ranks(mesh.comm):
         if predicates and not is_named.all():
             found = _satisfying(whole(mesh, cells[~is_named]), vertices, predicates)

@@ -14,6 +14,7 @@ from ...internals import global_nodes, local_cell_nodes, owned_cells
 from ...warning_classes import ModelWarning
 from .. import bezier
 from ..entities import cell_corners, cell_entities, cells_per_facet
+from ..motion.displaced import displaced
 from ..nearest import diameter
 from .parts import Parts, below, pointwise, samples, whole
 
@@ -124,7 +125,9 @@ def _nearest_piece(section: Section, mesh: fd.MeshGeometry, numbers: np.ndarray,
 
 def _samples(section: Section, field: fd.Function) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """A field and the area vectors at quadrature points. In a curved cell, the cut bends as the cell does."""
-    for weights, values, edges in samples(field, _cut(section, field.function_space().mesh())):
+    with displaced(mesh := field.function_space().mesh(), None):
+        cut = _cut(section, mesh)
+    for weights, values, edges in samples(field, cut):
         areas = np.cross(edges[:, :, 0], edges[:, :, 1]) if edges.shape[2] == 2 else edges[:, :, 0, ::-1] * (1, -1)
         yield values, areas * (weights * np.sign(areas @ section.unit_normal))[:, :, None]
 

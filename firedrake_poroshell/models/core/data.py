@@ -11,6 +11,7 @@ import ufl
 from mpi4py import MPI
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from ...geometry.motion.displaced import shape_key
 from ...parallel import anywhere
 from ...preconditioners.core.arrays import multiply
 from ..waveforms.waveform import Waveform, function_of_time
@@ -134,22 +135,31 @@ def periodic_mean(expression: Expr) -> float | None:
 class Watch:
     """Tells when the Constants and Functions in some expressions have changed.
 
-    It compares values, so assigning the same value again is no change, and a write through any route is one.
+    It compares values, so assigning the same value again is no change, and a write through any route is one. A form
+    changes with the shape of its mesh too.
 
     Args:
+        shape: Gives a further value to watch, such as the key of part of a moving mesh.
         clock: If given, the passing of this time is no change, nor is that of any waveform.
     """
 
     def __init__(
-        self, expressions: Iterable[Expr | ufl.Form], comm: MPI.Comm, clock: fd.Constant | None = None
+        self,
+        expressions: Sequence[Expr | ufl.Form],
+        comm: MPI.Comm,
+        clock: fd.Constant | None = None,
+        shape: Callable[[], object] | None = None,
     ) -> None:
         self._inputs, self._comm = inputs_of(expressions), comm
+        integrals = [integral for item in expressions if isinstance(item, ufl.Form) for integral in item.integrals()]
+        self._meshes, self._shape = [integral.ufl_domain() for integral in integrals], shape
         if clock is not None:
             self._inputs = [item for item in self._inputs if item is not clock and not isinstance(item, Waveform)]
-        self._seen: list[bytes] | None = None
+        self._seen: list[object] | None = None
 
-    def _values(self) -> list[bytes]:
-        return [part.dat.data_ro.tobytes() for item in self._inputs for part in item.subfunctions]
+    def _values(self) -> list[object]:
+        values = [part.dat.data_ro.tobytes() for item in self._inputs for part in item.subfunctions]
+        return [*values, *map(shape_key, self._meshes), self._shape and self._shape()]
 
     def changed(self) -> bool:
         """Whether anything differs from when `settle` was last called. Collective."""

@@ -18,6 +18,42 @@ OUTER = "outer_"
 """The prefix of the fields of a second fluid, and of those that tie it to the wall."""
 VELOCITY, PRESSURE = "velocity", "pressure"
 """The fields of the first fluid."""
+MESH_DISPLACEMENT, MESH_VELOCITY = "mesh_displacement", "mesh_velocity"
+"""Those of its mesh, if that moves."""
+
+
+class Shape(NamedTuple):
+    """Where a moving domain is, for one solve.
+
+    Attributes:
+        fields: The owned values of the meshes' fields, and those of the wall's `wall_shape`. None for the given shape.
+        earlier: The values at the last time levels, from the newest.
+        weights: A rate is the sum of these times the changes from each of those levels to the next.
+    """
+
+    fields: Mapping[str, np.ndarray]
+    earlier: Sequence[Mapping[str, np.ndarray]] = ()
+    weights: Sequence[float] = ()
+
+
+class MeshMotion(Protocol):
+    """What moves the boundary of a fluid's mesh.
+
+    Attributes:
+        given: The displacement of the facets that are not on the `wall`, nor `mirrors`, nor `loose`. None is zero.
+        mirrors: The mesh slides within these, which come with their normals.
+        on_wall: Takes the wall's displacement to the mesh's owned nodes.
+        loose: The set of the facets of those openings whose rims move with the wall.
+        taken: The shape that the model's data were last given.
+    """
+
+    mesh: fd.MeshGeometry
+    given: Expr | None
+    mirrors: list[tuple[Where, np.ndarray]]
+    wall: Where | None
+    on_wall: Callable[[np.ndarray], np.ndarray] | None
+    loose: np.ndarray
+    taken: Shape | None
 
 
 class PeriodicStart(NamedTuple):
@@ -174,6 +210,9 @@ class FluidTraction(Protocol):
         """The same object, unless it names the "rest" that one of the fluid's conditions took."""
 
     def flux(self, fields: Fields, where: Where) -> float: ...
+
+    def swept(self, fields: Fields, where: Where) -> float:
+        """The part of that which only keeps up with the openings of a moving mesh."""
 
     def shear(self, fields: Fields, forces: np.ndarray, assemble: Assembler) -> np.ndarray:
         """The wall shear stress at the fluid's owned vertices, and zero off its walls."""

@@ -16,7 +16,7 @@ from ...geometry.names import Where
 from ...geometry.snapshots import Snapshot
 from ...parallel import keep_world_open
 from .data import FINITE, Bounds, Data, Expr, Parameter, as_expression, moved_to, with_values
-from .descriptions import D, Description, FluidTraction, Preload
+from .descriptions import MESH_DISPLACEMENT, MESH_VELOCITY, D, Description, FluidTraction, MeshMotion, Preload
 from .reconstruction import Reconstruction
 from .terms import Blocks, DirectedBlocks, Energy, Fields, Loads, Table
 
@@ -96,9 +96,11 @@ class Model:
         frozen_flow: The state that carries them instead, if any.
         unilateral: Multipliers whose rows are inequalities.
         tractions: Those of the free fluids, by the prefix of their fields.
+        moving: The motions of their meshes, likewise, unless the domain is fixed.
     """
 
     is_fluid = False
+    is_turning = False
 
     def __init__(self, mesh: fd.MeshGeometry, *parts: "Model") -> None:
         avoid_avx512()
@@ -129,6 +131,7 @@ class Model:
         self.unilateral: list[str] = []
         self.preload: Preload | None = next((part.preload for part in parts if part.preload), None)
         self.tractions: dict[str, FluidTraction] = {}
+        self.moving: dict[str, MeshMotion] = {k: v for part in parts for k, v in part.moving.items()}
         self.nodal_loads: list[NodalLoad] = []
         self.constraints: list[Constraint] = []
         self.released: list[Constraint] = []
@@ -142,8 +145,14 @@ class Model:
 
     @property
     def balanced(self) -> list[str]:
-        """The fields that are not `carried`."""
-        return [name for name in self.spaces if name not in self.carried]
+        """The fields that are neither `carried` nor `kinematic`."""
+        others = self.carried + self.kinematic
+        return [name for name in self.spaces if name not in others]
+
+    @property
+    def kinematic(self) -> list[str]:
+        """The fields of the meshes that move. They are found before the others."""
+        return [prefix + name for prefix in self.moving for name in (MESH_DISPLACEMENT, MESH_VELOCITY)]
 
     @cached_property
     def function_space(self) -> fd.FunctionSpace:

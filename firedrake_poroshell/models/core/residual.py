@@ -37,6 +37,8 @@ class Label(Flag):
     """In neither. F has it with a minus sign."""
     FLUID = auto()
     """Marks the terms of a free fluid itself, apart from those that tie it to a wall."""
+    TURNING = auto()
+    """Marks the terms by which a pressure turns with a moving wall. Their stiffness stores no energy."""
 
     SYMMETRIC = ELASTIC | DISSIPATIVE | STORING | INERTIAL | CONTACT
     GENERAL = ASYMMETRIC | LAGGED | NONLINEAR | STORED | FOLLOWER
@@ -83,6 +85,7 @@ def terms_of(model: Model, labels: Label = Label.ALL) -> list[Term]:
             row, column = (prefix + key, "") if isinstance(key, str) else (prefix + name for name in key)
             if label == Label.DISSIPATIVE and {row, column} & set(model.unilateral):
                 label = Label.CONTACT
+            label |= Label.TURNING if owner.is_turning else label
             terms.append(Term(label | Label.FLUID if owner.is_fluid else label, row, column, form))
     return [term for term in terms if term.label & labels]
 

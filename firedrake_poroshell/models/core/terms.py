@@ -91,12 +91,14 @@ class Table:
     Attributes:
         kind: The name of the container that it would stand in.
         make: Gives the matrix from the values of the `factors`, in which it is linear.
+        shape: Gives a key that changes when a moving mesh changes the matrix.
     """
 
     kind: str
     key: tuple[str, str]
     make: Callable[[np.ndarray], PETSc.Mat]
     factors: Sequence[Expr] = ()
+    shape: Callable[[], object] | None = None
 
 
 class Shape(Protocol):

@@ -35,16 +35,29 @@ class FacetedInterface:
         self._mesh = mesh = shell.mesh
         self._shell, self._jacobian = shell, fd.Jacobian(mesh)
         self._per_area = 1 / abs(ufl.JacobianDeterminant(mesh))
-        areas, edges = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)), sides(mesh)
-        vectors = cell_values(shell.surface.signs)[:, 0] * np.cross(edges[:, 0], edges[:, 1])
-        areas.dat.data_wo_with_halos[local_cell_nodes(areas)[:, 0]] = vectors
+        self._areas = areas = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0))
+        self._span(sides(mesh))
         self.normal, self.area_normal = areas / fd.sqrt(fd.dot(areas, areas)), self._per_area * areas
 
         self._linear = fd.VectorFunctionSpace(mesh, "DG", 1, variant="equispaced")
+        self._wall = shell.element.position.copy(deepcopy=True)
+        self._facet = resampled(self._wall, self._linear)
         model.add_arguments(FACET_DISPLACEMENT, self._linear)
         model.reconstructions[FACET_DISPLACEMENT] = Reconstruction(
             self._linear, {"displacement": shell.spaces["displacement"]}, self._cell_matrices
         )
+
+    def _span(self, edges: np.ndarray) -> None:
+        vectors = cell_values(self._shell.surface.signs)[:, 0] * np.cross(edges[:, 0], edges[:, 1])
+        self._areas.dat.data_wo_with_halos[local_cell_nodes(self._areas)[:, 0]] = vectors
+
+    def move(self, displacement: fd.Function) -> None:
+        """Put the wall, and the facets with it, at a displacement from their given shape."""
+        self._wall.dat.data_wo[:] = self._shell.element.position.dat.data_ro + displacement.dat.data_ro
+        self._facet.dat.data_wo[:] = resampled(self._wall, self._linear).dat.data_ro
+        element = scalar_element(self._linear)
+        corners = basis_at(element, np.array(element.ref_el.get_vertices())).T @ cell_values(self._facet)
+        self._span(corners[:, 1:] - corners[:, :1])
 
     def _cell_matrices(self) -> dict[str, np.ndarray]:
         source = scalar_element(self._shell.spaces["displacement"])
@@ -57,8 +70,7 @@ class FacetedInterface:
         The lens is x + s d for 0 < s < 1, where x is on the facet and d reaches the wall. Its displacement runs
         linearly in s from the facet's to the wall's, and the divergence of that is integrated over s.
         """
-        wall = self._shell.element.position
-        facet = resampled(wall, self._linear)
+        wall, facet = self._wall, self._facet
         flat, curved = (fd.grad(position) * self._jacobian for position in (facet, wall))
         facet_area, middle_area, wall_area = (fd.cross(t[:, 0], t[:, 1]) for t in (flat, (flat + curved) / 2, curved))
         mean_area, rise = (facet_area + 4 * middle_area + wall_area) / 6, wall - facet

@@ -29,6 +29,7 @@ from ..shells.shell import Shell
 from .faceted_interface import FACET_DISPLACEMENT, FacetedInterface
 from .following import add_following
 from .interface import MULTIPLIER, FluidAndWall, WettedFace, slip_friction
+from .moving_wall import CurvedInterface, MovingWall
 from .normal_stress import NORMAL_STRESS, weighted
 from .plug_flow import plug_flow
 
@@ -55,6 +56,7 @@ class FluidShell(FluidAndWall):
         slip: The coefficient α_BJS of a porous wall. Zero is free slip.
         outer: A second fluid, on the wall's outer face. Its fields are "outer_velocity" and "outer_pressure". The two
             fluids' meshes are subdomains of one mesh.
+        moving: Whether the fluids' domains follow the wall. Points and `where` still refer to the meshes as given.
 
     Raises:
         ValueError: If a datum is out of its range, or the wall is not on the fluid's mesh, or has a fluid's condition.
@@ -62,7 +64,15 @@ class FluidShell(FluidAndWall):
 
     _wall_factor: Expr = 1
 
-    def __init__(self, fluid: Stokes, wall: Shell | BiotShell, slip: Data = 1.0, outer: Stokes | None = None) -> None:
+    def __init__(
+        self,
+        fluid: Stokes,
+        wall: Shell | BiotShell,
+        slip: Data = 1.0,
+        outer: Stokes | None = None,
+        *,
+        moving: bool = False,
+    ) -> None:
         if not isinstance(fluid, Stokes) or not isinstance(wall, Shell | BiotShell):
             raise TypeError(
                 "FluidShell needs a Stokes or NavierStokes, and then a shell or a BiotShell, "
@@ -75,10 +85,10 @@ class FluidShell(FluidAndWall):
             )
         if wall.surface.volume is not fluid.mesh:
             raise ValueError("The wall must be made with Midsurface.from_boundary on the fluid's own mesh.")
-        fluid = fluid.beside(wall.surface.where)
+        fluid = fluid.beside(wall.surface.where, moving)
         wetted = {"inner": (fluid, wall.surface.where)}
         if outer is not None:
-            outer = outer.beside(facets := far_side(wall.mesh, outer.mesh))
+            outer = outer.beside(facets := far_side(wall.mesh, outer.mesh), moving)
             wetted["outer"] = outer, facets
         for beside, where in wetted.values():
             places = [where, *(condition.where for condition in beside.bcs)]
@@ -94,7 +104,14 @@ class FluidShell(FluidAndWall):
         self._volume = min(volume_of(beside.mesh) for beside, _ in wetted.values())
         # The wall must still lie on the fluid, unless the user has moved both.
         self.snapshots += origins_of(wall.mesh)[:1] * (not wall.surface.snapshot.has_moved())
-        self._facets = FacetedInterface(self, self.shell) if self.surface.is_smoothed else None
+        self._facets: FacetedInterface | CurvedInterface | None = None
+        if self.surface.is_smoothed or (moving and fluid.mesh.ufl_coordinate_element().degree() == 1):
+            self._facets = FacetedInterface(self, self.shell)
+        self._moving = None
+        if moving:
+            self._facets = self._facets or CurvedInterface(self.shell)
+            self._moving = MovingWall(self, self.shell, self._facets)
+            self.parts += (self._moving,)
         self._slip = self.datum("slip", slip, bounds=NON_NEGATIVE)
         self._frictions: list[Expr] = []
         self.sides = [Side(name, *pair, self._face(name, pair[0])) for name, pair in wetted.items()]
@@ -114,17 +131,20 @@ class FluidShell(FluidAndWall):
 
     def _add_side(self, side: Side) -> None:
         wall, viscosity = self.wall, self.datum(f"{side.face.prefix}viscosity", self._viscosity_of(side))
+        if self._moving is not None:
+            self._moving.lead(side.fluid, side.where, self._moving_nodes(side))
         if isinstance(wall, BiotShell):
+            slip = self._slip if self._moving is None else self._slip * self._moving.stretch
             layer = wall.layer_at(side.name)
             self.add_mass_condition(side.face, layer.normal_permeability)
             self.released += wall.open_face(side.name)
-            self.add_slip(side.face, viscosity, self._slip, layer.pores.permeability)
+            self.add_slip(side.face, viscosity, slip, layer.pores.permeability)
             self.free_inlets(side.face, self._moving_nodes(side))
             self._frictions.append(slip_friction(viscosity, self._slip, layer.pores.permeability))
         else:
             self.add_mass_condition(side.face, 0)
             self.add_no_slip(side.face, viscosity / wall.thickness)
-        if isinstance(self.shell.element, FiniteHybridElement):
+        if isinstance(self.shell.element, FiniteHybridElement) and self._moving is None:
             add_following(self, self.shell.element, *self._push(side))
 
     def _push(self, side: Side) -> tuple[str, Callable[[Expr], Expr]]:
@@ -166,8 +186,9 @@ class FluidShell(FluidAndWall):
         # The fluid ends at the midsurface, so the inner face of a vessel that turns as a whole would rub against it.
         # If nothing held the vessel, that friction alone, of order e², would decide how fast it spins.
         is_held = self.shell.is_held or self.fluid.constraints or (self.outer and self.outer.constraints)
-        beside_fluid = "displacement" if self._facets is None else FACET_DISPLACEMENT
-        wall = self.shell.face_displacement(fields, outward) if is_held else {beside_fluid: fields[beside_fluid]}
+        beside_fluid = FACET_DISPLACEMENT if self.surface.is_smoothed else "displacement"
+        of_face = self.shell.face_displacement if self._moving is None else self._moving.face_velocity
+        wall = of_face(fields, outward) if is_held else {beside_fluid: fields[beside_fluid]}
         return combine((self._wall_factor, wall))
 
     def own_blocks(self) -> list[Description]:
@@ -179,11 +200,11 @@ class FluidShell(FluidAndWall):
         if isinstance(self.wall, BiotShell):
             own += plug_flow(self.fluid, self.surface, self._frictions[0])
             own += [text for layer in self.wall.layers for text in self.weightless_pores(layer.pores)][:1]
-        fluids = zip((self.fluid, *self.parts[2:]), self.sides, strict=True)
+        fluids = zip((self.fluid, *self.parts[2:]), self.sides, strict=False)
         return [warning for fluid, side in fluids for warning in fluid.check_model([side.where])] + own
 
     def check_motion(self, displacement: fd.Function) -> list[str]:
-        return moved_domain(displacement, self.surface, self._volume)
+        return [] if self.moving else moved_domain(displacement, self.surface, self._volume)
 
     def set_pressure(self, fields: Mapping[str, fd.Function], pressure: Data) -> None:
         super().set_pressure(fields, pressure)
@@ -201,17 +222,23 @@ class StokesBiotShell(FluidShell):
     """A `FluidShell` with a porous wall, and with the interface of Dang's thesis as an option.
 
     Args:
-        fluid, wall, slip: As for `FluidShell`.
+        fluid, wall, slip, moving: As for `FluidShell`.
         dang_interface: Multiply the wall's velocity by Biot's α in the interface conditions, as that thesis does.
             A pressurised tube then misses Laplace's law by that factor.
     """
 
-    def __init__(self, fluid: Stokes, wall: BiotShell, slip: Data = 1.0, *, dang_interface: bool = False) -> None:
+    def __init__(
+        self, fluid: Stokes, wall: BiotShell, slip: Data = 1.0, *, dang_interface: bool = False, moving: bool = False
+    ) -> None:
         if not isinstance(fluid, Stokes) or not isinstance(wall, BiotShell):
             raise TypeError(
                 "StokesBiotShell needs a Stokes and a BiotShell, "
                 f"but got {type(fluid).__name__} and {type(wall).__name__}."
             )
+        if moving and dang_interface:
+            raise ValueError(
+                "A moving domain takes no dang_interface, under which the fluid would not keep up with it."
+            )
         self._wall_factor = wall.layers[0].pores.biot if dang_interface else 1
-        super().__init__(fluid, wall, slip)
+        super().__init__(fluid, wall, slip, moving=moving)
         self.settings["dang_interface"] = bool(dang_interface)

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import firedrake as fd
 import numpy as np
 
 from ...compiler import compiling
 from ...geometry.entities import closure, nodes_on
+from ...geometry.motion.displaced import key_at
 from ...geometry.names import Where, boundary_facets, facet_ids, facet_nodes
 from ...parallel import anywhere
 from ..core.boundary_data import BoundaryProblem
@@ -30,11 +32,18 @@ class DevelopedInflow:
     Args:
         mirrors: The planes of symmetry, where the rim does not hold the speed.
         diffusivity: μ/ρ, or None for the steady profile.
+        mesh_velocity: That of a moving mesh. The flow is then relative to the caps, in their present shape.
     """
 
     @compiling()
     def __init__(
-        self, fluid: Model, condition: FlowRate, inflow: Expr, mirrors: Sequence[Where], diffusivity: Expr
+        self,
+        fluid: Model,
+        condition: FlowRate,
+        inflow: Expr,
+        mirrors: Sequence[Where],
+        diffusivity: Expr,
+        mesh_velocity: fd.Function | None = None,
     ) -> None:
         mesh, comm, where = fluid.mesh, fluid.comm, condition.where
         require_outside(mesh, where)
@@ -43,21 +52,15 @@ class DevelopedInflow:
         ds, n = fd.ds(facet_ids(mesh, where), domain=mesh, degree=5), fd.FacetNormal(mesh)
         u, v, direction = fd.TrialFunction(space), fd.TestFunction(space), _unit_direction(condition, len(n))
         # The basis functions sum to 1, so these two vectors give every integral over the section.
-        areas = fd.assemble(v * ds).dat.data_ro
         suction = pressure_traction(fd.Constant(-1), mesh)  # The normal, in the kernel of any `Pressure`.
-        area_vectors = fd.assemble(fd.dot(suction, fluid.test["velocity"]) * ds).dat.data_ro
+        self._sizes = v * ds, fd.dot(suction, fluid.test["velocity"]) * ds
         self._walls = boundary_facets(mesh, ["on_boundary"]) & ~boundary_facets(mesh, [where, *mirrors])
-        self._nodes, self._inward, self.caps = _nodes_off(space, where, self._walls), 0 * area_vectors, []
-        for nodes in separate_nodes(space, boundary_facets(mesh, [where])):
-            owned = nodes[nodes < len(areas)]
-            area, normal = comm.allreduce(areas[owned].sum()), comm.allreduce(area_vectors[owned].sum(axis=0))
-            if np.linalg.norm(normal) < 0.5 * area or not anywhere(comm, np.isin(nodes, self._nodes).any()):
-                raise ValueError(f"FlowRate({where!r}) needs nearly flat sections, each more than one facet across.")
-            self.caps.append(Cap(nodes, normal := normal / np.linalg.norm(normal)))
-            if direction is not None and direction @ normal > -0.1:
-                raise ValueError(f"The direction of FlowRate({where!r}) must point into the fluid, as {-normal} does.")
-            self._inward[owned] = -normal if direction is None else direction
-        self._flows = -(area_vectors * self._inward).sum(axis=1)
+        self._nodes, self._direction = _nodes_off(space, where, self._walls), direction
+        self.caps = self._measured(separate_nodes(space, boundary_facets(mesh, [where])))
+        self._mesh_velocity, self._shape = mesh_velocity, None
+        if mesh_velocity is not None:
+            corners = facet_nodes(mesh.coordinates.function_space(), where)
+            self._shape = Watch([], comm, shape=partial(key_at, mesh, corners))
 
         if direction is None:
             self._form = fd.dot((fd.Identity(len(n)) - fd.outer(n, n)) * fd.grad(u), fd.grad(v)) * ds
@@ -72,19 +75,42 @@ class DevelopedInflow:
             self._momentum = self._rate / diffusivity * self._earlier * v * ds
         has_rim = [anywhere(comm, not np.isin(cap.nodes, self._nodes).all()) for cap in self.caps]
         self._is_held = condition.profile != "plug" and all(has_rim)
-        self._watch = Watch([self._form], comm)
+        # The rest of a moving mesh does not matter to the caps.
+        self._watch = Watch([integral.integrand() for integral in self._form.integrals()], comm)
         self._refresh()
 
+    def _measured(self, pieces: Sequence[np.ndarray]) -> list[Cap]:
+        """Find the direction and the flow that go with a unit speed at each node."""
+        comm, where, direction = self._comm, self._condition.where, self._direction
+        areas, area_vectors = (fd.assemble(form).dat.data_ro for form in self._sizes)
+        self._inward, caps = 0 * area_vectors, []
+        for nodes in pieces:
+            owned = nodes[nodes < len(areas)]
+            area, normal = comm.allreduce(areas[owned].sum()), comm.allreduce(area_vectors[owned].sum(axis=0))
+            if np.linalg.norm(normal) < 0.5 * area or not anywhere(comm, np.isin(nodes, self._nodes).any()):
+                raise ValueError(f"FlowRate({where!r}) needs nearly flat sections, each more than one facet across.")
+            caps.append(Cap(nodes, normal := normal / np.linalg.norm(normal)))
+            if direction is not None and direction @ normal > -0.1:
+                raise ValueError(f"The direction of FlowRate({where!r}) must point into the fluid, as {-normal} does.")
+            self._inward[owned] = -normal if direction is None else direction
+        self._flows = -(area_vectors * self._inward).sum(axis=1)
+        return caps
+
     def _refresh(self) -> None:
+        has_moved = self._shape is not None and self._shape.changed()
+        if self._shape is not None and has_moved:
+            self._measured([cap.nodes for cap in self.caps])
+            self._shape.settle()
         if not self._is_held:
             self._pushed = np.isin(np.arange(len(self._flows)), self._nodes).astype(float)
-        elif self._watch.changed():
+        elif self._watch.changed() or has_moved:
             self._problem = BoundaryProblem(self._form, self._nodes)
             self._pushed = self._problem.solve(self._pushing).dat.data_ro.copy()
             self._watch.settle()
 
     def begin_step(self, earlier: np.ndarray | None, step: float) -> None:
         self._rate.assign(1 / step)
+        self._refresh()
         speeds = 0 if earlier is None else (earlier.reshape(self._inward.shape) * self._inward).sum(axis=1)
         self._earlier.dat.data_wo[:] = speeds
 
@@ -96,6 +122,8 @@ class DevelopedInflow:
         coasting, pushed = self._comm.allreduce(np.array([speed, self._pushed]) @ self._flows)
         speed = speed + (uniform_value(self.inflow) - coasting) / pushed * self._pushed
         self._velocity.dat.data_wo[:] = speed[:, None] * self._inward
+        if self._mesh_velocity is not None:
+            self._velocity.dat.data[:] += self._mesh_velocity.dat.data_ro
         return self._velocity
 
     def work(self, weights: np.ndarray) -> list[Expr]:

@@ -23,9 +23,12 @@ TURBULENT = 4000
 """Of the root mean square speed and the hydraulic diameter. A pipe's flow is turbulent beyond it."""
 
 
-def convection(w: Expr, u: Expr, v: Expr) -> Expr:
-    """(w·∇u)·v. The second term vanishes with div w, and makes the work of both a flux through the boundary."""
-    return fd.inner(fd.dot(fd.grad(u), w) + fd.div(w) / 2 * u, v)
+def convection(w: Expr, u: Expr, v: Expr, relative: Expr | None = None) -> Expr:
+    """(w·∇u)·v. The second term vanishes with div w, and makes the work of both a flux through the boundary.
+
+    On a moving mesh, it is the `relative` velocity that carries u from node to node.
+    """
+    return fd.inner(fd.dot(fd.grad(u), w if relative is None else relative) + fd.div(w) / 2 * u, v)
 
 
 def crossing_time(w: Expr, diffusivity: Expr, mesh: fd.MeshGeometry) -> Expr:
@@ -58,7 +61,7 @@ class NavierStokes(Stokes):
     """`Stokes` with inertia and convection: ρ (∂ₜu + u·∇u) − div(2μ ε(u) − p I) = body_force.
 
     Args:
-        mesh, viscosity, bcs, body_force, source: As for `Stokes`.
+        mesh, viscosity, bcs, body_force, source, motion: As for `Stokes`.
         density: ρ, a mass per volume.
         backflow: β in the traction β ρ min(u·n, 0) u, which is added wherever the velocity is not given. With 1/2,
             the pressure that drives an inflow is the total pressure, p + ρ|u|²/2.
@@ -74,10 +77,11 @@ class NavierStokes(Stokes):
         body_force: Data = None,
         source: Data = None,
         backflow: Data = 0.5,
+        motion: Data = None,
     ) -> None:
         if density is None:
             raise TypeError("NavierStokes needs a density. For a flow with no inertia, take Stokes.")
-        super().__init__(mesh, viscosity, bcs, body_force=body_force, source=source, density=density)
+        super().__init__(mesh, viscosity, bcs, body_force=body_force, source=source, density=density, motion=motion)
         self._backflow = self.datum("backflow", backflow, bounds=NON_NEGATIVE)
         is_open = boundary_facets(mesh, ["on_boundary"]) & ~boundary_facets(mesh, [*self._held, *self._developed])
         self._openings = id_of_facets(mesh, is_open)
@@ -90,7 +94,7 @@ class NavierStokes(Stokes):
         if self._developed:
             # A developed flow that enters must pass unchanged, so only its swirl is held back.
             n = fd.FacetNormal(mesh)
-            work = self._backflow * self.density * backflow_work(w, n, u - fd.dot(u, n) * n, v)
+            work = self._backflow * self.density * backflow_work(self._relative(w), n, u - fd.dot(u, n) * n, v)
             self.quasilinear["velocity", "velocity"] += work * self.ds(self._developed)
         self._given["backflow"], self._own_terms = backflow, terms_of(self)
 
@@ -119,20 +123,28 @@ class NavierStokes(Stokes):
         area = area_of(mesh, (cells_per_facet(mesh) == 1) & ~boundary_facets(mesh, mirrors))
         return 4 * volume_of(mesh) / area if area else None
 
+    def _add_mesh_drift(self) -> None:
+        """That is part of the convection."""
+
+    def _relative(self, w: Expr) -> Expr:
+        return w if self.mesh_velocity is None else w - self.mesh_velocity
+
     def _crossing_time(self, w: Expr) -> Expr:
         return crossing_time(w, self.viscosity / self.density, self.mesh)
 
     def _carried(self, w: Expr, u: Expr, v: Expr) -> ufl.Form:
         """The terms that act on each component alike, for a vector u or for one component."""
-        mesh, work = self.mesh, convection(w, u, v) + self._crossing_time(w) * streamline_damping(w, u, v, self.mesh)
+        mesh, relative = self.mesh, self._relative(w)
+        work = convection(w, u, v, relative) + self._crossing_time(relative) * streamline_damping(relative, u, v, mesh)
         if self.source is not None:
             work -= self.source / 2 * fd.inner(u, v)
         form = self.density * work * cell_measure(mesh, 5)
         if self._openings is not None:
-            work = self._backflow * self.density * backflow_work(w, fd.FacetNormal(mesh), u, v)
+            work = self._backflow * self.density * backflow_work(relative, fd.FacetNormal(mesh), u, v)
             form += work * fd.ds(self._openings, domain=mesh, degree=6)
         return form
 
     def _penalty(self, w: Expr) -> Expr:
         """A linear pressure holds only part of div u. In a fast flow on a coarse mesh, the rest grows into eddies."""
+        w = self._relative(w)
         return self.density * self._crossing_time(w) * fd.dot(w, w)

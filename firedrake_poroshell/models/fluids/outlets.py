@@ -6,6 +6,7 @@ row and column each, where a resistance alone would tie every node of the outlet
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import firedrake as fd
 import numpy as np
@@ -15,7 +16,8 @@ from firedrake.petsc import PETSc
 
 from ...compiler import compiling
 from ...geometry.entities import cell_corners
-from ...geometry.names import Where, facet_ids
+from ...geometry.motion.displaced import key_at
+from ...geometry.names import Where, facet_ids, facet_nodes
 from ...internals import owned_cell_nodes, owned_cells, owned_nodes
 from ..core.data import FINITE, NON_NEGATIVE, POSITIVE, Bounds, Data, Expr, is_uniform, uniform_value
 from ..core.descriptions import OUTLETS, PeriodicStart
@@ -134,16 +136,29 @@ class Outlets:
 
         fluid.add_field(OUTLETS, space, multiplier=True)
         fluid.rely_on_shape(fluid.mesh)
+        shape = None
+        if fluid.moving:
+            corners = facet_nodes(fluid.mesh.coordinates.function_space(), [chain.where for chain in chains])
+            shape = partial(key_at, fluid.mesh, corners)
         fluid.tables += [
-            Table("damping", ("velocity", OUTLETS), self._outflows),
+            Table("damping", ("velocity", OUTLETS), self._outflows, shape=shape),
             Table("damping", (OUTLETS, OUTLETS), self._conductances, [1 / r for c in chains for r in c.resistances]),
             Table("storage", (OUTLETS, OUTLETS), self._capacitances, [c for each in chains for c in each.capacitances]),
         ]
         for number, feed in enumerate(feed for chain in chains for feed in chain.feeds):
             nodes = np.flatnonzero(self._numbers == number)
             fluid.nodal_loads.append(NodalLoad(OUTLETS, nodes, -np.ones(len(nodes)), feed))
+        self._swept = [fd.Constant(0.0) for _ in chains] if fluid.moving else []
+        for chain, swept in zip(chains, self._swept, strict=False):
+            nodes = np.flatnonzero(self._numbers == chain.first)
+            fluid.nodal_loads.append(NodalLoad(OUTLETS, nodes, np.ones(len(nodes)), swept))
         if coronary := [str(i + 1) for i, chain in enumerate(chains) if chain.squeeze is not None]:
             fluid.settings["coronary outlets"] = ", ".join(coronary)
+
+    def move_with(self, mesh_velocity: fd.Function) -> None:
+        """The fluid that keeps up with a moving outlet does not enter its circuit."""
+        for chain, swept in zip(self.chains, self._swept, strict=True):
+            swept.assign(self._fluid.tractions[""].flux({"velocity": mesh_velocity}, chain.where))
 
     def _ds(self, chain: Chain) -> fd.Measure:
         return fd.ds(facet_ids(self._fluid.mesh, chain.where), domain=self._fluid.mesh, degree=5)

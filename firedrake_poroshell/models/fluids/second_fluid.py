@@ -9,7 +9,7 @@ import numpy as np
 
 from ...geometry.names import Where
 from ..core.data import Data
-from ..core.descriptions import OUTER, FluidBlocks
+from ..core.descriptions import OUTER, FluidBlocks, Shape
 from ..core.model import Mode, Model
 from ..core.terms import Blocks, Fields, Unprefixed
 from .stokes import Stokes
@@ -31,7 +31,7 @@ class SecondFluid(Model):
     def __init__(self, fluid: Stokes) -> None:
         super().__init__(fluid.mesh)
         self.fluid, self.parameters, self.snapshots = fluid, fluid.parameters, fluid.snapshots
-        for name in ("spaces", "trial", "test", "solution", "rate", "iterates", "settings"):
+        for name in ("spaces", "trial", "test", "solution", "rate", "iterates", "settings", "moving"):
             setattr(self, name, _renamed(getattr(fluid, name)))
         self.multipliers = list(map(_key, fluid.multipliers))
         self.constraints = [replace(constraint, field=_key(constraint.field)) for constraint in fluid.constraints]
@@ -61,6 +61,10 @@ class SecondFluid(Model):
 
     def set_start(self, fields: Mapping[str, fd.Function]) -> None:
         self.fluid.set_start(Unprefixed(fields, OUTER))
+
+    def take_shape(self, shape: Shape) -> None:
+        earlier = [Unprefixed(values, OUTER) for values in shape.earlier]
+        self.fluid.take_shape(Shape(Unprefixed(shape.fields, OUTER), earlier, shape.weights))
 
     def begin_step(self, earlier: Mapping[str, np.ndarray], step: float) -> None:
         self.fluid.begin_step(Unprefixed(earlier, OUTER), step)

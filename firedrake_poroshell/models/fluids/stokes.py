@@ -24,7 +24,16 @@ from ..core.data import (
     sampled_in_time,
     uniform_value,
 )
-from ..core.descriptions import OUTLETS, Convection, FluidBlocks, Inertia, PeriodicStart
+from ..core.descriptions import (
+    MESH_DISPLACEMENT,
+    MESH_VELOCITY,
+    OUTLETS,
+    Convection,
+    FluidBlocks,
+    Inertia,
+    PeriodicStart,
+    Shape,
+)
 from ..core.flow_conditions import Coronary, FlowRate, NoSlip, Pressure, Resistance, Traction, Velocity, Windkessel
 from ..core.model import Constraint, Interpolant, Mode, Model, as_list
 from ..core.pieces import on_each_piece
@@ -35,6 +44,7 @@ from ..core.terms import Blocks
 from ..core.tractions import pressure_traction, require_outside, traction_of
 from .inflow import DevelopedInflow
 from .lone_vertices import cells_at_lone_vertices, gradient_jumps
+from .moving_mesh import FOLLOWS_WALL, WallVelocity, add_moving_mesh
 from .outlets import Chain, Circuit, Outlets, chain_of, values_of
 from .rest import names_rest, with_rest
 from .traction import BoundaryTraction
@@ -57,6 +67,7 @@ class Stokes(Model):
         body_force: A force per volume.
         source: The volume of fluid injected per volume and time.
         density: With one, the fluid has inertia, but still no convection.
+        motion: A displacement of the boundary, in terms of the mesh as given. The domain follows it, and so does `NoSlip`.
 
     Raises:
         ValueError: If a datum is out of its range, or two conditions share a facet.
@@ -78,6 +89,7 @@ class Stokes(Model):
         body_force: Data = None,
         source: Data = None,
         density: Data = None,
+        motion: Data = None,
     ) -> None:
         if not isinstance(mesh, fd.MeshGeometry) or (mesh.ufl_cell(), mesh.geometric_dimension) not in (
             (fd.triangle, 2),
@@ -92,12 +104,18 @@ class Stokes(Model):
         self.density = None if density is None else self.datum("density", density, bounds=POSITIVE)
         self.source = None if source is None else self.datum("source", source)
         self._given = {"viscosity": viscosity, "body_force": body_force, "source": source, "density": density}
+        self._given["motion"] = motion
         self._given_bcs = as_list(bcs, CONDITIONS, type(self).__name__)
         self.bcs = with_rest(mesh, self._given_bcs)
         require_apart(mesh, [c.where for c in self.bcs], "Give each part of the fluid's boundary one condition.")
         self.add_field("pressure", fd.FunctionSpace(mesh, "CG", 1), multiplier=True)
         self.add_field("velocity", fd.VectorFunctionSpace(mesh, "CG", 2))
         self._vector = (mesh.geometric_dimension,)
+        self._motion = None if motion is None else add_moving_mesh(self, motion, self.bcs)
+        self.mesh_velocity = None if self._motion is None else self._motion.velocity
+        rigid, self._walls = [c.where for c in self.bcs if isinstance(c, NoSlip)], None
+        if self._motion is not None and self._motion.given is not None and rigid:
+            self._walls = WallVelocity(self._motion, rigid)
 
         # Degree 4 integrates the divergence exactly on quadratic cells, which conserves mass to rounding.
         is_plain = mesh.ufl_coordinate_element().degree() == 1 and is_uniform(self.viscosity)
@@ -112,6 +130,8 @@ class Stokes(Model):
         if self.density is not None:
             self.settings["fluid inertia"] = True
             self.inertia["velocity", "velocity"] += fd.dot(self.density * u, v) * cell_measure(mesh, 5)
+            if self.mesh_velocity is not None:
+                self._add_mesh_drift()
         if self._law is not None:
             self.settings["shear thinning"] = True
             self._add_thinning(self._law, viscous_work, cell_measure(mesh, 5))
@@ -133,11 +153,24 @@ class Stokes(Model):
         self.tractions = {"": BoundaryTraction(self)}
         self._own_terms = terms_of(self)
 
-    def beside(self, wall: Where) -> "Stokes":
-        """This fluid, or if it has a condition on "rest", a copy in which that leaves out a wall."""
-        if not any(names_rest(self.mesh, condition.where) for condition in self._given_bcs):
+    def _add_mesh_drift(self) -> None:
+        """A rate at a node that moves with w has w·∇u in it, which is no acceleration."""
+        u, v = self.trial["velocity"], self.test["velocity"]
+        form = self._drift(None, u, v)
+        self.quasilinear["velocity", "velocity"] += form
+        self._convection = Convection(form, self._drift, None)
+
+    def _drift(self, _: Expr, u: Expr, v: Expr) -> ufl.Form:
+        return -self.density * fd.inner(fd.dot(fd.grad(u), self.mesh_velocity), v) * cell_measure(self.mesh, 5)
+
+    def beside(self, wall: Where, moving: bool = False) -> "Stokes":
+        """This fluid, or a copy whose mesh is `moving` with a wall, or whose condition on "rest" leaves that out."""
+        if self.moving and not moving:
+            raise ValueError("A fluid that has a motion can only meet the wall of a FluidShell(..., moving=True).")
+        if not moving and not any(names_rest(self.mesh, condition.where) for condition in self._given_bcs):
             return self
-        copy = type(self)(self.mesh, bcs=with_rest(self.mesh, self._given_bcs, [wall]), **self._given)
+        given = self._given | ({"motion": FOLLOWS_WALL} if moving and not self.moving else {})
+        copy = type(self)(self.mesh, bcs=with_rest(self.mesh, self._given_bcs, [wall]), **given)
         copy._original = self
         return copy
 
@@ -146,8 +179,8 @@ class Stokes(Model):
             [id(term.form) for term in terms_of(original)] != [id(term.form) for term in original._own_terms]
         ):
             raise ValueError(
-                "A term was added to a fluid that has a condition on 'rest', but the coupled model holds a copy of "
-                "that fluid. Add the term to model.fluid or model.outer, in the fields of that copy."
+                "A term was added to a fluid that has a condition on 'rest' or a moving wall, but the coupled model "
+                "holds a copy of that fluid. Add the term to model.fluid or model.outer, in the fields of that copy."
             )
         return self, ""
 
@@ -205,7 +238,7 @@ class Stokes(Model):
             inlet = self._inlet(condition)
             self.constraints += [Constraint("velocity", cap.nodes, None, inlet, True, cap.normal) for cap in inlet.caps]
         else:
-            self.constraints.append(Constraint("velocity", nodes))
+            self.constraints.append(Constraint("velocity", nodes, None, self._walls))
 
     def _add_traction(self, traction: Expr, where: Where) -> None:
         self.loads["velocity"] += fd.dot(traction, self.test["velocity"]) * self.ds(where)
@@ -228,12 +261,26 @@ class Stokes(Model):
         mirrors = [other.where for other in self.bcs if isinstance(other, Symmetry)]
         is_unsteady = condition.profile == "womersley" and self.density is not None
         diffusivity = self.viscosity / self.density if is_unsteady else None
-        self._inlets[repr(where)] = inlet = DevelopedInflow(self, condition, inflow, mirrors, diffusivity)
+        self._inlets[repr(where)] = inlet = DevelopedInflow(
+            self, condition, inflow, mirrors, diffusivity, self.mesh_velocity
+        )
         return inlet
 
     def begin_step(self, earlier: Mapping[str, np.ndarray], step: float) -> None:
+        velocity = earlier.get("velocity")
+        if velocity is not None and self._motion is not None:
+            velocity = velocity - self._motion.velocity.dat.data_ro.ravel()
         for inlet in self._inlets.values():
-            inlet.begin_step(earlier.get("velocity"), step)
+            inlet.begin_step(velocity, step)
+
+    def take_shape(self, shape: Shape) -> None:
+        assert self._motion is not None
+        velocity = self._motion.velocity.dat.data_wo
+        velocity[:] = shape.fields[MESH_VELOCITY].reshape(velocity.shape) if shape.fields else 0
+        if self._walls is not None:
+            self._walls.sweep.take(shape, MESH_DISPLACEMENT)
+        if self._outlets is not None:
+            self._outlets.move_with(self._motion.velocity)
 
     def own_blocks(self) -> FluidBlocks:
         p, q = self.trial["pressure"], self.test["pressure"]

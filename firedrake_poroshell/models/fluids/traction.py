@@ -14,13 +14,14 @@ import ufl
 from firedrake.petsc import PETSc
 
 from ...compiler import compiling
-from ...geometry.names import Where, boundary_facets, facet_ids, id_of_facets
+from ...geometry.motion.displaced import displaced, key_at, shape_key
+from ...geometry.names import Where, boundary_facets, facet_ids, facet_nodes, id_of_facets
 from ...geometry.submeshes import boundary_part, on_part
 from ...internals import owned_nodes
 from ...parallel import anywhere
 from ...preconditioners.core.arrays import multiply
 from ..core.data import Expr
-from ..core.descriptions import Assembler
+from ..core.descriptions import MESH_VELOCITY, Assembler
 from ..core.flow_conditions import FlowRate, NoSlip, Velocity
 from ..core.supports import Symmetry
 from ..core.terms import Fields
@@ -51,7 +52,16 @@ class BoundaryTraction:
         self._wall_mesh, self.has_walls = None if rigid else wetted_mesh, bool(self._walls)
         self._known_ids: dict[tuple | None, tuple[int, ...]] = {}
         self._areas: dict[int, np.ndarray] = {}
-        self._weights: dict[tuple, tuple[np.ndarray, np.ndarray]] = {}
+        self._weights: dict[tuple, tuple[int | None, np.ndarray, np.ndarray]] = {}
+        self._corners: dict[tuple[int, ...], np.ndarray] = {}
+        self._open_parts: dict[tuple[int, ...], int | None] = {}
+        self._shape: int | None = None
+
+    def _follow_shape(self) -> None:
+        """Forget what was measured on another shape of a moving mesh."""
+        if self._shape != (shape := shape_key(self.mesh)):
+            self._areas, self._shape = {}, shape
+            vars(self).pop("_wall_normals", None)
 
     def _places(self, *kinds: type) -> list[Where]:
         return [condition.where for condition in self._fluid.bcs if any(isinstance(condition, k) for k in kinds)]
@@ -145,6 +155,7 @@ class BoundaryTraction:
         return _unit(normals)
 
     def shear(self, fields: Fields, forces: np.ndarray, assemble: Assembler) -> np.ndarray:
+        self._follow_shape()
         walls, normals = self._groups["walls"], self._wall_normals
         areas, viscous = self._area(walls), self._stress_moments(fields, "walls", assemble)
         traction = _per(viscous, areas) + (areas > 0) * self._correction(fields, forces, assemble)
@@ -154,7 +165,8 @@ class BoundaryTraction:
         if self._wall_mesh is None:
             if self._groups["walls"] is None:
                 raise ValueError("The fluid's walls all lie inside its mesh, but only its boundary has a shear stress.")
-            self._wall_mesh = boundary_part(self.mesh, self._groups["walls"])
+            with displaced(self.mesh, None):
+                self._wall_mesh = boundary_part(self.mesh, self._groups["walls"])
         return on_part(self._wall_mesh, self.mesh, values, name)
 
     def _ids(self, where: Where) -> tuple[int, ...]:
@@ -166,16 +178,25 @@ class BoundaryTraction:
             self._known_ids[key] = facet_ids(self.mesh, where)
         return self._known_ids[key]
 
+    def _shape_at(self, ids: tuple[int, ...]) -> int | None:
+        """Most openings of a moving mesh stay where they are."""
+        if shape_key(self.mesh) is None:
+            return None
+        if ids not in self._corners:
+            self._corners[ids] = facet_nodes(self.mesh.coordinates.function_space(), ids)
+        return key_at(self.mesh, self._corners[ids])
+
     def _integral(self, field: fd.Function, where: Where) -> np.ndarray:
         """That of a scalar, or of a vector's normal part, and the sum of its weights. Scripts ask in every step."""
-        if (key := (field.ufl_shape, self._ids(where))) not in self._weights:
+        key = field.ufl_shape, self._ids(where)
+        if (shape := self._shape_at(key[1])) != self._weights.get(key, (False,))[0]:
             test = fd.TestFunction(field.function_space())
             # The normal, in the kernel of any `Pressure`.
             integrand = fd.dot(pressure_traction(fd.Constant(-1), self.mesh), test) if field.ufl_shape else test
             with compiling():
                 weights = fd.assemble(integrand * self._ds(key[1])).dat.data_ro.ravel()
-            self._weights[key] = np.flatnonzero(weights), weights[weights != 0]
-        places, weights = self._weights[key]
+            self._weights[key] = shape, np.flatnonzero(weights), weights[weights != 0]
+        _, places, weights = self._weights[key]
         return np.asarray(
             self.mesh.comm.allreduce(np.array([weights @ field.dat.data_ro.ravel()[places], weights.sum()]))
         )
@@ -183,7 +204,14 @@ class BoundaryTraction:
     def flux(self, fields: Fields, where: Where) -> float:
         return float(self._integral(fields["velocity"], where)[0])
 
+    def swept(self, fields: Fields, where: Where) -> float:
+        if (ids := self._ids(where)) not in self._open_parts:
+            self._open_parts[ids] = id_of_facets(self.mesh, boundary_facets(self.mesh, [ids]) & ~self.closed_facets)
+        group = self._open_parts[ids]
+        return 0.0 if group is None else self.flux({"velocity": fields[MESH_VELOCITY]}, group)
+
     def force(self, fields: Fields, forces: np.ndarray, assemble: Assembler, where: Where) -> np.ndarray:
+        self._follow_shape()
         require_outside(self.mesh, where)
         held_part = id_of_facets(self.mesh, boundary_facets(self.mesh, [where]) & self._facets["held"])
         computed = self._moments(self._stress_on(fields), facet_ids(self.mesh, where), assemble)

@@ -24,6 +24,8 @@ from ..porous.pore_layer import NORMAL_FLUX, TANGENTIAL_FLUX
 from ..shells.shell import Shell
 from .thin_cells import ThinCells
 
+ROOM = "vertex_volume"
+
 
 class Current:
     """The flow of one free fluid. A solver fills in its Functions.
@@ -33,7 +35,8 @@ class Current:
         side: The face of the wall that it wets, "inner" or "outer".
         carrying: The `steered` velocity, less what a small `potential` drives to balance the volume of each vertex.
         wetted: The set of the facets on the wall.
-        unwetted: That of the rest of the boundary.
+        unwetted: That of the rest of the boundary, but for any rigid wall that moves.
+        room: The name of the field of the vertices' volumes, if the mesh moves.
     """
 
     def __init__(self, fluid: Stokes, side: str, prefix: str, wall: "fd.FunctionSpace | None", where: Where) -> None:
@@ -42,13 +45,17 @@ class Current:
         self.space, self._wall = fd.FunctionSpace(self.mesh, "CG", 1), wall
         self.velocity, self.potential = fd.Function(fluid.spaces["velocity"]), fd.Function(self.space)
         self.thin_cells = ThinCells(self.space)
-        self.steered = self.thin_cells.steered(self.velocity)
+        relative = self.velocity if fluid.mesh_velocity is None else self.velocity - fluid.mesh_velocity
+        self.steered = self.thin_cells.steered(relative)
         self.carrying = self.steered - self.thin_cells.correction(self.potential)
-        self.outflow = fd.dot(self.velocity, fd.FacetNormal(self.mesh))
+        self.outflow = fd.dot(relative, fd.FacetNormal(self.mesh))
         self.injection = None if fluid.source is None else fd.div(self.velocity)
         self.dx = cell_measure(self.mesh, 3)
         self.wetted = boundary_facets(self.mesh, [] if wall is None else [where])
         self.unwetted = boundary_facets(self.mesh, ["on_boundary"]) & ~self.wetted
+        self.room = prefix + ROOM if fluid.moving else None
+        if fluid.moving:
+            self.unwetted &= ~boundary_facets(self.mesh, [c.where for c in fluid.bcs if isinstance(c, NoSlip)])
 
     def over(self, facets: np.ndarray, integrand: Expr) -> ufl.Form | None:
         """An integral over a set of facets, or None if that is empty."""
@@ -111,6 +118,8 @@ class Medium:
                 "A Solute needs a Stokes, a NavierStokes, a FluidShell, a BiotShell or another Solute, or a state of "
                 f"one of these, but got a {type(flow).__name__}."
             )
+        if flow.moving and self.frozen is not None:
+            raise ValueError("A moving domain cannot be frozen. Give the Solute the flow's model, not its state.")
         wall = flow.wall if isinstance(flow, FluidShell) else flow
         self.pores = wall if isinstance(wall, BiotShell) else None
         self.shell: Shell | None = None if isinstance(flow, Stokes) else flow.shell

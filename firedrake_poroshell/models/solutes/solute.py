@@ -125,6 +125,8 @@ class Solute(Extension):
             if side not in diffusivities:
                 raise ValueError(f"diffusivity has no value for the {side} fluid.")
             self._add_carried(field, current.space)
+            if current.room is not None and current.room not in self.spaces:
+                self._add_carried(current.room, current.space)
             self.rely_on_shape(mesh)
             spread = self._datum(f"{prefix}diffusivity", diffusivities[side], mesh, POSITIVE)
             made = self._datum(f"{prefix}source", sources[side], mesh) if side in sources else None

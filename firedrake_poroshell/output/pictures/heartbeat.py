@@ -65,17 +65,19 @@ class HeartbeatPicture:
         """
         peak, last = max(self._peaks.values(), key=lambda peak: peak[0])[1], self._last
         mesh, wall = (field.function_space().mesh() for field in (peak.velocity, peak.wall_shear_stress))
-        nodes, velocity = (gathered(mesh, values_at(field, NODES)) for field in (mesh.coordinates, peak.velocity))
+        nodes, velocity = (gathered(mesh, values_at(field, NODES)) for field in (peak.positions(mesh), peak.velocity))
         radius, centre = radius_and_centre(mesh, self._inlet)
         divisions = int(np.clip((6e4 / wall.comm.allreduce(owned_cells(wall))) ** 0.5, 1, 6))
-        skin = triangles(wall.coordinates, divisions)
+        skin = triangles(peak.positions(wall), divisions)
         walls = [("Wall shear stress at the peak", skin, peak.wall_shear_stress, 1 / self._pascal, "inferno", "Pa")]
         if "tawss" in last:
             walls.append(("Its time average", skin, last.tawss, 1 / self._pascal, "inferno", "Pa"))
             walls.append(("Oscillatory shear index", skin, last.osi, 1, "YlGnBu", ""))
         if "displacement" in peak:
-            moved = skin + 10 * triangles(peak.displacement, divisions)
-            walls.append(("Wall motion, drawn × 10", moved, peak.displacement, 1e6 / self._metre, "viridis", "µm"))
+            title, moved = "Wall motion", skin
+            if not peak.model.moving:
+                title, moved = "Wall motion, drawn × 10", skin + 10 * triangles(peak.displacement, divisions)
+            walls.append((title, moved, peak.displacement, 1e6 / self._metre, "viridis", "µm"))
         sizes = [factor * np.linalg.norm(triangles(f, divisions).mean(axis=1), axis=1) for _, _, f, factor, *_ in walls]
         with errors_on_all_ranks(mesh.comm):
             if mesh.comm.rank > 0:

@@ -23,12 +23,12 @@ def plot_vessel(state: State, path: str | PathLike[str]) -> None:
     """
     mesh, wall = (state[name].function_space().mesh() for name in ("velocity", "pore_pressure_modes"))
     centre = np.full((1, 3), 0.25)
-    points, velocity = (gathered(mesh, values_at(f, centre)[:, 0]) for f in (mesh.coordinates, state.velocity))
-    skin, modes = triangles(wall.coordinates, 1), triangles(state.pore_pressure_modes, 1).mean(axis=1)
+    points, velocity = (gathered(mesh, values_at(f, centre)[:, 0]) for f in (state.positions(mesh), state.velocity))
+    skin, modes = triangles(state.positions(wall), 1), triangles(state.pore_pressure_modes, 1).mean(axis=1)
     figure = Figure(figsize=(12, 9), layout="constrained")
     flow, motion, stress = (figure.add_subplot(2, 2, i, projection="3d", computed_zorder=False) for i in (1, 2, 3))
     plot_shell(state, "displacement", axes=motion, cmap="magma")
-    plot_shell(state, "von_mises", axes=stress, magnify=0)
+    plot_shell(state, "von_mises", axes=stress, magnify=float(bool(state.model.moving)))
     with errors_on_all_ranks(mesh.comm):
         if mesh.comm.rank > 0:
             return

@@ -33,6 +33,9 @@ from .recipe import Preconditioning
 class Preset:
     """Making one completes the options.
 
+    Args:
+        moves: Whether the matrix changes with a moving domain, so that factors should outlast it.
+
     Attributes:
         is_own: Whether the preconditioner is that of the `preconditioning`.
         mat_type: That in which to form the matrix, or None if products with it will do.
@@ -44,13 +47,14 @@ class Preset:
         spaces: Mapping[str, fd.FunctionSpace],
         options: SolverOptions,
         preconditioning: Preconditioning,
+        moves: bool = False,
     ) -> None:
         self.options, self.preconditioning, self._fields = options, preconditioning, list(spaces)
         self._is_symmetric, fields = not residual.links(spaces, spaces), self._fields
         self._may_factorise = options.preset is None and not options.has_any("(pc|mat|strip)_.*|ksp_type")
-        preset = options.preset or self._default()
+        preset, self._moves = options.preset or self._default(), moves
         is_drifting = residual.is_frozen or (residual.energy is not None and bool({*residual.velocities} & {*spaces}))
-        self._suggest(preset, is_drifting=is_drifting and not self._is_symmetric)
+        self._suggest(preset, is_drifting=moves or (is_drifting and not self._is_symmetric))
         if preset == "uzawa" and not preconditioning.has_surrogate:
             raise ValueError(
                 "The preset 'uzawa' is for fluids, shells and contact. For a porous solid, take 'iterative'."
@@ -117,7 +121,9 @@ class Preset:
             self.krylov.reset()
 
     def factors_pay(self, solves: int) -> bool:
-        return self._is_symmetric and solves * UNKNOWNS_A_SOLVE > self.preconditioning.volume_unknowns
+        return (
+            self._is_symmetric and not self._moves and solves * UNKNOWNS_A_SOLVE > self.preconditioning.volume_unknowns
+        )
 
     def turn_direct(self) -> bool:
         """Let factors take the place of a default "iterative" in the same KSP, if they fit. Says whether they do."""
@@ -128,7 +134,8 @@ class Preset:
         options.values = {
             key: value for key, value in options.values.items() if key not in self.preconditioning.options
         }
-        options.suggest(DIRECT if self._is_symmetric else REUSED_FACTORS | {"pc_type": "lu"})
+        symmetric = REUSED_FACTORS if self._moves else DIRECT
+        options.suggest(symmetric if self._is_symmetric else REUSED_FACTORS | {"pc_type": "lu"})
         krylov.ksp.setType(options.values["ksp_type"])
         options.preset, self.mat_type, self.is_own, self._may_factorise = "direct", "aij", False, False
         self._describe()

@@ -8,7 +8,6 @@ from ...algebra.krylov.options import SolverOptions
 from ...algebra.residual import Residual
 from ..transport.advection import Past
 from ..transport.transport import Transport
-from .projection.scheme import Projection
 from .schemes import BDF2, BackwardEuler, Outcome, Scheme, TimeLevel, bdf2_rule
 
 
@@ -16,8 +15,9 @@ class Carrying(Scheme):
     """The solutes take steps of second order under "bdf2" and "projection", and else those of backward Euler."""
 
     def __init__(self, make_scheme: Any, residual: Residual, options: SolverOptions) -> None:
-        self.transport, self._is_second_order = Transport(residual, options), make_scheme in (BDF2, Projection)
+        self.transport = Transport(residual, options)
         self._flow: Scheme | None = make_scheme(residual, options) if residual.model.balanced else None
+        self._is_second_order = make_scheme is BDF2 if self._flow is None else self._flow.order == 2
         if self._flow is not None:
             self.depth, self.linear, self.krylov = self._flow.depth, self._flow.linear, self._flow.krylov
         elif make_scheme in (BackwardEuler, BDF2):

@@ -14,6 +14,7 @@ from ...algebra.constraints import FieldConstraints
 from ...algebra.krylov.options import SolverOptions
 from ...algebra.krylov.solver import KrylovSolver
 from ...algebra.residual import Point, Residual, Step
+from ...models.core.descriptions import Shape
 from ...models.core.residual import Label
 from ...parallel import anywhere
 from ...warning_classes import SchemeWarning, WarnOnce
@@ -39,6 +40,7 @@ class TimeLevel:
         rates: Those of the displacements, if the model has inertia.
         load: That on the velocity, if the scheme needs it.
         lagged: What the scheme has left for the next step: a force on the velocity, and the fields of a wall's tangent.
+        anchor: The fields of the shape of a moving domain on which the scheme keeps its matrices.
     """
 
     time: float
@@ -48,6 +50,7 @@ class TimeLevel:
     version: int = -1
     load: Vector = field(default_factory=dict)
     lagged: Vector = field(default_factory=dict)
+    anchor: Vector = field(default_factory=dict)
 
     def unknowns(self, displacements: Collection[str]) -> Vector:
         """Those of an implicit step: the displacements' rates, and the other fields' values."""
@@ -75,6 +78,7 @@ class Outcome:
     """That of a contact solve."""
     load: Vector = field(default_factory=dict)
     lagged: Vector = field(default_factory=dict)
+    anchor: Vector = field(default_factory=dict)
 
 
 def bdf2_rule(history: list[TimeLevel], step: float) -> tuple[list[tuple[float, TimeLevel]], float, float] | None:
@@ -148,13 +152,17 @@ class Scheme:
         krylov: The one that takes the user's options.
     """
 
-    depth = 1
+    depth, order = 1, 1
     linear: Any
     krylov: KrylovSolver
 
     def advance(self, history: list[TimeLevel], step: float) -> Outcome:
         """One step from `history`, which ends with the newest level. The model's data are those of the new time."""
         raise NotImplementedError
+
+    def move(self, residual: Residual, shape: Shape, history: list[TimeLevel], step: float) -> None:
+        """Take the shape of a moving domain on which to solve the next step."""
+        residual.move(shape)
 
     def error(self) -> float:
         """The share by which the displacement is off, beyond the error of the time derivative."""
@@ -226,6 +234,8 @@ class BackwardEuler(Scheme):
 
 class BDF2(BackwardEuler):
     """Second order and L-stable, with steps of any length. It takes backward Euler's at the start and at impacts."""
+
+    order = 2
 
     def __init__(self, residual: Residual, options: SolverOptions) -> None:
         super().__init__(residual, options)

@@ -18,17 +18,19 @@ from ..base import Solver
 from ..clock import check_period, check_sampling, lend_clock
 from ..contact.in_time import Obstructed
 from ..diagnostics import Diagnostics
+from ..motion.domain import MovingDomain
 from ..prestress import Prestress
 from ..state import State
 from ..subproblem import Subproblem
 from .carrying import Carrying
 from .cycles import CycleRecord, Cycles
 from .fixed_stress import FixedStress
+from .moving import Moving
 from .periodicity import period_ends
 from .projection.scheme import Projection
 from .schemes import BDF2, BackwardEuler, Outcome, Scheme, TimeLevel
 from .splitting import Splitting
-from .start import start_of
+from .start import Start, start_of
 
 SCHEMES: dict[str, Callable[..., Any]] = {
     "backward_euler": BackwardEuler,
@@ -114,8 +116,10 @@ class TimeStepper(Solver):
         self._waveforms = lend_clock(model, self.time)
         self._data = Watch([datum.expression for datum in model.data], model.comm, self.time)
         self._cycles = None if period is None else Cycles(self._residual, self.time, period, self._data)
-        make_scheme = partial(Carrying, make_scheme) if model.carried else make_scheme
         self._options = SolverOptions(solver_parameters, options_prefix, appctx)
+        self._domain = MovingDomain(self._residual, self._options) if model.moving else None
+        make_scheme = make_scheme if self._domain is None else partial(Moving, make_scheme, self._domain)
+        make_scheme = partial(Carrying, make_scheme) if model.carried else make_scheme
         self._scheme: Scheme = make_scheme(self._residual, self._options)
         self._linear, self._krylov = self._scheme.linear, self._scheme.krylov
         self._prestress = Prestress(self._residual, self.time)
@@ -130,16 +134,31 @@ class TimeStepper(Solver):
             self._diagnostics.warn("period", check_period(model, self._period))
         self._begin()
 
-    def _begin(self) -> None:
-        start, self._relaxation_time, self.compliance = start_of(
-            self._residual, self._prestress, self.time, *self._given_start, self._period, self._options
+    def _start(self) -> Start:
+        find = partial(
+            start_of, self._residual, self._prestress, self.time, *self._given_start, self._period, self._options
         )
+        if self._domain is None:
+            return find()
+        starts: list[Start] = []
+
+        def values() -> Vector:
+            starts.append(find())
+            return starts[-1].outcome.values
+
+        with self._residual.placement.at():
+            settled = self._domain.steady(values, self._prestress.flow)
+        return starts[-1]._replace(outcome=replace(starts[-1].outcome, values=settled))
+
+    def _begin(self) -> None:
+        start, self._relaxation_time, self.compliance = self._start()
         self._data.settle()
         self._history = []
         if self._cycles is not None:
             self._cycles.begin(float(self.time))
         if isinstance(self._scheme, Carrying):
-            start.amounts = self._scheme.transport.amounts(start.values)
+            with self._residual.placement.at():
+                start.amounts = self._scheme.transport.amounts(start.values)
         self._accept(float(self.time), start)
 
     @property
@@ -173,6 +192,8 @@ class TimeStepper(Solver):
         """Go back to an earlier `memory`, for instance to try a step again with another length."""
         (*earlier, newest), self._is_restored = memory.history, True
         self._set_time(newest.time)
+        if self._domain is not None:
+            self._residual.move(self._domain.shape_of(newest.values))
         reactions = memory.reactions
         if set(self._residual.velocities[:1]) - reactions.keys():
             reactions = self._residual.reactions(Point(newest.values), self._residual.load()) | reactions
@@ -182,11 +203,12 @@ class TimeStepper(Solver):
         self._history, self.steps = [replace(level, version=-1) for level in earlier], memory.steps
         amounts = only(newest.content, self.model.carried)
         outcome = Outcome(newest.values, reactions, memory.iterations, newest.rates, amounts)
-        self._accept(newest.time, replace(outcome, load=newest.load, lagged=newest.lagged))
+        self._accept(newest.time, replace(outcome, load=newest.load, lagged=newest.lagged, anchor=newest.anchor))
         if newest.content:
             self._history[-1] = replace(newest, version=-1)
         if self._scheme_name == "projection" and not self._history[-1].load:
-            self._history[-1].load = only(self._residual.load(), self._residual.velocities)
+            with self._residual.placement.at():
+                self._history[-1].load = only(self._residual.load(), self._residual.velocities)
 
     def _step_length(self) -> float:
         step = float(self.dt)
@@ -207,7 +229,14 @@ class TimeStepper(Solver):
     def _accept(self, time: float, outcome: Outcome) -> None:
         content = self._residual.content(outcome.values) | outcome.amounts
         level = TimeLevel(
-            time, outcome.values, content, outcome.rates, self._residual.version, outcome.load, outcome.lagged
+            time,
+            outcome.values,
+            content,
+            outcome.rates,
+            self._residual.version,
+            outcome.load,
+            outcome.lagged,
+            outcome.anchor,
         )
         self._history = [*self._history, level][-self._scheme.depth :]
         self._reactions = outcome.reactions
@@ -246,7 +275,8 @@ class TimeStepper(Solver):
                 self._begin()
             self._set_time(end)
             self._check_step()
-            outcome = self._scheme.advance(self._history, step)
+            with (placement := self._residual.placement).at(placement.assembled):
+                outcome = self._scheme.advance(self._history, step)
         except BaseException:
             # A failed step changes nothing, so that the user can mend the cause and carry on.
             self.time.assign(self._history[-1].time)

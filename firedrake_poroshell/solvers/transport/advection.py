@@ -10,6 +10,7 @@ from mpi4py import MPI
 from ...algebra.blocks import Vector
 from ...algebra.cached_forms import CachedForm, fill
 from ...algebra.matrices import product, transposed
+from ...geometry.names import boundary_facets
 from ...geometry.orientation import pieces
 from ...internals import local_cell_nodes, local_nodes, owned_nodes
 from ...models.coupled.interface import MULTIPLIER
@@ -80,7 +81,7 @@ class WallAdvection:
 class FluidAdvection:
     """One free fluid's part.
 
-    Its mesh stands still. The volume that a moving wall adds is spread over the vertices, to a depth of the order of
+    If its mesh stands still, the volume that a moving wall adds is spread over the vertices, to a depth of the order of
     the vessel's radius, so that the layer at the wall moves with the wall.
 
     Attributes:
@@ -94,14 +95,14 @@ class FluidAdvection:
     def __init__(self, current: Current, wall: WallAdvection | None, make_solver: Callable[[], ScalarProblem]) -> None:
         self.current, self.wall, self._make_solver, self.comm = current, wall, make_solver, current.mesh.comm
         c, v, dx = fd.TrialFunction(current.space), fd.TestFunction(current.space), current.dx
-        laplacian = fd.assemble(fd.dot(fd.grad(c), fd.grad(v)) * dx).petscmat
+        laplacian = fd.assemble(form := fd.dot(fd.grad(c), fd.grad(v)) * dx).petscmat
         self.edges, self._laplacian = Edges(laplacian), Edges.entries(laplacian)
         self.volumes = current.volumes
         index, self.piece_count = pieces(current.mesh)
         piece = np.zeros(local_nodes(current.space), dtype=int)
         piece[local_cell_nodes(current.space)] = index.dat.data_ro_with_halos[:, None]
         self.piece = piece[: self.edges.count]
-        area = self.comm.allreduce(current.moments(current.wetted | current.unwetted).sum())
+        area = self.comm.allreduce(current.moments(boundary_facets(current.mesh, ["on_boundary"])).sum())
         self.depth = 2 * self.comm.allreduce(self.volumes.sum()) / area
         supply = fd.dot(current.steered, fd.grad(v)) + (0 if current.injection is None else current.injection * v)
         self._supply = CachedForm(supply * dx)
@@ -111,8 +112,9 @@ class FluidAdvection:
         self._spreading: ScalarProblem | None = None
         if current.thin_cells.has_any:
             self._find_depth()
-            laplacian = fd.assemble(fd.dot(current.thin_cells.correction(c), fd.grad(v)) * dx).petscmat
+            laplacian = fd.assemble(form := fd.dot(current.thin_cells.correction(c), fd.grad(v)) * dx).petscmat
         self._potentials.set_matrix(laplacian, ~self._first_of_each_piece())
+        self._moving = None if current.room is None else (CachedForm(v * dx), CachedForm(form))
 
     def _screened_solver(self, is_free: np.ndarray) -> ScalarProblem:
         solver = self._make_solver()
@@ -150,20 +152,41 @@ class FluidAdvection:
     def update(self, flow: Vector, content: Vector, past: Past | None) -> None:
         current, wall = self.current, self.wall
         fill({current.field: current.velocity}, flow)
-        self.room = self.volumes + (0 if wall is None else self._spread(wall.swept(current.prefix, content)))
+        if self._moving is not None:
+            self._follow_mesh(*self._moving)
+        is_spread = wall is not None and self._moving is None
+        self.room = self.volumes + (self._spread(wall.swept(current.prefix, content)) if wall and is_spread else 0)
         self.outflow = 0 * self.volumes if self._outflow is None else present(self._outflow).copy()
         self.seepage, surplus = 0 * self.volumes, present(self._supply) - self.outflow
         if wall is not None:
             self.seepage, self.sweeping = self.from_wall(wall.seepage(current.side)), np.zeros(wall.count)
-            if past is not None:
+            if past is not None and is_spread:
                 now, before = (wall.swept(current.prefix, held) for held in (content, past.content))
                 self.sweeping = (now - before) / past.step
             surplus -= self.seepage + self._spread(self.sweeping)
+        if current.room is not None and past is not None:
+            surplus = self._with_growth(surplus, past.content[current.room], past.step)
         imbalance, openings = self.piece_sums(surplus), self.piece_sums(np.abs(self.outflow))
         weights = np.where(openings > np.abs(imbalance) / 2, np.abs(self.outflow), self.volumes)
         self.extra = imbalance * weights / self.piece_sums(weights)
         self._potential = self._potentials.solve(surplus - self.extra, 0 * surplus)
         self.restore(flow)
+
+    def _follow_mesh(self, volumes: CachedForm, laplacian: CachedForm) -> None:
+        self.volumes = present(volumes).copy()
+        if laplacian.refresh():
+            self._potentials.set_matrix(laplacian.value.copy(), ~self._first_of_each_piece())
+
+    def _with_growth(self, surplus: np.ndarray, before: np.ndarray, step: float) -> np.ndarray:
+        """The surplus that is left when the vertices have grown.
+
+        The mesh only samples its wall, and was placed before the step. So the room is scaled to the volume that the
+        flow has brought. Under a given motion, the little that is missing can leave through any openings instead.
+        """
+        gained = step * self.piece_sums(surplus - (self.volumes - before) / step)
+        is_scaled = (self.wall is not None) | (step * self.piece_sums(np.abs(self.outflow)) <= np.abs(gained) / 2)
+        self.room = self.volumes * (1 + is_scaled * gained / self.piece_sums(self.volumes))
+        return np.asarray(surplus - (self.room - before) / step)
 
     def restore(self, flow: Vector) -> None:
         """Another solver of the same model may have written to the Functions since."""

@@ -12,6 +12,7 @@ from ...algebra.blocks import Vector
 from ...geometry.names import Where, boundary_facets
 from ...geometry.nearest import evaluate
 from ...models.core.data import Expr
+from ...models.core.descriptions import MESH_VELOCITY
 from ...models.core.fluid_places import fluid_places
 from ...models.core.model import Model
 from ...models.core.tractions import require_outside
@@ -70,16 +71,20 @@ class SoluteResults:
         for prefix, at in fluid_places(self.solute.medium.flow.tractions, where, outer).items():
             fluid, mesh = self.solute.fluids[prefix], self.solute.fluids[prefix].current.mesh
             require_outside(mesh, at)
-            outflow = fd.dot(self.fields[fluid.current.field], fd.FacetNormal(mesh))
-            places.append((fluid, boundary_facets(mesh, [at]), outflow))
+            places.append((fluid, boundary_facets(mesh, [at]), self._outflow(fluid)))
         return places
+
+    def _outflow(self, fluid: InFluid) -> Expr:
+        current, velocity = fluid.current, self.fields[fluid.current.field]
+        if current.room is not None:
+            velocity = velocity - self.fields[current.prefix + MESH_VELOCITY]
+        return fd.dot(velocity, fd.FacetNormal(current.mesh))
 
     def _openings(self, fluid: InFluid) -> np.ndarray:
         return np.asarray(fluid.passing & ~self.solute.medium.flow.tractions[fluid.current.prefix].closed_facets)
 
     def _advected_in(self, fluid: InFluid) -> np.ndarray:
-        outflow = fd.dot(self.fields[fluid.current.field], fd.FacetNormal(fluid.current.mesh))
-        return fluid.current.moments(self._openings(fluid), outflow * self.fields[fluid.name])
+        return fluid.current.moments(self._openings(fluid), self._outflow(fluid) * self.fields[fluid.name])
 
     def advected(self) -> Vector:
         return {fluid.name: self._advected_in(fluid) for fluid in self.solute.fluids.values()}
@@ -105,7 +110,7 @@ class SoluteResults:
             shares = np.where(given > 0, _shares(current.moments(facets & fluid.given), given), _shares(*speeds))
             total += self._sum(shares * self.reactions.get(fluid.name, 0))
             if (name := self.solute.flux_fields.get(current.side)) in self.reactions:
-                shares = _shares(current.moments(facets & current.wetted), current.wetted_areas)
+                shares = _shares(current.moments(facets & current.wetted), current.moments(current.wetted))
                 total += self._sum(multiply(current.trace, shares) * self.reactions[name])
         return total
 

@@ -212,7 +212,7 @@ class Species:
             lost = advection.from_wall(entering[face]) if entering else 0 * c
             leaving[fluid.name] += advection.extra * c - lost
             self.gains[fluid.name] = np.array([fluid.source, -lost, -fluid.leak * c])
-            if entering and past is not None:
+            if entering and past is not None and advection.current.room is None:
                 result.reactions[self.solute.flux_fields[face]] = entering[face] + self._swept(fluid, c, past)
         return result
 

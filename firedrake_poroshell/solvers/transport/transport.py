@@ -91,7 +91,11 @@ class Transport:
         for wall in (species.wall for species in self._species if species.wall):
             wall.make_room()
         amounts = {r.name: r.room * values[r.name] for species in self._species for r in species.regions}
-        return amounts | {cake.name: 0 * values[cake.name] for cake in self._cakes}
+        return amounts | {cake.name: 0 * values[cake.name] for cake in self._cakes} | self._rooms()
+
+    def _rooms(self) -> Vector:
+        """The vertices' volumes, on meshes that move."""
+        return {each.current.room: each.room for each in self._advections.values() if each.current.room is not None}
 
     def solve(
         self, flow: Callable[[], tuple[Vector, Vector]], pasts: Sequence[Past] = ()
@@ -147,7 +151,7 @@ class Transport:
         # In a run, the flow and the layers take some steps to form.
         if not pasts or self._solves in (1, 3) or self._solves % 20 == 10:
             self._check(result.values)
-        return result.values, result.reactions, result.content
+        return result.values | self._rooms(), result.reactions, result.content | self._rooms()
 
     def _forget_marks(self) -> None:
         for species in self._species:

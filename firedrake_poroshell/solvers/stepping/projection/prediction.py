@@ -18,12 +18,21 @@ from ....models.core.residual import Label
 from ....preconditioners.core.arrays import multiply
 from ...presets.coarse_spaces import linear_interpolation
 from .components import ILU, ComponentSolver, scalar_times
+from .drift import MovingDivergence
 from .fluid import FluidNodes, VelocityBlocks
 
 KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 60, "ksp_max_it": 600}
 SPREAD = 0.3
 """The share of the penalty on div u that the scalar preconditioner takes for a viscosity."""
 ASSEMBLY, FACTORS, SOLVE = (PETSc.Log.Event(f"Projection{name}") for name in ("Assemble", "Factor", "Momentum"))
+
+
+@compiling()
+def _divergence(velocities: fd.FunctionSpace, space: fd.FunctionSpace) -> PETSc.Mat:
+    whole = fd.assemble(fd.interpolate(fd.div(fd.TrialFunction(velocities)), space)).petscmat
+    pruned = without_zeros(whole)
+    whole.destroy()
+    return pruned
 
 
 class Convection:
@@ -36,7 +45,7 @@ class Convection:
         terms, self._dimension, mesh = nodes.inertia.convection, nodes.dimension, nodes.space.mesh()
         self._scalar: ElementMatrices | None = None
         self._penalty: ElementMatrices | None = None
-        self.penalty_weight = 0
+        self.penalty_weight, self._moving = 0, None
         if terms is None or not residual.leave_out(terms.form):
             return
         self._scalar = ElementMatrices(
@@ -47,16 +56,16 @@ class Convection:
             space, self.penalty_weight = fd.FunctionSpace(mesh, "DG", 1, variant="equispaced"), terms.penalty(advecting)
             product = fd.TrialFunction(space) * fd.TestFunction(space)
             self._penalty = ElementMatrices(self.penalty_weight * product * cell_measure(mesh, 5))
-            with compiling():
-                divergence = fd.assemble(fd.interpolate(fd.div(fd.TrialFunction(nodes.space)), space)).petscmat
-            self._divergence = without_zeros(divergence)
-            divergence.destroy()
+            self._moving = MovingDivergence(nodes.space, space) if residual.model.moving else None
+            self._divergence = _divergence(nodes.space, space) if self._moving is None else self._moving.value
 
     @property
     def scalar(self) -> PETSc.Mat | None:
         return None if self._scalar is None else self._scalar.value
 
     def refresh(self) -> bool:
+        if self._moving is not None:
+            self._moving.refresh()
         return any([form.refresh() for form in (self._scalar, self._penalty) if form is not None])
 
     def penalty(self, velocity: np.ndarray) -> np.ndarray | float:

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,6 +52,8 @@ class Projection(Scheme):
     Options with no further prefix are those of the velocity's Krylov method.
     """
 
+    order = 2
+
     def __init__(self, residual: Residual, options: SolverOptions) -> None:
         self.residual, self._nodes, self.depth = residual, FluidNodes(residual.model), 2 + residual.is_frozen
         if options.preset == "uzawa":
@@ -71,14 +73,12 @@ class Projection(Scheme):
     def advance(self, history: list[TimeLevel], step: float) -> Outcome:
         residual, moving, now = self.residual, self.residual.model.displacements, history[-1]
         length, (levels, step, ahead) = step, bdf2_guess(history, step, residual)
-        if self._version != residual.version:
-            self._blocks, self._version = VelocityBlocks(residual, self._nodes), residual.version
-        self._correction.set_up(self._blocks, step, now.lagged if now.lagged.keys() & moving else now.values)
+        self._set_up(step, now.lagged if now.lagged.keys() & moving else now.values)
         constraints, operator = self._correction.constraints, residual.jacobian(step, Label.SYMMETRIC)
-        loads, prescribed, rule = posed_step(residual, levels, step, constraints)
+        loads, prescribed, self._rule = posed_step(residual, levels, step, constraints)
         if self._correction.wall is not None:
-            self._correction.wall.begin_step(history, length, rule)
-        self._correction.require_balance(loads, operator, prescribed)
+            self._correction.wall.begin_step(history, length, self._rule)
+        self._begin(loads, operator, prescribed, ahead)
 
         # Extrapolated pressures would make the scheme unstable.
         w = only(zeros(residual.model.spaces) | now.unknowns(moving), constraints)
@@ -98,12 +98,24 @@ class Projection(Scheme):
             lagged[VELOCITY] = self._nodes.spread(self._nodes.is_wetted) * self._blocks.momentum(last.off_wall) / step
 
         with REACTIONS:
-            point = rule.point(last.w)
+            point = self._rule.point(last.w)
             reactions = residual.reactions(point._replace(values=point.values | last.felt), loads[0])
             reactions[VELOCITY] += self._prediction.convection.forces(last.felt[VELOCITY])
         collect(self._nodes.comm)
         rates, load = only(last.w, moving), only(loads[0], [VELOCITY])
         return Outcome(point.values, reactions, self._iterations, rates, load=load, lagged=lagged)
+
+    def _set_up(self, step: float, origin: Vector) -> None:
+        if self._version != self.residual.version:
+            self._blocks, self._version = VelocityBlocks(self.residual, self._nodes), self.residual.version
+        self._correction.set_up(self._blocks, step, origin)
+
+    def _begin(self, loads: list[Vector], operator: BlockMatrix, prescribed: Vector, ahead: float) -> None:
+        self._correction.require_balance(loads, operator, prescribed)
+
+    def _less_drift(self, load: Vector, w: Vector, rows: Collection[str] | None = None) -> Vector:
+        """The load, less any forces in some unknowns that the matrices leave out. Only the `rows` need be right."""
+        return load
 
     def _passes(
         self, w: Vector, load: Vector, operator: BlockMatrix, step: float, rise: np.ndarray | None, lagged: Lagged
@@ -157,11 +169,11 @@ class Projection(Scheme):
         pushed = others.times(w, [VELOCITY])[VELOCITY]
         forces = (np.abs(load[VELOCITY]) + np.abs(pushed)) / nodes.spread(self._blocks.masses)
         self._noise = max(self._noise, NOISE * step * self._size(nodes.off_wall.free_part(forces)))
-        force = load[VELOCITY] - pushed - prediction.forces(w[VELOCITY])
+        force = self._less_drift(load, w, [VELOCITY])[VELOCITY] - pushed - prediction.forces(w[VELOCITY])
         traction = nodes.off_wall.free_part(nodes.spread(nodes.is_open) * (force if rise is None else rise))
         predicted = w | {VELOCITY: w[VELOCITY] + self._predict(force - traction, w[VELOCITY])}
 
-        unbalanced = weighted_sum((1, load), (-1, others @ predicted))
+        unbalanced = weighted_sum((1, self._less_drift(load, predicted)), (-1, others @ predicted))
         if nodes.has_wall:
             unbalanced[VELOCITY] -= prediction.forces(predicted[VELOCITY]) + lagged
         change, projected = self._correction.solve(unbalanced, traction, predicted)

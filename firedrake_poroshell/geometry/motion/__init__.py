@@ -1,0 +1,1 @@
+"""Meshes in another shape than the one that the user gave."""
