@@ -44,6 +44,7 @@ class MeshMotion(Protocol):
         mirrors: The mesh slides within these, which come with their normals.
         on_wall: Takes the wall's displacement to the mesh's owned nodes.
         loose: The set of the facets of those openings whose rims move with the wall.
+        joints: Where it meets another fluid's mesh. Those facets must follow their rim alone, as the other's do.
         taken: The shape that the model's data were last given.
     """
 
@@ -53,6 +54,7 @@ class MeshMotion(Protocol):
     wall: Where | None
     on_wall: Callable[[np.ndarray], np.ndarray] | None
     loose: np.ndarray
+    joints: list[Where]
     taken: Shape | None
 
 
@@ -197,6 +199,7 @@ class FluidTraction(Protocol):
     has_walls: bool
     mesh: fd.MeshGeometry
     wetted: Where | None
+    joints: list[Where]
 
     @property
     def is_enclosed(self) -> bool:

@@ -124,3 +124,10 @@ class NoSlip:
     """A rigid wall at rest, on the boundary `where`."""
 
     where: Where
+
+
+@dataclass
+class Joint:
+    """A `FluidShell` puts this on the facets `where` one of its fluids flows on into the other."""
+
+    where: Where

@@ -17,7 +17,7 @@ def fluid_places(tractions: Mapping[str, FluidTraction], where: Where, outer: bo
     inside, outside = found_in([tractions[""].mesh, second.mesh], where)
     places: dict[str, Where] = {"": inside} if inside else {}
     if outside and second.wetted is not None:
-        facets = select(second.mesh, 2, outside) & ~select(second.mesh, 2, second.wetted)
+        facets = select(second.mesh, 2, outside) & ~select(second.mesh, 2, [second.wetted, *second.joints])
         if (group := id_of_facets(second.mesh, facets)) is not None:
             places[OUTER] = group
     return places

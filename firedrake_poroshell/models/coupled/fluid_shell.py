@@ -29,6 +29,7 @@ from ..shells.shell import Shell
 from .faceted_interface import FACET_DISPLACEMENT, FacetedInterface
 from .following import add_following
 from .interface import MULTIPLIER, FluidAndWall, WettedFace, slip_friction
+from .joint import add_joint, gap_between
 from .moving_wall import CurvedInterface, MovingWall
 from .normal_stress import NORMAL_STRESS, weighted
 from .plug_flow import plug_flow
@@ -57,6 +58,7 @@ class FluidShell(FluidAndWall):
         outer: A second fluid, on the wall's outer face. Its fields are "outer_velocity" and "outer_pressure". The two
             fluids' meshes are subdomains of one mesh.
         moving: Whether the fluids' domains follow the wall. Points and `where` still refer to the meshes as given.
+            Two fluids are then joined wherever they meet with no wall and no condition, as they do round a leaflet.
 
     Raises:
         ValueError: If a datum is out of its range, or the wall is not on the fluid's mesh, or has a fluid's condition.
@@ -85,13 +87,15 @@ class FluidShell(FluidAndWall):
             )
         if wall.surface.volume is not fluid.mesh:
             raise ValueError("The wall must be made with Midsurface.from_boundary on the fluid's own mesh.")
-        fluid = fluid.beside(wall.surface.where, moving)
+        facets = () if outer is None else far_side(wall.mesh, outer.mesh)
+        gap = gap_between(fluid, outer, wall.surface.where) if moving and outer is not None else None
+        fluid = fluid.beside(wall.surface.where, moving, gap and gap[0])
         wetted = {"inner": (fluid, wall.surface.where)}
         if outer is not None:
-            outer = outer.beside(facets := far_side(wall.mesh, outer.mesh), moving)
+            outer = outer.beside(facets, moving, gap and far_side(gap[1], outer.mesh))
             wetted["outer"] = outer, facets
         for beside, where in wetted.values():
-            places = [where, *(condition.where for condition in beside.bcs)]
+            places = [where, *beside.joints, *(condition.where for condition in beside.bcs)]
             require_apart(beside.mesh, places, "The wall cannot have a condition of the fluid as well.")
         # With no flux through the wall, a constant on each facet would be more than the velocity can determine.
         element = wall.scalar_element if isinstance(wall, BiotShell) else fd.FiniteElement("CG", fd.triangle, 1)
@@ -118,6 +122,8 @@ class FluidShell(FluidAndWall):
         self.dx = self.sides[0].face.measure
         for side in self.sides:
             self._add_side(side)
+        if gap is not None:
+            add_joint(self, gap[1], None if self.is_porous else self.surface.where)
 
     def _face(self, name: str, fluid: Stokes) -> WettedFace:
         degree, outward = max(self.wall.dx.metadata()["quadrature_degree"], 0 if self.is_porous else 5), FACES[name][1]
@@ -192,7 +198,7 @@ class FluidShell(FluidAndWall):
         return combine((self._wall_factor, wall))
 
     def own_blocks(self) -> list[Description]:
-        prefixes = {side.face.prefix: side.where for side in self.sides}
+        prefixes = {side.face.prefix: [side.where, *side.fluid.joints] for side in self.sides}
         return [InterfaceBlocks(p + MULTIPLIER, {f"{p}velocity": at}, self.is_porous) for p, at in prefixes.items()]
 
     def check_model(self, covered: Sequence[Where] = ()) -> list[str]:

@@ -1,7 +1,7 @@
 """A wall's surface in the shape that a solve is made on, and the terms that follow from that shape alone.
 
 The shape has a displacement u* of the wall that is known before the solve, so the interface's terms stay linear. A
-pressure p on it acts on the area vector a(u*) + a′(u*) (u − u*). Without the second part, a thin wall would be unstable.
+pressure acts on the area vector a(u*) + a′(u*) (u − u*). Without the second part, a thin wall would be unstable.
 """
 
 from collections.abc import Sequence
@@ -121,8 +121,9 @@ class MovingWall(Model):
                 function = resampled(function, space)
             return np.column_stack([multiply(trace, part.copy(), transpose=True) for part in function.dat.data_ro.T])
 
-        moving.wall, moving.on_wall = where, on_wall
-        places = [condition.where for condition in fluid.bcs]
+        moving.wall, moving.on_wall, moving.joints = where, on_wall, fluid.joints
+        moving.loose |= boundary_facets(mesh, fluid.joints)
+        places = [*fluid.joints, *(condition.where for condition in fluid.bcs)]
         openings = [boundary_facets(mesh, [c.where]) for c in fluid.bcs if not isinstance(c, NoSlip | Symmetry)]
         for facets in [*openings, (cells_per_facet(mesh) == 1) & ~boundary_facets(mesh, [where, *places])]:
             nodes = nodes_on(fluid.spaces["velocity"], closure(mesh, facets, 2))

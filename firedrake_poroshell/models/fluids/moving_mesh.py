@@ -57,6 +57,7 @@ class MovingMesh:
     wall: Where | None = None
     on_wall: Callable[[np.ndarray], np.ndarray] | None = None
     loose: np.ndarray = field(init=False)
+    joints: list[Where] = field(default_factory=list)
     taken: Shape | None = None
 
     def __post_init__(self) -> None:

@@ -34,7 +34,7 @@ from ..core.descriptions import (
     PeriodicStart,
     Shape,
 )
-from ..core.flow_conditions import Coronary, FlowRate, NoSlip, Pressure, Resistance, Traction, Velocity, Windkessel
+from ..core.flow_conditions import Coronary, FlowRate, Joint, NoSlip, Pressure, Resistance, Traction, Velocity, Windkessel
 from ..core.model import Constraint, Interpolant, Mode, Model, as_list
 from ..core.pieces import on_each_piece
 from ..core.residual import terms_of
@@ -67,7 +67,7 @@ class Stokes(Model):
         body_force: A force per volume.
         source: The volume of fluid injected per volume and time.
         density: With one, the fluid has inertia, but still no convection.
-        motion: A displacement of the boundary, in terms of the mesh as given. The domain follows it, and so does `NoSlip`.
+        motion: A displacement of the boundary, in terms of the mesh as given. The domain and `NoSlip` follow it.
 
     Raises:
         ValueError: If a datum is out of its range, or two conditions share a facet.
@@ -105,7 +105,8 @@ class Stokes(Model):
         self.source = None if source is None else self.datum("source", source)
         self._given = {"viscosity": viscosity, "body_force": body_force, "source": source, "density": density}
         self._given["motion"] = motion
-        self._given_bcs = as_list(bcs, CONDITIONS, type(self).__name__)
+        self.joints = [c.where for c in bcs if isinstance(c, Joint)] if isinstance(bcs, list) else []
+        self._given_bcs = as_list([c for c in bcs if not isinstance(c, Joint)] if self.joints else bcs, CONDITIONS, type(self).__name__)
         self.bcs = with_rest(mesh, self._given_bcs)
         require_apart(mesh, [c.where for c in self.bcs], "Give each part of the fluid's boundary one condition.")
         self.add_field("pressure", fd.FunctionSpace(mesh, "CG", 1), multiplier=True)
@@ -163,14 +164,15 @@ class Stokes(Model):
     def _drift(self, _: Expr, u: Expr, v: Expr) -> ufl.Form:
         return -self.density * fd.inner(fd.dot(fd.grad(u), self.mesh_velocity), v) * cell_measure(self.mesh, 5)
 
-    def beside(self, wall: Where, moving: bool = False) -> "Stokes":
+    def beside(self, wall: Where, moving: bool = False, joint: Where | None = None) -> "Stokes":
         """This fluid, or a copy whose mesh is `moving` with a wall, or whose condition on "rest" leaves that out."""
         if self.moving and not moving:
             raise ValueError("A fluid that has a motion can only meet the wall of a FluidShell(..., moving=True).")
         if not moving and not any(names_rest(self.mesh, condition.where) for condition in self._given_bcs):
             return self
         given = self._given | ({"motion": FOLLOWS_WALL} if moving and not self.moving else {})
-        copy = type(self)(self.mesh, bcs=with_rest(self.mesh, self._given_bcs, [wall]), **given)
+        bcs = with_rest(self.mesh, self._given_bcs, [wall]) + ([] if joint is None else [Joint(joint)])
+        copy = type(self)(self.mesh, bcs=bcs, **given)
         copy._original = self
         return copy
 
@@ -327,7 +329,7 @@ class Stokes(Model):
         ]
 
     def _forgotten_faces(self, covered: Sequence[Where]) -> list[str]:
-        forgotten = groups_left_out(self.mesh, [*covered, *(condition.where for condition in self.bcs)])
+        forgotten = groups_left_out(self.mesh, [*covered, *self.joints, *(condition.where for condition in self.bcs)])
         if not forgotten:
             return []
         return [

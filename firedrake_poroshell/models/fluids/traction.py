@@ -32,6 +32,7 @@ from .rest import rest_among
 class Fluid(Protocol):
     mesh: fd.MeshGeometry
     bcs: list
+    joints: list[Where]
     spaces: dict[str, fd.FunctionSpace]
 
     def viscous_stress(self, u: Expr) -> Expr: ...
@@ -47,7 +48,7 @@ class BoundaryTraction:
 
     def __init__(self, fluid: Fluid, wetted: Where | None = None, wetted_mesh: fd.MeshGeometry | None = None) -> None:
         self._fluid, self.mesh, self._normal = fluid, fluid.mesh, fd.FacetNormal(fluid.mesh)
-        self.wetted, rigid = wetted, self._places(NoSlip)
+        self.wetted, self.joints, rigid = wetted, fluid.joints, self._places(NoSlip)
         self._walls: list[Where] = rigid if wetted is None else [*rigid, wetted]
         self._wall_mesh, self.has_walls = None if rigid else wetted_mesh, bool(self._walls)
         self._known_ids: dict[tuple | None, tuple[int, ...]] = {}
@@ -86,7 +87,8 @@ class BoundaryTraction:
 
     @property
     def is_enclosed(self) -> bool:
-        return not anywhere(self.mesh.comm, (boundary_facets(self.mesh, ["on_boundary"]) & ~self._facets["held"]).any())
+        closed = self._facets["held"] | boundary_facets(self.mesh, self.joints)
+        return not anywhere(self.mesh.comm, (boundary_facets(self.mesh, ["on_boundary"]) & ~closed).any())
 
     @property
     def closed_facets(self) -> np.ndarray:

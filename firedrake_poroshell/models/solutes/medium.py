@@ -120,6 +120,8 @@ class Medium:
             )
         if flow.moving and self.frozen is not None:
             raise ValueError("A moving domain cannot be frozen. Give the Solute the flow's model, not its state.")
+        if isinstance(flow, FluidShell) and flow.fluid.joints:
+            raise ValueError("A Solute cannot yet cross between two fluids that are joined beyond their wall.")
         wall = flow.wall if isinstance(flow, FluidShell) else flow
         self.pores = wall if isinstance(wall, BiotShell) else None
         self.shell: Shell | None = None if isinstance(flow, Stokes) else flow.shell

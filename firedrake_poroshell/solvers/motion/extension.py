@@ -1,8 +1,8 @@
 """Extends the displacement of a fluid's boundary to its mesh.
 
 The displacement d has the least ∫ |∇d|²/2 + b(J), where J = det(I + ∇d). The barrier b vanishes unless a cell has lost
-half of its volume, so most runs take one solve with factors that never change. A harmonic d reproduces every affine map,
-and so scales a boundary layer with its vessel. The result depends on the boundary alone, so a periodic run cannot drift.
+half of its volume, so most runs take one solve with factors that never change. A harmonic d reproduces every affine
+map, and so scales a boundary layer with its vessel. It depends on the boundary alone, so a periodic run cannot drift.
 """
 
 from collections.abc import Callable
@@ -27,7 +27,7 @@ from ...compiler import compiling
 from ...geometry.entities import cell_corners, cells_per_facet, closure, nodes_on, scalar_element
 from ...geometry.motion.displaced import displaced
 from ...geometry.motion.jacobians import determinants, sample_points, tangents
-from ...geometry.names import boundary_facets, facet_nodes, id_of_facets
+from ...geometry.names import boundary_facets, facet_ids, facet_nodes, id_of_facets
 from ...geometry.nearest import diameter
 from ...geometry.quadrature import cell_measure, custom_scheme
 from ...mesh_files.contents import format_point
@@ -97,6 +97,10 @@ class MeshExtension:
         if (loose := id_of_facets(mesh, moving.loose)) is not None:
             slopes = [(fd.Identity(len(n)) - fd.outer(n, n)) * fd.dot(n, fd.grad(a)) for a in (u, v)]
             form += fd.Constant(FLATNESS * self._size) * fd.dot(*slopes) * fd.ds(loose, domain=twin, degree=4)
+        if moving.joints:
+            slopes = [fd.grad(a) * (fd.Identity(len(n)) - fd.outer(n, n)) for a in (u, v)]
+            ds = fd.ds(facet_ids(mesh, moving.joints), domain=twin, degree=4)
+            form += fd.Constant(FLATNESS * self._size) * fd.inner(*slopes) * ds
         self._laplacian = without_zeros(fd.assemble(form, mat_type="aij").petscmat)
         is_direct = options.preset == "direct" or options.chosen.get("pc_type") == "cholesky"
         options.suggest(DIRECT if is_direct or (space.dim() <= DIRECT_UP_TO and not options.preset) else MULTIGRID)

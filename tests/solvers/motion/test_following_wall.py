@@ -126,7 +126,7 @@ def test_the_pressure_acts_on_the_present_surface(tmp_path, order):
     outlet = ps.Pressure("outlet", stiffness / 2 + 40, developed=True)
     model = vessel(mesh, 1.0, porous=False, kind=ps.Stokes, outlet=outlet, bcs=ends, pressure=-40.0)
     state = ps.StaticSolver(model).solve()
-    assert state.probe("displacement", (1, 0, 0.6))[0] == pytest.approx(1.0, rel=0.01)
+    assert volume(state) == pytest.approx(np.pi * 2**2 * 1.2, rel=0.003)
     drop = state.mean_pressure("inlet") - state.mean_pressure("outlet")
     assert drop == pytest.approx(8 * VISCOSITY * 1.2 / (np.pi * 2**4), rel=0.08 if order == 1 else 0.01)
     assert state.flux("outlet") == pytest.approx(1.0, rel=1e-8)

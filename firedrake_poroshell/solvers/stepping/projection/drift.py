@@ -77,7 +77,7 @@ class Drift:
 
 
 class MovingDivergence:
-    """The matrix that takes a velocity to its divergence at the nodes of a discontinuous space, on the present shape."""
+    """The matrix from a velocity to its divergence at the nodes of a discontinuous space, on the present shape."""
 
     def __init__(self, velocities: fd.FunctionSpace, space: fd.FunctionSpace) -> None:
         self._mesh, size, self._shape = space.mesh(), velocities.block_size, list[int | None]()
