@@ -109,7 +109,7 @@ def leaflet_model(t, fineness=1):
     y, walls = fd.SpatialCoordinate(before)[1], [ps.NoSlip([3, 4]), ps.Symmetry([5, 6], (0, 0, 1))]
     speed = (1.5 - 0.5 * fd.cos(np.pi * t)) * (1 - fd.cos(np.pi * fd.min_value(t, 1))) / 2
     inner = ps.NavierStokes(before, 0.005, [ps.Velocity(1, (6 * y * (1 - y) * speed, 0, 0)), *walls], density=1)
-    outer = ps.NavierStokes(behind, 0.005, [ps.Pressure(2, 0, developed=True), *walls], density=1)
+    outer = ps.NavierStokes(behind, 0.005, [ps.Pressure(2, 0), *walls], density=1)
     wall = beam(before, lambda x, y, z: (x > 1 - 1e-9) & (y < 0.5 + 1e-9), 4550, lambda x, y, z: y < 1e-9, 0.1)
     return ps.FluidShell(inner, wall, outer=outer, moving=True)
 

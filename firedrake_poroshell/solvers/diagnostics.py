@@ -28,7 +28,8 @@ class Diagnostics:
         if self._residual.version > self._version:
             self._check_model()
         if model.displacements and "motion" not in warn.topics:
-            warn("motion", model.gathered("check_motion", state[model.displacements[0]])[:1], LinearRangeWarning)
+            found = model.gathered("check_motion", state[model.displacements[0]])[:1]
+            warn("motion", ["".join([text, *model.gathered("motion_advice")]) for text in found], LinearRangeWarning)
         if not warn.topics & {"motion", "buckling"}:
             warn("buckling", self._buckling.check(state.vectors, shell), LinearRangeWarning)
         if model.energy is not None and "shape" not in warn.topics:

@@ -21,7 +21,7 @@ STRAIN, ROTATION, VOLUME_CHANGE = 0.1, 0.3, 0.2
 """Beyond each of these, the terms that a linear model leaves out reach about a tenth of those that it keeps."""
 BEYOND = "The displacement is beyond the linear range: "
 ADVICE = " The model is linear, so the result is not to be trusted. Look at the units of the loads and the moduli."
-MOVING = " If the motion is meant, let the domain follow it with FluidShell(..., moving=True): docs/moving-domains.md."
+MOVING = " If the motion is meant, let the fluid follow it: FluidShell(..., moving=True), in docs/moving-domains.md."
 
 
 @cache
@@ -83,6 +83,4 @@ def moved_domain(displacement: fd.Function, wall: Midsurface, volume: float) -> 
     change = comm.allreduce(np.vdot(_on_edges(displacement)[1].reshape(3, -1, 3).mean(axis=0), areas)) / 2
     if (share := abs(change) / volume) <= VOLUME_CHANGE:
         return []
-    return [
-        f"{BEYOND}the wall changes the fluid's volume by {share:.0%}, but the fluid's domain is fixed.{ADVICE}{MOVING}"
-    ]
+    return [f"{BEYOND}the wall changes the fluid's volume by {share:.0%}, but the fluid's domain is fixed.{ADVICE}"]

@@ -17,7 +17,7 @@ from ...geometry.submeshes import same_points
 from ..core.boundary_data import require_apart
 from ..core.data import NON_NEGATIVE, Data, Expr, as_expression, inputs_of, moved_to
 from ..core.descriptions import OUTER, Description, InterfaceBlocks
-from ..core.linear_range import moved_domain
+from ..core.linear_range import MOVING, moved_domain
 from ..core.supports import Clamped, SimplySupported
 from ..core.terms import Fields, Linear, combine
 from ..fluids.second_fluid import SecondFluid
@@ -211,6 +211,9 @@ class FluidShell(FluidAndWall):
 
     def check_motion(self, displacement: fd.Function) -> list[str]:
         return [] if self.moving else moved_domain(displacement, self.surface, self._volume)
+
+    def motion_advice(self) -> list[str]:
+        return [] if self.moving else [MOVING]
 
     def set_pressure(self, fields: Mapping[str, fd.Function], pressure: Data) -> None:
         super().set_pressure(fields, pressure)

@@ -24,6 +24,7 @@ STEADY = 1e-9
 ROUNDING = 1e-6
 """A miss below this that no longer falls is the error of the solves."""
 MOST_SOLVES, MOST_RETREATS, MIXED = 60, 8, 8
+ADVICE = "The wall may have closed the gap there, or the mesh is too coarse for the motion."
 
 
 class MovingDomain:
@@ -136,6 +137,3 @@ class MovingDomain:
             return self.settle(solve_on, last, {})
         except TangledMesh as error:
             raise TangledMesh(f"{error}. {ADVICE}") from None
-
-
-ADVICE = "The wall may have closed the gap there, or the mesh is too coarse for the motion."

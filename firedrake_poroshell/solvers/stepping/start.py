@@ -44,8 +44,12 @@ def start_of(
     velocity: Data,
     period: float | None,
     options: SolverOptions,
+    earlier: Vector | None = None,
 ) -> Start:
-    """Under a given pressure; or else near the periodic state of the outlets; or else prestressed, or unloaded."""
+    """Under a given pressure; or else near the periodic state of the outlets; or else prestressed, or unloaded.
+
+    A nonlinear shell's load steps begin at any `earlier` start.
+    """
     model, rest, moving = residual.model, zeros(residual.model.spaces), _initial_flow(residual, velocity)
     fluid, set_start = model.blocks_of(FluidBlocks), partial(model.gathered, "set_start")
     is_periodic = period is not None and fluid is not None and bool(fluid.outlets)
@@ -57,7 +61,7 @@ def start_of(
         raise ValueError(
             f"A {type(getattr(model, 'base', model)).__name__} holds no fluid, so it takes no initial_pressure."
         )
-    elastic, compliance, guess = None, 0.0, prestress.flow
+    elastic, compliance, guess = None, 0.0, earlier or prestress.flow
     if model.displacements:
         elastic = equations_for(
             residual, model.displacements, SolverOptions(options.preset, f"{options.prefix}elastic_")

@@ -143,7 +143,7 @@ class TimeStepper(Solver):
         starts: list[Start] = []
 
         def values() -> Vector:
-            starts.append(find())
+            starts.append(find(starts[-1].outcome.values if starts else None))
             return starts[-1].outcome.values
 
         with self._residual.placement.at():
