@@ -42,7 +42,7 @@ def quarter_tube(length, across):
 def tube(alpha, fineness=1):
     """The radius is a = √(1 + 2αt), with ν = 1. The flow starts from rest, and has forgotten that by the end."""
     last = {-10: 0.3, -1: 0.5, 0.5: 2.0, 1.5: 400.0}[alpha]
-    length, t = 40 * max(last, 1), fd.Constant(0.0)
+    length, t = 8 * max(last, 1) * (5 if alpha > 0 else 1), fd.Constant(0.0)
     mesh = quarter_tube(length, round(fineness * (8 if alpha in (-10, 1.5) else 4)))
     x, y, _ = fd.SpatialCoordinate(mesh)
     mirrors = [ps.Symmetry(name, normal) for name, normal in zip(("x", "y", "closed"), np.eye(3), strict=True)]
@@ -54,7 +54,9 @@ def tube(alpha, fineness=1):
         state = stepper.step()
     place = length / 4
     mean = -2 * alpha * place / last**2
-    shear = np.mean([state.probe("wall_shear_stress", (np.cos(a), np.sin(a), place))[2] for a in np.arange(8) / 5 + 0.1])
+    shear = np.mean(
+        [state.probe("wall_shear_stress", (np.cos(a), np.sin(a), place))[2] for a in np.arange(8) / 5 + 0.1]
+    )
     return state.probe("velocity", (0, 0, place))[2] / mean, shear / (4 * mean / last)
 
 
@@ -101,16 +103,16 @@ def channel(fineness=1, scheme="bdf2"):
 
 def leaflet_model(t, fineness=1):
     """The fluids before and behind the leaflet are joined above it."""
-    xs = np.r_[graded(0, 1, 7 * fineness, 1.6, 0.25)[:-1], graded(1, 3, 14 * fineness, 0.3, 1.5)]
-    xs = np.r_[xs, graded(3, 8, 9 * fineness, 0.45, 1.5)[1:]]
-    ys = np.r_[graded(0, 0.5, 8 * fineness, 0.7, 0.4)[:-1], graded(0.5, 1, 7 * fineness, 0.35, 0.6)]
-    mesh = slab(xs, ys, 0.1)
+    xs = np.r_[graded(0, 1, 8 * fineness, 2.0, 0.02)[:-1], graded(1, 1.5, 7 * fineness, 0.02, 1.8)]
+    xs = np.r_[xs, graded(1.5, 8, 18 * fineness, 0.35, 2.2)[1:]]
+    ys = np.r_[graded(0, 0.5, 10 * fineness, 0.9, 0.02)[:-1], graded(0.5, 1, 9 * fineness, 0.02, 0.7)]
+    mesh = slab(xs, ys, 0.02)
     before, behind = ps.subdomain(mesh, lambda x, y, z: x < 1 + 1e-9), ps.subdomain(mesh, lambda x, y, z: x > 1 - 1e-9)
     y, walls = fd.SpatialCoordinate(before)[1], [ps.NoSlip([3, 4]), ps.Symmetry([5, 6], (0, 0, 1))]
     speed = (1.5 - 0.5 * fd.cos(np.pi * t)) * (1 - fd.cos(np.pi * fd.min_value(t, 1))) / 2
     inner = ps.NavierStokes(before, 0.005, [ps.Velocity(1, (6 * y * (1 - y) * speed, 0, 0)), *walls], density=1)
     outer = ps.NavierStokes(behind, 0.005, [ps.Pressure(2, 0), *walls], density=1)
-    wall = beam(before, lambda x, y, z: (x > 1 - 1e-9) & (y < 0.5 + 1e-9), 4550, lambda x, y, z: y < 1e-9, 0.1)
+    wall = beam(before, lambda x, y, z: (x > 1 - 1e-9) & (y < 0.5 + 1e-9), 4550, lambda x, y, z: y < 1e-9, 0.02)
     return ps.FluidShell(inner, wall, outer=outer, moving=True)
 
 
@@ -118,7 +120,7 @@ def leaflet(fineness=1):
     t, steps = fd.Constant(0.0), round(25 * fineness)
     stepper = ps.TimeStepper(leaflet_model(t, fineness), 1 / steps, t, scheme="bdf2")
     stepper.run(8.0)
-    x, y, _ = np.transpose([stepper.step().probe("displacement", (1, 0.5, 0.05)) for _ in range(2 * steps)])
+    x, y, _ = np.transpose([stepper.step().probe("displacement", (1, 0.5, 0.01)) for _ in range(2 * steps)])
     return dict(zip(LEAFLET, [x.min(), x.max(), y.max(), y.min()], strict=True))
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from contact_shell import diamond
 from firedrake.petsc import PETSc
-from tubes import pressures, tube_file, vessel
+from tubes import flat_tube, pressures, tube_file, vessel
 
 import firedrake_poroshell as ps
 from firedrake_poroshell.meshing import vessel_meshes, write_fibres
@@ -225,6 +225,14 @@ def test_preconditioners():
     rows = {"primal_rows": [0, 1], "first_rows": [2], "second_rows": [3]}
     run("preconditioners.md", slice(1, None), PETSc=PETSc, matrix=matrix, mass=mass, x=x, b=b, **rows)
     assert x.array == pytest.approx([1, 2, 3, 4], rel=1e-4)
+
+
+def test_moving_domains(tmp_path):
+    names = run("moving-domains.md", mesh=ps.read_mesh(flat_tube(tmp_path, 0.7, 3.0)))
+    # The outlet's pressure swells the wall by p R²/(E e), less what its clamps and its inertia take.
+    swelling = 20 * names["swollen"].flux("outlet") * (1 - 0.3**2) / 500
+    assert names["swollen"].probe("mesh_displacement", (1, 0, 1.5))[0] == pytest.approx(swelling, rel=0.3)
+    assert names["emptied"].flux(2) == pytest.approx(0.5, rel=1e-3)
 
 
 def test_every_page_with_code_is_run_here():

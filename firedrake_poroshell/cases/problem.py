@@ -84,8 +84,6 @@ class Problem:
             return fluids["fluid"]
         with at("wall"):
             shell = self._wall(self.domain.surface, wall)
-            if not fluids and wall.moving:
-                raise Fault(("moving",), "This is for a fluid's domain, and the case has no fluid.")
             if not fluids:
                 return shell
             return FluidShell(fluids["fluid"], shell, wall.slip, fluids.get("outer_fluid"), moving=wall.moving)

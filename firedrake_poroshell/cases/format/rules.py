@@ -102,6 +102,7 @@ def _fluid(case: Description, fluid: Fluid) -> None:
 def _wall(case: Description, wall: Wall) -> None:
     _needs(case.fluid, "to say where the fluid wets the wall", wall, "face")
     _only_if(case.fluid and wall.pores, "a [fluid] and pores", wall, "slip")
+    _only_if(case.fluid, "a [fluid]", wall, "moving")
     _fit_layers(wall, wall, "material")
     for number, material in enumerate(listed(wall.material)):
         with at("material", *[number] * isinstance(wall.material, list)):

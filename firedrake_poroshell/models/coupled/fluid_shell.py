@@ -123,7 +123,7 @@ class FluidShell(FluidAndWall):
         for side in self.sides:
             self._add_side(side)
         if gap is not None:
-            add_joint(self, gap[1], None if self.is_porous else self.surface.where)
+            add_joint(self, *gap)
 
     def _face(self, name: str, fluid: Stokes) -> WettedFace:
         degree, outward = max(self.wall.dx.metadata()["quadrature_degree"], 0 if self.is_porous else 5), FACES[name][1]

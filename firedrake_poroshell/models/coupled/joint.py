@@ -12,6 +12,7 @@ from ...geometry.submeshes import boundary_part, same_nodes
 from ..core.descriptions import OUTER
 from ..core.model import Constraint, Model
 from ..fluids.stokes import Stokes
+from .interface import GRIP
 
 JOINT = "joint_traction"
 
@@ -24,8 +25,8 @@ def gap_between(inner: Stokes, outer: Stokes, wall: Where) -> tuple[int, fd.Mesh
     return None if group is None else (group, boundary_part(mesh, group))
 
 
-def add_joint(model: Model, gap: fd.MeshGeometry, gripped: Where | None) -> None:
-    """`gripped` is the inner fluid's place on a dry wall, which ties the two fluids already."""
+def add_joint(model: Model, where: int, gap: fd.MeshGeometry) -> None:
+    """On the edge of a dry wall, the outer fluid is held through the inner one. A second grip would lock the wall."""
     if all(traction.is_enclosed for traction in model.tractions.values()):
         raise ValueError("Two fluids that are joined need an opening between them, to fix their pressure. Give one.")
     model.add_field(JOINT, space := fd.VectorFunctionSpace(gap, "CG", 2), multiplier=True)
@@ -34,6 +35,8 @@ def add_joint(model: Model, gap: fd.MeshGeometry, gripped: Where | None) -> None
         dx = fd.Measure("dx", gap, intersect_measures=(fd.Measure("ds", velocities.mesh()),))(degree=5)
         model.damping[JOINT, name] += fd.Constant(sign) * fd.dot(model.test[JOINT], model.trial[name]) * dx
         held, in_fluid = model.constraints_on(name), same_nodes(space, velocities)
-        if gripped is not None and sign > 0:
-            held.append(Constraint(name, facet_nodes(velocities, gripped)))
         model.constraints += [Constraint(JOINT, np.flatnonzero(np.isin(in_fluid, c.nodes)), c.directions) for c in held]
+    if (grip := OUTER + GRIP) in model.spaces:
+        inner = model.spaces["velocity"]
+        on_edge = np.isin(same_nodes(model.spaces[grip], inner), facet_nodes(inner, where))
+        model.constraints.append(Constraint(grip, np.flatnonzero(on_edge)))

@@ -23,7 +23,7 @@ from ..core.flow_conditions import NoSlip
 from ..core.model import Model
 from ..core.supports import Symmetry
 from ..core.terms import Fields, Linear, combine
-from ..fluids.moving_mesh import Sweep
+from ..fluids.moving_mesh import GAUSS, Sweep
 from ..fluids.stokes import Stokes
 from ..shells.finite.element import FiniteHybridElement
 from ..shells.prestress import follower_work
@@ -95,6 +95,11 @@ class MovingWall(Model):
         for prefix in self._prefixes:
             sign = fd.Constant(-1.0 if prefix else 1.0)
             self.loads[prefix + MULTIPLIER] += sign * excess * model.test[prefix + MULTIPLIER] * dx
+
+    def swept_volume(self, displacement: Expr) -> ufl.Form:
+        """That between the given surface and a displaced one."""
+        areas = [area_vector(self._shell, self._shell.element.position + share * displacement) for share in GAUSS]
+        return fd.dot(displacement, areas[0] + areas[1]) / 2 * self._shell.dx
 
     def face_velocity(self, fields: Fields, side: int) -> Linear:
         """That of a face of the wall. A nonlinear shell's turns about its present shape."""

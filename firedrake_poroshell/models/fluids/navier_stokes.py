@@ -83,7 +83,9 @@ class NavierStokes(Stokes):
             raise TypeError("NavierStokes needs a density. For a flow with no inertia, take Stokes.")
         super().__init__(mesh, viscosity, bcs, body_force=body_force, source=source, density=density, motion=motion)
         self._backflow = self.datum("backflow", backflow, bounds=NON_NEGATIVE)
-        is_open = boundary_facets(mesh, ["on_boundary"]) & ~boundary_facets(mesh, [*self._held, *self._developed, *self.joints])
+        is_open = boundary_facets(mesh, ["on_boundary"]) & ~boundary_facets(
+            mesh, [*self._held, *self._developed, *self.joints]
+        )
         self._openings = id_of_facets(mesh, is_open)
         w, u, v = self.solution["velocity"], self.trial["velocity"], self.test["velocity"]
         form, penalty = self._carried(w, u, v), self._penalty if self.source is None else None

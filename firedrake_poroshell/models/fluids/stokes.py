@@ -34,7 +34,17 @@ from ..core.descriptions import (
     PeriodicStart,
     Shape,
 )
-from ..core.flow_conditions import Coronary, FlowRate, Joint, NoSlip, Pressure, Resistance, Traction, Velocity, Windkessel
+from ..core.flow_conditions import (
+    Coronary,
+    FlowRate,
+    Joint,
+    NoSlip,
+    Pressure,
+    Resistance,
+    Traction,
+    Velocity,
+    Windkessel,
+)
 from ..core.model import Constraint, Interpolant, Mode, Model, as_list
 from ..core.pieces import on_each_piece
 from ..core.residual import terms_of
@@ -106,7 +116,9 @@ class Stokes(Model):
         self._given = {"viscosity": viscosity, "body_force": body_force, "source": source, "density": density}
         self._given["motion"] = motion
         self.joints = [c.where for c in bcs if isinstance(c, Joint)] if isinstance(bcs, list) else []
-        self._given_bcs = as_list([c for c in bcs if not isinstance(c, Joint)] if self.joints else bcs, CONDITIONS, type(self).__name__)
+        self._given_bcs = as_list(
+            [c for c in bcs if not isinstance(c, Joint)] if self.joints else bcs, CONDITIONS, type(self).__name__
+        )
         self.bcs = with_rest(mesh, self._given_bcs)
         require_apart(mesh, [c.where for c in self.bcs], "Give each part of the fluid's boundary one condition.")
         self.add_field("pressure", fd.FunctionSpace(mesh, "CG", 1), multiplier=True)

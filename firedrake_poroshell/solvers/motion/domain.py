@@ -15,7 +15,7 @@ from ...geometry.cell_shapes import area_of, volume_of
 from ...geometry.interpolation import resampled
 from ...geometry.names import boundary_facets
 from ...models.core.data import with_values
-from ...models.core.descriptions import MESH_DISPLACEMENT, MESH_VELOCITY, OUTER, Shape
+from ...models.core.descriptions import MESH_DISPLACEMENT, MESH_VELOCITY, Shape
 from .extension import MeshExtension, TangledMesh
 
 PREFIX = "mesh_"
@@ -56,12 +56,7 @@ class MovingDomain:
         model, fields = self._residual.model, dict(self._residual.model.gathered("wall_shape", values))
         for prefix, extension in self._extensions.items():
             name, velocity = prefix + MESH_DISPLACEMENT, prefix + MESH_VELOCITY
-            try:
-                fields[name] = extension.extend(extension.boundary(fields.get(self.wall or "")), values[name])
-            except TangledMesh as error:
-                raise TangledMesh(
-                    str(error).replace("the fluid", "the outer fluid" * (prefix == OUTER) or "the fluid")
-                ) from None
+            fields[name] = extension.extend(extension.boundary(fields.get(self.wall or "")), values[name])
             path = [fields[name], *(level[name] for level in earlier)]
             rate = sum((w * (a - b) for w, a, b in zip(weights, path, path[1:], strict=False)), 0 * fields[name])
             fields[velocity] = resampled(

@@ -13,7 +13,7 @@ from tubes import flat_tube, tube_file
 
 import firedrake_poroshell as ps
 
-pytestmark = pytest.mark.filterwarnings("ignore::firedrake_poroshell.LinearRangeWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::firedrake_poroshell.LinearRangeWarning", "ignore:The free fluid has a body")
 
 
 @pytest.fixture(autouse=True)
@@ -34,9 +34,14 @@ def present(X):
 
 def friction(X):
     """Per area of the given wall."""
-    area, sliding = area_vector(X), fixed.velocity(present(X)) - (fixed.displacement(X) - e / 2 * fixed.rotation(X)) / DT
+    area, sliding = (
+        area_vector(X),
+        fixed.velocity(present(X)) - (fixed.displacement(X) - e / 2 * fixed.rotation(X)) / DT,
+    )
     size = np.linalg.norm(area, axis=1, keepdims=True)
-    return VISCOSITY * SLIP / np.sqrt(ALONG) * (size * sliding - area * (area * sliding).sum(axis=1, keepdims=True) / size)
+    return (
+        VISCOSITY * SLIP / np.sqrt(ALONG) * (size * sliding - area * (area * sliding).sum(axis=1, keepdims=True) / size)
+    )
 
 
 def wall_traction(X):
@@ -93,10 +98,17 @@ def errors(state):
     """Relative errors at the nodes. The fluid's are where its mesh has put them."""
     found, mesh = {}, state.velocity.function_space().mesh()
     for name in (name for name in fixed.EXACT if name in state):
-        space, exact = state[name].function_space(), fixed.displacement if name == "displacement" else fixed.EXACT[name][0]
-        places = fd.SpatialCoordinate(space.mesh()) + (state.mesh_displacement if space.mesh() is mesh else 0 * state.displacement)
+        space, exact = (
+            state[name].function_space(),
+            fixed.displacement if name == "displacement" else fixed.EXACT[name][0],
+        )
+        places = fd.SpatialCoordinate(space.mesh()) + (
+            state.mesh_displacement if space.mesh() is mesh else 0 * state.displacement
+        )
         element = space.ufl_element()
-        nodes = fd.Function(fd.VectorFunctionSpace(space.mesh(), element.family(), element.degree())).interpolate(places)
+        nodes = fd.Function(fd.VectorFunctionSpace(space.mesh(), element.family(), element.degree())).interpolate(
+            places
+        )
         nodal = exact(nodes.dat.data_ro)
         found[name] = np.linalg.norm(state[name].dat.data_ro - nodal) / np.linalg.norm(nodal)
     return found
@@ -109,5 +121,4 @@ def test_rates(tmp_path, order):
     coarse, fine = (errors(ps.TimeStepper(model, DT).step()) for model in models)
     refinement = np.sqrt(models[1].mesh.num_cells() / models[0].mesh.num_cells())
     rates = {name: np.log(coarse[name] / fine[name]) / np.log(refinement) for name in fine}
-    print(rates, fine)
     assert {name: rate for name, rate in rates.items() if rate < fixed.EXACT[name][1] - 0.2} == {}

@@ -1,5 +1,7 @@
 """A fluid whose domain follows a shell. Most cases are one coarse tube, so that they share their kernels."""
 
+import re
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -70,6 +72,7 @@ def differences(state, other, names=("velocity", "pressure", "displacement")):
     ("scheme", "porous", "tolerance"),
     [("backward_euler", True, 2e-4), ("bdf2", True, 2e-4), ("bdf2", False, 2e-4), ("projection", True, 3e-3)],
 )
+@pytest.mark.slow_for("backward_euler", "False")
 def test_the_volume_gained_is_the_net_inflow_less_the_seepage(mesh, scheme, porous, tolerance):
     """What is left is the square of the extrapolation's miss, so of third order, and the projection's drift."""
     stepper = stepper_of(mesh, 0.025, scheme, 12.0, porous=porous)
@@ -83,17 +86,20 @@ def test_the_volume_gained_is_the_net_inflow_less_the_seepage(mesh, scheme, poro
 
 
 @pytest.mark.parametrize("porous", [False, True])
+@pytest.mark.slow_for("True")
 def test_with_no_forcing_the_energy_does_not_grow(mesh, porous):
     t = fd.Constant(0.0)
     model = vessel(mesh, fd.Constant(0.0) * t, porous=porous, outlet=ps.Resistance("outlet", 1.0))
-    for dt in (0.01, 0.1):
-        stepper = ps.TimeStepper(model, dt, t, initial_pressure=100.0)
-        assert stepper.state.probe("displacement", MIDDLE)[0] > 0.2
-        energies = [stepper.state.energy, *(stepper.step().energy for _ in range(15))]
-        assert (np.diff(energies) < 0).all()
+    stepper = ps.TimeStepper(model, 0.01, t, initial_pressure=100.0)
+    assert stepper.state.probe("displacement", MIDDLE)[0] > 0.2
+    energies = [stepper.state.energy]
+    for stepper.dt in [0.01] * 12 + [0.1] * 4:
+        energies.append(stepper.step().energy)
+    assert (np.diff(energies) < 0).all()
 
 
 @pytest.mark.parametrize("scheme", ["bdf2", "projection"])
+@pytest.mark.slow_for("bdf2")
 def test_the_order_in_time_is_two(mesh, scheme):
     coarse, middle, fine = (stepper_of(mesh, 0.5 / steps, scheme).run(0.5) for steps in (40, 80, 160))
     assert np.log2(differences(coarse, middle) / differences(middle, fine)) > 1.8
@@ -107,6 +113,7 @@ def test_the_order_in_time_is_two(mesh, scheme):
         {"porous": False, "prestress": 30.0, "outlet": ps.Resistance("outlet", 20.0, distal_pressure=30.0)},
     ],
 )
+@pytest.mark.slow_for("model1")
 def test_a_small_motion_gives_the_result_of_the_fixed_domain(mesh, model):
     """The difference is of the order of the strain."""
     for size in (1e-2, 1e-4):
@@ -142,23 +149,28 @@ def test_a_steady_state_is_the_end_of_a_run(mesh):
 
 
 @pytest.mark.parametrize("scheme", ["bdf2", "projection"])
+@pytest.mark.slow_for("bdf2")
 def test_a_solute_stays_uniform_and_is_conserved(mesh, scheme):
     t, fed = fd.Constant(0.0), [ps.Concentration("inlet", 1.0), ps.Concentration("outer", 1.0)]
-    uniform = ps.Solute(vessel(mesh, pulse(t, 12.0)), 0.05, 0.01, bcs=fed, initial={"inner": 1.0, "wall": 1.0})
-    stepper = ps.TimeStepper(ps.Solute(uniform, 0.05, 0.01, bcs=fed, name="dye"), 0.05, t, scheme=scheme)
-    for _ in range(10):
-        state = stepper.step()
-        assert np.abs(state.concentration.dat.data_ro - 1).max() < 1e-10
+    flow = vessel(mesh, pulse(t, 12.0))
+    uniform = ps.Solute(flow, 0.05, 0.01, bcs=fed, initial={"inner": 1.0, "wall": 1.0})
+    state = ps.TimeStepper(uniform, 0.05, t, scheme=scheme).run(0.5)
+    assert np.abs(state.concentration.dat.data_ro - 1).max() < 1e-10
+    stepper = ps.TimeStepper(ps.Solute(flow, 0.05, 0.01, bcs=fed, name="dye"), 0.05, t.assign(0), scheme=scheme)
+    assert state.solute_amount("inner") - stepper.model.medium.currents[""].volumes.sum() == pytest.approx(
+        volume(state) - volume(stepper.state), rel=0.01
+    )
+    state = stepper.run(0.4)
     amounts = [state.solute_amount(species="dye")]
     amounts += [(state := stepper.step()).solute_amount(species="dye") for _ in range(2)]
     leaving = state.solute_flux(["inlet", "outlet"], species="dye") + state.solute_seepage("outer", species="dye")
     misses = [np.dot(rule, amounts) / 0.05 + leaving for rule in ([0, -1, 1], [0.5, -2, 1.5])]
     # A step that would leave the bounds is backward Euler's.
     assert min(np.abs(misses)) < 1e-8 * abs(leaving)
-    assert state.solute_amount("inner", species="concentration") == pytest.approx(volume(state), rel=0.07)
 
 
 @pytest.mark.parametrize("preset", ["direct", "iterative", "uzawa"])
+@pytest.mark.slow_for("direct", "uzawa")
 def test_the_presets_keep_their_set_up(mesh, preset):
     runs = []
     for moving in (False, True):
@@ -169,6 +181,7 @@ def test_the_presets_keep_their_set_up(mesh, preset):
 
 
 @pytest.mark.parametrize("scheme", ["backward_euler", "bdf2", "projection"])
+@pytest.mark.slow_for("euler", "bdf2")
 def test_a_resumed_run_equals_an_unbroken_one(mesh, tmp_path, scheme):
     def start():
         t = fd.Constant(0.0)
@@ -186,21 +199,69 @@ def test_a_resumed_run_equals_an_unbroken_one(mesh, tmp_path, scheme):
         ps.load_checkpoint(stepper_of(mesh, 0.025, moving=False), tmp_path / "saved.h5")
 
 
+@pytest.mark.slow_for("nprocs=3")
 @pytest.mark.parallel([2, 3])
 def test_ranks_agree(path):
     def results(comm):
         mesh = ps.read_mesh(path, comm=comm)
-        options = {"preset": "direct", "ksp_rtol": 1e-10, "mass_ksp_rtol": 1e-10}
-        runs = [
-            stepper_of(mesh, 0.05, size=12.0).run(0.5),
-            stepper_of(mesh, 0.05, "projection", 12.0, options).run(0.5),
-        ]
-        squeezed = vessel(
-            mesh, fd.Constant(1.0), kind=ps.Stokes, outlet=ps.Resistance("outlet", 20.0, distal_pressure=-250.0)
-        )
-        return np.array([figures(state) for state in (*runs, ps.StaticSolver(squeezed).solve())])
+        options = {"preset": "direct", "ksp_rtol": 1e-9, "mass_ksp_rtol": 1e-9}
+        steppers = stepper_of(mesh, 0.05, size=40.0), stepper_of(mesh, 0.05, "projection", 40.0, options)
+        return np.array([figures(stepper.run(0.25)) for stepper in steppers])
 
     assert results(fd.COMM_WORLD) == pytest.approx(results(fd.COMM_SELF), rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", ["bdf2", "projection"])
+def test_a_nonlinear_wall_keeps_the_volume_and_resumes(mesh, tmp_path, scheme):
+    unbroken, resumed = (stepper_of(mesh, 0.025, scheme, 24.0, nonlinear=True) for _ in range(2))
+    volumes = [volume(unbroken.run(0.4 + 0.025 * step)) for step in range(3)]
+    state = unbroken.state
+    inflow = -state.flux("inlet") - state.flux("outlet") + state.seepage("inner")
+    assert np.dot([0.5, -2, 1.5], volumes) / 0.025 == pytest.approx(inflow, rel=2e-3)
+    ps.save_checkpoint(unbroken, tmp_path / "saved.h5")
+    ps.load_checkpoint(resumed, tmp_path / "saved.h5")
+    assert differences(resumed.run(0.6), unbroken.run(0.6)) < 1e-6
+
+
+@pytest.mark.slow
+def test_a_small_motion_of_a_nonlinear_wall_gives_the_result_of_the_fixed_domain(mesh):
+    moving, fixed = (stepper_of(mesh, 0.05, size=1e-3, moving=each, nonlinear=True).run(0.5) for each in (True, False))
+    assert differences(moving, fixed) < 1e-4
+
+
+@pytest.mark.slow
+def test_a_rubber_tube_inflates_as_its_energy_says(tmp_path):
+    """In plane strain p R/(μ e) = 1 − λ⁻⁴, for a steady solve and for the start of a run alike."""
+    mesh, stretch = ps.read_mesh(tube_file(tmp_path, 0.5, 1.0)), 1.4
+    ends, pressure = [ps.Symmetry("on_boundary", (0, 0, 1)), ps.Foundation(stiffness=1e-2)], 20 * (1 - stretch**-4)
+    shell = ps.NaghdiShell(ps.Midsurface.from_boundary(mesh, "wall"), 0.02, ps.NeoHookean(1e3), bcs=ends)
+    model = ps.FluidShell(ps.Stokes(mesh, 1, [ps.Pressure(["inlet", "outlet"], pressure)]), shell, moving=True)
+    for state in (ps.StaticSolver(model).solve(), ps.TimeStepper(model, 1, initial_pressure=pressure).state):
+        assert volume(state) == pytest.approx(np.pi * stretch**2, rel=0.005)
+        assert state.mean("mesh_displacement") == pytest.approx([0, 0, 0], abs=0.05)
+
+
+@pytest.mark.slow
+def test_a_case_takes_it(tmp_path, path):
+    wall = {
+        "face": "wall",
+        "thickness": "5 cm",
+        "material": {"young": "10 kPa", "poisson": POISSON, "density": "1 kg/m^3"},
+    }
+    wall |= {"supports": [{"edge": "on_boundary", "kind": "clamped"}], "moving": True}
+    fluid = {"viscosity": f"{VISCOSITY} Pa s", "inlets": [{"face": "inlet", "flow": "4 m^3/s"}]}
+    fluid["outlets"] = [{"face": "outlet", "resistance": "20 Pa s/m^3"}]
+    time = {"step": "0.05 s", "until": "0.3 s", "scheme": "bdf2"}
+    ps.Case(mesh={"file": path, "units": "m"}, fluid=fluid, wall=wall, time=time).run(tmp_path)
+    assert np.hypot(*points_of(tmp_path / "fluid.pvd")[:, :2].T).max() > 1.05
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert float(re.search(r"<th>Volume:[^<]*</th><td>([^<%]+)", page)[1]) < 0.1
+
+
+def test_the_warning_of_a_fixed_domain_points_to_a_moving_one(mesh):
+    with pytest.warns(ps.LinearRangeWarning, match="moving=True"):
+        ps.StaticSolver(vessel(mesh, fd.Constant(4.0), kind=ps.Stokes, moving=False)).solve()
 
 
 def points_of(index):

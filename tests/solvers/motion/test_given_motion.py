@@ -179,6 +179,14 @@ def test_thin_layers_stay_sound_under_a_short_dent_to_a_fifth_of_the_gap():
     assert largest(at_once["mesh_displacement"], stepped["mesh_displacement"].dat.data_ro) < 1e-8
 
 
+def test_multigrid_moves_the_mesh_as_factors_do():
+    fluid = dented(fd.Constant(1.0), fd.Constant(0.7))
+    direct, iterative = (ps.StaticSolver(fluid, solver_parameters={"mesh_preset": p}) for p in ("direct", "iterative"))
+    assert largest(iterative.solve()["mesh_displacement"], direct.solve()["mesh_displacement"].dat.data_ro) < 1e-7
+    assert (direct.options["mesh_pc_type"], iterative.options["mesh_pc_type"]) == ("cholesky", "gamg")
+
+
+@pytest.mark.slow_for("nprocs=2")
 @pytest.mark.parallel([1, 2])
 def test_a_gap_that_closes_stops_the_run_and_the_last_good_step_is_saved(shared_folder):
     t = fd.Constant(0.0)
@@ -196,6 +204,7 @@ def test_a_gap_that_closes_stops_the_run_and_the_last_good_step_is_saved(shared_
     assert resumed.step().time == pytest.approx(0.62)
 
 
+@pytest.mark.slow_for("stretch2", "stretch3")
 @pytest.mark.parametrize("stretch", [(0, -0.19), (-0.29, 0), (0.29, 0), (-0.19, -0.19)])
 def test_the_projection_settles_on_a_shape_far_from_that_of_its_factors(stretch):
     mesh, x, y, t = square(6, 2)
