@@ -12,6 +12,7 @@ import firedrake as fd
 import gmsh
 import numpy as np
 from flow_meshes import meshed, name_faces
+from scipy.optimize import fsolve
 
 import firedrake_poroshell as ps
 from firedrake_poroshell.command_line import parse, parser_for
@@ -22,14 +23,14 @@ CHANNEL = {"at 0.25": -0.0560, "at 0.5": -0.2101, "at 1": -0.1472, "trough": -0.
 LEAFLET = {"least x": 0.2418, "most x": 0.3578, "highest y": -0.0728, "lowest y": -0.1838}
 
 
-def quarter_tube(length, across):
+def quarter_tube(length, across, along):
     def name_of(x, y, z):
         ends = "closed" if z < 1e-6 else "open" if z > length - 1e-6 else None
         return ends or ("x" if x < 1e-6 else "y" if y < 1e-6 else "wall")
 
     def build(occ):
         section, _ = occ.intersect([(2, occ.addDisk(0, 0, 0, 1, 1))], [(2, occ.addRectangle(0, 0, 0, 2, 2))])
-        occ.extrude(section, 0, 0, length, numElements=[8])
+        occ.extrude(section, 0, 0, length, numElements=[along])
         name_faces(occ, 3, name_of)
         gmsh.option.setNumber("Mesh.MeshSizeMin", 1 / across)
         gmsh.option.setNumber("Mesh.MeshSizeMax", 1 / across)
@@ -39,20 +40,40 @@ def quarter_tube(length, across):
     return meshed(build)
 
 
+def similar_profile(alpha):
+    """G(s) in the speed z G(r²/a²)/a², from the ordinary differential equation, by collocation."""
+    s = (1 - np.cos(np.pi * np.arange(0.5, 10) / 10)) / 2
+
+    def misses(unknowns):
+        g = np.polynomial.Polynomial(unknowns[1:])
+        f, slope = g.integ() / 2, g.deriv()(s)
+        inertia = g(s) ** 2 - 2 * alpha * g(s) - 2 * (alpha * s + f(s)) * slope
+        return [*(inertia - 4 * (slope + s * g.deriv(2)(s)) - unknowns[0]), g(1), f(1) + alpha]
+
+    return np.polynomial.Polynomial(fsolve(misses, [0, -4 * alpha, 4 * alpha, *[0] * 9])[1:])
+
+
 def tube(alpha, fineness=1):
-    """The radius is a = √(1 + 2αt), with ν = 1. The flow starts from rest, and has forgotten that by the end."""
-    last = {-10: 0.3, -1: 0.5, 0.5: 2.0, 1.5: 400.0}[alpha]
-    length, t = 8 * max(last, 1) * (5 if alpha > 0 else 1), fd.Constant(0.0)
-    mesh = quarter_tube(length, round(fineness * (8 if alpha in (-10, 1.5) else 4)))
-    x, y, _ = fd.SpatialCoordinate(mesh)
+    """The radius is a = √(1 + 2αt), with ν = 1. The flow starts from rest, and has forgotten that by the end.
+
+    Near separation, a widening tube never forgets the profile that enters it. So that is given.
+    """
+    last = {-10: 0.45, -1: 0.5, 0.5: 2.0, 1.5: 4.0}[alpha]
+    length, t = (1.5 if alpha > 1 else 8) * max(last, 1), fd.Constant(0.0)
+    mesh = quarter_tube(length, round(fineness * {-10: 8, 1.5: 6}.get(alpha, 4)), round(fineness * 6))
+    (x, y, z), square = fd.SpatialCoordinate(mesh), 1 + 2 * fd.Constant(alpha) * t
+    end = ps.Pressure("open", 0, developed=True)
+    if alpha > 1:
+        g, s = similar_profile(alpha).coef, (x**2 + y**2) / square
+        along, across = (sum(c * s**k for k, c in enumerate(each)) for each in (g, -g / (2 * np.arange(len(g)) + 2)))
+        end = ps.Velocity("open", fd.as_vector([across * x, across * y, along * z]) / square)
     mirrors = [ps.Symmetry(name, normal) for name, normal in zip(("x", "y", "closed"), np.eye(3), strict=True)]
-    bcs = [ps.NoSlip("wall"), ps.Pressure("open", 0, developed=True), *mirrors]
-    motion = (fd.sqrt(1 + 2 * fd.Constant(alpha) * t) - 1) * fd.as_vector([x, y, 0])
+    bcs, motion = [ps.NoSlip("wall"), end, *mirrors], (fd.sqrt(square) - 1) * fd.as_vector([x, y, 0])
     stepper = ps.TimeStepper(ps.NavierStokes(mesh, 1, bcs, density=1, motion=motion), 1e-3, t, scheme="bdf2")
-    for radius in np.geomspace(1, last, 1 + round(fineness * (120 if alpha == 1.5 else 30)))[1:]:
+    for radius in np.geomspace(1, last, 1 + round(fineness * (36 if alpha == 1.5 else 16)))[1:]:
         stepper.dt = (radius**2 - 1) / (2 * alpha) - float(t)
         state = stepper.step()
-    place = length / 4
+    place = length / 2
     mean = -2 * alpha * place / last**2
     shear = np.mean(
         [state.probe("wall_shear_stress", (np.cos(a), np.sin(a), place))[2] for a in np.arange(8) / 5 + 0.1]

@@ -16,7 +16,7 @@ import firedrake_poroshell as ps
 from firedrake_poroshell.command_line import parse, parser_for
 from firedrake_poroshell.plotting import draw_surface, triangles
 
-RADIUS, LENGTH, OVAL, THICKNESS = 4e-3, 48e-3, 0.95, 2e-4
+RADIUS, LENGTH, OVAL, THICKNESS = 4e-3, 48e-3, 0.85, 2e-4
 DENSITY, VISCOSITY, DRIVE, SECONDS = 1060.0, 3.5e-3, 2.0, 8.0
 
 
@@ -64,22 +64,23 @@ def draw(state, history, path):
     shape, curves = figure.add_subplot(1, 5, (1, 3), projection="3d"), figure.add_subplot(1, 5, (4, 5))
     quarters = np.concatenate([skin * (x, y, 1) for x in (1, -1) for y in (1, -1)])[..., [2, 0, 1]]
     surface = draw_surface(shape, quarters, np.tile(shear, 4), "inferno")
-    shape.set_box_aspect(np.ptp(quarters, axis=(0, 1)), zoom=1.45)
-    shape.view_init(28, -62)
+    shape.set_box_aspect(np.ptp(quarters, axis=(0, 1)), zoom=1.75)
+    surface.set_clip_on(False)
+    shape.view_init(20, -42)
     figure.colorbar(surface, ax=shape, location="bottom", shrink=0.5, label="wall shear stress, Pa")
     pressure, gap, inflow, outflow = history.T
     curves.plot(pressure, gap, label="gap at the middle")
     curves.plot(pressure, np.column_stack([inflow, outflow]), label=["inflow", "outflow"])
-    curves.set(xlabel="pressure outside, Pa", ylabel="over that of the open tube", xlim=0, ylim=0)
+    curves.set(xlabel="pressure outside, Pa", ylabel="over that of the open tube", xlim=0)
     curves.legend(frameon=False)
     figure.savefig(path, dpi=100)
 
 
 def main(argv=None):
     parser = parser_for(__doc__)
-    parser.add_argument("--pressure", type=float, default=42.0, help="outside the tube at the end, in Pa")
-    parser.add_argument("--across", type=int, default=5, help="cells on a radius")
-    parser.add_argument("--along", type=int, default=20, help="cells along the tube")
+    parser.add_argument("--pressure", type=float, default=25.0, help="outside the tube at the end, in Pa")
+    parser.add_argument("--across", type=int, default=4, help="cells on a radius")
+    parser.add_argument("--along", type=int, default=16, help="cells along the tube")
     parser.add_argument("--steps", type=int, default=40)
     parser.add_argument("--output", type=Path, default=Path("results/collapsible_tube"), help="folder for the files")
     arguments = parse(parser, argv)

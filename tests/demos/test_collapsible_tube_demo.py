@@ -11,6 +11,6 @@ def test_the_tube_buckles_and_throttles_its_flow(tmp_path):
     assert 4 * start.flux("outlet") == pytest.approx(poiseuille, rel=0.03)
     pressure, gap, inflow, outflow = history.T
     # A ring would buckle at 3 D/R³, which is 16 Pa, and the clamps add to that.
-    assert gap[pressure < 12].min() > 0.9 and gap[-1] < 0.5
-    assert inflow[-1] < 0.7 and outflow[-1] > inflow[-1] and state.seepage("inner") > 0
+    assert gap[pressure < 10].min() > 0.9 and gap[-1] < 0.4
+    assert inflow[-1] < 0.4 and outflow[-1] > inflow[-1] and state.seepage("inner") > 0
     assert (tmp_path / "collapsible_tube.png").stat().st_size > 10_000

@@ -11,10 +11,18 @@ from ..entities import cell_values, scalar_element
 
 
 @cache
-def sample_points(element: FIAT.FiniteElement) -> np.ndarray:
-    """Where to look at a cell whose position has this element: its middle if it is flat, and else its nodes."""
-    nodes = np.array([next(iter(node.get_point_dict())) for node in element.dual_basis()])
-    return nodes if element.degree() > 1 else nodes.mean(axis=0, keepdims=True)
+def sample_rule(element: FIAT.FiniteElement) -> tuple[np.ndarray, np.ndarray]:
+    """Where to look at a cell whose position has this element, with weights that sum to 1.
+
+    A flat cell has its middle. A curved one has its corners too, in a rule that is exact for its volume.
+    """
+    corners = np.array(element.get_reference_element().get_vertices())
+    middle, facets = corners.mean(axis=0, keepdims=True), (corners.sum(axis=0) - corners) / (len(corners) - 1)
+    if element.degree() == 1:
+        return middle, np.ones(1)
+    if len(corners) == 4:
+        return np.vstack([corners, facets]), np.repeat([1, 9], 4) / 40
+    return np.vstack([corners, facets, middle]), np.repeat([3, 8, 27], [3, 3, 1]) / 60
 
 
 def slopes_at(element: FIAT.FiniteElement, points: np.ndarray) -> np.ndarray:
@@ -25,11 +33,11 @@ def slopes_at(element: FIAT.FiniteElement, points: np.ndarray) -> np.ndarray:
 
 @cache
 def _sample_slopes(element: FIAT.FiniteElement) -> np.ndarray:
-    return slopes_at(element, sample_points(element))
+    return slopes_at(element, sample_rule(element)[0])
 
 
 def tangents(position: fd.Function, slopes: np.ndarray | None = None) -> np.ndarray:
-    """∂x/∂ξ, indexed by owned cell, point, reference direction and component. By default at the `sample_points`."""
+    """∂x/∂ξ, indexed by owned cell, point, reference direction and component. By default at the `sample_rule`'s."""
     space = position.function_space()
     slopes = _sample_slopes(scalar_element(space)) if slopes is None else slopes
     nodal = cell_values(position)[: owned_cells(space.mesh())]

@@ -5,6 +5,7 @@ half of its volume, so most runs take one solve with factors that never change. 
 map, and so scales a boundary layer with its vessel. It depends on the boundary alone, so a periodic run cannot drift.
 """
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 
@@ -26,7 +27,7 @@ from ...algebra.scaling import ScaledSystem
 from ...compiler import compiling
 from ...geometry.entities import cell_corners, cells_per_facet, closure, nodes_on, scalar_element
 from ...geometry.motion.displaced import displaced
-from ...geometry.motion.jacobians import determinants, sample_points, tangents
+from ...geometry.motion.jacobians import determinants, sample_rule, tangents
 from ...geometry.names import boundary_facets, facet_ids, facet_nodes, id_of_facets
 from ...geometry.nearest import diameter
 from ...geometry.quadrature import cell_measure, custom_scheme
@@ -153,8 +154,8 @@ class MeshExtension:
     def _barrier(self) -> tuple[fd.Function, fd.Constant, CachedForm, CachedForm]:
         """Its displacement, a factor on the part of its Hessian that is not positive, its gradient, and its Hessian."""
         space, d, exactness = self._space, fd.Function(self._space), fd.Constant(0.0)
-        points, dimension = sample_points(scalar_element(space)), space.block_size
-        weights = np.full(len(points), 1 / (len(points) * dimension * (dimension - 1)))
+        (points, shares), dimension = sample_rule(scalar_element(space)), space.block_size
+        weights = shares / math.factorial(dimension)
         dx = fd.dx(domain=self._twin, degree=1, scheme=custom_scheme(f"samples {points.shape}", points, weights))
         gradient, u, v = fd.Identity(dimension) + fd.grad(d), fd.TrialFunction(space), fd.TestFunction(space)
         share, inverse = fd.det(gradient), fd.inv(gradient)
@@ -196,9 +197,10 @@ class MeshExtension:
                 length = _longest(lambda x: slope(x) < descent / 2, displacement, step, length)
             displacement, has_arrived = displacement + length * step, has_arrived or length == 1
             least = self._least(shares := self.shares(displacement))
-            if is_last or least < FLATTENED / 10:
+            if is_last or least < FLATTENED / 10 or length < 1e-4:
                 break
-        if not has_arrived or least < FLATTENED:
+        # A mesh that has not settled would jump in the next step, and stir the flow.
+        if not is_last or least < FLATTENED:
             raise TangledMesh(f"A cell of the fluid near {self._place_of(shares)} is about to invert")
         return displacement, least
 
