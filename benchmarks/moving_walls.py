@@ -58,9 +58,11 @@ def tube(alpha, fineness=1):
 
     Near separation, a widening tube never forgets the profile that enters it. So that is given.
     """
-    last = {-10: 0.45, -1: 0.5, 0.5: 2.0, 1.5: 4.0}[alpha]
-    length, t = (1.5 if alpha > 1 else 8) * max(last, 1), fd.Constant(0.0)
-    mesh = quarter_tube(length, round(fineness * {-10: 8, 1.5: 6}.get(alpha, 4)), round(fineness * 6))
+    last = {-10: 0.45, -1: 0.5, 0.5: 2.0, 1.5: 12.0}[alpha]
+    length, t = (0.75 if alpha > 1 else 8) * max(last, 1), fd.Constant(0.0)
+    mesh = quarter_tube(
+        length, round(fineness * {-10: 8, 1.5: 8}.get(alpha, 4)), round(fineness * (4 if alpha == 1.5 else 6))
+    )
     (x, y, z), square = fd.SpatialCoordinate(mesh), 1 + 2 * fd.Constant(alpha) * t
     end = ps.Pressure("open", 0, developed=True)
     if alpha > 1:
@@ -70,7 +72,7 @@ def tube(alpha, fineness=1):
     mirrors = [ps.Symmetry(name, normal) for name, normal in zip(("x", "y", "closed"), np.eye(3), strict=True)]
     bcs, motion = [ps.NoSlip("wall"), end, *mirrors], (fd.sqrt(square) - 1) * fd.as_vector([x, y, 0])
     stepper = ps.TimeStepper(ps.NavierStokes(mesh, 1, bcs, density=1, motion=motion), 1e-3, t, scheme="bdf2")
-    for radius in np.geomspace(1, last, 1 + round(fineness * (36 if alpha == 1.5 else 16)))[1:]:
+    for radius in np.geomspace(1, last, 1 + round(fineness * (60 if alpha == 1.5 else 16)))[1:]:
         stepper.dt = (radius**2 - 1) / (2 * alpha) - float(t)
         state = stepper.step()
     place = length / 2
@@ -113,7 +115,7 @@ def channel(fineness=1, scheme="bdf2"):
     wall = beam(mesh, lambda x, y, z: (y > 1 - 1e-9) & (abs(x - 10) < 5 + 1e-9), 4.55e8, ends, 0.3, pressure=-outside)
     bcs = [ps.Pressure(1, 6, developed=True), ps.Pressure(2, 0, developed=True), ps.Symmetry([5, 6], (0, 0, 1))]
     model = ps.FluidShell(ps.NavierStokes(mesh, 0.02, [*bcs, ps.NoSlip("rest")], density=1), wall, moving=True)
-    y, steps = fd.SpatialCoordinate(mesh)[1], 4 * round(25 * fineness)
+    y, steps = fd.SpatialCoordinate(mesh)[1], 4 * round(40 * fineness)
     stepper = ps.TimeStepper(model, 1 / steps, t, scheme=scheme, initial_velocity=(6 * y * (1 - y), 0, 0))
     sags = np.array([0, *(stepper.step().probe("displacement", (10, 1, 0.15))[1] for _ in range(steps))])
     lowest = sags.argmin()
@@ -138,7 +140,7 @@ def leaflet_model(t, fineness=1):
 
 
 def leaflet(fineness=1):
-    t, steps = fd.Constant(0.0), round(25 * fineness)
+    t, steps = fd.Constant(0.0), round(40 * fineness)
     stepper = ps.TimeStepper(leaflet_model(t, fineness), 1 / steps, t, scheme="bdf2")
     stepper.run(8.0)
     x, y, _ = np.transpose([stepper.step().probe("displacement", (1, 0.5, 0.01)) for _ in range(2 * steps)])

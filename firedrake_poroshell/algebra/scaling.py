@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from ..parallel import anywhere
 from ..preconditioners.core.garbage import OwnedByPETSc
@@ -157,7 +158,7 @@ class ScaledSystem:
 
     def _choose_scale(self) -> Vector:
         size = zeros(self.spaces) | self._operator.diagonal()
-        primal = [name for name in self.spaces if self.comm.allreduce(int((size[name] > 0).sum()))]
+        primal = [name for name in self.spaces if self._is_positive(size[name])]
         scale = {name: self._nodal_scale(name, size[name]) for name in primal}
         for name in (name for name in self.spaces if name not in primal):
             schur = np.abs(size[name])
@@ -172,6 +173,12 @@ class ScaledSystem:
             scale[name] = self._nodal_scale(name, schur)
             self._is_uncoupled[name] = (schur == 0) & self.constraints[name].is_free
         return scale
+
+    def _is_positive(self, diagonal: np.ndarray) -> bool:
+        """Whether any entry is, beyond the rounding of a multiplier's negative block."""
+        ends = np.array([diagonal.max(initial=0), -diagonal.min(initial=0)])
+        self.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
+        return bool(ends[0] > 1e-12 * ends[1])
 
     def uncoupled_fields(self) -> list[str]:
         """The multipliers of which some value appears in no equation."""

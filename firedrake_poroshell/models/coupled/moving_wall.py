@@ -96,8 +96,9 @@ class MovingWall(Model):
             sign = fd.Constant(-1.0 if prefix else 1.0)
             self.loads[prefix + MULTIPLIER] += sign * excess * model.test[prefix + MULTIPLIER] * dx
 
-    def swept_volume(self, displacement: Expr) -> ufl.Form:
+    def swept_volume(self, fields: Fields) -> ufl.Form:
         """That between the given surface and a displaced one."""
+        displacement = fields["displacement"]
         areas = [area_vector(self._shell, self._shell.element.position + share * displacement) for share in GAUSS]
         return fd.dot(displacement, areas[0] + areas[1]) / 2 * self._shell.dx
 

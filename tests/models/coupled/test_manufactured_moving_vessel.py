@@ -13,7 +13,9 @@ from tubes import flat_tube, tube_file
 
 import firedrake_poroshell as ps
 
-pytestmark = pytest.mark.filterwarnings("ignore::firedrake_poroshell.LinearRangeWarning", "ignore:The free fluid has a body")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::firedrake_poroshell.LinearRangeWarning", "ignore:The free fluid has a body"
+)
 
 
 @pytest.fixture(autouse=True)
