@@ -72,7 +72,7 @@ def tube(alpha, fineness=1):
     mirrors = [ps.Symmetry(name, normal) for name, normal in zip(("x", "y", "closed"), np.eye(3), strict=True)]
     bcs, motion = [ps.NoSlip("wall"), end, *mirrors], (fd.sqrt(square) - 1) * fd.as_vector([x, y, 0])
     stepper = ps.TimeStepper(ps.NavierStokes(mesh, 1, bcs, density=1, motion=motion), 1e-3, t, scheme="bdf2")
-    for radius in np.geomspace(1, last, 1 + round(fineness * (60 if alpha == 1.5 else 16)))[1:]:
+    for radius in np.geomspace(1, last, 1 + round(fineness * (100 if alpha == 1.5 else 16)))[1:]:
         stepper.dt = (radius**2 - 1) / (2 * alpha) - float(t)
         state = stepper.step()
     place = length / 2

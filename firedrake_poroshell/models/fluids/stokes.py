@@ -174,7 +174,7 @@ class Stokes(Model):
         self._convection = Convection(form, self._drift, None)
 
     def _drift(self, _: Expr, u: Expr, v: Expr) -> ufl.Form:
-        return -self.density * fd.inner(fd.dot(fd.grad(u), self.mesh_velocity), v) * cell_measure(self.mesh, 5)
+        return self.density * -fd.inner(fd.dot(fd.grad(u), self.mesh_velocity), v) * cell_measure(self.mesh, 5)
 
     def beside(self, wall: Where, moving: bool = False, joint: Where | None = None) -> "Stokes":
         """This fluid, or a copy whose mesh is `moving` with a wall, or whose condition on "rest" leaves that out."""

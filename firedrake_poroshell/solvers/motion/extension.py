@@ -91,7 +91,7 @@ class MeshExtension:
         self._constraints = FieldConstraints(space, [*mirrors, Constraint(NAME, nodes)])
         self._is_held = np.isin(np.arange(count), nodes)
         self._is_wetted = np.isin(np.arange(count), [] if moving.wall is None else facet_nodes(space, moving.wall))
-        self._mirrors = [(mirror.nodes[mirror.nodes < count], mirror.directions) for mirror in mirrors]
+        self._mirrors = [mirror.nodes[mirror.nodes < count] for mirror in mirrors]
 
         u, v, n = fd.TrialFunction(space), fd.TestFunction(space), fd.FacetNormal(twin)
         form = fd.inner(fd.grad(u), fd.grad(v)) * cell_measure(twin, 2 * space.ufl_element().degree() - 2)
@@ -122,8 +122,8 @@ class MeshExtension:
                 raise ValueError("motion is not finite on the boundary. Look for NaN or a division by zero in it.")
         if moving.on_wall is not None and wall is not None:
             values[self._is_wetted] = moving.on_wall(wall)[self._is_wetted]
-        for (nodes, normal), (where, _) in zip(self._mirrors, moving.mirrors, strict=True):
-            if self._largest(values[nodes] @ np.ravel(normal)) > 1e-3 * self._largest(values) + 1e-12 * self._size:
+        for nodes, (where, normal) in zip(self._mirrors, moving.mirrors, strict=True):
+            if self._largest(values[nodes] @ normal) > 1e-3 * self._largest(values) + 1e-12 * self._size:
                 raise ValueError(
                     f"The rim of Symmetry({where!r}) leaves its plane. Give the wall the same Symmetry on that edge, "
                     "and keep any motion within the plane."

@@ -98,6 +98,13 @@ def test_with_no_forcing_the_energy_does_not_grow(mesh, porous):
     assert (np.diff(energies) < 0).all()
 
 
+def test_the_projection_has_the_forces_of_bdf2_far_from_the_shape_of_its_matrices(mesh):
+    whole, split = (stepper_of(mesh, 0.0125, scheme, 12.0).run(0.45) for scheme in ("bdf2", "projection"))
+    assert differences(split, whole, ["wall_shear_stress"]) < 0.01
+    assert split.force("wall")[2] == pytest.approx(whole.force("wall")[2], rel=0.01)
+    assert split.reaction("inlet")[2] == pytest.approx(whole.reaction("inlet")[2], rel=0.01)
+
+
 @pytest.mark.parametrize("scheme", ["bdf2", "projection"])
 @pytest.mark.slow_for("bdf2")
 def test_the_order_in_time_is_two(mesh, scheme):
@@ -317,7 +324,14 @@ def test_refusals(mesh):
         )
     with pytest.raises(ValueError, match="sealed fluid whose domain moves"):
         ps.StaticSolver(ps.FluidShell(ps.Stokes(mesh, 1, [ps.NoSlip("rest")]), shell, moving=True)).solve()
+    loose = ps.NaghdiShell(surface, THICKNESS, ps.Elastic(YOUNG, POISSON))
+    with pytest.raises(ValueError, match="which a moving domain cannot leave open"):
+        ps.StaticSolver(ps.FluidShell(ps.Stokes(mesh, 1, ends), loose, moving=True)).solve()
     model = ps.FluidShell(fluid := ps.Stokes(mesh, 1, ends), shell, moving=True)
+    with pytest.raises(ValueError, match="Modes are found on a fixed domain"):
+        ps.buckling_modes(model, 1)
+    with pytest.raises(ValueError, match="moving domain does not grow in proportion"):
+        ps.StaticSolver(model).follow_path()
     fluid.loads["velocity"] += fluid.test["velocity"][0] * fluid.dx
     with pytest.raises(ValueError, match="holds a copy"):
         ps.StaticSolver(model)

@@ -71,7 +71,7 @@ class Drift:
         return weighted_sum(*parts[0]), weighted_sum(*parts[1])
 
     def _reconstructed(self, unknowns: Vector, wanted: Functions) -> Vector:
-        maps = only(self._residual.reconstructions, wanted)  # type: ignore[arg-type]
+        maps = only(self._residual.reconstructions, wanted)
         pairs = [(name, source, matrix) for name in maps for source, matrix in maps[name].items() if source in unknowns]
         return weighted_sum(*((1, {name: multiply(matrix, unknowns[source])}) for name, source, matrix in pairs))
 

@@ -5,7 +5,7 @@ extrapolated fields, which keeps the second order, and is stable while the drift
 time level, so a resumed run has the same one.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from functools import partial
 from typing import Any
 
@@ -71,7 +71,7 @@ class MovingProjection(Projection):
         # The stiffness of the following pressure only acts on the miss of the extrapolation, so the anchor's will do.
         placement.move(shape._replace(fields={**shape.fields, **only(dict(self._anchor.fields), self._on_wall)}))
 
-    def _is_anchor(self, fields: Vector) -> bool:
+    def _is_anchor(self, fields: Mapping[str, np.ndarray]) -> bool:
         own = self._anchor.fields
         return not anywhere(
             self._nodes.comm, any(not np.array_equal(own.get(name, ()), v) or not own for name, v in fields.items())
