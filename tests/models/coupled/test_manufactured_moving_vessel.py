@@ -116,7 +116,8 @@ def errors(state):
     return found
 
 
-@pytest.mark.parametrize("order", [2, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("order", [2, 1])
 def test_rates(tmp_path, order):
     meshes = [ps.read_mesh((tube_file if order == 2 else flat_tube)(tmp_path, size, LENGTH)) for size in (0.4, 0.2)]
     models = [*map(build, meshes)]

@@ -60,7 +60,7 @@ def test_a_small_motion_gives_the_result_of_the_fixed_domain():
         )
 
 
-@pytest.mark.slow_for("True")
+@pytest.mark.slow
 @pytest.mark.parametrize("porous", [False, True])
 def test_the_flow_goes_on_over_a_leaflet_at_any_level_of_pressure(porous):
     low, high = (ps.StaticSolver(across(0.1, height=0.5, porous=porous, level=p)).solve() for p in (0.0, 1e3))
