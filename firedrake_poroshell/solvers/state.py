@@ -231,7 +231,7 @@ class State(Mapping[str, fd.Function]):
             yield
 
     def positions(self, mesh: fd.MeshGeometry) -> fd.Function:
-        """The coordinates that the mesh of one of its fields has in this state. Collective."""
+        """The coordinates that the `mesh` of one of its fields has in this state. Collective."""
         with self.in_shape(mesh):
             return mesh.coordinates.copy(deepcopy=True)
 
