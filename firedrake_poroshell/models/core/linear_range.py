@@ -21,6 +21,7 @@ STRAIN, ROTATION, VOLUME_CHANGE = 0.1, 0.3, 0.2
 """Beyond each of these, the terms that a linear model leaves out reach about a tenth of those that it keeps."""
 BEYOND = "The displacement is beyond the linear range: "
 ADVICE = " The model is linear, so the result is not to be trusted. Look at the units of the loads and the moduli."
+MOVING = " If the motion is meant, let the fluid follow it: FluidShell(..., moving=True), in docs/moving-domains.md."
 
 
 @cache

@@ -14,13 +14,14 @@ import ufl
 from firedrake.petsc import PETSc
 
 from ...compiler import compiling
-from ...geometry.names import Where, boundary_facets, facet_ids, id_of_facets
+from ...geometry.motion.displaced import displaced, key_at, shape_key
+from ...geometry.names import Where, boundary_facets, facet_ids, facet_nodes, id_of_facets
 from ...geometry.submeshes import boundary_part, on_part
 from ...internals import owned_nodes
 from ...parallel import anywhere
 from ...preconditioners.core.arrays import multiply
 from ..core.data import Expr
-from ..core.descriptions import Assembler
+from ..core.descriptions import MESH_VELOCITY, Assembler
 from ..core.flow_conditions import FlowRate, NoSlip, Velocity
 from ..core.supports import Symmetry
 from ..core.terms import Fields
@@ -34,6 +35,7 @@ Transposed = tuple[list[tuple[ufl.Form | None, np.ndarray]], np.ndarray]
 class Fluid(Protocol):
     mesh: fd.MeshGeometry
     bcs: list
+    joints: list[Where]
     spaces: dict[str, fd.FunctionSpace]
 
     def viscous_stress(self, u: Expr) -> Expr: ...
@@ -49,12 +51,21 @@ class BoundaryTraction:
 
     def __init__(self, fluid: Fluid, wetted: Where | None = None, wetted_mesh: fd.MeshGeometry | None = None) -> None:
         self._fluid, self.mesh, self._normal = fluid, fluid.mesh, fd.FacetNormal(fluid.mesh)
-        self.wetted, rigid = wetted, self._places(NoSlip)
+        self.wetted, self.joints, rigid = wetted, fluid.joints, self._places(NoSlip)
         self._walls: list[Where] = rigid if wetted is None else [*rigid, wetted]
         self._wall_mesh, self.has_walls = None if rigid else wetted_mesh, bool(self._walls)
         self._known_ids: dict[tuple | None, tuple[int, ...]] = {}
         self._areas: dict[int, np.ndarray] = {}
-        self._weights: dict[tuple, tuple[np.ndarray, np.ndarray]] = {}
+        self._weights: dict[tuple, tuple[int | None, np.ndarray, np.ndarray]] = {}
+        self._corners: dict[tuple[int, ...], np.ndarray] = {}
+        self._open_parts: dict[tuple[int, ...], int | None] = {}
+        self._shape: int | None = None
+
+    def _follow_shape(self) -> None:
+        """Forget what was measured on another shape of a moving mesh."""
+        if self._shape != (shape := shape_key(self.mesh)):
+            self._areas, self._shape = {}, shape
+            vars(self).pop("_wall_normals", None)
 
     def _places(self, *kinds: type) -> list[Where]:
         return [condition.where for condition in self._fluid.bcs if any(isinstance(condition, k) for k in kinds)]
@@ -79,7 +90,8 @@ class BoundaryTraction:
 
     @property
     def is_enclosed(self) -> bool:
-        return not anywhere(self.mesh.comm, (boundary_facets(self.mesh, ["on_boundary"]) & ~self._facets["held"]).any())
+        closed = self._facets["held"] | boundary_facets(self.mesh, self.joints)
+        return not anywhere(self.mesh.comm, (boundary_facets(self.mesh, ["on_boundary"]) & ~closed).any())
 
     @property
     def closed_facets(self) -> np.ndarray:
@@ -148,6 +160,7 @@ class BoundaryTraction:
         return _unit(normals)
 
     def shear(self, fields: Fields, forces: np.ndarray, assemble: Assembler) -> np.ndarray:
+        self._follow_shape()
         walls, normals = self._groups["walls"], self._wall_normals
         areas, viscous = self._area(walls), self._stress_moments(fields, "walls", assemble)
         traction = _per(viscous, areas) + (areas > 0) * self._correction(fields, forces, assemble)
@@ -157,7 +170,8 @@ class BoundaryTraction:
         if self._wall_mesh is None:
             if self._groups["walls"] is None:
                 raise ValueError("The fluid's walls all lie inside its mesh, but only its boundary has a shear stress.")
-            self._wall_mesh = boundary_part(self.mesh, self._groups["walls"])
+            with displaced(self.mesh, None):
+                self._wall_mesh = boundary_part(self.mesh, self._groups["walls"])
         return on_part(self._wall_mesh, self.mesh, values, name)
 
     def _ids(self, where: Where) -> tuple[int, ...]:
@@ -169,6 +183,14 @@ class BoundaryTraction:
             self._known_ids[key] = facet_ids(self.mesh, where)
         return self._known_ids[key]
 
+    def _shape_at(self, ids: tuple[int, ...]) -> int | None:
+        """Most openings of a moving mesh stay where they are."""
+        if shape_key(self.mesh) is None:
+            return None
+        if ids not in self._corners:
+            self._corners[ids] = facet_nodes(self.mesh.coordinates.function_space(), ids)
+        return key_at(self.mesh, self._corners[ids])
+
     def _integral(self, field: fd.Function, where: Where) -> np.ndarray:
         """That of a scalar, or of a vector's normal part, and the sum of its weights. Scripts ask in every step."""
         places, weights = self.weights(field.function_space(), where)
@@ -177,19 +199,27 @@ class BoundaryTraction:
         )
 
     def weights(self, space: fd.FunctionSpace, where: Where) -> tuple[np.ndarray, np.ndarray]:
-        if (key := (space.value_shape, self._ids(where))) not in self._weights:
+        key = space.value_shape, self._ids(where)
+        if (shape := self._shape_at(key[1])) != self._weights.get(key, (False,))[0]:
             test = fd.TestFunction(space)
             # The normal, in the kernel of any `Pressure`.
             integrand = fd.dot(pressure_traction(fd.Constant(-1), self.mesh), test) if test.ufl_shape else test
             with compiling():
                 weights = fd.assemble(integrand * self._ds(key[1])).dat.data_ro.ravel()
-            self._weights[key] = np.flatnonzero(weights), weights[weights != 0]
-        return self._weights[key]
+            self._weights[key] = shape, np.flatnonzero(weights), weights[weights != 0]
+        return self._weights[key][1:]
 
     def flux(self, fields: Fields, where: Where) -> float:
         return float(self._integral(fields["velocity"], where)[0])
 
+    def swept(self, fields: Fields, where: Where) -> float:
+        if (ids := self._ids(where)) not in self._open_parts:
+            self._open_parts[ids] = id_of_facets(self.mesh, boundary_facets(self.mesh, [ids]) & ~self.closed_facets)
+        group = self._open_parts[ids]
+        return 0.0 if group is None else self.flux({"velocity": fields[MESH_VELOCITY]}, group)
+
     def force(self, fields: Fields, forces: np.ndarray, assemble: Assembler, where: Where) -> np.ndarray:
+        self._follow_shape()
         require_outside(self.mesh, where)
         held_part = id_of_facets(self.mesh, boundary_facets(self.mesh, [where]) & self._facets["held"])
         computed = self._moments(self._stress_on(fields), facet_ids(self.mesh, where), assemble)

@@ -55,7 +55,7 @@ class ReverseProjection:
     def pull(self, gradient: Gradient, posed: Posed, trail: list[Pass], adjoint: Sums) -> None:
         if any(map(gradient.wants, self._densities)):
             raise no_gradient("the fluid's density under the scheme 'projection'", "Take 'bdf2'.")
-        self._scheme._set_up(posed.step.length, posed.history[-1])
+        self._scheme._set_up(posed.step.length, self._scheme._origin(posed.history[-1]))
         step = _Step(self, posed, trail)
         results = step.results()
         sweep = Sweep(gradient, [seed for part, own in results.items() for seed in seeds_of(own, adjoint.part(part))])
