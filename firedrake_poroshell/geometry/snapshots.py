@@ -11,15 +11,11 @@ class Snapshot:
     """A mesh's coordinates as they are now."""
 
     def __init__(self, mesh: fd.MeshGeometry) -> None:
-        self._mesh, self._values = mesh, given_coordinates(mesh).copy()
-
-    @property
-    def mesh(self) -> fd.MeshGeometry:
-        return self._coordinates.function_space().mesh()
+        self.mesh, self._values = mesh, given_coordinates(mesh).copy()
 
     def has_moved(self) -> bool:
         """Whether they have changed on any rank. Collective."""
-        return anywhere(self._mesh.comm, not np.array_equal(given_coordinates(self._mesh), self._values))
+        return anywhere(self.mesh.comm, not np.array_equal(given_coordinates(self.mesh), self._values))
 
 
 ORIGINS = "_poroshell_origins"

@@ -153,7 +153,7 @@ def test_without_annotation_nothing_is_taped(mesh):
 
 def test_every_result_of_a_state_is_taped_or_refused():
     """A new one would otherwise pass for a constant."""
-    composed = {"pressure_ratio", "period_mean", "fields"}
+    composed = {"pressure_ratio", "period_mean", "fields", "positions"}
     for_solvers = {"as_it_was", "data_as_it_was", "vectors", "vertex_shear", "advected", "has_period", "load_factor"}
     for_solvers |= {"take_as_mean", "add_period_mean", "add_on_walls"}
     assert {name for name in vars(ps.State) if name[0] != "_"} - set(vars(TapedState)) == composed | for_solvers
@@ -168,6 +168,14 @@ def test_contact_and_dangs_splitting_are_refused(mesh):
         with pytest.raises(NotImplementedError, match="scheme 'splitting'"):
             block = ps.Biot(mesh, ps.Elastic(1e3, 0.3), ps.Pores(0.8, 1e-2, 1e-3, 1), [ps.Clamped(3)])
             ps.TimeStepper(block, 0.1, scheme="splitting")
+
+
+def test_a_moving_domain_is_refused():
+    box, t = fd.UnitSquareMesh(2, 2), fd.Constant(0.0)
+    fluid = ps.Stokes(box, 1, [ps.NoSlip([1, 3, 4]), ps.Pressure(2, 0)], motion=(0, -t * fd.SpatialCoordinate(box)[1]))
+    for solve in (lambda: ps.StaticSolver(fluid).solve(), lambda: ps.TimeStepper(fluid, 0.1, t).step()):
+        with taping(), pytest.raises(NotImplementedError, match="moving fluid domain"):
+            solve()
 
 
 def test_the_shape_the_time_and_the_hessian_are_refused(mesh):

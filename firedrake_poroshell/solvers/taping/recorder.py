@@ -34,7 +34,7 @@ def refuse_on_tape(subject: str) -> None:
 def require_covered(model: Model) -> None:
     if model.unilateral:
         raise no_gradient("contact", UNTAPED)
-    if getattr(model, "moving", None):
+    if model.moving:
         raise no_gradient("a moving fluid domain", UNTAPED)
 
 
