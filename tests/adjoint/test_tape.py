@@ -155,7 +155,7 @@ def test_every_result_of_a_state_is_taped_or_refused():
     """A new one would otherwise pass for a constant."""
     composed = {"pressure_ratio", "period_mean", "fields", "positions"}
     for_solvers = {"as_it_was", "data_as_it_was", "vectors", "vertex_shear", "advected", "has_period", "load_factor"}
-    for_solvers |= {"take_as_mean", "add_period_mean", "add_on_walls"}
+    for_solvers |= {"take_as_mean", "add_period_mean", "add_on_walls", "in_shape"}
     assert {name for name in vars(ps.State) if name[0] != "_"} - set(vars(TapedState)) == composed | for_solvers
 
 
