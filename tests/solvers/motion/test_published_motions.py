@@ -16,8 +16,4 @@ def test_the_collapsible_channel():
 
 
 def test_the_leaflet():
-    found, published = moving_walls.leaflet(), dict(moving_walls.LEAFLET)
-    highest = found.pop("highest y") / published.pop("highest y")
-    assert found == pytest.approx(published, rel=0.03)
-    if abs(highest - 1) > 0.03:
-        pytest.xfail(f"On this mesh the tip's least drop is off by {highest - 1:.2%}.")
+    assert moving_walls.leaflet(1.25) == pytest.approx(moving_walls.LEAFLET, rel=0.03)
