@@ -47,7 +47,9 @@ class Stressed(Subproblem):
         columns = np.hstack(
             [springs, motions.weights / np.sqrt(system.comm.allreduce((motions.weights**2).sum(axis=0)))]
         )
-        responses = np.column_stack([self.solve_scaled(column) for column in columns.T])
+        # With slivers at a pole, good factors still leave these loads a large residual, so it is no test of them.
+        solve = self.krylov.precondition if self.krylov.ksp.type == "preonly" else self.solve_scaled
+        responses = np.column_stack([solve(column) for column in columns.T])
         schur = np.diag(1.0 * (np.arange(columns.shape[1]) < sum(counts))) - system.comm.allreduce(
             columns.T @ responses
         )

@@ -155,10 +155,9 @@ class ClampedAngles:
     @cached_property
     def _directors(self) -> fd.Function:
         rule = self._edges.rule
-        # Just inside, or the cells at an edge would share its points, though not their normals.
-        points = rule.points + 1e-9 * (1 / 3 - rule.points)
-        scheme = custom_scheme(f"{len(points)} points inside the rim", points, rule.weights)
-        element = fd.FiniteElement("Quadrature", fd.triangle, 1, quad_scheme=scheme)
+        scheme = custom_scheme(f"{len(rule.points)} points on the rim", rule.points, rule.weights)
+        # Broken, or the cells at an edge would share its points, though not their normals.
+        element = fd.BrokenElement(fd.FiniteElement("Quadrature", fd.triangle, 1, quad_scheme=scheme))
         return fd.Function(fd.VectorFunctionSpace(self._element.surface.mesh, element))
 
     def __call__(self) -> fd.Function:
