@@ -110,7 +110,8 @@ material = [
 
 @pytest.mark.slow
 def test_hyperelastic_layers_in_millimetres_are_the_model_in_si(tmp_path):
-    tube = fd.CylinderMesh(16, 3, radius=1, depth=1)
+    """The polygon swells less than the circle, by 1.85% with 16 sides and 0.12% with 64."""
+    tube = fd.CylinderMesh(64, 8, radius=1, depth=1)
     meshio.write_points_cells(
         tmp_path / "tube.vtu", tube.coordinates.dat.data_ro, {"triangle": owned_cell_nodes(tube.coordinates)}
     )
@@ -122,7 +123,7 @@ def test_hyperelastic_layers_in_millimetres_are_the_model_in_si(tmp_path):
     ]
     shell = ps.NaghdiShell(quarter_tube(1e-3, 2e-4), [2e-5] * 3, materials, pressure=3e3, bcs=MIRRORS)
     assert found.probe("displacement", (1, 0, 0.5))[0] == pytest.approx(
-        1e3 * swelling(ps.StaticSolver(shell).solve()), rel=0.01
+        1e3 * swelling(ps.StaticSolver(shell).solve()), rel=2e-3
     )
 
 
