@@ -50,6 +50,15 @@ class Step:
     earlier: Vector = field(default_factory=dict)
     newest: Vector = field(default_factory=dict)
 
+    @property
+    def per_rate(self) -> float:
+        """The displacement that a unit of its unknown gives."""
+        return self.length if self.length < math.inf else 1.0
+
+    def unknowns(self, values: Vector) -> Vector:
+        """The w that gives some values, in a step of finite length."""
+        return values | weighted_sum((1 / self.length, only(values, self.known)), (-1 / self.length, self.known))
+
     def point(self, w: Vector) -> Point:
         if self.length == math.inf:
             return Point(self.known | w)

@@ -1,6 +1,6 @@
 """Whether a shell's stiffness has lost its definiteness, and where the shell would then buckle."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -21,6 +21,17 @@ PREFIX = "stability_"
 NEGATIVE_PIVOTS = 12
 COUNTING = {"mat_mumps_icntl_13": 1}
 """MUMPS counts negative pivots only if it keeps the last block of its factors to itself."""
+
+
+def negative_pivots(linear: Subproblem, multipliers: Collection[str]) -> int | None:
+    """Those of the last factors, less one for each free multiplier. None unless they are MUMPS's, and symmetric."""
+    values = linear.krylov.options.values
+    if (values.get("pc_type"), values.get("pc_factor_mat_solver_type")) != ("cholesky", "mumps"):
+        return None
+    free = sum(int(linear.constraints[name].is_free.sum()) for name in multipliers if name in linear.spaces)
+    return int(
+        linear.krylov.ksp.pc.getFactorMatrix().getMumpsInfog(NEGATIVE_PIVOTS) - linear.krylov.comm.allreduce(free)
+    )
 
 
 class Stressed(Subproblem):
@@ -68,12 +79,9 @@ class Stressed(Subproblem):
         )
 
     def negative_modes(self) -> int | None:
-        """Those of the last factors, less one for each multiplier. None unless they are MUMPS's, and symmetric."""
-        values, multipliers = self.krylov.options.values, self.residual.model.multipliers
-        if (values.get("pc_type"), values.get("pc_factor_mat_solver_type")) != ("cholesky", "mumps"):
+        """Those of the last factors, if these can tell."""
+        if (count := negative_pivots(self, self.residual.model.multipliers)) is None:
             return None
-        free = sum(int(self.constraints[name].is_free.sum()) for name in multipliers if name in self.spaces)
-        count = self.krylov.ksp.pc.getFactorMatrix().getMumpsInfog(NEGATIVE_PIVOTS) - self.system.comm.allreduce(free)
         if self.null.motions.count:
             count += (np.linalg.eigvalsh(self._border[2]) < 0).sum() - self.null.motions.count
         return int(count)

@@ -1,6 +1,5 @@
 """The equations of a time step, or of the equilibrium that a run starts from, with obstacles in the way."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -64,8 +63,7 @@ class ContactEquations(Equations):
     ) -> Vector:
         """The `guess` has the last step's multipliers."""
         residual, contact, iteration, sites = self.residual, self._contact, self.iteration, self._contact.sites
-        per_rate = step.length if step.length < math.inf else 1.0
-        moved = only(step.known, contact.displacements)
+        per_rate, moved = step.per_rate, only(step.known, contact.displacements)
         iteration.require_clearance(only(weighted_sum((per_rate, prescribed), (1, moved)), prescribed))
         closing = residual.matrix(Label.CONTACT).times(moved, sites)
         gaps = weighted_sum(*((1 / per_rate, only(load, sites)) for load in loads), (-1 / per_rate, closing))

@@ -13,7 +13,7 @@ from ...models.core.residual import Label
 from ...warning_classes import WarnOnce
 from ..continuation.load_steps import MOST_STEPS, ROTATION, STRAIN
 from ..continuation.ramp import Ramp, Station
-from ..stability import COUNTING, NEGATIVE_PIVOTS
+from ..stability import COUNTING, negative_pivots
 from .contact_equations import ContactEquations
 
 SETTLED, ON_THE_WAY, MOST_CORRECTIONS = 1e-7, 1e-2, 30
@@ -46,14 +46,10 @@ class LargeContact(ContactEquations):
         is_checked: bool = True,
     ) -> Vector:
         """In a steady solve the `guess` is an earlier equilibrium, with its known fields."""
-        start, per_rate = guess or {}, step.length if step.length < math.inf else 1.0
-        if step.length < math.inf:
-            start = step.newest | weighted_sum(
-                (1 / per_rate, only(step.newest, step.known)), (-1 / per_rate, step.known)
-            )
+        start = step.unknowns(step.newest) if step.length < math.inf else guess or {}
         moved = only(step.known, self._contact.displacements)
         self._follow(step.newest or start)
-        self.iteration.require_clearance(only(weighted_sum((per_rate, prescribed), (1, moved)), prescribed))
+        self.iteration.require_clearance(only(weighted_sum((step.per_rate, prescribed), (1, moved)), prescribed))
         ramp = Ramp(self.linear, loads, prescribed, step, start)
         ramp.begin()
         station, size, self._steps = ramp.start, 1.0, 0
@@ -61,7 +57,7 @@ class LargeContact(ContactEquations):
         for _ in range(MOST_STEPS):
             factor = 1.0 if 1 - station.factor < 1.2 * size else station.factor + size
             try:
-                found, corrections = self._corrected(ramp, station, factor, overlap, per_rate)
+                found, corrections = self._corrected(ramp, station, factor, overlap)
             except ConvergenceError as error:
                 size = (factor - station.factor) * (0.8 / error.excess if isinstance(error, _TooFar) else 0.4)
                 if size > FINEST * max(station.factor, FINEST):
@@ -87,11 +83,9 @@ class LargeContact(ContactEquations):
         closing = self.residual.matrix(Label.CONTACT).times(only(values, self._contact.displacements), sites)
         return weighted_sum((1, only(self.residual.load(), sites)), (-1, closing))
 
-    def _corrected(
-        self, ramp: Ramp, origin: Station, factor: float, overlap: Vector, per_rate: float
-    ) -> tuple[Station, int]:
+    def _corrected(self, ramp: Ramp, origin: Station, factor: float, overlap: Vector) -> tuple[Station, int]:
         energy, sites, comm, last = ramp.energy, self._contact.sites, self._contact.comm, math.inf
-        station = origin._replace(factor=factor)
+        station, per_rate = origin._replace(factor=factor), ramp.step.per_rate
         with energy.iterating(ramp.values(origin)):
             for count in range(1, MOST_CORRECTIONS + 1):
                 self._follow(values := ramp.values(station))
@@ -118,14 +112,7 @@ class LargeContact(ContactEquations):
 
     def _check_stability(self) -> None:
         """The last matrix has a negative pivot for each constraint, and any more are the shell's."""
-        values, comm = self.linear.krylov.options.values, self._contact.comm
-        if not self._is_alone or (values.get("pc_type"), values.get("pc_factor_mat_solver_type")) != (
-            "cholesky",
-            "mumps",
-        ):
-            return
-        live = comm.allreduce(sum(int(self.linear.constraints[name].is_free.sum()) for name in self._contact.sites))
-        if (count := self.linear.krylov.ksp.pc.getFactorMatrix().getMumpsInfog(NEGATIVE_PIVOTS) - live) > 0:
+        if self._is_alone and (count := negative_pivots(self.linear, self._contact.sites) or 0) > 0:
             message = (
                 f"This equilibrium against the obstacles is unstable in {count} mode(s), so a real shell would buckle "
                 "or slide out of it. Give it an imperfection, or a support."

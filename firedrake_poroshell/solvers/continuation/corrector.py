@@ -96,8 +96,8 @@ class _Problem:
         self._stride = self._size(weighted_sum((1, predicted.w), (-1, aim.origin.w)))
         offset = weighted_sum((1 / ramp.step.length, only(ramp.step.known, self._scale)))
         self._whole = self._size(weighted_sum((1, predicted.w), (1, offset)))
-        per_unknown = 1.0 if ramp.step.length == math.inf else ramp.step.length
-        self._floor = ROUNDING * ramp.linear.size / per_unknown * norm(self._comm, 1 / self._scale[ramp.linear.moving])
+        least = ROUNDING * ramp.linear.size / ramp.step.per_rate
+        self._floor = least * norm(self._comm, 1 / self._scale[ramp.linear.moving])
         self._corrections, self._reached = [self._stride], predicted
 
     def _flat(self, vector: Vector, power: int = 1) -> np.ndarray:

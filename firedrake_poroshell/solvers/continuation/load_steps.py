@@ -86,8 +86,7 @@ class LoadSteps(Equations):
     def _time_step(
         self, loads: Sequence[Vector], prescribed: Vector, step: Step, guess: Vector, is_checked: bool
     ) -> Station:
-        rates = weighted_sum((1 / step.length, only(step.newest, step.known)), (-1 / step.length, step.known))
-        ramp = Ramp(self.linear, loads, prescribed, step, step.newest | rates)
+        ramp = Ramp(self.linear, loads, prescribed, step, step.unknowns(step.newest))
         with suppress(ConvergenceError):
             predicted = Station(ramp.start.w | only(guess, self.linear.spaces), 1.0)
             # The rates of the rotations are no guide, since their frames may have flipped.

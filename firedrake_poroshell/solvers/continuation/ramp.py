@@ -133,6 +133,5 @@ class Ramp(Generic[Linear]):
 
     def largest_changes(self, station: Station, change: Vector) -> tuple[float, float]:
         """The strain and the rotation that a change of the unknowns adds."""
-        per_unknown = 1.0 if self.step.length == math.inf else self.step.length
-        strain, turn = per_unknown * self.energy.largest_changes(self.values(station), change)
+        strain, turn = self.step.per_rate * self.energy.largest_changes(self.values(station), change)
         return float(strain), float(turn)

@@ -63,8 +63,7 @@ class NonlinearWall:
         shares = np.linalg.solve(np.vander(times / step).T, np.ones(len(times)))
         values, _, gradients = zip(*self._gradients[-len(times) :], strict=True)
         ahead = weighted_sum(*((share, only(v, self._fields)) for share, v in zip(shares, values, strict=True)))
-        rates = weighted_sum((1 / rule.length, only(ahead, rule.known)), (-1 / rule.length, rule.known))
-        self._rule, self._ahead = rule, ahead | rates
+        self._rule, self._ahead = rule, rule.unknowns(ahead)
         self._forces = self._residual.stored_forces(weighted_sum(*zip(shares, gradients, strict=True)), rule.length)
 
     def balance(
