@@ -172,25 +172,46 @@ def interpolation_into(target: fd.Function, expression: ufl.core.expr.Expr) -> C
     return call
 
 
-class ElementKernel:
-    """A bilinear form's kernel on one scalar space, over all the cells or over one group of exterior facets.
+class SummedKernels:
+    """A bilinear form's kernels on one scalar space, over all the cells and over groups of exterior facets.
 
     Attributes:
-        nodes: The global nodes of each owned cell or facet.
+        rows: With `columns`, the global place of each entry to which this rank's cells add.
     """
+
+    def __init__(self, form: ufl.Form) -> None:
+        space = form.arguments()[0].function_space()
+        kernels = [split.kinfo for split in compile_form(form, "form")]
+        self._loops = [_Loop(form, kernel, group) for kernel in kernels for group in kernel.subdomain_id]
+        nodes = np.concatenate([loop.nodes for loop in self._loops]).astype(np.int64)
+        keys, places = np.unique((nodes[:, :, None] * space.dim() + nodes[:, None]).ravel(), return_inverse=True)
+        self.rows, self.columns = (part.astype(PETSc.IntType) for part in np.divmod(keys, space.dim()))
+        self._sums = op2.Dat(op2.Set(len(keys), comm=space.comm))
+        ends = np.cumsum([len(loop.nodes) for loop in self._loops])
+        for loop, own in zip(self._loops, np.split(places.reshape(-1, nodes.shape[1] ** 2), ends[:-1]), strict=True):
+            loop.aim(self._sums, own)
+
+    def entries(self) -> np.ndarray:
+        self._sums.data_wo[:] = 0
+        for loop in self._loops:
+            loop.run()
+        return np.asarray(self._sums.data_ro)
+
+
+class _Loop:
+    """Attributes: `nodes` are the global ones of each owned cell or facet."""
 
     def __init__(self, form: ufl.Form, kernel: KernelInfo, group: int | str) -> None:
         space, is_on_facets = form.arguments()[0].function_space(), kernel.integral_type == "exterior_facet"
-        mesh = space.mesh()
-        whole = mesh.exterior_facets.set if is_on_facets else mesh.cell_set
-        entities = mesh.exterior_facets.subset(group) if is_on_facets else whole
-        self._owned = entities.owned_indices if is_on_facets else slice(whole.size)
+        mesh, self._kernel = space.mesh(), kernel.kernel
+        self._whole = mesh.exterior_facets.set if is_on_facets else mesh.cell_set
+        self._entities = mesh.exterior_facets.subset(group) if is_on_facets else self._whole
+        self._owned = self._entities.owned_indices if is_on_facets else slice(self._whole.size)
 
         def nodes_of(item: Space) -> op2.Map:
             return item.exterior_facet_node_map() if is_on_facets else item.cell_node_map()
 
         self.nodes = global_nodes(space)[nodes_of(space).values[self._owned]]
-        self._matrices = op2.Dat(op2.DataSet(whole, self.nodes.shape[1:] * 2))
         functions = (form.coefficients()[number] for number, _ in kernel.coefficient_numbers)
         constants = (extract_firedrake_constants(form)[number] for number in kernel.constant_numbers)
         self._inputs = [
@@ -202,24 +223,22 @@ class ElementKernel:
             }[type(argument)]()
             for argument in kernel.arguments[1:]
         ]
-        self._kernel, self._entities, self._nodes_of = kernel.kernel, entities, nodes_of
+        self._nodes_of = nodes_of
 
-    def entries(self) -> np.ndarray:
-        """Run the kernel, and return the entries of the element matrices, one matrix after another."""
-        self._matrices.data_wo[self._owned] = 0
+    def aim(self, sums: op2.Dat, places: np.ndarray) -> None:
+        """Add each element matrix at its row of places."""
+        table = np.zeros((self._whole.total_size, places.shape[1]), dtype=PETSc.IntType)
+        table[self._owned] = places
+        self._output = sums(op2.INC, op2.Map(self._whole, sums.dataset.set, table.shape[1], table))
+
+    def run(self) -> None:
         inputs = [
             item.dat(op2.READ, self._nodes_of(item))
             if isinstance(item, fd.Function)
             else getattr(item, "dat", item)(op2.READ)
             for item in self._inputs
         ]
-        op2.par_loop(self._kernel, self._entities, self._matrices(op2.RW), *inputs)
-        return np.asarray(self._matrices.data_ro[self._owned].ravel())
-
-
-def element_kernels(form: ufl.Form) -> list[ElementKernel]:
-    kernels = [split.kinfo for split in compile_form(form, "form")]
-    return [ElementKernel(form, kernel, group) for kernel in kernels for group in kernel.subdomain_id]
+        op2.par_loop(self._kernel, self._entities, self._output, *inputs)
 
 
 def scheduled_steps(tape: Any) -> int:

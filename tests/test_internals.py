@@ -216,9 +216,8 @@ def test_assemblers_and_element_matrices_give_firedrakes_matrix(mesh):
     form = weight * u.dx(0) * v * fd.dx + fd.Constant(3.0) * u * v * fd.ds((2, 3))
     expected, found = fd.assemble(form).petscmat, np.zeros((16, 16))
     assert internals.assembler_of(form).assemble().petscmat.equal(expected)
-    for kernel in internals.element_kernels(form):
-        kernel.entries()
-        np.add.at(found, (kernel.nodes[:, :, None], kernel.nodes[:, None]), kernel.entries().reshape(-1, 3, 3))
+    (kernels := internals.SummedKernels(form)).entries()
+    found[kernels.rows, kernels.columns] = kernels.entries()
     rows = range(*expected.owner_range)
     assert mesh.comm.allreduce(found)[rows] == pytest.approx(expected.getValues(rows, range(16)))
 

@@ -1,7 +1,7 @@
 """Vectors and matrices in blocks, one for each field."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import firedrake as fd
@@ -32,7 +32,10 @@ def weighted_sum(*terms: tuple[float, Vector]) -> Vector:
     result: Vector = {}
     for weight, vector in terms:
         for name, values in vector.items():
-            result[name] = result.get(name, 0) + weight * values
+            if name not in result:
+                result[name] = weight * values
+            else:
+                result[name] = result[name] + (values if weight == 1 else weight * values)
     return result
 
 
@@ -52,7 +55,8 @@ def dot(comm: MPI.Comm, first: Vector, second: Vector) -> float:
 class Block(NamedTuple):
     """A weighted matrix. If `is_symmetric`, it stands for its transpose too, or on the diagonal it equals it.
 
-    If `is_flipped`, the matrix holds the block's transpose.
+    If `is_flipped`, the matrix holds the block's transpose. A symmetric one on the diagonal may have a quicker
+    `product` than its matrix's own.
     """
 
     row: str
@@ -61,6 +65,14 @@ class Block(NamedTuple):
     block: PETSc.Mat
     is_symmetric: bool = True
     is_flipped: bool = False
+    product: Callable[[np.ndarray], np.ndarray] | None = None
+
+    def times(self, values: np.ndarray) -> np.ndarray:
+        """Without the weight."""
+        return self.product(values) if self.product else multiply(self.block, values, transpose=self.is_flipped)
+
+    def mirrored(self) -> "Block":
+        return Block(self.column, self.row, self.weight, self.block, self.is_symmetric, not self.is_flipped)
 
 
 class BlockMatrix:
@@ -102,7 +114,7 @@ class BlockMatrix:
     def symmetric_part(self) -> "BlockMatrix":
         """In matrices of its own."""
         terms = []
-        for row, column, weight, block, is_symmetric, is_flipped in self.terms:
+        for row, column, weight, block, is_symmetric, is_flipped, _ in self.terms:
             own = transposed(block) if is_flipped else as_aij(block).copy()
             if row == column and not is_symmetric:
                 add(own, transposed(own))
@@ -111,37 +123,34 @@ class BlockMatrix:
 
     def transposed(self) -> "BlockMatrix":
         """It has the same blocks, so it copies nothing."""
-        flipped = (t._replace(row=t.column, column=t.row, is_flipped=not t.is_flipped) for t in self.terms)
-        return BlockMatrix([t if t.is_symmetric else other for t, other in zip(self.terms, flipped, strict=True)])
+        return BlockMatrix([term if term.is_symmetric else term.mirrored() for term in self.terms])
 
     def transpose_times(self, vector: Vector) -> Vector:
-        terms = (term for term in self._both_triangles() if term[0] in vector)
-        return weighted_sum(
-            *((w, {column: multiply(block, vector[row], transpose=not flip)}) for row, column, w, block, flip in terms)
-        )
+        return self.transposed().times(vector)
 
-    def _both_triangles(self) -> Iterator[tuple[str, str, float, PETSc.Mat, bool]]:
-        for row, column, weight, block, is_symmetric, is_flipped in self.terms:
-            yield row, column, weight, block, is_flipped
-            if is_symmetric and row != column:
-                yield column, row, weight, block, True
+    def _both_triangles(self) -> Iterator[Block]:
+        for term in self.terms:
+            yield term
+            if term.is_symmetric and term.row != term.column:
+                yield term.mirrored()
 
     def __matmul__(self, vector: Vector) -> Vector:
         return self.times(vector)
 
     def times(self, vector: Vector, rows: Collection[str] | None = None) -> Vector:
         """The product with a vector, or only some fields of it."""
-        return weighted_sum(
-            *(
-                (weight, {row: multiply(block, vector[column], transpose=transpose)})
-                for row, column, weight, block, transpose in self._both_triangles()
-                if column in vector and (rows is None or row in rows)
-            )
-        )
+        result: Vector = {}
+        for term in self._both_triangles():
+            if term.column in vector and (rows is None or term.row in rows):
+                values = term.times(vector[term.column])
+                if term.weight != 1:
+                    values *= term.weight
+                result[term.row] = np.add(result[term.row], values, out=values) if term.row in result else values
+        return result
 
     def block(self, row: str, column: str) -> PETSc.Mat | None:
         """A new matrix with the sum of one block's terms, or None if it has none."""
-        terms = [term[2:] for term in self._both_triangles() if term[:2] == (row, column)]
+        terms = [(t.weight, t.block, t.is_flipped) for t in self._both_triangles() if t[:2] == (row, column)]
         # A block that is stored by nodes has room for all that its cells couple.
         terms.sort(key=lambda term: "baij" not in term[1].type)
         result, room = None, 0.0

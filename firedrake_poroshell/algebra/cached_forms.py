@@ -1,7 +1,7 @@
 """Forms with their assembled values, which are assembled again only when their data change."""
 
 import itertools
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import TypeAlias
 
 import firedrake as fd
@@ -116,6 +116,11 @@ class BilinearForm:
     def matrix_at(self, number: int) -> BlockMatrix:
         """That of one term."""
         return BlockMatrix(self._blocks[number])
+
+    def multiply_by(self, matrix: PETSc.Mat, product: Callable[[np.ndarray], np.ndarray]) -> None:
+        """Give a block a quicker product, until it is assembled again."""
+        for blocks in self._blocks:
+            blocks[:] = [block._replace(product=product) if block.block is matrix else block for block in blocks]
 
     def outdated(self, skipped: Collection[int] = ()) -> list[int]:
         """The numbers of the terms that `refresh` would assemble."""

@@ -38,7 +38,7 @@ class FieldConstraints:
         self._free[np.abs(self._free) < 1e-14] = 0
         is_free = np.ones((count, size), dtype=bool)
         is_free[self._nodes] = self._free.any(axis=2)
-        self.is_free = is_free.ravel()
+        self.is_free, self._held = is_free.ravel(), np.flatnonzero(~is_free)
         self.oblique: PETSc.Mat | None = None
         if anywhere(space.comm, (self._free * (1 - np.eye(size))).any()):
             blocks = np.tile(np.eye(size), (count, 1, 1))
@@ -51,7 +51,9 @@ class FieldConstraints:
 
     def free_part(self, values: np.ndarray) -> np.ndarray:
         if self.oblique is None:
-            return np.where(self.is_free, values.ravel(), 0.0)
+            result = np.array(values, dtype=float).ravel()
+            result[self._held] = 0
+            return result
         result = values.reshape(self._count, self._size).copy()
         result[self._nodes] = np.einsum("nij,nj->ni", self._free, result[self._nodes])
         return result.ravel()

@@ -32,6 +32,13 @@ def add(matrix: PETSc.Mat, other: PETSc.Mat, weight: float = 1.0) -> PETSc.Mat:
     return matrix
 
 
+def add_within(matrix: PETSc.Mat, other: PETSc.Mat, weight: float = 1.0) -> PETSc.Mat:
+    """The same, if the matrix has room for all the other's entries. On several ranks `add` builds it anew."""
+    is_same, structures = matrix.getInfo()["nz_used"] == other.getInfo()["nz_used"], PETSc.Mat.Structure
+    matrix.axpy(weight, other, structures.SAME if is_same else structures.SUBSET)
+    return matrix
+
+
 def submatrix(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray | None = None) -> PETSc.Mat:
     """The owned rows and columns that two masks choose. With no second mask, all the columns."""
     columns = np.ones(matrix.local_size[1], dtype=bool) if columns is None else columns

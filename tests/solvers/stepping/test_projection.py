@@ -37,6 +37,20 @@ def test_with_short_steps_it_has_every_term_of_the_whole_system():
 
 
 @pytest.mark.parallel([1, 3])
+def test_the_viscous_forces_are_split_only_where_that_is_exact():
+    mesh, t = fd.RectangleMesh(8, 8, 0.01, 0.005), fd.Constant(0.0)
+    varying = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(4e-3 + 1e-6 * fd.SpatialCoordinate(mesh)[0])
+    for viscosity, is_split in ((4e-3, True), (varying, False)):
+        fluid = ps.NavierStokes(mesh, viscosity, [ps.Pressure(1, t), ps.NoSlip([3, 4])], density=1060)
+        (stepper := ps.TimeStepper(fluid, 0.01, t, scheme="projection")).step()
+        prediction, blocks = stepper._scheme._prediction, stepper._scheme._blocks
+        assert (prediction._damping.laplacian is not None) == is_split
+        u = np.random.default_rng(mesh.comm.rank).normal(size=2 * len(blocks.masses))
+        viscous = prediction.forces(u) - prediction.convection.forces(u) - blocks.momentum(u) / 0.01
+        assert viscous == pytest.approx((blocks.damping @ {"velocity": u})["velocity"], rel=0, abs=1e-12)
+
+
+@pytest.mark.parallel([1, 3])
 def test_several_stiff_outlets_share_the_flow_and_lose_none():
     """Their resistances are ten thousand times the channel's own, where a lagged outflow would diverge at once."""
     places = [lambda x, y, i=i: (x > 0.00999) & (abs(y - (i + 0.5) * 0.00125) < 0.00063) for i in range(4)]

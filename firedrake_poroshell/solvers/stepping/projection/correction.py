@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ....algebra.blocks import BlockMatrix, Vector, only, weighted_sum
+from ....algebra.blocks import Block, BlockMatrix, Vector, only, weighted_sum
 from ....algebra.cached_forms import CachedForm
 from ....algebra.krylov.options import SolverOptions
 from ....algebra.residual import Residual
@@ -90,7 +90,8 @@ class Correction:
     def _factorise(self, blocks: VelocityBlocks, step: float) -> None:
         added, whole = self._added, self._residual.jacobian(step, Label.SYMMETRIC)
         self.linear.yielding = yielding = -step * added.matrix
-        wetted = blocks.wetted_damping + (1 / step) * blocks.wetted_inertia
+        outer = (1.0, blocks.outer_damping), (1 / step, blocks.outer_inertia)
+        wetted = BlockMatrix([Block(VELOCITY, VELOCITY, *term) for term in outer if self._nodes.has_wall])
         self._terms.terms = (whole.without(whole.among([VELOCITY])) + wetted + yielding).terms
         if self.wall is not None:
             self._terms.terms += self.wall.linearise(step).terms

@@ -1,10 +1,12 @@
 """The fluid as the scheme sees it: which nodes lie on a wall or an opening, and the velocity's blocks as scalars."""
 
+from functools import partial
+
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ....algebra.blocks import Block, BlockMatrix, norm
+from ....algebra.blocks import BlockMatrix, norm
 from ....algebra.constraints import FieldConstraints
 from ....algebra.matrices import add, product, submatrix, transposed, unit_columns
 from ....algebra.residual import Residual
@@ -52,6 +54,7 @@ class FluidNodes:
         given: The constraints of the fluid's own conditions.
         off_wall: Those, and the wetted nodes held too.
         is_open: On a boundary that has a traction or an outlet's circuit, and not on the wall.
+        is_outer: On the boundary or on the wall.
         slips: Whether there is a wall that holds the fluid only by friction.
     """
 
@@ -67,6 +70,7 @@ class FluidNodes:
         self.has_wall, self.is_wetted = bool(walls), np.isin(owned, wetted)
         self.is_open = np.isin(owned, nodes_on(self.space, closure(mesh, openings, self.dimension - 1)))
         self.is_open &= ~self.is_wetted
+        self.is_outer = self.is_wetted | np.isin(owned, facet_nodes(self.space, "on_boundary"))
         self._own = model.constraints_on(VELOCITY)
         self.given, self.off_wall = FieldConstraints(self.space, self._own), self.holding(self.is_wetted)
 
@@ -93,7 +97,7 @@ class VelocityBlocks:
         mass: That of one component, with the density.
         viscous: The mean over the components of the damping, a wall's friction included.
         friction: The diagonal of that friction, by node.
-        wetted_inertia: The inertia among the wetted nodes, and so for the damping.
+        outer_inertia: The inertia among the outer nodes, and so for the damping.
     """
 
     def __init__(self, residual: Residual, nodes: FluidNodes) -> None:
@@ -102,8 +106,8 @@ class VelocityBlocks:
             residual.matrix(Label.INERTIAL).among([VELOCITY]),
             residual.matrix(Label.DISSIPATIVE).among([VELOCITY]),
         )
-        self.mass, self.wetted_inertia = self._reduced(inertia)
-        self.viscous, self.wetted_damping = self._reduced(self.damping)
+        self.mass, self.outer_inertia = self._reduced(inertia)
+        self.viscous, self.outer_damping = self._reduced(self.damping)
         self.masses = self.mass.getDiagonal().array_r.copy()
         self.root_masses = nodes.spread(np.sqrt(self.masses))
         friction = residual.wall_friction().among([VELOCITY]).diagonal()
@@ -114,23 +118,32 @@ class VelocityBlocks:
         momentum = (inertia @ {VELOCITY: probe})[VELOCITY]
         if norm(nodes.comm, momentum - self.momentum(probe)) > 1e-9 * norm(nodes.comm, momentum):
             raise refusal("needs a fluid whose inertia is the same in all directions")
+        if len(inertia.terms) == 1:
+            scalar = partial(scalar_times, self.mass, dimension=nodes.dimension)
+            residual.linear_terms.multiply_by(inertia.terms[0].block, scalar)
 
     def momentum(self, velocity: np.ndarray) -> np.ndarray:
         return scalar_times(self.mass, velocity, self._nodes.dimension)
 
-    def _reduced(self, blocks: BlockMatrix) -> tuple[PETSc.Mat, BlockMatrix]:
-        nodes, scalar, wetted = self._nodes, None, []
-        is_wetted, components = nodes.spread(nodes.is_wetted), np.arange(len(nodes.given.is_free)) % nodes.dimension
+    def _reduced(self, blocks: BlockMatrix) -> tuple[PETSc.Mat, PETSc.Mat]:
+        nodes, scalars, outers = self._nodes, [], []
+        is_outer, components = nodes.spread(nodes.is_outer), np.arange(len(nodes.given.is_free)) % nodes.dimension
         for term in blocks.terms:
             whole = as_aij(term.block)
-            for i in range(nodes.dimension):
-                part = submatrix(whole, components == i, components == i)
-                part.scale(term.weight / nodes.dimension)
-                scalar = part if scalar is None else add(scalar, part)
-            if nodes.has_wall:
-                columns = unit_columns(is_wetted, nodes.comm)
-                block = product(columns, submatrix(whole, is_wetted, is_wetted), transposed(columns))
-                wetted.append(Block(VELOCITY, VELOCITY, term.weight, block))
+            parts = [submatrix(whole, components == i, components == i) for i in range(nodes.dimension)]
+            scalars.append(_sum([(term.weight / nodes.dimension, part) for part in parts]))
+            outers.append((term.weight, submatrix(whole, is_outer, is_outer)))
             if whole is not term.block:
                 whole.destroy()
-        return scalar, BlockMatrix(wetted)
+        columns = unit_columns(is_outer, nodes.comm)
+        return _sum([(1, scalar) for scalar in scalars]), product(columns, _sum(outers), transposed(columns))
+
+
+def _sum(terms: list[tuple[float, PETSc.Mat]]) -> PETSc.Mat:
+    """In the first matrix. The others are destroyed."""
+    (weight, total), *others = terms
+    total.scale(weight)
+    for weight, matrix in others:
+        add(total, matrix, weight)
+        matrix.destroy()
+    return total

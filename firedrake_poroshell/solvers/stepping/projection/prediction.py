@@ -10,7 +10,7 @@ from ....algebra.cached_forms import CachedForm, fill
 from ....algebra.element_matrices import ElementMatrices
 from ....algebra.krylov.default_options import FACTORISATION
 from ....algebra.krylov.options import SolverOptions
-from ....algebra.matrices import add, without_zeros
+from ....algebra.matrices import add, add_within, without_zeros
 from ....algebra.residual import Residual
 from ....compiler import compiling
 from ....geometry.quadrature import cell_measure
@@ -21,6 +21,7 @@ from ...presets.coarse_spaces import linear_interpolation
 from .components import ILU, ComponentSolver, scalar_times
 from .drift import MovingDivergence
 from .fluid import FluidNodes, VelocityBlocks
+from .viscosity import SplitDamping, split_damping
 
 KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 60, "ksp_max_it": 600}
 SPREAD = 0.3
@@ -48,6 +49,7 @@ class Convection:
         self._penalty: ElementMatrices | None = None
         self.penalty_form: ufl.Form | None = None
         self.penalty_weight, self._moving = 0, None
+        self._dilatation: ElementMatrices | None = None
         if terms is None or not residual.leave_out(terms.form):
             return
         self._scalar = ElementMatrices(
@@ -61,6 +63,8 @@ class Convection:
             self._penalty = ElementMatrices(self.penalty_form)
             self._moving = MovingDivergence(nodes.space, space) if residual.model.moving else None
             self._divergence = _divergence(nodes.space, space) if self._moving is None else self._moving.value
+            if self._moving is None:
+                self._dilatation = ElementMatrices(nodes.inertia.least_viscosity * product * cell_measure(mesh, 2))
 
     @property
     def scalar(self) -> PETSc.Mat | None:
@@ -71,10 +75,18 @@ class Convection:
             self._moving.refresh()
         return any([form.refresh() for form in (self._scalar, self._penalty) if form is not None])
 
-    def penalty(self, velocity: np.ndarray) -> np.ndarray | float:
+    def split(self, blocks: VelocityBlocks, nodes: FluidNodes) -> SplitDamping:
+        if self._dilatation is None:
+            return SplitDamping(blocks.damping)
+        self._dilatation.refresh()
+        return split_damping(blocks, nodes, self._divergence, self._dilatation.value)
+
+    def penalty(self, velocity: np.ndarray, dilatation: PETSc.Mat | None = None) -> np.ndarray | float:
         if self._penalty is None:
             return 0.0
-        stress = multiply(self._penalty.value, multiply(self._divergence, velocity))
+        stress = multiply(self._penalty.value, divergence := multiply(self._divergence, velocity))
+        if dilatation is not None:
+            stress += multiply(dilatation, divergence)
         return multiply(self._divergence, stress, transpose=True)
 
     def forces(self, velocity: np.ndarray, transpose: bool = False) -> np.ndarray:
@@ -114,8 +126,11 @@ class Prediction:
             self._residual.freeze(guess)
             changes = [self.convection.refresh(), self._fluidity.refresh(), self._plain_fluidity.refresh()]
         if blocks is not self._blocks:
-            self._transport = blocks.mass.duplicate()
-            self._approximation = add(blocks.mass.duplicate(), blocks.viscous)
+            self._damping, self._transport = self.convection.split(blocks, self._nodes), blocks.mass.duplicate()
+            for part in (blocks.viscous, self.convection.scalar):
+                if part is not None:
+                    add(self._transport, part)
+            self._approximation = self._transport.duplicate()
         elif step == self._step and not any(changes):
             return
         self._blocks, self._step = None, step
@@ -126,23 +141,25 @@ class Prediction:
     def _factorise(self, blocks: VelocityBlocks) -> None:
         transport, approximation, nodes = self._transport, self._approximation, self._nodes
         transport.zeroEntries()
-        add(transport, blocks.mass, 1 / self._step)
+        add_within(transport, blocks.mass, 1 / self._step)
         if self.convection.scalar is not None:
-            add(transport, self.convection.scalar)
+            add_within(transport, self.convection.scalar)
         thickening = multiply(self._to_nodes, np.asarray(self._plain_fluidity.value) / self.fluidity - 1)
         factors = nodes.vector(np.sqrt(1 + SPREAD * thickening))
         approximation.zeroEntries()
-        add(approximation, blocks.viscous).diagonalScale(factors, factors)
-        add(approximation, transport).setDiagonal(nodes.vector(blocks.friction), addv=True)
+        add_within(approximation, blocks.viscous).diagonalScale(factors, factors)
+        add_within(approximation, transport).setDiagonal(nodes.vector(blocks.friction), addv=True)
         self.solver.set_scalar(approximation)
+        if self._damping.laplacian is not None:
+            add_within(transport, self._damping.laplacian)
 
     def forces(self, velocity: np.ndarray, transpose: bool = False) -> np.ndarray:
         """All the terms of the velocity with itself."""
-        assert self._blocks is not None
-        matrix = self._blocks.damping + self._residual.matrix(Label.GENERAL)
+        matrix = self._damping.rest + self._residual.matrix(Label.GENERAL)
         others = ((matrix.transposed() if transpose else matrix) @ {VELOCITY: velocity})[VELOCITY]
         carried = scalar_times(self._transport, velocity, self._nodes.dimension, transpose)
-        return others + carried + self.convection.penalty(velocity)
+        carried += self.convection.penalty(velocity, self._damping.dilatation)
+        return np.add(carried, others, out=carried)
 
     def solve(self, load: np.ndarray, transpose: bool = False) -> np.ndarray:
         """The change of velocity. A porous wall's friction resists it across the wall too, where λ is still old."""
