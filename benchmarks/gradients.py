@@ -193,8 +193,8 @@ def artery(folder):
     truth = dict(zip([*keys, "wall.material.young"], (6, 0.015, 40, 2), strict=True))
     headings = ["time (s)"], ["pressure at inlet (mmHg)", "displacement at middle (µm)"]
     (fine := case(1.4, *truth.values(), step=5)).time.until = "3.2 s"
-    rows = np.array(steps_of(fine, folder, ["time", *headings[1]]))[-159::2]
-    rows[:, 0] -= 2.4
+    rows = np.array(steps_of(fine, folder, ["time", *headings[1]]))[-160:]
+    rows[:, 0] = (rows[:, 0] - 2.4).round(9)
     coarse = case(2.2, 3, 0.03, 30, 3.5, step=10)
     bounds = [("0.5", "50", "mmHg s/mL"), ("0.002", "0.2", "mL/mmHg"), ("5", "200", "mmHg s/mL"), ("0.5", "10", "MPa")]
     values = zip(truth, bounds, strict=True)

@@ -97,7 +97,8 @@ class TermWorks:
         """Of the terms with some labels. `on_walls` are the weights of `Residual.wall_friction`, if they differ."""
         residual, operands = self._residual, self._residual.operands(point)
         chosen = [i for i, items in enumerate(self._inputs) if any(map(gradient.wants, items))]
-        if not any(self._terms[i].label & labels for i in chosen):
+        felt = {i for i in chosen if self._terms[i].label & labels and self._meets(self._terms[i], weights, on_walls)}
+        if not felt:
             return
 
         def weights_of(label: Label) -> Vector:
@@ -107,14 +108,14 @@ class TermWorks:
             return next(operand for kinds, operand in operands.items() if kinds & label)
 
         forms = tuple(i for i in chosen if isinstance(self._terms[i].form, ufl.Form))
-        if any(self._terms[i].label & labels for i in forms):
+        if felt.intersection(forms):
             if forms not in self._forms:
                 self._forms[forms] = _Forms(residual, [self._terms[i] for i in forms])
             if self._is_own and any(not self._terms[i].column and self._terms[i].label & Label.GENERAL for i in forms):
                 residual.terms_at(point)
             self._forms[forms].move_to(weights_of, operand_of)
             self._forms[forms].work.add_to(gradient)
-        for i in (i for i in chosen if i not in forms and self._terms[i].label & labels):
+        for i in sorted(felt.difference(forms)):
             if Label.STORED in (label := self._terms[i].label):
                 self.energy.add_to(gradient, point, weights)
                 continue
@@ -122,6 +123,12 @@ class TermWorks:
                 if any(map(gradient.wants, work.inputs)):
                     forces = unit @ operand_of(label) if isinstance(unit, BlockMatrix) else unit
                     work.add_to(gradient, dot(residual.model.comm, weights_of(label), forces))
+
+    def _meets(self, term: Term, *weights: Vector | None) -> bool:
+        """Whether the term has a row that has weights."""
+        rows = [term.row, term.column] if term.label & Label.SYMMETRIC else [term.row]
+        sources = {source for row in rows for source in self._residual.reconstructions.get(row, [row])}
+        return Label.STORED in term.label or any(sources & each.keys() for each in weights if each is not None)
 
     def _parts_of(self, number: int) -> list[tuple[Work, Any]]:
         """Each factor of a term outside UFL, with the matrix or the forces that it multiplies."""

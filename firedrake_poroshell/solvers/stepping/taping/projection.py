@@ -1,5 +1,6 @@
 """The transpose of a step of the scheme "projection", through each of its passes and their mixing."""
 
+from collections.abc import Collection
 from functools import cached_property
 from typing import Any
 
@@ -31,6 +32,8 @@ from .implicit import Posed
 
 WALL = Label.STORED | FOLLOWING
 LINEAR = Label.ALL & ~WALL
+PREDICTED = Label.ASYMMETRIC | Label.LAGGED
+"""The terms that act on the predicted velocity, and not on its correction."""
 MOST_STEPS = 100
 
 
@@ -126,13 +129,14 @@ class _Step:
         surplus = [(weight / length, posed.history[place].surplus(residual)) for weight, place in posed.levels]
         self.surplus = leaves(weighted_sum(*surplus))
         self.guess, self.last_lagged = leaves(trail[0].start), leaves(now.lagged)
+        self._frozen: Any = None
         self.last_load = leaves(now.load if len(posed.history) > 1 else {})
 
     def results(self) -> dict[str, Nodes]:
         nodes, blocks, length = self._nodes, self._blocks, self._length
         w: Nodes = dict(self.guess)
         advecting, passes, lagged = w[VELOCITY], list[Any](), self.last_lagged.get(VELOCITY, 0.0)
-        load = -self._forces(Point({}), advecting, Label.LOAD)[VELOCITY]
+        load = -self._forces(Point({}), advecting, Label.LOAD, [VELOCITY])[VELOCITY]
         rise = load - self.last_load[VELOCITY] if self.last_load else None
         for number, taken in enumerate(self._trail):
             if number:
@@ -142,26 +146,38 @@ class _Step:
             passes.append(self._pass(taken, w, advecting, rise, lagged))
         w, felt, _, projected = passes[-1]
         point = self.rule.point(w)
-        reactions = self._forces(point._replace(values=point.values | felt), advecting, Label.ALL, is_reaction=True)
-        reactions[VELOCITY] = reactions[VELOCITY] + self._carried(felt[VELOCITY], advecting)
+        at, rows = point._replace(values=point.values | felt), [*self.rule.known, VELOCITY]
+        reactions = self._forces(at, advecting, Label.ALL, rows, has_values=False, is_reaction=True)
+        reactions[VELOCITY] = reactions[VELOCITY] + self._carried(felt[VELOCITY], advecting, has_values=False)
         drag = nodes.spread(nodes.is_wetted) * linear(blocks.momentum, blocks.momentum, projected) / length
         results = {"values": point.values, "w": only(w, self.rule.known), "reactions": reactions}
         return results | {"load": {VELOCITY: load}, "lagged": {VELOCITY: drag}}
 
     def _freeze(self, advecting: Any) -> None:
-        self._prediction.freeze({VELOCITY: plain(advecting)}, self._blocks, self._length)
+        if advecting is not self._frozen:
+            self._prediction.freeze({VELOCITY: plain(advecting)}, self._blocks, self._length)
+            self._frozen = advecting
 
-    def _forces(self, point: Any, advecting: Any, labels: Label = LINEAR, is_reaction: bool = False) -> Nodes:
-        """The residual's own terms, or the `reactions` that they leave."""
-        residual, reverse, balanced = self._residual, self._reverse, self._residual.model.balanced
+    def _forces(
+        self,
+        point: Any,
+        advecting: Any,
+        labels: Label,
+        rows: Collection[str],
+        has_values: bool = True,
+        is_reaction: bool = False,
+    ) -> Nodes:
+        """Some rows of the residual's own terms, or of its `reactions`. Where only the slopes count, they are zeros."""
+        residual, reverse = self._residual, self._reverse
         operands, at = residual.operands(point), _plain(point)
         operands = {kinds: operand for kinds, operand in operands.items() if kinds & labels}
         if has_wall := bool(labels & WALL) and residual.energy is not None:
             operands |= {Label.STORED: point.values, Label.NONLINEAR: point.rates}
         keys = [(kinds, name) for kinds, operand in operands.items() for name in operand]
-        self._freeze(advecting)
-        values = residual.reactions(at, residual.load()) if is_reaction else residual(at, labels)
-        values = values if is_reaction else only(zeros(residual.model.spaces) | values, balanced)
+        values = zeros(only(residual.model.spaces, rows))
+        if has_values:
+            self._freeze(advecting)
+            values |= residual(at, labels, rows)
 
         def back(weights: Vector, gradient: Gradient) -> list[Any]:
             self._freeze(advecting)
@@ -184,7 +200,7 @@ class _Step:
 
         return fields_of(values, [*(operands[kinds][name] for kinds, name in keys), advecting], back)
 
-    def _carried(self, velocity: Any, advecting: Any) -> Any:
+    def _carried(self, velocity: Any, advecting: Any, has_values: bool = True) -> Any:
         """`Convection.forces`."""
         if self._owner.convection is None:
             return 0.0
@@ -202,48 +218,40 @@ class _Step:
             self._freeze(advecting)
             return convection.forces(pull, transpose=True)
 
-        forces = linear(convection.forces, transposed, velocity)
+        forces = linear(convection.forces, transposed, velocity, None if has_values else 0 * plain(velocity))
         return forces + with_work(0 * forces.value, {self._prediction._advecting: advecting}, work, weigh)
 
-    def _unbalanced(self, w: Nodes, advecting: Any, has_convection: bool = True) -> Nodes:
-        """−F."""
-        forces = self._forces(self.rule.point(w), advecting)
-        forces[VELOCITY] = forces[VELOCITY] + (self._carried(w[VELOCITY], advecting) if has_convection else 0)
-        return plus(minus(forces), self.surplus)  # type: ignore[arg-type]
+    def _unbalanced(self, w: Nodes, advecting: Any, row: str) -> Traced:
+        """One row of −F."""
+        forces = self._forces(self.rule.point(w), advecting, LINEAR, [row])[row]
+        forces = forces + self._carried(w[VELOCITY], advecting) if row == VELOCITY else forces
+        return self.surplus.get(row, 0.0) - forces
 
     def _pass(self, taken: Pass, w: Nodes, advecting: Any, rise: Any, lagged: Any) -> tuple[Nodes, Nodes, Any, Any]:
         """The unknowns, the felt ones, the correction, and its part off the wall."""
         nodes = self._nodes
-        force = self._unbalanced(w, advecting)[VELOCITY]
-        opened = nodes.spread(nodes.is_open) * (force if rise is None else rise)
+        opened = nodes.spread(nodes.is_open) * (self._unbalanced(w, advecting, VELOCITY) if rise is None else rise)
         traction = linear(nodes.off_wall.free_part, nodes.off_wall.free_part, opened)
-        predicted = w | {VELOCITY: w[VELOCITY] + self._predicted(taken, force - traction, advecting)}
-        unbalanced = self._unbalanced(predicted, advecting, nodes.has_wall)
-        unbalanced[VELOCITY] = unbalanced[VELOCITY] - lagged
-        change = self._changed(taken, predicted, unbalanced, traction, advecting)
+        predicted = w | {VELOCITY: w[VELOCITY] + self._predicted(taken, w, traction, advecting)}
+        change = self._changed(taken, predicted, traction, lagged, advecting)
         projected, felt = self._projected(taken, change, traction), plus(predicted, change)
-        update: Nodes = self._rotational(unbalanced[PRESSURE], change[PRESSURE], advecting) | {VELOCITY: projected}
+        excess = self._unbalanced(predicted, advecting, PRESSURE)
+        update: Nodes = self._rotational(excess, change[PRESSURE], advecting) | {VELOCITY: projected}
         w = plus(felt, update)
         missed = [plain(w[name]) - values for name, values in taken.w.items()]
         if norm(nodes.comm, *missed) > 1e-7 * norm(nodes.comm, *taken.w.values()):
             raise no_gradient("this step of the scheme 'projection'", "Take 'bdf2'.")
         return w, only(felt, [VELOCITY, PRESSURE]), w[VELOCITY] - predicted[VELOCITY], projected
 
-    def _of_change(self, change: Vector, advecting: Any, labels: Label) -> Nodes:
-        """The Jacobian's product with a solution, which follows only the data."""
-        at_rest = only(zeros(self._residual.model.spaces), self.rule.known)
-        return self._forces(Step(self._length, at_rest).point(change), advecting, labels)
-
-    def _predicted(self, taken: Pass, load: Traced, advecting: Any) -> Traced:
-        nodes, change = self._nodes, taken.prediction
-        forces = self._of_change({VELOCITY: change}, advecting, LINEAR & ~Label.LOAD)[VELOCITY] + self._carried(
-            change, advecting
-        )
-        friction: Any = self._blocks.friction
+    def _predicted(self, taken: Pass, w: Nodes, traction: Traced, advecting: Any) -> Traced:
+        """A solution follows what its equations leave unbalanced, if it is held as it is."""
+        nodes, change, friction = self._nodes, taken.prediction, self._blocks.friction
         if self._owner.friction is not None:
             friction = with_work(friction, {}, *self._owner.friction)
-        left = load - forces - (friction[:, None] * change.reshape(-1, nodes.dimension)).reshape(-1)
-        missed, size = (norm(nodes.comm, self._prediction.solver._free(plain(each))) for each in (left, load))
+        left = self._unbalanced(w | {VELOCITY: w[VELOCITY] + change}, advecting, VELOCITY) - traction
+        left = left - (friction[:, None] * change.reshape(-1, nodes.dimension)).reshape(-1)
+        forces = (plain(left), self._prediction.forces(change))
+        missed, size = (norm(nodes.comm, self._prediction.solver._free(each)) for each in forces)
         if missed > 1e-5 * size + 1e-9 * norm(nodes.comm, self._blocks.momentum(taken.w[VELOCITY])) / self._length:
             raise no_gradient("this step of the scheme 'projection'", "Take 'bdf2'.")
 
@@ -253,14 +261,15 @@ class _Step:
 
         return linear(transposed, transposed, left, change)
 
-    def _changed(self, taken: Pass, predicted: Nodes, unbalanced: Nodes, traction: Traced, advecting: Any) -> Nodes:
+    def _changed(self, taken: Pass, predicted: Nodes, traction: Traced, lagged: Any, advecting: Any) -> Nodes:
         """The stand-in for the added mass depends on no control, so only its solve counts."""
-        added, length = self._correction._added, self._length
-        left = plus(unbalanced, minus(self._of_change(taken.change, advecting, Label.SYMMETRIC)))
+        added, length, rows = self._correction._added, self._length, [*taken.change]
         point = self.rule.point(plus(predicted, taken.change))
-        if self._correction.wall is not None:
-            left = plus(left, minus(self._forces(point, advecting, WALL)))
-        left = only(left, taken.change)
+        forces = self._forces(point, advecting, Label.ALL & ~PREDICTED, rows, has_values=False)
+        if VELOCITY in rows:
+            others = self._forces(Point(only(predicted, [VELOCITY])), advecting, PREDICTED, [VELOCITY], False)[VELOCITY]
+            forces[VELOCITY] = forces[VELOCITY] + others + self._carried(predicted[VELOCITY], advecting, False) + lagged
+        left = only(plus(minus(forces), self.surplus), rows)  # type: ignore[arg-type]
 
         def back(pulls: Vector, _: Gradient) -> list[Any]:
             multipliers = self._correction_transposed(_plain(point), pulls)
@@ -308,7 +317,7 @@ class _Step:
         if self._residual.matrix(Label.DISSIPATIVE).among([PRESSURE]).terms:
             found = rotational.solve(excess.value, correction.value, fluidity.value)
             pressure: Nodes = {PRESSURE: correction + found}
-            tied = self._forces(Point(pressure), advecting, Label.DISSIPATIVE)[PRESSURE]
+            tied = self._forces(Point(pressure), advecting, Label.DISSIPATIVE, [PRESSURE])[PRESSURE]
 
             def solve(pull: np.ndarray) -> np.ndarray:
                 return rotational.solve(-pull, 0 * pull, fluidity.value)
