@@ -86,13 +86,18 @@ def _refine(
         is_above_rounding = (sizes > 1e-13 * sizes.max()) | (errors < settled * sizes)
         return np.where(is_above_rounding, errors / allowed / np.where(is_above_rounding, sizes, 1), 0)
 
+    def is_rounding() -> bool:
+        """A tiny flux is what its terms leave of each other, so the last digits of those limit it."""
+        digits = ROUNDING * solution * np.random.default_rng(comm.rank).normal(size=len(solution))
+        return bool((accuracy.norms(error) <= accuracy.norms(digits))[excess() > 1].all())
+
     for _ in range(MOST_CHECKS):
         if last_size / 2 < (size := norm(comm, residual)) <= ROUNDING * norm(comm, solution):
             return
         last_size, last_worst, tolerance, steps = size, worst, CHECK_TOLERANCE, ksp.its
         if accuracy.can_estimate:
             error = krylov.precondition(residual)
-            if (worst := excess().max()) <= 1:
+            if (worst := excess().max()) <= 1 or (worst <= FIELD_SLACK and is_rounding()):
                 return
             if worst > max(last_worst / FIELD_SLACK, FIELD_SLACK):
                 # Only rounding keeps a good preconditioner's correction from working.
