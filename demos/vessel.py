@@ -15,6 +15,7 @@ made-up values, and a pulse of pressure drives a flow with no inertia.
 Flags with one dash, such as -ksp_monitor or -log_view, go to PETSc.
 """
 
+import gc
 import json
 import resource
 import sys
@@ -302,6 +303,9 @@ def main(argv=None):
     else:
         state = job.run(args.until, callback=keep)
 
+    steps = stepper.steps
+    del job, stepper  # Their factors make room for the picture.
+    gc.collect()
     figures = {name: column(state) for name, column in columns.items()}
     if "displacement" in state:
         figures |= {"largest displacement": largest(state.displacement), "largest stress": largest(state.von_mises)}
@@ -317,7 +321,7 @@ def main(argv=None):
     PETSc.Sys.Print(f"At t = {state.time:g}: " + ", ".join(f"{name} {value:.6g}" for name, value in figures.items()))
     memory = mesh.comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
     memory /= 1e9 if sys.platform == "darwin" else 1e9 / 1024
-    PETSc.Sys.Print(f"{stepper.steps} steps, {time.monotonic() - began:.0f} s, and at most {memory:.2f} GB in all")
+    PETSc.Sys.Print(f"{steps} steps, {time.monotonic() - began:.0f} s, and at most {memory:.2f} GB in all")
     PETSc.Sys.Print(f"Wrote vessel.png, steps.csv and ParaView's files in {folder}")
     return figures
 

@@ -1,8 +1,10 @@
-"""When the C library gives freed memory back to the system."""
+"""When Python and the C library give freed memory back."""
 
 import ctypes
+import gc
 import os
 import platform
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -15,7 +17,19 @@ KEEPING = {TRIM_THRESHOLD: -1, MMAP_MAX: 0}
 USUAL = {TRIM_THRESHOLD: 64 << 20, MMAP_THRESHOLD: 32 << 20, MMAP_MAX: 65536}
 """The thresholds are those to which glibc raises its own, once large blocks have been freed."""
 
-_is_reusing = False
+_is_reusing, _next_sweep = False, 0.0
+
+
+def sweep_cycles() -> None:
+    """Free unreachable objects, as often as that takes under 1% of the time.
+
+    A Function that was once assembled refers to itself. Python looks for such cycles by the number of objects, not by
+    their size, and so would keep the fields of hundreds of steps.
+    """
+    global _next_sweep
+    if gc.isenabled() and (began := time.process_time()) > _next_sweep:
+        gc.collect()
+        _next_sweep = began + 100 * (time.process_time() - began)
 
 
 def release_memory(comm: MPI.Comm) -> None:

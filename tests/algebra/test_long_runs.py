@@ -4,6 +4,7 @@ import ctypes
 import gc
 import resource
 import sys
+import weakref
 from pathlib import Path
 
 import firedrake as fd
@@ -12,6 +13,7 @@ from block_methods import METHODS, command_line
 from sheet import stepper
 
 import firedrake_poroshell as ps
+from firedrake_poroshell import memory
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="They read glibc's heap and /proc.")
 
@@ -52,6 +54,18 @@ def test_dropped_solvers_give_their_memory_back(rounds):
     before = after(2)
     # One solver holds 2 to 8 MB.
     assert after(rounds) - before < 1.5 + 0.02 * rounds
+
+
+def test_the_fields_of_earlier_steps_are_freed(monkeypatch):
+    """Assembling a Function ties it to itself, and Python's own collector seldom looks at what has lived a step."""
+    running = stepper()
+    field = running.step().displacement
+    fd.assemble(fd.inner(field, field) * fd.dx)
+    gc.collect()
+    field = weakref.ref(field)
+    monkeypatch.setattr(memory, "_next_sweep", 0.0)
+    running.step()
+    assert field() is None
 
 
 def test_a_monitor_and_a_tolerance_outlast_set_ups(tmp_path, command_line):

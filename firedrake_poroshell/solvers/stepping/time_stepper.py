@@ -12,6 +12,7 @@ from pyadjoint import no_annotations
 from ...algebra.blocks import Vector, only, weighted_sum
 from ...algebra.krylov.options import SolverOptions, SolverParameters
 from ...algebra.residual import Point, Residual
+from ...memory import sweep_cycles
 from ...models.core.data import Data, Watch
 from ...models.core.model import Model, Output
 from ...warning_classes import ResolutionWarning, SchemeWarning
@@ -255,6 +256,7 @@ class TimeStepper(Solver):
         self.state: State = make(self._residual, *arguments)
         if self._cycles is not None:
             self._cycles.add(self.state, outcome.values, outcome.reactions, outcome.amounts)
+        sweep_cycles()
 
     def _check_step(self) -> None:
         """A last, shorter step is not checked: it only carries on what the others began."""

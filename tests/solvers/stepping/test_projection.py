@@ -44,7 +44,7 @@ def test_the_viscous_forces_are_split_only_where_that_is_exact():
         fluid = ps.NavierStokes(mesh, viscosity, [ps.Pressure(1, t), ps.NoSlip([3, 4])], density=1060)
         (stepper := ps.TimeStepper(fluid, 0.01, t, scheme="projection")).step()
         prediction, blocks = stepper._scheme._prediction, stepper._scheme._blocks
-        assert (prediction._damping.laplacian is not None) == is_split
+        assert (prediction._damping.dilatation is not None) == is_split
         u = np.random.default_rng(mesh.comm.rank).normal(size=2 * len(blocks.masses))
         viscous = prediction.forces(u) - prediction.convection.forces(u) - blocks.momentum(u) / 0.01
         assert viscous == pytest.approx((blocks.damping @ {"velocity": u})["velocity"], rel=0, abs=1e-12)

@@ -150,8 +150,7 @@ class Prediction:
         add_within(approximation, blocks.viscous).diagonalScale(factors, factors)
         add_within(approximation, transport).setDiagonal(nodes.vector(blocks.friction), addv=True)
         self.solver.set_scalar(approximation)
-        if self._damping.laplacian is not None:
-            add_within(transport, self._damping.laplacian)
+        add_within(transport, blocks.viscous, self._damping.share)
 
     def forces(self, velocity: np.ndarray, transpose: bool = False) -> np.ndarray:
         """All the terms of the velocity with itself."""

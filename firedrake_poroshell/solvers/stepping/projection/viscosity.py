@@ -20,10 +20,10 @@ from .fluid import FluidNodes, VelocityBlocks
 
 @dataclass
 class SplitDamping:
-    """Its `laplacian` acts on each component, and its `dilatation` on the divergence."""
+    """A `share` of the blocks' `viscous` acts on each component, and the `dilatation` on the divergence."""
 
     rest: BlockMatrix
-    laplacian: PETSc.Mat | None = None
+    share: float = 0.0
     dilatation: PETSc.Mat | None = None
 
 
@@ -38,20 +38,19 @@ def split_damping(
     blocks: VelocityBlocks, nodes: FluidNodes, divergence: PETSc.Mat, dilatation: PETSc.Mat
 ) -> SplitDamping:
     """All of it is the rest, unless the two parts give its forces for a random velocity off the boundary."""
-    laplacian, is_outer, comm = blocks.viscous.copy(), nodes.spread(nodes.is_outer), nodes.comm
-    # The mean over the components has a share of the dilatation in it.
-    laplacian.scale(nodes.dimension / (nodes.dimension + 1))
+    # The mean over the components has some of the dilatation in it.
+    share, is_outer, comm = nodes.dimension / (nodes.dimension + 1), nodes.spread(nodes.is_outer), nodes.comm
     probe = np.random.default_rng(comm.rank).normal(size=len(is_outer)) * ~is_outer
     stress = multiply(dilatation, multiply(divergence, probe))
-    parts = scalar_times(laplacian, probe, nodes.dimension) + multiply(divergence, stress, transpose=True)
+    parts = share * scalar_times(blocks.viscous, probe, nodes.dimension) + multiply(divergence, stress, transpose=True)
     missed = ((blocks.damping @ {VELOCITY: probe})[VELOCITY] - parts) / blocks.damping.diagonal()[VELOCITY]
     if norm(comm, missed) > 1e-11 * norm(comm, probe):
-        laplacian.destroy()
         return SplitDamping(blocks.damping)
 
     outer = submatrix(divergence, np.ones(divergence.local_size[0], dtype=bool), is_outer)
-    taken = _on_each_component(submatrix(laplacian, nodes.is_outer, nodes.is_outer), nodes)
+    taken = _on_each_component(submatrix(blocks.viscous, nodes.is_outer, nodes.is_outer), nodes)
+    taken.scale(share)
     add(taken, product(transposed(outer), product(dilatation, outer)))
     columns = unit_columns(is_outer, comm)
     rest = add(product(columns, taken, transposed(columns)), blocks.outer_damping, -1)
-    return SplitDamping(BlockMatrix([Block(VELOCITY, VELOCITY, -1.0, rest)]), laplacian, dilatation)
+    return SplitDamping(BlockMatrix([Block(VELOCITY, VELOCITY, -1.0, rest)]), share, dilatation)
