@@ -26,17 +26,6 @@ def inputs_in(term: Term) -> list[Any]:
     return inputs_of(term.form.data if Label.STORED in term.label else [term.form])
 
 
-def with_reconstructed(residual: Residual, vector: Vector, names: Any) -> Vector:
-    """A vector, and those of some reconstructed fields that follow from it."""
-    shares = [
-        (1.0, {name: multiply(matrix, vector[source])})
-        for name in names
-        for source, matrix in residual.reconstructions.get(name, {}).items()
-        if source in vector
-    ]
-    return vector | weighted_sum(*shares)
-
-
 def on_unknowns(residual: Residual, pulls: Vector) -> Vector:
     """The transpose of `Residual.reconstruct`."""
     maps = residual.reconstructions
@@ -72,7 +61,7 @@ class _Forms:
     def move_to(self, weights_of: Any, operand_of: Any) -> None:
         for groups, vector_of in ((self._tests, weights_of), (self._operands, operand_of)):
             for label, functions in groups.items():
-                fill(functions, with_reconstructed(self._residual, vector_of(label), functions))
+                fill(functions, self._residual.reconstruct(vector_of(label), functions))
 
 
 class TermWorks:
@@ -127,7 +116,7 @@ class TermWorks:
     def _meets(self, term: Term, *weights: Vector | None) -> bool:
         """Whether the term has a row that has weights."""
         rows = [term.row, term.column] if term.label & Label.SYMMETRIC else [term.row]
-        sources = {source for row in rows for source in self._residual.reconstructions.get(row, [row])}
+        sources = {source for row in rows for source in (row, *self._residual.reconstructions.get(row, ()))}
         return Label.STORED in term.label or any(sources & each.keys() for each in weights if each is not None)
 
     def _parts_of(self, number: int) -> list[tuple[Work, Any]]:

@@ -1,4 +1,7 @@
-"""Gradients of works, as `solvers/sensitivity.py` defines them, from derivatives that are made once for all steps."""
+"""Gradients of works, from derivatives that are made once for all steps.
+
+A term's *work* is a scalar that has the same derivatives in the data as weights · term has.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager

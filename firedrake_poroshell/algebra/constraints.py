@@ -1,7 +1,6 @@
 """The constraints on one field, merged node by node."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -51,9 +50,9 @@ class FieldConstraints:
 
     def free_part(self, values: np.ndarray) -> np.ndarray:
         if self.oblique is None:
-            result = np.array(values, dtype=float).ravel()
-            result[self._held] = 0
-            return result
+            flat = np.array(values, dtype=float).ravel()
+            flat[self._held] = 0
+            return flat
         result = values.reshape(self._count, self._size).copy()
         result[self._nodes] = np.einsum("nij,nj->ni", self._free, result[self._nodes])
         return result.ravel()
@@ -65,10 +64,6 @@ class FieldConstraints:
             target = 0 if value is None else value().dat.data_ro.reshape(self._count, self._size)[nodes]
             result[nodes] += np.einsum("nij,nj->ni", projection, target - result[nodes])
         return result.ravel() - self.free_part(result.ravel())
-
-    def work(self, weights: np.ndarray) -> list[Any]:
-        """As `Prescribed.work`, for all these values."""
-        return [work for value, own in self.shares(weights) for work in value.work(own)]
 
     def shares(self, weights: np.ndarray) -> Iterator[tuple[Prescribed, np.ndarray]]:
         """The weights that fall to each constraint's own values."""

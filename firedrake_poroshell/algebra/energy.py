@@ -13,7 +13,7 @@ from mpi4py import MPI
 from ..internals import global_nodes, new_vector, owned_nodes
 from ..models.core.data import Watch
 from ..models.core.model import Model
-from ..models.core.terms import Energy, Shape
+from ..models.core.terms import Deformed, Energy
 from ..parallel import anywhere
 from ..preconditioners.core.arrays import multiply
 from .blocks import Block, BlockMatrix, Vector
@@ -47,7 +47,7 @@ class CachedEnergy:
         self.fields, self.tangent, self.positions = list(self._indices), BlockMatrix(), energy.positions
         self._last: Any = None
         self._linearised: Any = None
-        self._near: Shape | None = None
+        self._near: Deformed | None = None
         self._revision = -1
         self._gradient: tuple[Any, Vector] = None, {}
 
@@ -150,7 +150,7 @@ class CachedEnergy:
         finally:
             self._near = self._last = None
 
-    def shape_at(self, values: Vector) -> Shape:
+    def shape_at(self, values: Vector) -> Deformed:
         return self._energy.shape_at(self.on_cells(values), self._near)
 
     def largest_changes(self, values: Vector, change: Vector) -> np.ndarray:
@@ -170,7 +170,7 @@ class CachedEnergy:
         moved = values | {self.fields[0]: displacement}
         return moved | self._rotation(self.shape_at(values), moved, is_near)
 
-    def _rotation(self, shape: Shape, values: Vector, is_near: bool) -> Vector:
+    def _rotation(self, shape: Deformed, values: Vector, is_near: bool) -> Vector:
         moving, turning = self.fields[:2]
         vector, cells = new_vector(self._spaces[turning]), self.on_cells(values)[:, self._slices[moving]]
         vector.setValues(self._indices[turning].ravel(), shape.rotation_with(cells, is_near).ravel())

@@ -376,12 +376,11 @@ class Residual:
                     f"The {what} on {name!r} is not finite. Look for NaN or a division by zero in its data."
                 )
 
-    def reconstruct(self, unknowns: Vector) -> Vector:
-        """The unknowns, and the fields that follow from them."""
-        fields = dict(unknowns)
-        for name, sources in self.reconstructions.items():
-            fields |= weighted_sum(*((1, {name: multiply(matrix, unknowns[j])}) for j, matrix in sources.items()))
-        return fields
+    def reconstruct(self, unknowns: Vector, names: Collection[str] | None = None) -> Vector:
+        """The unknowns, and the fields that follow from them: all, or only those with some names."""
+        maps = self.reconstructions if names is None else only(self.reconstructions, names)
+        pairs = [(name, source, matrix) for name in maps for source, matrix in only(maps[name], unknowns).items()]
+        return unknowns | weighted_sum(*((1, {name: multiply(matrix, unknowns[j])}) for name, j, matrix in pairs))
 
 
 def nodal_weights(space: fd.FunctionSpace, load: NodalLoad) -> np.ndarray:

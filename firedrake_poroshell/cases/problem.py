@@ -29,6 +29,7 @@ from ..models.shells.shell import KoiterShell, NaghdiShell
 from ..models.solutes.conditions import Cake, Concentration, Filtrate, Impermeable, Skin
 from ..models.solutes.solute import Solute
 from ..studies.lumped_vessel import LumpedVessel
+from ..studies.tuning import PROXIMAL_SHARE
 from ..warning_classes import ModelWarning
 from .data import Data
 from .domain import Domain, domain_of
@@ -37,7 +38,6 @@ from .format.tables import Fault, at, listed
 from .format.units import Quantity
 
 GAS_CONSTANT = Quantity(8.31446261815324, "J/(mol K)")
-PROXIMAL_SHARE = 0.09
 FASTEST = Quantity(10, "m/s")
 
 

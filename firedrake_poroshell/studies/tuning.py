@@ -18,6 +18,7 @@ from ..solvers.taping.recorder import refuse_on_tape
 from .lumped_vessel import Circuits, LumpedVessel
 
 MOST_PERIODS = 40
+PROXIMAL_SHARE = 0.09
 SAMPLES = 256
 """Of the inflow, over a period."""
 
@@ -42,7 +43,7 @@ def tune_outlets(
     at: Where | Section,
     *,
     distal_pressure: float = 0.0,
-    proximal_share: float = 0.09,
+    proximal_share: float = PROXIMAL_SHARE,
     tolerance: float = 0.02,
     max_runs: int = 6,
 ) -> Tuning:

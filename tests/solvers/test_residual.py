@@ -13,14 +13,15 @@ from filters import jacketed
 from tubes import flat_tube
 
 import firedrake_poroshell as ps
+from firedrake_poroshell.adjoint.works import Gradient, Work
 from firedrake_poroshell.algebra.blocks import dot, norm, only, weighted_sum, zeros
 from firedrake_poroshell.algebra.constraints import FieldConstraints
 from firedrake_poroshell.algebra.residual import Residual, Step
 from firedrake_poroshell.algebra.scaling import ScaledSystem
 from firedrake_poroshell.models.contact.constrained_body import Contact
 from firedrake_poroshell.solvers.prestress import Prestress
-from firedrake_poroshell.solvers.sensitivity import Sensitivity
-from firedrake_poroshell.solvers.transport.advection import Past
+from firedrake_poroshell.solvers.taping.reverse import Reverse
+from firedrake_poroshell.solvers.taping.starting import through_prestress
 
 pytestmark = pytest.mark.filterwarnings("ignore::firedrake_poroshell.PoroshellWarning")
 STEP, SIZES = 0.05, 1e-2 / 2 ** np.arange(3)
@@ -170,6 +171,19 @@ class Trial:
         forces = self.residual(self.step.point(w))
         return forces | weighted_sum((1 / STEP, only(forces, self.model.unilateral * self.residual.is_in_time)))
 
+    def gradients(self, controls, point, weights, holds):
+        """Those of weights · F + holds · (the prescribed values)."""
+        reverse, gradient, preload = Reverse(self.residual), Gradient(controls), self.model.preload
+        with gradient.also({} if preload is None else dict(preload.reference)) as on_reference:
+            reverse.terms.add_to(gradient, point, weights)
+            reverse.add_held(gradient, self.constraints, holds)
+        if preload is not None:
+            through_prestress(reverse, gradient, self.prestress, on_reference, {})
+        for trace in dict.fromkeys(trace for parameter in self.model.data for trace in parameter.traces):
+            if trace.function in gradient.sums:
+                Work(trace.work(gradient.sums.pop(trace.function))).add_to(gradient)
+        return {c: sum(values for item, values in gradient.sums.items() if item.dat is c.dat) for c in controls}
+
     def size(self, forces):
         return norm(self.model.comm, *(self.scale[name] * values for name, values in forces.items()))
 
@@ -205,9 +219,8 @@ def test_taylor_rates_and_the_transpose(name, shared_folder):
         held = {name: constraints.prescribed() for name, constraints in trial.constraints.items()}
         return dot(model.comm, weights, trial.residual(point)) + dot(model.comm, holds, held)
 
-    here, sensitivity = work(), Sensitivity(trial.residual, trial.prestress, point, weights, holds)
-    gradients = {datum: sensitivity.of(datum) for datum in (data.control, data.function) if datum is not None}
-    for datum, gradient in gradients.items():
+    here, controls = work(), [datum for datum in (data.control, data.function) if datum is not None]
+    for datum, gradient in trial.gradients(controls, point, weights, holds).items():
         kept, is_field = datum.dat.data_ro.copy(), datum is data.function
         direction = trial.random.normal(size=kept.shape) if is_field else np.ones(1)
         slope, changes = model.comm.allreduce(gradient @ direction) if is_field else gradient @ direction, []
@@ -221,7 +234,7 @@ def test_taylor_rates_and_the_transpose(name, shared_folder):
 @pytest.mark.parallel([1, 3])
 @pytest.mark.slow_for("nprocs=3")
 def test_those_of_a_solute(shared_folder):
-    mesh, diffusivity, reflection = ps.read_mesh(flat_tube(shared_folder, 0.9, 2)), fd.Constant(0.01), fd.Constant(0.5)
+    mesh, diffusivity, reflection = ps.read_mesh(flat_tube(shared_folder, 0.9, 2)), 0.01, 0.5
     surface, bcs = ps.Midsurface.from_boundary(mesh, "wall"), [ps.Pressure("inlet", 1), ps.Pressure("outlet", 0.9)]
     wall = ps.NaghdiShell(surface, 0.05, ps.Elastic(1e4, 0.3), bcs=[ps.Clamped("on_boundary")])
     flow = ps.FluidShell(
@@ -231,13 +244,8 @@ def test_those_of_a_solute(shared_folder):
         model := ps.Solute(flow, diffusivity, 1e-4, reflection, [ps.Concentration("inlet", 1)]), STEP
     )
     stepper.step()
-    before = stepper.memory.history[-1]
     stepper.step()
-    (species,), past, random = (
-        stepper._scheme.transport._species,
-        Past(before.values, before.content, STEP),
-        np.random.default_rng(0),
-    )
+    (species,), random = stepper._scheme.transport._species, np.random.default_rng(0)
     rows = only(zeros(model.spaces), [region.name for region in species.regions])
     c, direction, weights = ({name: random.normal(size=len(v)) for name, v in rows.items()} for _ in range(3))
 
@@ -248,11 +256,3 @@ def test_those_of_a_solute(shared_folder):
     assert size((1, species(weighted_sum((1, c), (1, direction)))), (-1, here), (-1, slope)) < 1e-12 * size((1, slope))
     backward = dot(model.comm, species.jacobian.transpose_times(weights), direction)
     assert dot(model.comm, weights, slope) == pytest.approx(backward, abs=1e-12 * size((1, slope)))
-    for datum in (diffusivity, reflection):
-        value, remainders = float(datum), []
-        slope = species.derivative(c, past, datum, value)
-        for h in (*SIZES, 0):
-            datum.assign(value * (1 + h))
-            species._refresh(past)
-            remainders.append(size((1, species(c)), (-1, here), (-h, slope)))
-        require_second_order(remainders[:3], size((1, slope)))

@@ -39,7 +39,7 @@ class Prescribed(Protocol):
         """A Function with the present values at the constrained nodes."""
 
     def work(self, weights: np.ndarray) -> list[Any]:
-        """Scalars whose sum has the same derivatives in the data as weights · values has. See `sensitivity`."""
+        """Scalars whose sum has the same derivatives in the data as weights · values has."""
 
 
 @dataclass(eq=False)

@@ -101,7 +101,7 @@ class Table:
     shape: Callable[[], object] | None = None
 
 
-class Shape(Protocol):
+class Deformed(Protocol):
     """A deformation, on the owned cells."""
 
     @property
@@ -137,7 +137,7 @@ class Energy(Protocol):
 
     def refresh(self) -> None: ...
 
-    def shape_at(self, unknowns: np.ndarray, near: Any = None) -> Shape:
+    def shape_at(self, unknowns: np.ndarray, near: Any = None) -> Deformed:
         """The unknowns are by cell, and then by field. Rotations count from the frames of a shape that is `near`."""
 
     def at(self, unknowns: np.ndarray, near: Any = None) -> Any:

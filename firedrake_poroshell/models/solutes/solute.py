@@ -13,6 +13,7 @@ from ...geometry.names import Where
 from ..core.data import FINITE, NON_NEGATIVE, POSITIVE, Bounds, Data, Expr, checked, largest
 from ..core.descriptions import OUTER
 from ..core.fluid_places import fluid_places
+from ..core.materials import FRACTION
 from ..core.model import Extension, Model, Output, as_list, require_degree
 from ..core.terms import Fields
 from ..materials.section import by_layer, is_list
@@ -26,11 +27,10 @@ from .osmosis import Osmosis
 
 DEFAULT_NAME = "concentration"
 ON_WALLS = ("wall_shear_stress", "tawss", "osi", "rrt")
-SHARE = Bounds("between 0 and 1", lambda value: (value >= 0) & (value <= 1))
 POROSITY = Bounds("above 0 and at most 1", lambda value: (value > 0) & (value <= 1))
 WALL_BOUNDS = {
     "wall_diffusivity": NON_NEGATIVE,
-    "reflection": SHARE,
+    "reflection": FRACTION,
     "porosity": POROSITY,
     "uptake": NON_NEGATIVE,
     "wall source": FINITE,
@@ -38,7 +38,7 @@ WALL_BOUNDS = {
     "partition": POSITIVE,
 }
 """In the order of `WallData`."""
-CAKE_BOUNDS = {"resistance": NON_NEGATIVE, "capture": SHARE, "erosion": NON_NEGATIVE}
+CAKE_BOUNDS = {"resistance": NON_NEGATIVE, "capture": FRACTION, "erosion": NON_NEGATIVE}
 LEAST_DIFFUSION = 1e-12
 """The wall has this share of the fluid's diffusivity at least, so that a still pore has a concentration too."""
 
@@ -218,7 +218,7 @@ class Solute(Extension):
         found, least = {}, fd.Constant(least_diffusivity) / self.medium.shell.thickness
         for face, skin in skins.items():
             permeance = self._datum(f"{face} skin's permeance", skin.permeance, self.mesh, NON_NEGATIVE)
-            reflection = self._datum(f"{face} skin's reflection", skin.reflection, self.mesh, SHARE)
+            reflection = self._datum(f"{face} skin's reflection", skin.reflection, self.mesh, FRACTION)
             found[face] = Skin(face, permeance + least, reflection)
         return found
 
@@ -250,7 +250,7 @@ class Solute(Extension):
         self.outputs |= dict.fromkeys([f"wall_{self.name}", *[self.name] * (not self.fluids)], mean)
 
     def _note_idle(self, given: dict[str, Data]) -> None:
-        for label, bounds in {"wall_diffusivity": NON_NEGATIVE, "reflection": SHARE, "uptake": NON_NEGATIVE}.items():
+        for label, bounds in {"wall_diffusivity": NON_NEGATIVE, "reflection": FRACTION, "uptake": NON_NEGATIVE}.items():
             if given[label] is not None and not _is_zero(given[label]):
                 for value in given[label] if is_list(given[label]) else [given[label]]:
                     checked(label, value, bounds)

@@ -12,7 +12,7 @@ import ufl
 from ...adjoint.block import Operation
 from ...adjoint.carriers import Sums, no_gradient
 from ...adjoint.sweeps import Sweep, Traced, leaves, linear, ratio
-from ...adjoint.terms import on_unknowns, with_reconstructed
+from ...adjoint.terms import on_unknowns
 from ...adjoint.works import Gradient, Work
 from ...algebra.blocks import Vector, dot, only, weighted_sum
 from ...algebra.cached_forms import Functions, fill
@@ -63,7 +63,7 @@ class Unknown(Reading):
         self._residual, self._name, self._part = residual, name, part
 
     def run(self, solution: Solution) -> np.ndarray:
-        return with_reconstructed(self._residual, getattr(solution, self._part), [self._name])[self._name]
+        return self._residual.reconstruct(getattr(solution, self._part), [self._name])[self._name]
 
     def pull(self, gradient: Gradient, adjoint: np.ndarray, *_: Any) -> list[Sums]:
         return [Sums.of(**{self._part: on_unknowns(self._residual, {self._name: adjoint})})]
@@ -140,7 +140,7 @@ class Stated(Reading):
         self._assembler = assembler_of(self._scalar) if space is None else None
 
     def _move_to(self, solution: Solution) -> None:
-        fill(self._fields, with_reconstructed(self._residual, solution.values, self._fields))
+        fill(self._fields, self._residual.reconstruct(solution.values, self._fields))
 
     @compiling()
     def run(self, solution: Solution) -> np.ndarray:

@@ -19,6 +19,7 @@ from ...preconditioners.core.arrays import multiply
 from ..transport.advection import Past
 from ..transport.species import Species, projected
 from ..transport.transport import Transport
+from .recorder import UNTAPED
 from .reverse import Reverse, plus
 from .starting import through_set_start
 from .traced_transport import FluidFlow, TracedAdvection, TracedFluid, TracedWall, WallFlow
@@ -152,7 +153,7 @@ class ReverseTransport:
 
     def __init__(self, transport: Transport, model: Any) -> None:
         if transport._cakes:
-            raise no_gradient("a Cake", "Solve it inside `with stop_annotating():` if no control affects it.")
+            raise no_gradient("a Cake", UNTAPED)
         self._transport, self._model, medium = transport, model, transport._medium
         self._laws = {s.wall.name: s.solute.osmosis for s in transport._species if s.wall and s.solute.osmosis}
         if self._laws and model.preload:

@@ -25,7 +25,6 @@ from .cakes import Growth
 from .equations import FluidEquations, WallEquations
 from .linear import ScalarProblem
 
-DIFFERENCE = 1e-5
 LAST_ROUND = 12
 """After so many repeats, every vertex takes the monotone scheme."""
 
@@ -187,15 +186,6 @@ class Species:
     def __call__(self, values: Vector) -> Vector:
         """Those rows: what must enter each node from outside its region."""
         return weighted_sum((1, self.jacobian @ values), (-1, {r.name: r.system.load for r in self.regions}))
-
-    def derivative(self, values: Vector, past: Past | None, datum: Expr, direction: np.ndarray) -> Vector:
-        """That of those rows in a datum, along a direction of its size. Upwinding has no form, so by differences."""
-        kept, forces = np.array(datum.dat.data_ro), []
-        for share in (DIFFERENCE, -DIFFERENCE, 0):
-            datum.dat.data_wo[...] = kept + share * direction
-            self._refresh(past)
-            forces.append(self(values))
-        return weighted_sum((0.5 / DIFFERENCE, forces[0]), (-0.5 / DIFFERENCE, forces[1]))
 
     def _with_fluxes(self, values: Vector, past: Past | None) -> Carried:
         leaving = weighted_sum((-1, self(values)))

@@ -30,7 +30,7 @@ def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 
 def derivatives(energy: Any, stressed: Any, weights: np.ndarray, share: float) -> Derivatives:
-    """Of weights · forces + share × the energy, at some `Stressed` unknowns."""
+    """Of weights · forces + share × the energy, at the unknowns of an `EnergyAt`."""
     changes, works, resultants = stressed._changes(weights), [], np.zeros_like(stressed.section)
     for points, variables, response in zip(energy.layers, stressed.variables, stressed.responses, strict=True):
         change, at = points.variables(changes), variables

@@ -80,6 +80,8 @@ class FiniteHybridElement(HybridElement):
 
     def sharp_kinks(self, fields: Fields) -> list[str]:
         """A warning. Above degree 1 the cells bend, and kinks vanish as the mesh is refined. Collective."""
+        if self.degree == 1:
+            return []
         mesh, edges = self.surface.mesh, self.undeformed.edges
         displacement, rotation = (cell_values(fields[name])[: len(edges.sign)] for name in self.shell.displacements[:2])
         frames = EdgeFrames(
@@ -89,7 +91,7 @@ class FiniteHybridElement(HybridElement):
         centres = cell_corners(mesh)[: len(angles)].mean(axis=1)
         own: tuple[float, list[float]] = max(zip(angles.tolist(), centres.tolist(), strict=True), default=(0.0, []))
         angle, place = max(mesh.comm.allgather(own))
-        if self.degree == 1 or angle <= SHARPEST_KINK:
+        if angle <= SHARPEST_KINK:
             return []
         return [
             f"The cells cannot follow the shell's bending near {format_point(place)}, and kink by "

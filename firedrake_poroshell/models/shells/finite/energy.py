@@ -6,7 +6,6 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-import ufl
 from firedrake.exceptions import ConvergenceError
 
 from ....geometry.entities import cell_corners, cell_values
@@ -106,9 +105,9 @@ class ShellEnergy:
             flipped = None if near is None else near.edges.flipped
             return Deformation(self.element.undeformed, unknowns[:, : self._own], flipped)
 
-    def at(self, unknowns: np.ndarray, near: Deformation | None = None) -> "Stressed":
+    def at(self, unknowns: np.ndarray, near: Deformation | None = None) -> "EnergyAt":
         with np.errstate(all="ignore"):
-            return Stressed(self, unknowns, near)
+            return EnergyAt(self, unknowns, near)
 
     def respond(self, points: LayerPoints, variables: np.ndarray) -> Response:
         """A layer's response to the variables that count from the shape of the mesh."""
@@ -138,7 +137,7 @@ class ShellEnergy:
             )
 
 
-class Stressed:
+class EnergyAt:
     """The energy at some unknowns.
 
     Near an earlier iterate, the material sees the strain that the iterate's tangent predicts, and the rest of it
@@ -225,10 +224,6 @@ class Stressed:
         matrices = np.zeros((*self.unknowns.shape, self.unknowns.shape[1]))
         self.shape.add_stretching(matrices, self._energy.points.transposed(resultants)[0])
         return matrices
-
-    def work(self, weights: np.ndarray) -> list[ufl.Form]:
-        """Functionals that have the same derivatives in the data as weights · forces has."""
-        return self.derivatives(weights).works
 
     def derivatives(self, weights: np.ndarray, share: float = 0.0) -> Derivatives:
         return derivatives(self._energy, self, weights, share)

@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 
-from ....algebra.blocks import Block, BlockMatrix, Vector, only, weighted_sum
+from ....algebra.blocks import Block, BlockMatrix, Vector, weighted_sum
 from ....algebra.cached_forms import CachedForm, CachedTable, Functions, fill, vector_of
 from ....algebra.residual import Point, Residual
 from ....geometry.entities import scalar_element
@@ -17,7 +17,6 @@ from ....geometry.motion.jacobians import inverse_transposes, slopes_at, tangent
 from ....internals import global_nodes, owned_cell_nodes, owned_nodes
 from ....models.core.residual import Label, Term
 from ....models.core.terms import Table
-from ....preconditioners.core.arrays import multiply
 
 KINDS = Label.DISSIPATIVE, Label.ELASTIC | Label.ASYMMETRIC
 """Each has its own operand. The inertia is left to the scheme."""
@@ -57,7 +56,7 @@ class Drift:
         residual, linear = self._residual, self._residual.linear_terms
         operands = [residual.operands(point)[Label.DISSIPATIVE], point.values]
         for functions, operand in zip(self._operands, operands, strict=True):
-            fill(functions, operand | self._reconstructed(operand, functions))
+            fill(functions, residual.reconstruct(operand, functions))
         parts: list[list[tuple[float, Vector]]] = [[], []]
         for is_own, row, action in (item for item in self._actions if rows is None or item[1] in rows):
             parts[not is_own].append((1, vector_of(row, action, residual.reconstructions)))
@@ -69,11 +68,6 @@ class Drift:
                 (-1, linear.matrix_at(i).times(operands[Label.DISSIPATIVE not in label], rows))
             )
         return weighted_sum(*parts[0]), weighted_sum(*parts[1])
-
-    def _reconstructed(self, unknowns: Vector, wanted: Functions) -> Vector:
-        maps = only(self._residual.reconstructions, wanted)
-        pairs = [(name, source, matrix) for name in maps for source, matrix in maps[name].items() if source in unknowns]
-        return weighted_sum(*((1, {name: multiply(matrix, unknowns[source])}) for name, source, matrix in pairs))
 
 
 class MovingDivergence:
