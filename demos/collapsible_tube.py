@@ -80,7 +80,7 @@ def main(argv=None):
     parser = parser_for(__doc__)
     parser.add_argument("--pressure", type=float, default=25.0, help="outside the tube at the end, in Pa")
     parser.add_argument("--across", type=int, default=4, help="cells on a radius")
-    parser.add_argument("--along", type=int, default=16, help="cells along the tube")
+    parser.add_argument("--along", type=int, default=32, help="cells along the tube")
     parser.add_argument("--steps", type=int, default=40)
     parser.add_argument("--output", type=Path, default=Path("results/collapsible_tube"), help="folder for the files")
     arguments = parse(parser, argv)

@@ -4,6 +4,7 @@ import pytest
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error::firedrake_poroshell.ResolutionWarning")
 def test_the_tube_buckles_and_throttles_its_flow(tmp_path):
     start, state, history = demo.main(["--output", str(tmp_path)])
     a, b = demo.RADIUS, demo.OVAL * demo.RADIUS
