@@ -1,6 +1,10 @@
 """The classes of the package's warnings, by which a user can filter them or make them errors."""
 
+import sys
 import warnings
+
+INNER = __package__, "contextlib", "functools", "pyadjoint"
+"""The package, and the modules whose decorators it uses."""
 
 
 class PoroshellWarning(UserWarning):
@@ -35,6 +39,14 @@ class FileWarning(PoroshellWarning):
     """Part of a mesh file, a checkpoint or a job's folder was skipped, missing or changed."""
 
 
+def warn(message: str, category: type[Warning]) -> None:
+    """Name the user's line, however deep the call is."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] in INNER:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
 class WarnOnce:
     """Gives the warnings on each of its `topics` only once."""
 
@@ -45,4 +57,4 @@ class WarnOnce:
         if messages and topic not in self.topics:
             self.topics.add(topic)
             for message in messages:
-                warnings.warn(message, category, stacklevel=4)
+                warn(message, category)

@@ -1,10 +1,8 @@
 """Refuses to solve on coordinates that changed after the model, or the solver, took what it needed from them."""
 
-import warnings
-
 from ..geometry.snapshots import Snapshot, origins_of
 from ..models.core.model import Model
-from ..warning_classes import ModelWarning
+from ..warning_classes import ModelWarning, warn
 
 ADVICE = "Scale or move a mesh first, and then make its surfaces, subdomains, models and solvers."
 
@@ -24,9 +22,8 @@ class MeshWatch:
             raise ValueError(f"A mesh's coordinates changed after the model or its solver was made. {ADVICE}")
         if any(origin.has_moved() for origin in self._origins):
             self._origins = []
-            warnings.warn(
+            warn(
                 "A mesh's coordinates changed after a surface or subdomain was made from it. That part keeps the "
                 f"shape that it had. {ADVICE}",
                 ModelWarning,
-                stacklevel=4,
             )

@@ -1,6 +1,5 @@
 """The point of a mesh nearest to a given one, and values there. Nothing is compiled, and all of it is collective."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,7 +11,7 @@ from mpi4py import MPI
 
 from ..internals import local_cell_nodes, owned_cells
 from ..mesh_files.contents import format_point
-from ..warning_classes import ModelWarning
+from ..warning_classes import ModelWarning, warn
 from . import bezier
 from .entities import basis_at, cell_values, require_simplices, scalar_element
 
@@ -101,11 +100,10 @@ def place_of(mesh: fd.MeshGeometry, point: Sequence[float] | np.ndarray) -> Loca
     """The `nearest_point` to one that a user gave, with a warning if that is far from the mesh."""
     location = nearest_point(mesh, point)
     if location.distance > (size := diameter(mesh)):
-        warnings.warn(
+        warn(
             f"The point {format_point(np.atleast_1d(point))} lies {location.distance:.3g} from a mesh that is "
             f"{size:.3g} across, so {format_point(location.position)} is taken instead. Look at its units.",
             ModelWarning,
-            stacklevel=3,
         )
     return location
 
@@ -124,7 +122,7 @@ def evaluate(function: fd.Function, location: Location) -> np.ndarray:
             f"Two parts of the mesh that are not joined meet at {format_point(location.position)}, and the field "
             "differs between them, so its mean is taken. Give a point on one side, or its chart coordinates."
         )
-        warnings.warn(message, ModelWarning, stacklevel=3)
+        warn(message, ModelWarning)
     return np.asarray(np.mean(values, axis=0))
 
 

@@ -1,7 +1,6 @@
 """From a mesh file to a distributed Firedrake mesh."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from numbers import Integral
 from pathlib import Path
@@ -17,7 +16,7 @@ from ..mesh_files.contents import unique_rows
 from ..mesh_files.loading import load
 from ..mesh_files.simplices import Simplices, cell_edges
 from ..parallel import errors_on_all_ranks
-from ..warning_classes import FileWarning
+from ..warning_classes import FileWarning, warn
 from .distribution.partition import WALL_WEIGHT, curved, distributed, migrated
 from .distribution.saved import header_of, load_saved
 from .groups import catalogue, label_name, set_stratum
@@ -84,7 +83,7 @@ def read_mesh(
             if serial.midpoints is not None:
                 midpoints = _midpoints_by_point(plex, serial, serial.midpoints)
     for remark in comm.bcast(remarks):
-        warnings.warn(f"{path}: {remark}", FileWarning, stacklevel=2)
+        warn(f"{path}: {remark}", FileWarning)
 
     mesh = distributed(plex, comm, wall_weight)
     if is_curved:

@@ -2,7 +2,6 @@
 
 import json
 import os
-import warnings
 from collections.abc import Iterator
 from contextlib import chdir, contextmanager
 from pathlib import Path
@@ -27,7 +26,7 @@ from ..parallel import errors_on_all_ranks
 from ..solvers.stepping.cycles import CycleRecord
 from ..solvers.stepping.schemes import TimeLevel
 from ..solvers.stepping.time_stepper import Memory, TimeStepper
-from ..warning_classes import FileWarning
+from ..warning_classes import FileWarning, warn
 from .cell_records import Matching, cell_places, from_records, to_records
 from .files import refuse_to_overwrite, replacing, reserve_space
 from .migrations import from_version_1
@@ -264,7 +263,7 @@ def load_checkpoint(stepper: TimeStepper, path: str | os.PathLike[str], *, new_m
         cycles = CycleRecord(header["cycles"], {name: vector(f"cycles/{name}") for name in groups})
     stepper.restore(Memory(history, vector("reactions"), header["steps"], header["iterations"], cycles))
     for remark in remarks:
-        warnings.warn(remark.format(path=path), FileWarning, stacklevel=2)
+        warn(remark.format(path=path), FileWarning)
 
 
 def _require_same_materials(stepper: TimeStepper, header: dict[str, Any], path: Path) -> None:

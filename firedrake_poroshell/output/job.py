@@ -2,7 +2,6 @@
 
 import os
 import time
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from numbers import Integral
@@ -14,7 +13,7 @@ from ..solvers.motion.extension import TangledMesh
 from ..solvers.state import SHEAR, State
 from ..solvers.stepping.cycles import AVERAGES
 from ..solvers.stepping.time_stepper import TimeStepper
-from ..warning_classes import FileWarning
+from ..warning_classes import FileWarning, warn
 from .checkpoint import load_checkpoint, save_checkpoint
 from .lock import FolderLock
 from .paraview import Series, by_series, field_names, files_of
@@ -240,9 +239,7 @@ class Job:
         stepper, comm = self.stepper, self._comm
         if self._resumed_at == (now := float(stepper.time)) and until < now - 1e-6 * float(stepper.dt):
             # A script of several stages meets its earlier ones again when it is resumed.
-            warnings.warn(
-                f"The job resumed at t = {now:.6g}, so this is that state, not {until:.6g}.", FileWarning, stacklevel=2
-            )
+            warn(f"The job resumed at t = {now:.6g}, so this is that state, not {until:.6g}.", FileWarning)
             return stepper.state
         progress, began = Progress(comm, float(stepper.time), until, self._reports), time.monotonic()
 
@@ -306,4 +303,4 @@ class Job:
 
 def _warn(remarks: list[str]) -> None:
     for remark in remarks:
-        warnings.warn(remark, FileWarning, stacklevel=3)
+        warn(remark, FileWarning)

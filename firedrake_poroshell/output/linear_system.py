@@ -2,7 +2,6 @@
 
 import itertools
 import os
-import warnings
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -20,7 +19,7 @@ from ..solvers.contact.contact_solver import ContactSolver
 from ..solvers.static import StaticSolver
 from ..solvers.stepping.time_stepper import TimeStepper
 from ..solvers.subproblem import Subproblem
-from ..warning_classes import SolverWarning
+from ..warning_classes import SolverWarning, warn
 from .files import naming, refuse_to_overwrite, replacing
 
 
@@ -83,10 +82,9 @@ class LinearSystem:
             lambda x: krylov.precondition(multiply(matrix, x)), start, count, tolerance, self._comm
         )
         if residual > tolerance:
-            warnings.warn(
+            warn(
                 f"Some eigenvalues have a relative residual of {residual:.1g}. Ask for fewer, or raise tolerance.",
                 SolverWarning,
-                stacklevel=2,
             )
         return values
 

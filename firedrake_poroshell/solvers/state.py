@@ -1,6 +1,5 @@
 """The result of a solve."""
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cached_property, wraps
@@ -32,7 +31,7 @@ from ..models.core.model import Output
 from ..models.core.residual import Label
 from ..models.core.terms import Unprefixed
 from ..parallel import anywhere
-from ..warning_classes import ModelWarning
+from ..warning_classes import ModelWarning, warn
 from .transport.results import SoluteResults, solute_names, solute_of
 
 SHEAR = "wall_shear_stress"
@@ -173,10 +172,10 @@ class State(Mapping[str, fd.Function]):
             message = (
                 f"The {name} of a period_mean is that of the mean displacement, and a nonlinear shell's own differs."
             )
-            warnings.warn(message, ModelWarning, stacklevel=3)
+            warn(message, ModelWarning)
         elif name.endswith("von_mises") and self._mean_advected is not None:
             message = "The von_mises of a period_mean is that of the mean stress, which may be less than its own mean."
-            warnings.warn(message, ModelWarning, stacklevel=3)
+            warn(message, ModelWarning)
         with self.data_as_it_was():
             expression = output.expression(self._unknowns)
         expression = self.as_it_was(expression)

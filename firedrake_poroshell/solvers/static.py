@@ -1,7 +1,6 @@
 """Equilibrium and steady flow."""
 
 import math
-import warnings
 from collections.abc import Callable
 from functools import partial
 from itertools import islice
@@ -15,7 +14,7 @@ from ..algebra.krylov.options import SolverOptions, SolverParameters
 from ..algebra.residual import Point, Residual, Step
 from ..models.core.model import Model
 from ..parallel import anywhere
-from ..warning_classes import SolverWarning
+from ..warning_classes import SolverWarning, warn
 from .balance import imbalance
 from .base import Solver
 from .clock import require_no_clock
@@ -162,7 +161,7 @@ class StaticSolver(Solver):
             ending = str(error)
         finally:
             self._elastic.linear.set_drag(0)
-        warnings.warn(f"The path ends at the factor {path.factors[-1]:.6g}. {ending}", SolverWarning, stacklevel=2)
+        warn(f"The path ends at the factor {path.factors[-1]:.6g}. {ending}", SolverWarning)
         return path
 
     def unloaded(self) -> Ramp:

@@ -1,14 +1,13 @@
 """The error of a result, from how it changes on finer meshes and with shorter steps."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Integral
 
 import numpy as np
 
-from ..warning_classes import ResolutionWarning
+from ..warning_classes import ResolutionWarning, warn
 
 SAFETY, WIDE_SAFETY = 1.25, 3.0
 """Roache's factors, for results that show the expected order and for those that fall short of it."""
@@ -107,7 +106,7 @@ def convergence_study(
         values = ", ".join(f"{value:.6g}" for value in found.values)
         if found.trend in ("oscillating", "diverging"):
             message = f"{name} does not converge monotonically: {values}. Its error is in doubt, so refine further."
-            warnings.warn(message, ResolutionWarning, stacklevel=2)
+            warn(message, ResolutionWarning)
     return estimates
 
 

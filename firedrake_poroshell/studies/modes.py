@@ -28,7 +28,7 @@ from ..solvers.stability import factorised
 from ..solvers.state import State
 from ..solvers.static import StaticSolver
 from ..solvers.taping.recorder import refuse_on_tape
-from ..warning_classes import LinearRangeWarning, ModelWarning
+from ..warning_classes import LinearRangeWarning, ModelWarning, warn
 
 UNDRAINED, DRAINED = 0.1, 2.0
 """Shares of a porous wall's thickness that drain in a radian. Between them, the pores damp a vibration."""
@@ -179,7 +179,7 @@ def _drains(model: Model, squares: np.ndarray) -> bool:
             f"The wall drains in part within a period, so its pores damp the vibration. The frequencies are those of "
             f"the {'drained' if drains else 'undrained'} wall, and the true ones are {'higher' if drains else 'lower'}."
         )
-        warnings.warn(message, ModelWarning, stacklevel=3)
+        warn(message, ModelWarning)
     return bool(drains)
 
 

@@ -80,3 +80,12 @@ def test_results_that_a_model_lacks():
         state.mean("wall_shear_stress", across(0.5))
     with pytest.raises(ValueError, match="threshold must be"):
         state.low_shear_area(np.nan)
+
+
+def test_a_warning_names_the_users_line():
+    sheet = ps.Midsurface.from_mesh(fd.UnitSquareMesh(2, 2))
+    shell = ps.NaghdiShell(sheet, 0.01, ps.Elastic(1, 0.3), load=(0, 0, 1), bcs=[ps.Clamped("on_boundary")])
+    for solve in (ps.StaticSolver(shell).solve, ps.TimeStepper(shell, 1).step):
+        with pytest.warns(ps.LinearRangeWarning) as caught:
+            solve()
+        assert {warning.filename for warning in caught} == {__file__}

@@ -3,7 +3,6 @@
 The Krylov method watches one norm, in which a seepage or the flow in a stiff cavity counts for nothing.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ from firedrake.exceptions import ConvergenceError
 
 from ...preconditioners.core.arrays import multiply
 from ...preconditioners.core.garbage import collect
-from ...warning_classes import SolverWarning
+from ...warning_classes import SolverWarning, warn
 from ..blocks import norm
 from .guesses import Guess
 from .solver import KrylovSolver, Reason
@@ -123,6 +122,4 @@ def _refine(
                 f"The linear solve did not converge in every field: {problem} Take a better preconditioner, "
                 "raise ksp_max_it, or try solver_parameters='direct'."
             )
-        warnings.warn(
-            f"The linear solve could not reach its tolerance in every field: {problem}", SolverWarning, stacklevel=2
-        )
+        warn(f"The linear solve could not reach its tolerance in every field: {problem}", SolverWarning)

@@ -1,13 +1,12 @@
 """Completes the options of a block method from the model: the groups of fields, and a solver for each block."""
 
 import re
-import warnings
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from ...models.core.model import Model
 from ...preconditioners.core.options import FLAGS
-from ...warning_classes import SolverWarning
+from ...warning_classes import SolverWarning, warn
 from .default_options import DIRECT, FACTORISATIONS, PACKAGE, WORKSPACE
 from .field_names import FIELDS_OPTION, PREFIXES, FieldNames, Groups
 from .options import SolverOptions
@@ -237,12 +236,11 @@ class BlockMethod:
     def _warn_of_stand_in(self, i: int, kind: str) -> None:
         prefix, other = self._options.prefix, "the identity" if "uzawa" in str(self.name) else "selfp"
         hint = ": 'model' suits multigrid." if self._offer.pressures else "."
-        warnings.warn(
+        warn(
             f"The surrogate is indefinite, so -{prefix}{self.name}_{i}_pc_type {kind} gets {other} in its place as the "
             f"Schur complement, which may take many more steps. Choose one with "
             f"-{prefix}pc_{self.name}_{i}_operator{hint}",
             SolverWarning,
-            stacklevel=2,
         )
 
     def _can_stand_in(self, i: int) -> bool:

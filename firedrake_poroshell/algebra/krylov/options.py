@@ -1,7 +1,6 @@
 """A solver's PETSc options: the command line's, over the script's, over a preset's."""
 
 import re
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeAlias
@@ -11,7 +10,7 @@ from mpi4py import MPI
 from petsctools import flatten_parameters
 
 from ...preconditioners.core.options import default_options, names_under
-from ...warning_classes import SolverWarning
+from ...warning_classes import SolverWarning, warn
 from .default_options import FACTORISATIONS
 
 SolverParameters: TypeAlias = str | Mapping[str, Any] | None
@@ -118,7 +117,7 @@ class SolverOptions:
         was_first, self.expected = bool(self.expected), set()
         # On every rank, so that none is left waiting if warnings are errors.
         if was_first and (unused := comm.bcast(unused)):
-            warnings.warn(f"PETSc did not use these solver options: {', '.join(unused)}.", SolverWarning, stacklevel=4)
+            warn(f"PETSc did not use these solver options: {', '.join(unused)}.", SolverWarning)
 
 
 def _as_text(value: Any) -> Any:

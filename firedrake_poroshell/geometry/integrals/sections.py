@@ -1,6 +1,5 @@
 """Plane cuts through a volume, and integrals on them. All of it is collective."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -11,7 +10,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from ...internals import global_nodes, local_cell_nodes, owned_cells
-from ...warning_classes import ModelWarning
+from ...warning_classes import ModelWarning, warn
 from .. import bezier
 from ..entities import cell_corners, cell_entities, cells_per_facet
 from ..motion.displaced import displaced
@@ -114,7 +113,7 @@ def _nearest_piece(section: Section, mesh: fd.MeshGeometry, numbers: np.ndarray,
         raise ValueError(f"{section} does not cut the mesh. Look at its units.")
     if distances.min() > diameter(mesh):
         message = f"The point of {section} is {distances.min():.3g} from its cut. Look at its units."
-        warnings.warn(message, ModelWarning, stacklevel=6)
+        warn(message, ModelWarning)
     known, corners = np.unique(numbers, return_inverse=True)
     corners = corners.reshape(numbers.shape)
     links = np.ones(corners.size), (np.repeat(corners[:, 0], size), corners.ravel())

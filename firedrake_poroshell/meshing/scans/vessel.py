@@ -3,7 +3,6 @@
 import math
 import os
 import tempfile
-import warnings
 from numbers import Integral, Real
 from pathlib import Path
 
@@ -15,7 +14,7 @@ from ...geometry.reader import read_mesh
 from ...mesh_files.contents import format_point, point_tree, unique_rows
 from ...mesh_files.simplices import facets_of
 from ...parallel import errors_on_all_ranks
-from ...warning_classes import FileWarning
+from ...warning_classes import FileWarning, warn
 from .core import filled
 from .ends import extended, with_flat_ends
 from .lids import opened
@@ -79,7 +78,7 @@ def mesh_vessel(
                     raise ValueError(f"Cannot mesh {path}: {error}{before}") from error
                 _write(file, scale * points, cells, faces)
         for remark in comm.bcast(remarks):
-            warnings.warn(f"{path}: {remark}", FileWarning, stacklevel=2)
+            warn(f"{path}: {remark}", FileWarning)
         return read_mesh(file, comm=comm)
 
 

@@ -1,6 +1,5 @@
 """A shell saturated with fluid. The pore pressure and the Darcy flux are resolved through the thickness."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from functools import reduce
 from numbers import Real
@@ -16,7 +15,7 @@ from ...geometry.names import Where, facet_nodes, select
 from ...geometry.orientation import junction_nodes
 from ...internals import local_nodes
 from ...parallel import anywhere
-from ...warning_classes import ModelWarning
+from ...warning_classes import ModelWarning, warn
 from ..core.boundary_data import Projected, require_apart
 from ..core.data import POSITIVE, Data, Expr, as_expression, largest, moved_to
 from ..core.descriptions import PoreBlocks
@@ -306,11 +305,10 @@ class BiotShell(Model):
         if not any(anywhere(self.comm, (edge & select(self.mesh, 1, where)).any()) for where in self.open_edges):
             return False
         if name in self._open_faces:
-            warnings.warn(
+            warn(
                 f"{name!r} is both a face of the shell and an edge of its mesh, and both are open. This is the "
                 f"seepage through the face. For the edge, pass the list [{name!r}].",
                 ModelWarning,
-                stacklevel=4,
             )
         return name not in self._open_faces
 

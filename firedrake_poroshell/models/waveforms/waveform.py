@@ -1,7 +1,6 @@
 """A Constant whose value is a function of another, the time."""
 
 import os
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -11,7 +10,7 @@ import firedrake as fd
 import numpy as np
 
 from ...internals import SharedConstant
-from ...warning_classes import ModelWarning
+from ...warning_classes import ModelWarning, warn
 from .fourier import series_in
 from .tables import checked_table, read_text, table_in
 
@@ -104,12 +103,11 @@ def read_waveform(
         turns = np.ceil((now - times[0]) / length - 1e-9) - 1
         if must_warn and turns >= 1:
             must_warn, name = False, f" {path}" if is_file else ""
-            warnings.warn(
+            warn(
                 f"The waveform{name} jumps from {values[-1]:g} to {values[0]:g} each time that it repeats, from "
                 f"t = {times[-1]:g} on. With inertia, a jump in a flow gives a spike of pressure that grows as 1/dt. "
                 "End the table on its first value, or carry it on to the end of the run.",
                 ModelWarning,
-                stacklevel=2,
             )
         return scale * float(curve(now if turns == -1 and now >= times[0] else now - turns * length))
 

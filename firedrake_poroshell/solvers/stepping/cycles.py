@@ -1,7 +1,6 @@
 """What a stepper keeps about the periods of its load: averages of the wall shear stress, and how the state repeats."""
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +12,7 @@ from ...algebra.residual import Residual
 from ...models.core.data import Watch
 from ...models.core.descriptions import PRESSURE, FluidBlocks, InterfaceBlocks
 from ...models.core.residual import Label
-from ...warning_classes import FileWarning
+from ...warning_classes import FileWarning, warn
 from ..prestress import pore_fields
 from ..state import SHEAR, State
 
@@ -67,7 +66,7 @@ class Cycles:
             return
         self.begin(time)
         message = f"The saved run had another period, or none. Periods now count from {time:.6g}."
-        warnings.warn(message, FileWarning, stacklevel=4)
+        warn(message, FileWarning)
 
     def add(self, state: State, *summed: Vector) -> None:
         """Count the step that led to a state, and give the state the last whole period's averages."""

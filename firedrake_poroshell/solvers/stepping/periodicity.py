@@ -1,7 +1,6 @@
 """How far a run is from its periodic state, and a short cut there for a wall that drains slowly."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 
@@ -12,7 +11,7 @@ from ...algebra.blocks import Vector, norm, weighted_sum
 from ...algebra.krylov.options import SolverOptions
 from ...algebra.residual import Residual
 from ...models.core.descriptions import PoreBlocks
-from ...warning_classes import SolverWarning
+from ...warning_classes import SolverWarning, warn
 from ..prestress import PREFIX, pore_fields, wall_problem
 from ..subproblem import Subproblem
 from .cycles import SEEPAGE, Cycles
@@ -145,10 +144,9 @@ def _has_ended(
     if any(name in flow for name in far) or not is_hopeless:
         return False
     shares = ", ".join(f"{name} {min(share, 1):.0%}" for name, (share, _) in far.items())
-    warnings.warn(
+    warn(
         f"After {count} periods the flow repeats, but these are still off their periodic state: {shares}. They need "
         f"about {max(needed):.0f} periods more. Raise max_periods, or solve a slow solute on the state's period_mean.",
         SolverWarning,
-        stacklevel=4,
     )
     return True

@@ -1,7 +1,6 @@
 """Dang's stabilised splitting, after Chaabane and Rivière: one solve for the flow, then one for the skeleton."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -15,7 +14,7 @@ from ...algebra.residual import Residual
 from ...models.core.data import NON_NEGATIVE, Data, Parameter, checked, moved_to
 from ...models.core.descriptions import FluidBlocks, PoreBlocks
 from ...models.core.residual import Label, terms_of
-from ...warning_classes import SchemeWarning
+from ...warning_classes import SchemeWarning, warn
 from ..subproblem import Subproblem
 from .schemes import Outcome, Scheme, TimeLevel
 
@@ -147,11 +146,10 @@ class SplittingScheme(Scheme):
         except ValueError:
             self._is_safe = False
         if was_safe and not self._is_safe:
-            warnings.warn(
+            warn(
                 "The splitting is unsafe here: the storage is below α²/K, with K the drained bulk modulus. It may "
                 f"blow up, or be far from accurate if its stabilisation is strong enough to stop that. {ALTERNATIVES}",
                 SchemeWarning,
-                stacklevel=5,
             )
 
     def _require_bounded(self, values: list[Vector], time: float) -> None:
