@@ -7,7 +7,6 @@ Times are processor times, with the kernels compiled.
 
 import argparse
 import csv
-import resource
 import subprocess
 import sys
 import tempfile
@@ -131,7 +130,9 @@ def peak(steps, snapshots):
     schedule = Revolve(steps, snapshots) if snapshots else None
     (result, tape), forward = timed(lambda: taped(lambda c: channel(c, mesh, steps), data, schedule))
     back = timed(ReducedFunctional(result, [*map(Control, data.values())], tape=tape).derivative)[1]
-    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, back / forward)
+    # getrusage would count the parent's peak too.
+    kilobytes = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
+    print(int(kilobytes) / 1024, back / forward)
 
 
 def memory(_):
