@@ -4,6 +4,7 @@ import json
 import os
 import resource
 import time
+import warnings
 
 import firedrake as fd
 import flow_speed
@@ -13,6 +14,8 @@ from mpi4py import MPI
 from solid_iterations import typical_step
 from traffic import traffic
 from vessel_cases import ARTERY, RADIUS, Case, differences, mesh_file, sample
+
+import firedrake_poroshell as ps
 
 
 def timed(action, clock):
@@ -84,4 +87,7 @@ def measured(folder, task, shape, size, density=None, thickness_degree=3, **argu
 
 
 if __name__ == "__main__":
+    # The solver is measured far outside the range of any real wall.
+    warnings.simplefilter("ignore", ps.LinearRangeWarning)
+    warnings.simplefilter("ignore", ps.ResolutionWarning)
     PETSc.Sys.Print(json.dumps(measured(**json.loads(os.environ["SOLVER_RUN"]))))
