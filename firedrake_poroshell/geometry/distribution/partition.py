@@ -16,13 +16,17 @@ WALL_WEIGHT = 4
 SURFACE = "poroshell_surface"
 
 
+def reseed_scotch() -> None:
+    """Scotch draws on from its last use, so the same graph would be cut or ordered another way each time."""
+    if reset := getattr(ctypes.CDLL(PETSc.__file__), "SCOTCH_randomReset", None):
+        reset()
+
+
 def distributed(plex: PETSc.DMPlex, comm: MPI.Comm, wall_weight: int) -> fd.MeshGeometry:
     """Partition the DMPlex, counting each facet that may be a wall as `wall_weight` cells. Collective."""
     if comm.size > 1 and wall_weight and plex.getDimension() == 3:
         _weigh(plex, wall_weight)
-    # Scotch draws on from its last partition, so the same mesh would be cut another way each time.
-    if reset := getattr(ctypes.CDLL(PETSc.__file__), "SCOTCH_randomReset", None):
-        reset()
+    reseed_scotch()
     # Interior-facet integrals on a boundary part, and patch smoothers, need every cell around a vertex.
     overlap = (fd.DistributedMeshOverlapType.VERTEX, 1)
     return fd.Mesh(plex, comm=comm, distribution_parameters={"overlap_type": overlap})
