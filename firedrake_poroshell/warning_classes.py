@@ -1,6 +1,6 @@
 """The classes of the package's warnings, by which a user can filter them or make them errors."""
 
-import sys
+import inspect
 import warnings
 
 INNER = __package__, "contextlib", "functools", "pyadjoint"
@@ -41,8 +41,8 @@ class FileWarning(PoroshellWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Name the user's line, however deep the call is."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] in INNER:
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in INNER:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 
