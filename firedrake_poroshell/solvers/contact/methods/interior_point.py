@@ -11,7 +11,7 @@ from firedrake.exceptions import ConvergenceError
 from ..complementarity import Complementarity, Iterate
 from ..free_motions import FreeMotions
 from .active_set import active_set
-from .long_steps import FIRST_BARRIER, Departure, long_steps
+from .long_steps import FIRST_BARRIER, Departure, long_steps, on_path, typical_pressure
 from .patches import Patches
 from .short_steps import short_steps
 
@@ -19,6 +19,8 @@ Guesser: TypeAlias = Callable[[Complementarity], Departure | None]
 
 CLOSING_STEPS, PATIENCE = 20, 4
 """The active set method is given up after so many steps, and from an earlier zone after so many with no progress."""
+NEAR = 30
+"""If it stalls within this factor of the tolerance, the path is joined again from there."""
 YIELDING = 0.02
 """The share of the tolerance by which a spring gives way under the largest pull."""
 
@@ -45,7 +47,10 @@ def interior_point(
             errors.append(max(problem.residuals(trial)))
             if errors[-1] <= tolerance:
                 yield from islice(_without_pulls(problem, trial, tolerance), PATIENCE)
-            if min(errors[-patience:]) > min(errors[:-patience], default=np.inf) / 2:
+            if _has_stalled(errors, 1) and min(errors) < NEAR * tolerance:
+                yield from islice(_rejoined(problem, trial, errors[-1]), CLOSING_STEPS)
+                return
+            if _has_stalled(errors, patience):
                 return
 
     def followed(point: Iterate, departure: Departure, patience: int) -> Iterator[Iterate]:
@@ -73,7 +78,22 @@ def interior_point(
         length = max(problem.reach(point), problem.depth(point))
         departure = Departure(point.force, point.gap, pressure, length, FIRST_BARRIER)
     yield from followed(point, departure, CLOSING_STEPS)
-    yield from short_steps(problem, point, pressure, length)
+    slack = np.maximum(point.gap, length * problem.per_length)
+    force = pressure * length * problem.per_pressure * problem.per_length / slack
+    yield from short_steps(problem, problem.at(point.motion, force), slack)
+
+
+def _has_stalled(errors: list[float], steps: int) -> bool:
+    return min(errors[-steps:]) > min(errors[:-steps], default=np.inf) / 2
+
+
+def _rejoined(problem: Complementarity, point: Iterate, error: float) -> Iterator[Iterate]:
+    """Where constraints nearly repeat one another, active sets open and close them by turns. A barrier does not."""
+    if pressure := typical_pressure(problem, point.force):
+        # A barrier no larger than the error leaves the steps too little room.
+        mean = 4 * error * pressure * problem.reach(point)
+        force, slack, _ = on_path(problem, point.force, point.gap, pressure, mean)
+        yield from short_steps(problem, problem.at(point.motion, force), slack)
 
 
 def _without_pulls(problem: Complementarity, point: Iterate, tolerance: float) -> Iterator[Iterate]:

@@ -45,6 +45,19 @@ def typical_pressure(problem: Complementarity, force: np.ndarray) -> float:
     return (problem.sum(area * pressure) / (problem.sum(area * np.sqrt(pressure)) or 1)) ** 2
 
 
+def on_path(
+    problem: Complementarity, force: np.ndarray, gap: np.ndarray, pressure: float, mean: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Nearby forces and gaps for which pressure × gap is the `mean`, and the constraints that seem to be closed."""
+    product = mean * problem.per_pressure * problem.per_length
+    # No mesh is stiffer than its single constraints, whose scaled stiffness is 1.
+    stiffness = np.minimum(SOFTNESS * pressure**2 / mean * problem.per_pressure / problem.per_length, 1)
+    excess = force - stiffness * gap
+    larger = (np.abs(excess) + np.sqrt(excess**2 + 4 * stiffness * product)) / 2
+    force = np.where(excess > 0, larger, stiffness * product / larger)
+    return force, product / force, excess > 0
+
+
 def long_steps(
     problem: Complementarity, point: Iterate, departure: Departure
 ) -> Generator[Iterate, None, tuple[Iterate, np.ndarray]]:
@@ -52,20 +65,14 @@ def long_steps(
     force, gap, pressure, length, barrier = departure
     mean = barrier * pressure * length
     for _ in range(MOST_STEPS):
-        product = mean * problem.per_pressure * problem.per_length
-        # No mesh is stiffer than its single constraints, whose scaled stiffness is 1.
-        stiffness = np.minimum(SOFTNESS * pressure**2 / mean * problem.per_pressure / problem.per_length, 1)
-        excess = force - stiffness * gap
+        force, gap, is_closed = on_path(problem, force, gap, pressure, mean)
         if mean < LAST_BARRIER * pressure * length:
             break
-        larger = (np.abs(excess) + np.sqrt(excess**2 + 4 * stiffness * product)) / 2
-        force = np.where(excess > 0, larger, stiffness * product / larger)
-        gap = product / force
-        wanted = ((1 + RATE) * product - gap * point.force) / force - point.gap
+        wanted = (1 + RATE) * gap - gap / force * point.force - point.gap
         motion, more_force = problem.step(force / (force + gap), point.unbalanced, wanted)
         yield (point := problem.at(point.motion + motion, point.force + more_force))
         force, gap, mean = point.force, point.gap, RATE * mean
         if problem.rigid.shape[1]:
             # With no supports, the first sizes are guesses, and may be far out.
             pressure, length = typical_pressure(problem, force) or pressure, problem.reach(point)
-    return point, excess > 0
+    return point, is_closed

@@ -12,14 +12,13 @@ STALLED = 1e-10
 """Steps shrink to nothing if the constraints contradict one another."""
 
 
-def short_steps(problem: Complementarity, point: Iterate, pressure: float, length: float) -> Iterator[Iterate]:
-    """From a point's motion, and a pressure and a length that are not too small.
+def short_steps(problem: Complementarity, point: Iterate, slack: np.ndarray) -> Iterator[Iterate]:
+    """From a point with positive forces, and a positive slack for each gap.
 
     The product pressure × gap is one of fields, not of their coefficients, so the path does not depend on the mesh.
     """
     area = problem.per_pressure * problem.per_length
-    share, slack = area / problem.sum(area), np.maximum(point.gap, length * problem.per_length)
-    point, stride = problem.at(point.motion, pressure * length * area / slack), 0.5
+    share, stride = area / problem.sum(area), 0.5
     while stride > STALLED:
         # Aim nearer the path after a short step, and faster along it as the solution comes near.
         centring = min(0.5, max((1 - stride) ** 2, 0.2 * min(1, 10 * max(problem.residuals(point))) ** 0.25))
