@@ -4,6 +4,7 @@ Elsewhere, the package reads a Function through `dat.data` and `dat.vec`, as Fir
 nodes and cells are those that it owns, followed by its ghosts.
 """
 
+import ctypes
 from collections.abc import Callable, Iterable, Sequence
 from itertools import count
 from typing import Any, TypeAlias
@@ -97,6 +98,12 @@ def copy_overlap(source: fd.MeshGeometry, target: fd.MeshGeometry) -> None:
 def coarse_points(refined: fd.MeshGeometry) -> np.ndarray:
     """For each point of a mesh from `refine_marked_elements`, the point that it came from."""
     return np.asarray(refined._adaptive_fine_to_coarse_points)
+
+
+def reseed_scotch() -> None:
+    """Scotch draws on from its last use, so the same graph would be cut or ordered another way each time."""
+    if reset := getattr(ctypes.CDLL(PETSc.__file__), "SCOTCH_randomReset", None):
+        reset()
 
 
 def migration_sf(mesh: fd.MeshGeometry) -> PETSc.SF:

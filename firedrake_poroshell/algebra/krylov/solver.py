@@ -8,6 +8,7 @@ from firedrake.exceptions import ConvergenceError
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ...internals import reseed_scotch
 from ...preconditioners.core.arrays import applied
 from ...preconditioners.core.base import UNBOUNDED_MINRES
 from ...preconditioners.core.garbage import OwnedByPETSc
@@ -157,6 +158,8 @@ class KrylovSolver:
                 self._takes_guess = self.ksp.getInitialGuessNonzero()
             elif not self.has_preconditioner:
                 self.ksp.pc.setFromOptions()
+            if not self.has_preconditioner:
+                reseed_scotch()
             self._is_configured = self.has_preconditioner = True
             # PETSc would apply the preconditioner once more, even to a guess of zero.
             self.ksp.setInitialGuessNonzero(self._takes_guess and start is not None and self.ksp.type != "preonly")

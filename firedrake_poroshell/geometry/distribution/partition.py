@@ -1,25 +1,17 @@
 """From a DMPlex, on one rank or in any shares, to a Firedrake mesh whose ranks have equal work."""
 
-import ctypes
-
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ...internals import migration_sf
+from ...internals import migration_sf, reseed_scotch
 from ..entities import cell_entities, cell_values, point_count, quadratic_coordinates
 from ..groups import stratum
 
 WALL_WEIGHT = 4
 """The work on a facet of a wall, in tetrahedra. A porous one has the unknowns of seven, and a rigid one has none."""
 SURFACE = "poroshell_surface"
-
-
-def reseed_scotch() -> None:
-    """Scotch draws on from its last use, so the same graph would be cut or ordered another way each time."""
-    if reset := getattr(ctypes.CDLL(PETSc.__file__), "SCOTCH_randomReset", None):
-        reset()
 
 
 def distributed(plex: PETSc.DMPlex, comm: MPI.Comm, wall_weight: int) -> fd.MeshGeometry:

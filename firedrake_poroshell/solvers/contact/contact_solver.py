@@ -12,7 +12,6 @@ from firedrake.exceptions import ConvergenceError
 from ...algebra.blocks import Vector
 from ...algebra.krylov.options import SolverOptions, SolverParameters
 from ...algebra.residual import Point, Residual
-from ...geometry.distribution.partition import reseed_scotch
 from ...memory import reusing_memory
 from ...models.contact.constrained_body import Contact
 from ...models.contact.obstacles import AnyObstacle
@@ -156,8 +155,6 @@ class ContactSolver(Solver):
         guess = self._from_degree_one if start is None else guess_from(start, self.contact).departure
         touching = self._touching if warm_start and start is None else None
         method = None if self._leading is None else self._uzawa
-        # Where constraints nearly repeat one another, the ordering's rounding decides the number of iterations.
-        reseed_scotch()
         with reusing_memory():
             load, prescribed = self._prepare()
             if self._large is None:
