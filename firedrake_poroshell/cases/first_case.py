@@ -1,7 +1,6 @@
 """`poroshell init`: a case that runs as it is, from a surface, a mesh or another code's case."""
 
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,7 @@ from ..geometry.caps import find_caps
 from ..geometry.groups import Groups, readable
 from ..geometry.submeshes import subdomain
 from ..meshing.faces import radius_and_centre
-from ..warning_classes import ModelWarning
+from ..warning_classes import ModelWarning, warn
 from .case import blaming, require_new, write_case
 from .domain import load_mesh, name_caps
 from .format.rules import verify
@@ -91,7 +90,7 @@ def _artery(source: Path, length: str | None, size: str | None, kind: str, cells
         notes["fluid", "inlets", 0] = "the largest cap; if that is an outlet, swap the two names"
     if not 0.05 < radii[0] / units.one("mm") < 30:
         message = f"The inlet's radius is {units.written(radii[0], 'mm')}, which is no artery's. Look at --units."
-        warnings.warn(message, ModelWarning, stacklevel=1)
+        warn(message, ModelWarning)
     fluid = _blood(caps, np.array(radii), units, notes) | {"cells": cells, "rigid": wall if kind == "rigid" else None}
     time = {"period": "1 s", "ramp": "50 ms", "tolerance": 0.05}
     shell = None if kind == "rigid" else _wall(wall, kind, radii[0], units, notes)

@@ -1,6 +1,5 @@
 """From a case to a model."""
 
-import warnings
 from copy import copy
 from typing import Any
 
@@ -30,7 +29,7 @@ from ..models.solutes.conditions import Cake, Concentration, Filtrate, Impermeab
 from ..models.solutes.solute import Solute
 from ..studies.lumped_vessel import LumpedVessel
 from ..studies.tuning import PROXIMAL_SHARE
-from ..warning_classes import ModelWarning
+from ..warning_classes import ModelWarning, warn
 from .data import Data
 from .domain import Domain, domain_of
 from .format import schema
@@ -124,7 +123,7 @@ class Problem:
             message = (
                 f"The flow through {inlet.face!r} reaches a mean speed of {speed}. Check its units and the mesh's."
             )
-            warnings.warn(message, ModelWarning, stacklevel=1)
+            warn(message, ModelWarning)
         return FlowRate(inlet.face, self.data.ramped(self.data(inlet.flow)), inlet.profile, direction=inlet.direction)
 
     def _outlet(self, number: int, outlet: schema.Outlet) -> Any:

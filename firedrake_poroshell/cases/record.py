@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ..output.files import write_text
-from ..warning_classes import FileWarning
+from ..warning_classes import FileWarning, warn
 from .format.schema import Description
 from .format.tables import Fault, dotted, flattened, plain
 from .ranks import WORLD, on_first_rank, say
@@ -43,7 +43,7 @@ class Record:
         """Refuse to resume on another mesh, and warn of any other change to the physics. With none, keep the tuning."""
         if self._is_damaged:
             message = f"{self._path} is missing or damaged, so the warnings of earlier runs are lost."
-            warnings.warn(message, FileWarning, stacklevel=1)
+            warn(message, FileWarning)
         if len(self.starts) < 2:
             return
         before, now = (flattened(start["case"]) for start in self.starts[-2:])
@@ -57,7 +57,7 @@ class Record:
                 raise Fault(key, f"It was {before.get(key)!r} in the run to be resumed. Another mesh needs a new run.")
         if changed:
             changes = "; ".join(f"{dotted(key)} from {before.get(key)!r} to {now.get(key)!r}" for key in changed)
-            warnings.warn(f"The case has changed since the earlier steps: {changes}.", FileWarning, stacklevel=1)
+            warn(f"The case has changed since the earlier steps: {changes}.", FileWarning)
         else:
             self.now["tuned"] = self.starts[-2]["tuned"]
 

@@ -1,7 +1,6 @@
 """A case's run, from its mesh to its report."""
 
 import math
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -16,7 +15,7 @@ from ..output.saved_mesh import save_mesh
 from ..output.stopping import Signals
 from ..solvers.state import SHEAR, State
 from ..solvers.stepping.cycles import AVERAGES
-from ..warning_classes import ModelWarning
+from ..warning_classes import ModelWarning, warn
 from .columns import Column, columns_of, for_table, openings
 from .domain import mesh_of, require_files
 from .format.schema import Description
@@ -84,7 +83,7 @@ def run(case: Description, folder: Path, until: float | None, resume: bool, over
             outcome = _solve(problem, columns, folder, record, take_folder)
         with record.stage("Report"):
             for doubt in on_first_rank(lambda: doubts(problem, columns, folder)):
-                warnings.warn(doubt, ModelWarning, stacklevel=1)
+                warn(doubt, ModelWarning)
             write_report(problem, columns, outcome, record, folder)
     del signals
     say(f"The report is {folder / REPORT}")

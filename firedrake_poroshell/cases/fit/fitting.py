@@ -15,7 +15,7 @@ from ...output.files import write_text
 from ...output.lock import FolderLock
 from ...output.saved_mesh import save_mesh
 from ...output.stopping import Signals
-from ...warning_classes import ModelWarning
+from ...warning_classes import ModelWarning, warn
 from ..columns import columns_of
 from ..domain import mesh_of, require_files
 from ..format import toml_file
@@ -139,7 +139,7 @@ def _finish(
     for (name, value), unit in zip(result.values.items(), unknowns.units, strict=True):
         say(f"{name} = {f'{value:.4g} {unit}'.strip()} ({plus_minus(result.uncertainties[name], unit)})")
     for doubt in doubts:
-        warnings.warn(doubt, ModelWarning, stacklevel=1)
+        warn(doubt, ModelWarning)
     say(f"The fitted case is {folder / FITTED}, and the report {folder / REPORT}")
     return result
 

@@ -2,7 +2,6 @@
 
 import csv
 import re
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +10,7 @@ import numpy as np
 
 from ...models.waveforms.tables import numbers_in, read_text
 from ...output.job import COLUMNS
-from ...warning_classes import FileWarning
+from ...warning_classes import FileWarning, warn
 from ..columns import Column
 from ..format.keys import key_of, number_at
 from ..format.schema import Description
@@ -153,7 +152,7 @@ def _add_column(
             message = (
                 f'{measured.path} has {len(gaps)} gap(s) in "{name}", in line(s) {lines}. The fit leaves them out.'
             )
-            warnings.warn(message, FileWarning, stacklevel=1)
+            warn(message, FileWarning)
         if (factor := Quantity(1, unit).to(column.unit)) != 1:
             say(f'"{name}" is measured in {unit}, of which one is {factor:.6g} {column.unit}.')
         measured.series.append(Series(name, unit, values))

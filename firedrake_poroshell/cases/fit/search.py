@@ -5,13 +5,12 @@ and of the uncertainties, where adjoints would take one for each measurement. Th
 """
 
 import re
-import warnings
 from typing import Any
 
 import numpy as np
 from scipy.optimize import least_squares
 
-from ...warning_classes import ModelWarning
+from ...warning_classes import ModelWarning, warn
 from ..format.keys import in_units_of
 from ..format.schema import Fit
 from ..format.tables import Fault, at, nearest
@@ -127,7 +126,7 @@ class Search:
     def check_start(self) -> None:
         run = self.run_at(np.ones(len(self._unknowns.keys)))
         for message in run["warnings"]:
-            warnings.warn(message, ModelWarning, stacklevel=1)
+            warn(message, ModelWarning)
         for series, size, own in zip(self._measured.series, self.sizes, np.transpose(run["table"]), strict=True):
             found = size_of(own[~np.isnan(series.values)])
             if size and not found / FAR < size < found * FAR:
@@ -135,7 +134,7 @@ class Search:
                     f'The measured "{series.name}" is about {size:.3g} {series.unit}, but the case as it is gives '
                     f"{found:.3g}. Check the unit in that heading."
                 )
-                warnings.warn(message, ModelWarning, stacklevel=1)
+                warn(message, ModelWarning)
 
     def best(self) -> tuple[np.ndarray, bool]:
         """The scaled values, and whether they have settled."""
