@@ -97,7 +97,7 @@ class BlockMatrix:
             if term.column not in columns:
                 terms.append(term._replace(is_symmetric=term.is_symmetric and term.row not in columns))
             elif term.is_symmetric and term.row not in columns:
-                terms.append(Block(term.column, term.row, term.weight, term.block, False, True))
+                terms.append(term.mirrored()._replace(is_symmetric=False))
         return BlockMatrix(terms)
 
     def without(self, other: "BlockMatrix") -> "BlockMatrix":

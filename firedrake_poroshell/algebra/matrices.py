@@ -148,6 +148,12 @@ def unit_columns(chosen: np.ndarray, comm: Any) -> PETSc.Mat:
     return local_matrix(scipy.sparse.identity(len(chosen), format="csc")[:, chosen].tocsr(), comm)
 
 
+def embedded(matrix: PETSc.Mat, chosen: np.ndarray) -> PETSc.Mat:
+    """A larger matrix, in which this one has the owned rows and columns that a mask chooses."""
+    columns = unit_columns(chosen, matrix.comm.tompi4py())
+    return product(columns, matrix, transposed(columns))
+
+
 def side_by_side(*blocks: PETSc.Mat) -> PETSc.Mat:
     return joined([blocks])
 

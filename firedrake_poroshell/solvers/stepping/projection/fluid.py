@@ -8,7 +8,7 @@ from firedrake.petsc import PETSc
 
 from ....algebra.blocks import BlockMatrix, norm
 from ....algebra.constraints import FieldConstraints
-from ....algebra.matrices import add, product, submatrix, transposed, unit_columns
+from ....algebra.matrices import add, embedded, submatrix
 from ....algebra.residual import Residual
 from ....geometry.entities import closure, nodes_on
 from ....geometry.names import boundary_facets, facet_nodes
@@ -135,8 +135,7 @@ class VelocityBlocks:
             outers.append((term.weight, submatrix(whole, is_outer, is_outer)))
             if whole is not term.block:
                 whole.destroy()
-        columns = unit_columns(is_outer, nodes.comm)
-        return _sum([(1, scalar) for scalar in scalars]), product(columns, _sum(outers), transposed(columns))
+        return _sum([(1, scalar) for scalar in scalars]), embedded(_sum(outers), is_outer)
 
 
 def _sum(terms: list[tuple[float, PETSc.Mat]]) -> PETSc.Mat:

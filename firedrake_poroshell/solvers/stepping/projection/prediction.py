@@ -150,7 +150,8 @@ class Prediction:
         add_within(approximation, blocks.viscous).diagonalScale(factors, factors)
         add_within(approximation, transport).setDiagonal(nodes.vector(blocks.friction), addv=True)
         self.solver.set_scalar(approximation)
-        add_within(transport, blocks.viscous, self._damping.share)
+        if self._damping.share:
+            add_within(transport, blocks.viscous, self._damping.share)
 
     def forces(self, velocity: np.ndarray, transpose: bool = False) -> np.ndarray:
         """All the terms of the velocity with itself."""

@@ -11,7 +11,7 @@ import scipy.sparse
 from firedrake.petsc import PETSc
 
 from ....algebra.blocks import Block, BlockMatrix, norm
-from ....algebra.matrices import add, from_rows, product, submatrix, transposed, unit_columns
+from ....algebra.matrices import add, embedded, from_rows, product, submatrix, transposed
 from ....models.core.descriptions import VELOCITY
 from ....preconditioners.core.arrays import multiply
 from .components import scalar_times
@@ -51,6 +51,5 @@ def split_damping(
     taken = _on_each_component(submatrix(blocks.viscous, nodes.is_outer, nodes.is_outer), nodes)
     taken.scale(share)
     add(taken, product(transposed(outer), product(dilatation, outer)))
-    columns = unit_columns(is_outer, comm)
-    rest = add(product(columns, taken, transposed(columns)), blocks.outer_damping, -1)
+    rest = add(embedded(taken, is_outer), blocks.outer_damping, -1)
     return SplitDamping(BlockMatrix([Block(VELOCITY, VELOCITY, -1.0, rest)]), share, dilatation)
